@@ -1,0 +1,95 @@
+"""Bounded reads, text in any common encoding, and atomic writes."""
+
+import codecs
+import json
+import os
+import tomllib
+import uuid
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from dos_power_env._checks import MAX_FILE_BYTES, InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > MAX_FILE_BYTES
+            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if too_large or len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with Unix line ends and no byte-order mark."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # A legacy code page. Digits are the same in all of them; only labels and comments could differ.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save a spreadsheet as CSV first")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The table of fields in a TOML file or, with any other ending, a JSON file."""
+    text, toml = read_text(path), path.suffix.lower() == ".toml"
+    try:
+        document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'TOML' if toml else 'JSON'}: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} must hold a table of named fields, got a {type(document).__name__}")
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"{name!r} is given {count} times")
+    return dict(pairs)
+
+
+def check_version(found: Any, known: int, what: object) -> None:
+    if found != known or isinstance(found, bool):
+        raise InputError(
+            f"{what} has format version {found!r}, and this release reads version {known}. "
+            "If a newer release wrote it, upgrade dos-power-env"
+        )
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace the file in one move, so that a crash leaves the old content or the new, never a part."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(document, indent=2, allow_nan=False) + "\n")

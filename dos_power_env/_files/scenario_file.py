@@ -1,0 +1,98 @@
+"""Scenario files: the fields of `Scenario` in TOML or JSON, where a matrix may name a data file."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from dos_power_env._checks import InputError, choice, refusal, suggestion
+from dos_power_env._files import arrays, disk
+from dos_power_env._plants import PRESETS
+
+VERSION = 1
+MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
+_DOCUMENTS = (".toml", ".json")
+
+
+def read(source: Any, skip: Collection[str]) -> dict[str, Any]:
+    """The fields in a file, apart from the matrices in `skip`, which the caller replaces."""
+    if not isinstance(source, str | os.PathLike):
+        raise refusal("scenario", "a Scenario, a preset's name or a path", source)
+    path = Path(source).expanduser()
+    if path.suffix.lower() in arrays.NAMED:
+        held = {"A", "B", *arrays.variables(path)}
+        fields = {name: {"file": path.name} for name in MATRICES if name in held}
+    elif path.suffix.lower() in _DOCUMENTS:
+        fields = without_version(disk.read_document(path), path)
+    else:
+        raise InputError(
+            f"scenario {str(source)!r} is neither a preset nor a .toml, .json, .mat or .npz file. "
+            + suggestion(source, PRESETS)
+        )
+    return resolve({k: v for k, v in fields.items() if k not in MATRICES or k not in skip}, path.parent)
+
+
+def without_version(document: Mapping[str, Any], what: object) -> dict[str, Any]:
+    fields = dict(document)
+    disk.check_version(fields.pop("version", VERSION), VERSION, what)
+    return fields
+
+
+def resolve(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Read the matrices that name a file, and anchor the attack's file, relative to this folder."""
+    result = dict(fields)
+    for name in MATRICES:
+        if isinstance(result.get(name), str | os.PathLike | Mapping):
+            result[name] = _matrix(name, result[name], folder)
+    attack = result.get("attack")
+    if isinstance(attack, Mapping) and isinstance(attack.get("file"), str):
+        result["attack"] = {**attack, "file": _locate(attack["file"], folder)}
+    return result
+
+
+def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply changes. An attack given with no `kind` changes fields of the present attack."""
+    result = {**fields, **changes}
+    old, new = fields.get("attack") or {"kind": "uniform"}, changes.get("attack")
+    if isinstance(new, Mapping) and "kind" not in new:
+        result["attack"] = {**(old if isinstance(old, Mapping) else old.to_dict()), **new}
+    return result
+
+
+def _locate(name: str, folder: Path) -> Path:
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def _matrix(name: str, reference: Any, folder: Path) -> Any:
+    if not isinstance(reference, Mapping):
+        text = os.fspath(reference)
+        file, _, variable = text.rpartition(":")
+        reference = {"file": file, "variable": variable} if file.lower().endswith(arrays.NAMED) else {"file": text}
+    for key in reference:
+        choice(f"key in {name}", key, ("file", "variable", "decimal"))
+    file = reference.get("file")
+    if not isinstance(file, str) or not Path(file).suffix[1:2].isalpha():
+        raise refusal(name, 'numbers, or a data file such as "plant.mat:A" or "A.csv"', file)
+    return arrays.read_matrix(
+        _locate(file, folder),
+        str(reference.get("variable", name)),
+        reference.get("decimal"),
+        square=name not in ("B", "x0_mean"),
+    )
+
+
+def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
+    if path.suffix.lower() not in _DOCUMENTS:
+        raise refusal("the scenario file", "named *.toml or *.json", str(path))
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Pass overwrite=True to replace it")
+    document = {"version": VERSION} | {name: value for name, value in fields.items() if value is not None}
+    trace, folder = Path(document["attack"].get("file", "")), path.parent.resolve()
+    if trace.is_relative_to(folder):  # so that the folder can be moved whole
+        document["attack"]["file"] = trace.relative_to(folder).as_posix()
+    if path.suffix.lower() == ".toml":
+        disk.write_atomically(path, tomli_w.dumps(document))
+    else:
+        disk.write_json(path, document)
