@@ -52,8 +52,7 @@ class DoSPowerVectorEnv(VectorEnv):
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
-        self._mode = _MODES[checks.choice("autoreset_mode", mode, _MODES)]
-        self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
+        self.metadata = {"autoreset_mode": _MODES[checks.choice("autoreset_mode", mode, _MODES)], "render_modes": []}
         self.single_action_space, self.single_observation_space = io.action_space, io.observation_space
         self.action_space = batch_space(io.action_space, self.num_envs)
         self.observation_space = batch_space(io.observation_space, self.num_envs)
@@ -114,9 +113,9 @@ class DoSPowerVectorEnv(VectorEnv):
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        waiting = self._ended
+        waiting, mode = self._ended, self.metadata["autoreset_mode"]
         any_waiting = waiting.any()
-        if any_waiting and self._mode is AutoresetMode.DISABLED:
+        if any_waiting and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
         power = self._powers(actions)
         if any_waiting:
@@ -130,7 +129,7 @@ class DoSPowerVectorEnv(VectorEnv):
             self._restart(waiting, {})
         self._ended = terminated | truncated
         final: dict[str, Any] = {}
-        if self._mode is AutoresetMode.SAME_STEP and self._ended.any():
+        if mode is AutoresetMode.SAME_STEP and self._ended.any():
             ended, stepped = self._ended.copy(), ~self._ended
             final = self._final(ended, info)
             self._restart(ended, {})

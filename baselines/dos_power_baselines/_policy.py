@@ -23,7 +23,7 @@ def as_policy(scenario: Scenario, policy: Any) -> Policy:
         return from_predictor(scenario, policy)
     if not callable(policy) or isinstance(policy, type):
         raise refusal("a policy", "a callable (e, a, step) -> power, or an object with predict", policy)
-    return policy
+    return policy._adapted_to(scenario) if hasattr(policy, "_adapted_to") else policy
 
 
 def history_of(policy: Policy) -> int:

@@ -108,6 +108,20 @@ class ValueIteration:
         low = self.cost if self.method == "grid" else self.lower_bound
         return max(low.value - low.error, 0.0), self.cost.value + self.cost.error
 
+    def gap(self, cost: Cost) -> Estimate | None:
+        """J / J* − 1, with an error that covers both the cost's own and the bracket. None if J* may be zero.
+
+        The gap is measured from this policy's cost, the best known figure for J*.
+        """
+        low, high = self.bracket
+        if not 0 < low <= high < np.inf:
+            return None
+        if not np.isfinite(cost.value):
+            return Estimate(np.inf, 0.0)
+        ratio = cost.value / self.cost.value
+        most, least = (cost.value + cost.error) / low, (cost.value - cost.error) / high
+        return Estimate(ratio - 1, max(most - ratio, ratio - least))
+
 
 def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0) -> Estimate:
     """A lower bound on J* with its 95% half-width, valid for any `price` and tight for a good one.

@@ -88,3 +88,17 @@ def read_matrix(path: Path, variable: str, decimal: str | None, *, square: bool)
             line = table.rows[np.isnan(matrix).any(axis=1).argmax()][0]
             raise InputError(f"{path}, line {line}: a matrix cannot have an empty or NaN cell")
     return matrix.reshape(()) if matrix.size == 1 else matrix
+
+
+def read_npz(path: Path) -> dict[str, Array]:
+    """Every array in a file that this project wrote."""
+    if sum(variables(path).values()) > MAX_FILE_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB")
+    with _parsing(path) as file:
+        return dict(np.load(file, allow_pickle=False))
+
+
+def npz_bytes(arrays: dict[str, Any]) -> bytes:
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    return content.getvalue()

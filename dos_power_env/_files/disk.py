@@ -1,11 +1,15 @@
 """Bounded reads, text in any common encoding, and atomic writes."""
 
 import codecs
+import csv
+import io
 import json
+import math
 import os
 import tomllib
 import uuid
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -93,3 +97,19 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 def write_json(path: Path, document: dict[str, Any]) -> None:
     write_atomically(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write one row per mapping. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        risky = [k for k, v in row.items() if isinstance(v, str) and v.lstrip().startswith(("=", "+", "-", "@"))]
+        writer.writerow({**row, **{key: f"'{row[key]}" for key in risky}})
+    write_atomically(path, text.getvalue())
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """JSON has no infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None
