@@ -56,7 +56,7 @@ def next_error(s: Scenario, e: Array, lost: Lanes, w: Array) -> Array:
     return result
 
 
-def next_state(s: Scenario, x: Array, u: Array, w: Array) -> Array:
+def next_state(s: Scenario, x: Array, u: Array, w: Array | float) -> Array:
     return s.A.dot(x) + s.B.dot(u) + w
 
 

@@ -78,5 +78,7 @@ def state_space_matrices(system: Any, sampling_time: float | None) -> dict[str, 
             raise InputError("the system is in continuous time: give a sampling_time")
         return {"A": system.A, "B": system.B, "sampling_time": sampling_time}
     if sampling_time is not None and system.dt is not True and not np.isclose(system.dt, sampling_time):
-        raise InputError(f"the system is already sampled at {system.dt:g}, got sampling_time = {sampling_time}")
+        raise InputError(
+            f"the system is already sampled at {system.dt:g}, got sampling_time = {sampling_time}"
+        )
     return {"A": system.A, "B": system.B}

@@ -56,12 +56,22 @@ def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4
 def save_figure(figure: Figure, path: Path) -> None:
     content, kind = io.BytesIO(), path.suffix[1:]
     with mpl.rc_context({"pdf.fonttype": 42}):  # embedded TrueType, as publishers ask
-        figure.savefig(content, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None)
+        figure.savefig(
+            content, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None
+        )
     write_atomically(path, content.getvalue())
 
 
+def legend(figure: Figure, lines: Any, **layout: Any) -> None:
+    """A legend outside the axes. It keeps a label that starts with an underscore, which matplotlib hides."""
+    drawn = figure.legend(list(lines), [f" {line.get_label()}" for line in lines], fontsize=9, **layout)
+    drawn.set_frame_on(False)
+
+
 def legend_above(axes: Any) -> None:
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1)
+    axes.legend(
+        loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1
+    )
 
 
 def draw_states(axes: Any, steps: Array, state: Array, estimate: Array) -> None:

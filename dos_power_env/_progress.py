@@ -17,7 +17,9 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
     )
-    bar = progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False)
+    bar = progress.Progress(
+        *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
+    )
     update = partial(bar.update, bar.add_task(description, total=total))
     if not shown:
         yield update

@@ -17,7 +17,9 @@ class Screen:
 
     def __init__(self, scenario: Scenario, window: bool, fps: int) -> None:
         self._span = min(scenario.horizon or EPISODE_STEPS, EPISODE_STEPS)
-        self._figure, self._axes = plotting.new_figure(3, size=(6.4, 4.8), sharex=True, height_ratios=(4, 3, 1))
+        self._figure, self._axes = plotting.new_figure(
+            3, size=(6.4, 4.8), sharex=True, height_ratios=(4, 3, 1)
+        )
         self._figure.set_layout_engine("none")  # fixed margins, so that a video does not jitter
         self._figure.subplots_adjust(left=0.17, right=0.97, top=0.93, bottom=0.1, hspace=0.35)
         self._figure.set_dpi(100)
@@ -60,7 +62,9 @@ class Screen:
             window = pyplot.figure(figsize=self._figure.get_size_inches(), dpi=100)
             self._image = window.figimage(frame)
             if window.canvas.required_interactive_framework is None:
-                warnings.warn('matplotlib has no window to draw in: use render_mode="rgb_array"', stacklevel=2)
+                warnings.warn(
+                    'matplotlib has no window to draw in: use render_mode="rgb_array"', stacklevel=2
+                )
             else:
                 window.show()
         self._image.set_data(frame)

@@ -52,14 +52,19 @@ class DoSPowerVectorEnv(VectorEnv):
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
-        self.metadata = {"autoreset_mode": _MODES[checks.choice("autoreset_mode", mode, _MODES)], "render_modes": []}
+        self.metadata = {
+            "autoreset_mode": _MODES[checks.choice("autoreset_mode", mode, _MODES)],
+            "render_modes": [],
+        }
         self.single_action_space, self.single_observation_space = io.action_space, io.observation_space
         self.action_space = batch_space(io.action_space, self.num_envs)
         self.observation_space = batch_space(io.observation_space, self.num_envs)
         self._box = io.box[:, None]
         self._started = False
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         options = dict(options or {})
         mask = options.pop("reset_mask", None)
         if mask is not None:
@@ -81,18 +86,21 @@ class DoSPowerVectorEnv(VectorEnv):
     def _restart(self, mask: Array | None, options: dict[str, Any]) -> None:
         # Starts come from a stream keyed by the call, for all lanes, so a restart shifts nobody's luck.
         io, lanes = self._interface, self.num_envs
-        e, attack, state = io.start(np.random.default_rng([self._key, self._calls]), lanes, options)
-        np.clip(e, -self._box, self._box, out=e)
+        start = io.start(np.random.default_rng([self._key, self._calls]), lanes, options)
         if mask is None:
-            self._error, self._attack, self._attack_state = e, attack, state
+            self._error, self._attack, self._attack_state = start
             self._steps, self._ended = np.zeros(lanes, int), np.zeros(lanes, bool)
             self._past = np.zeros((2, io.history, lanes))
             self._started = True
-        else:
-            self._error = np.where(mask, e, self._error)
-            self._attack = np.where(mask, attack, self._attack)
-            self._attack_state = np.where(mask, state, self._attack_state)
-            self._steps[mask], self._ended[mask], self._past[..., mask] = 0, False, 0
+        chosen = np.arange(lanes) if mask is None else np.flatnonzero(mask)
+        self._place(chosen, *(values[..., chosen] for values in start))
+
+    def _place(self, lanes: Array, e: Array, attack: Array, state: Array) -> None:
+        """Begin new episodes in these lanes."""
+        self._error[:, lanes] = e.clip(-self._box, self._box)
+        self._attack = _replaced(self._attack, lanes, attack)
+        self._attack_state = _replaced(self._attack_state, lanes, state)
+        self._steps[lanes], self._ended[lanes], self._past[..., lanes] = 0, False, 0
 
     def _observe(self) -> Array:
         return self._interface.observe(self._error, self._attack, self._steps, self._past)
@@ -113,20 +121,21 @@ class DoSPowerVectorEnv(VectorEnv):
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        waiting, mode = self._ended, self.metadata["autoreset_mode"]
-        any_waiting = waiting.any()
-        if any_waiting and mode is AutoresetMode.DISABLED:
+        s, mode, stepped = self.scenario, self.metadata["autoreset_mode"], ~self._ended
+        waiting = np.flatnonzero(self._ended)
+        if waiting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
         power = self._powers(actions)
-        if any_waiting:
-            self._steps[waiting] = 0  # their step is thrown away, but must not run past the horizon
-        reward, terminated, truncated, info = self._advance(power)
-
-        stepped = ~waiting
-        if any_waiting:
+        self._steps[waiting] = 0  # their step is thrown away, but must not run past the horizon
+        normals = self._rng.standard_normal((s.states, self.num_envs))
+        channel, jammer = self._rng.random((2, self.num_envs))
+        reward, terminated, truncated, info = self._advance(
+            power, s._noise_root.dot(normals), channel, jammer
+        )
+        if waiting.size:  # the luck of the step that they skip gives them their start
             for values in (reward, terminated, truncated, *info.values()):
                 values[waiting] = 0
-            self._restart(waiting, {})
+            self._place(waiting, s._start_root.dot(normals[:, waiting]), *s.attack.start(jammer[waiting]))
         self._ended = terminated | truncated
         final: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
@@ -135,17 +144,17 @@ class DoSPowerVectorEnv(VectorEnv):
             self._restart(ended, {})
         return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
 
-    def _advance(self, power: Array) -> tuple[Array, Array, Array, dict[str, Array]]:
+    def _advance(
+        self, power: Array, w: Array, channel: Array, jammer: Array
+    ) -> tuple[Array, Array, Array, dict[str, Array]]:
         s, lanes, attack = self.scenario, self.num_envs, self._attack
-        w = model.gaussian(self._rng, s._noise_root, lanes)
-        channel, jammer = self._rng.random((2, lanes))
         q = model.drop_probability(s, power, attack)
         reward = -model.stage_cost(s, power, q, model.loss_cost(s, self._error, self._steps))
         lost = channel < q
         self._error = e = model.next_error(s, self._error, lost, w)
-        diverged = (np.abs(e) > self._box).any(axis=0)
-        if diverged.any():
-            np.clip(e, -self._box, self._box, out=e)
+        diverged = np.asarray((np.abs(e) > self._box).any(axis=0))
+        if (far := np.flatnonzero(diverged)).size:
+            e[:, far] = e[:, far].clip(-self._box, self._box)
         self._attack, self._attack_state = s.attack.step(self._attack_state, power, jammer)
         if self._interface.history:
             self._past = model.remember(self._past, attack, power)
@@ -162,6 +171,13 @@ class DoSPowerVectorEnv(VectorEnv):
             last[lane] = observations[lane]
         final_info = _masked({key: values.copy() for key, values in info.items()}, ended)
         return _masked({"final_obs": last, "final_info": final_info}, ended)
+
+
+def _replaced(old: Array, lanes: Array, new: Array) -> Array:
+    """A copy with these lanes changed. What an attack returns may be shared, so it is never written to."""
+    result = old.astype(np.result_type(old, new))
+    result[lanes] = new
+    return result
 
 
 def _masked(info: dict[str, Any], mask: Array) -> dict[str, Any]:

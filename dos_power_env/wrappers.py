@@ -58,7 +58,9 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
         self._features, self.single_observation_space = _features(env)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         observations, info = self.env.reset(seed=seed, options=options)
         return self._features(observations), info
 

@@ -48,7 +48,9 @@ class Agent:
         """The action for `action_mode="amplitude"`, as Stable-Baselines3 returns it. It is always deterministic."""
         size = self._features.observation_size
         if np.shape(observation)[-1:] != (size,):
-            raise InputError(f"this agent takes observations of {size} entries, got shape {np.shape(observation)}")
+            raise InputError(
+                f"this agent takes observations of {size} entries, got shape {np.shape(observation)}"
+            )
         x = self._features(observation)
         for weights, bias, activation in self._layers:
             x = _ACTIVATIONS[activation](x @ weights.T + bias)
@@ -63,7 +65,9 @@ class Agent:
             columns.append(np.full(lanes, 1 - step / f.horizon))
         if f.history:
             if past is None:
-                raise InputError(f"this agent needs `past`, the attack and power of the last {f.history} steps")
+                raise InputError(
+                    f"this agent needs `past`, the attack and power of the last {f.history} steps"
+                )
             columns += [past[..., 0], past[..., 1]] if f.observe_attack else [past[..., 1]]
         amplitude = self.predict(np.column_stack(columns))[0][:, 0].astype(float)
         return f.p_max * ((amplitude + 1) / 2) ** 2
@@ -110,7 +114,9 @@ class Agent:
         path = path if path.suffix == ".json" else path / "agent.json"
         if not path.is_file():
             unfinished = path.with_name("run.json").is_file()
-            raise InputError(f"no saved agent at {source}" + ": that run is unfinished, so resume it" * unfinished)
+            raise InputError(
+                f"no saved agent at {source}" + ": that run is unfinished, so resume it" * unfinished
+            )
         document, weights = disk.read_document(path), path.with_name("weights.npz")
         disk.check_version(document.get("version"), VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
@@ -123,6 +129,12 @@ class Agent:
 
     def __repr__(self) -> str:
         return f"<Agent: {self.about.get('algo')}, seed {self.about.get('seed')}>"
+
+
+def shipped_agents(s: Scenario) -> dict[str, Agent]:
+    """Those that were trained on this scenario, by algorithm."""
+    agents = {algo: Agent.load(SHIPPED / algo) for algo in RECIPES if (SHIPPED / algo).is_dir()}
+    return {algo: agent for algo, agent in agents.items() if agent.trained_on(s)}
 
 
 def _shape(states: int, observe_attack: bool, horizon: int | None) -> str:

@@ -10,9 +10,8 @@ from typing import Any
 
 from dos_power_agents._agent import Agent
 from dos_power_baselines import Cost, Estimate, ValueIteration, expected_cost
-from dos_power_baselines._lineup import baseline
+from dos_power_baselines._lineup import lineup
 from dos_power_baselines._planning import has_known_optimum
-from dos_power_baselines._stability import require_enough_power
 from dos_power_env import InputError, Scenario
 from dos_power_env._files.disk import write_csv
 
@@ -22,19 +21,24 @@ _QUICK_EPISODES = 1_000
 class Curve:
     def __init__(self, s: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
         self.scenario, self.folder, self.label, self.rows = s, folder, label, rows
-        require_enough_power(s)
         self.optimum = ValueIteration(s) if has_known_optimum(s) else None
         self.baselines = {"value-iteration": self.optimum.cost} if self.optimum else {}
-        for name in ("value-iteration", "greedy" if s.observe_attack else "mean-attack-greedy", "constant-power"):
+        for name in (
+            "value-iteration",
+            "greedy" if s.observe_attack else "mean-attack-greedy",
+            "constant-power",
+        ):
             try:
                 if name not in self.baselines:
-                    self.baselines[name] = self._quick_cost(baseline(s, name))
+                    self.baselines[name] = self._quick_cost(lineup(s)[name].policy(s))
             except InputError:
                 continue  # it has no plan for this attack, which need not stop the training
 
     def _quick_cost(self, policy: Any) -> Cost:
         s = self.scenario
-        return expected_cost(s, policy, method="monte-carlo" if s.horizon else "auto", episodes=_QUICK_EPISODES)
+        return expected_cost(
+            s, policy, method="monte-carlo" if s.horizon else "auto", episodes=_QUICK_EPISODES
+        )
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         cost = expected_cost(self.scenario, agent) if final else self._quick_cost(agent)
@@ -92,7 +96,9 @@ class Curve:
             axes.yaxis.set_major_formatter("{x:g}")
         elif shown and min(row["cost"] for row in shown) > 0:
             axes.set_yscale("log")
-        axes.set(xlabel="environment steps", ylabel="gap to the optimum (%)" if gaps else "scheduling cost $J$")
+        axes.set(
+            xlabel="environment steps", ylabel="gap to the optimum (%)" if gaps else "scheduling cost $J$"
+        )
         axes.set_xlim(left=0)
         plotting.legend_above(axes)
         plotting.save_figure(figure, self.folder / "curve.png")

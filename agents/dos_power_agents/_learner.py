@@ -24,7 +24,17 @@ from dos_power_env._interface import EPISODE_STEPS
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward
 
 _OURS = ("steps", "lanes", "history", "checkpoints", "layers", "learning_rate", "noise")
-_RESERVED = {"policy", "env", "gamma", "seed", "device", "policy_kwargs", "action_noise", "use_sde", "verbose"}
+_RESERVED = {
+    "policy",
+    "env",
+    "gamma",
+    "seed",
+    "device",
+    "policy_kwargs",
+    "action_noise",
+    "use_sde",
+    "verbose",
+}
 _RESERVED |= {"tensorboard_log", "optimize_memory_usage", "_init_setup_model"}
 _BUFFER = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "pos", "full")
 

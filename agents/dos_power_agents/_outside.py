@@ -47,7 +47,12 @@ def _sb3_model(path: Path, allow_pickle: bool) -> Any:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
         # A zip does not name its algorithm, but each has a setting of its own. DDPG is a TD3.
-        marks = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3, "n_steps": sb3.A2C}
+        marks = {
+            "clip_range": sb3.PPO,
+            "target_entropy": sb3.SAC,
+            "policy_delay": sb3.TD3,
+            "n_steps": sb3.A2C,
+        }
         algorithm: Any = next((marks[key] for key in marks if key in fields), sb3.PPO)
         return algorithm.load(path, device="cpu")
     except Exception as error:

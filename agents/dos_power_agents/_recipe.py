@@ -17,7 +17,9 @@ def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[st
     try:
         recipe = json.loads(json.dumps(changed, allow_nan=False))
     except (TypeError, ValueError):
-        raise checks.refusal("a recipe", "plain JSON values, so that the run can record it", overrides) from None
+        raise checks.refusal(
+            "a recipe", "plain JSON values, so that the run can record it", overrides
+        ) from None
     for name, least, most in (
         ("steps", 1, 10**12),
         ("lanes", 1, checks.MAX_LANES),
@@ -25,7 +27,9 @@ def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[st
         ("checkpoints", 1, 10_000),
     ):
         recipe[name] = checks.integer(name, recipe[name], least, most)
-    recipe["layers"] = [checks.integer("layers", width, 1, 4_096) for width in checks.powers("layers", recipe["layers"])]
+    recipe["layers"] = [
+        checks.integer("layers", width, 1, 4_096) for width in checks.powers("layers", recipe["layers"])
+    ]
     for name in {"learning_rate", "noise"} & set(RECIPES[algo]):
         ends = recipe[name] if isinstance(recipe[name], list) else [recipe[name]] * 2
         recipe[name] = [checks.number(name, end, above=0) for end in checks.vector(name, ends, 2)]

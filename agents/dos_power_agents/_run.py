@@ -39,7 +39,9 @@ class Settings:
 
     @classmethod
     def checked(cls, scenario: Any, algo: str, seed: int, overrides: Any) -> Settings:
-        return cls(Scenario.load(scenario), algo, integer("seed", seed, 0, 2**31), recipe_for(algo, overrides))
+        return cls(
+            Scenario.load(scenario), algo, integer("seed", seed, 0, 2**31), recipe_for(algo, overrides)
+        )
 
     @classmethod
     def saved_in(cls, folder: Path) -> Settings:
@@ -47,10 +49,17 @@ class Settings:
         return cls.checked(saved["scenario"], saved["algo"], saved["seed"], saved["recipe"])
 
     def _identity(self) -> dict[str, Any]:
-        return {"algo": self.algo, "seed": self.seed, "recipe": self.recipe, "fingerprint": self.scenario._fingerprint}
+        return {
+            "algo": self.algo,
+            "seed": self.seed,
+            "recipe": self.recipe,
+            "fingerprint": self.scenario._fingerprint,
+        }
 
     def describe(self) -> dict[str, Any]:
-        versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
+        versions = {"python": platform.python_version()} | {
+            name: metadata.version(name) for name in _LIBRARIES
+        }
         return self._identity() | {"scenario": self.scenario.to_dict(), "versions": versions}
 
     def require_match(self, folder: Path) -> None:
@@ -58,7 +67,9 @@ class Settings:
         saved = _read(folder / "run.json", tuple(self._identity()))
         if differing := [key for key, value in self._identity().items() if saved[key] != value]:
             what = " and ".join(differing).replace("fingerprint", "scenario")
-            raise InputError(f"{folder} holds a run with another {what}. Choose another folder, or overwrite it")
+            raise InputError(
+                f"{folder} holds a run with another {what}. Choose another folder, or overwrite it"
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +87,9 @@ def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float)
     """An infinite figure is stored as null."""
     figures = {k: disk.finite_or_none(v) if isinstance(v, float) else v for k, v in vars(cost).items()}
     gaps = gap and [disk.finite_or_none(x) for x in gap]
-    disk.write_json(folder / "result.json", {"version": VERSION, "cost": figures, "gap": gaps, "seconds": seconds})
+    disk.write_json(
+        folder / "result.json", {"version": VERSION, "cost": figures, "gap": gaps, "seconds": seconds}
+    )
 
 
 def finished(folder: Path) -> bool:

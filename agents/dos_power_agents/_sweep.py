@@ -45,7 +45,9 @@ class Sweep:
             seeds = [run.agent.about["seed"] for run in group]
             interval = None
             if len(values) > 1 and np.isfinite(values).all():
-                interval = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+                interval = float(
+                    stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
+                )
             rows.append(
                 {
                     "algo": algo,
@@ -98,7 +100,9 @@ def train_many(
     for folder, settings in planned.items():
         if not overwrite and any((folder / name).exists() for name in runs.FILES):
             settings.require_match(folder)
-    todo = {folder: settings for folder, settings in planned.items() if overwrite or not runs.finished(folder)}
+    todo = {
+        folder: settings for folder, settings in planned.items() if overwrite or not runs.finished(folder)
+    }
     failures = {}
     if todo:
         outcomes = _on_cluster(todo, cluster, overwrite) if cluster else _on_cores(todo, jobs, overwrite)
@@ -116,7 +120,15 @@ def _reason(error: BaseException) -> str:
 
 def _attempt(folder: Path, s: Settings, overwrite: bool) -> Outcome:
     try:
-        train(s.scenario, s.algo, out=folder, seed=s.seed, recipe=s.recipe, resume=not overwrite, overwrite=overwrite)
+        train(
+            s.scenario,
+            s.algo,
+            out=folder,
+            seed=s.seed,
+            recipe=s.recipe,
+            resume=not overwrite,
+            overwrite=overwrite,
+        )
     except Exception as error:
         return folder, _reason(error)
     return folder, None
@@ -128,7 +140,9 @@ def _on_cores(todo: dict[Path, Settings], jobs: int, overwrite: bool) -> Iterato
     require_rl()
     left = dict(todo)
     try:
-        calls = [delayed(_attempt)(folder.absolute(), settings, overwrite) for folder, settings in todo.items()]
+        calls = [
+            delayed(_attempt)(folder.absolute(), settings, overwrite) for folder, settings in todo.items()
+        ]
         given = {folder.absolute(): folder for folder in todo}
         for folder, reason in Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls):
             del left[given[folder]]
@@ -165,7 +179,9 @@ def _on_cluster(todo: dict[Path, Settings], address: str, overwrite: bool) -> It
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         futures = {
-            client.submit(_train_remotely, settings, {} if overwrite else _files_of(folder), pure=False): folder
+            client.submit(
+                _train_remotely, settings, {} if overwrite else _files_of(folder), pure=False
+            ): folder
             for folder, settings in todo.items()
         }
         for future in as_completed(futures, loop=client.loop):

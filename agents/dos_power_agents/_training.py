@@ -28,7 +28,9 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:
     if not all(importlib.util.find_spec(module) for module in modules):
-        raise InputError(f"{purpose} needs the `{extra}` extra. In the project's folder: pip install \".[{extra}]\"")
+        raise InputError(
+            f'{purpose} needs the `{extra}` extra. In the project\'s folder: pip install ".[{extra}]"'
+        )
 
 
 def require_rl(purpose: str = "training") -> None:
@@ -79,7 +81,9 @@ def train(
                 runs.clear(folder)
                 disk.write_json(folder / "run.json", {"version": runs.VERSION} | settings.describe())
             else:
-                raise InputError(f"{folder} already holds a run. Resume it, overwrite it, or choose another folder")
+                raise InputError(
+                    f"{folder} already holds a run. Resume it, overwrite it, or choose another folder"
+                )
             if not runs.finished(folder):
                 _learn(learner, settings, folder, progress)
             return runs.read_run(folder)
@@ -126,7 +130,9 @@ def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> No
             except (TypeError, ValueError) as error:
                 raise InputError(f"{name} failed with this recipe: {str(error).splitlines()[0]}") from error
             agent, final = learner.agent(about), stage + 1 == learner.stages
-            cost, gap = curve.score(agent, (stage + 1) * learner.stage_steps, time.perf_counter() - began, final)
+            cost, gap = curve.score(
+                agent, (stage + 1) * learner.stage_steps, time.perf_counter() - began, final
+            )
             update(description=f"{name}: gap {gap.value:.2%} ± {gap.error:.2%}" if gap else f"{name}: {cost}")
             if not final:
                 state = learner.state() | {"version": runs.VERSION, "curve": json.dumps(curve.rows)}
@@ -146,4 +152,6 @@ def _restore(learner: Any, checkpoint: Path) -> list[dict[str, Any]]:
         learner.restore(state)
         return list(json.loads(state["curve"].item()))
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot resume from {checkpoint}: {error}. Overwrite the run to start again") from None
+        raise InputError(
+            f"cannot resume from {checkpoint}: {error}. Overwrite the run to start again"
+        ) from None

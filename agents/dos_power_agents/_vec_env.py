@@ -29,7 +29,9 @@ class BatchedVecEnv(VecEnv):
     def reset(self) -> Array:
         options = self._options[0]
         if any(self._options) and any(other.keys() != options.keys() for other in self._options):
-            raise InputError("every lane must be given the same reset options, though their values may differ")
+            raise InputError(
+                "every lane must be given the same reset options, though their values may differ"
+            )
         per_lane = {key: [np.ravel(lane[key]) for lane in self._options] for key in options}
         seeds: Any = self._seeds
         observations, _ = self.envs.reset(seed=seeds, options=per_lane)
@@ -76,10 +78,15 @@ class BatchedVecEnv(VecEnv):
         self._require_all(indices, "set_attr")
         setattr(self._owner(attr_name), attr_name, value)
 
-    def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
+    ) -> list[Any]:
         lanes = self._lanes(indices)
         if method_name == "reset":
-            options = {**(method_kwargs.pop("options", None) or {}), "reset_mask": np.isin(range(self.num_envs), lanes)}
+            options = {
+                **(method_kwargs.pop("options", None) or {}),
+                "reset_mask": np.isin(range(self.num_envs), lanes),
+            }
             observations, _ = self.envs.reset(options=options, **method_kwargs)
             return [(observations[lane], {}) for lane in lanes]
         if method_name in ("step", "close"):

@@ -15,6 +15,7 @@ computed on independent replicates, whose scatter is their error.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.optimize import root
@@ -56,7 +57,9 @@ class _Replicate:
 
     def sample(self, start: int, noise: Array, runs: int) -> _Runs:
         s, law = self.s, self.table.chain.stationary
-        result = _Runs(start, self._guess(gaussian(self.rng, noise, 2 * _PAIRS * runs), start)[1].mean(axis=1))
+        result = _Runs(
+            start, self._guess(gaussian(self.rng, noise, 2 * _PAIRS * runs), start)[1].mean(axis=1)
+        )
         e, alive = gaussian(self.rng, noise, runs), np.tile(law[:, None] / runs, runs)
         spent = length = 0.0
         for age in range(min(_DEEPEST // (s.horizon or 20), 10_000)):
@@ -83,7 +86,7 @@ class _Replicate:
 
     def relative_cost(self, runs: _Runs, g: Array, base: Array, relaxed: bool) -> Array:
         """E u at the start of these runs. `g[k]` is E u at a fresh error, and `base[k]` is the value of e = 0."""
-        residual = None
+        residual: Any = None
         for age, (loss, price, guess, q, ahead) in reversed(list(enumerate(runs.levels))):
             step = runs.start + age if self.s.horizon else 0
             if residual is None and relaxed:
@@ -113,7 +116,9 @@ class _Replicate:
                 for end in range(2):
                     g[end, step] = self.relative_cost(later, g[end], base[end], relaxed=not end)
                     base[end, step - 1] = self.mix @ (g[end, step] + base[end, step])
-        ends = [law @ (self.relative_cost(first, g[end], base[end], not end) + base[end, 0]) for end in range(2)]
+        ends = [
+            law @ (self.relative_cost(first, g[end], base[end], not end) + base[end, 0]) for end in range(2)
+        ]
         return np.array([*ends, beyond])
 
     def _fixed_point(self, runs: _Runs, relaxed: bool) -> tuple[Array, Array]:
@@ -130,13 +135,16 @@ class _Replicate:
         return found.x * unit, total @ found.x * unit
 
 
-def bracket(table: PriceTable, prices: Prices, seed: int, tolerance: float, budget: float) -> tuple[Estimate, Estimate]:
+def bracket(
+    table: PriceTable, prices: Prices, seed: int, tolerance: float, budget: float
+) -> tuple[Estimate, Estimate]:
     """A lower bound on J*, and the cost of the policy of these prices, each with a 95% half-width.
 
     Replicates are added until both errors are within `tolerance` of the value, or `budget` prices of a
     small plant's worth have been computed.
     """
-    s, rows, work = table.scenario, [], 0.0
+    s, work = table.scenario, 0.0
+    rows: list[Array] = []
     while True:
         replicate = _Replicate(table, prices, np.random.default_rng([seed, 2, len(rows)]))
         rows.append(replicate.estimate())
@@ -146,4 +154,6 @@ def bracket(table: PriceTable, prices: Prices, seed: int, tolerance: float, budg
             errors = stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[:2] / np.sqrt(len(rows))
             if errors.max() <= tolerance * abs(upper) or work > budget:
                 break
-    return Estimate(max(float(lower), 0.0), float(errors[0])), Estimate(float(upper), float(errors[1] + beyond * abs(upper)))
+    return Estimate(max(float(lower), 0.0), float(errors[0])), Estimate(
+        float(upper), float(errors[1] + beyond * abs(upper))
+    )

@@ -54,7 +54,9 @@ def make_cost(
 ) -> Cost:
     """`power` and `drops` are discounted sums."""
     mean_power, drop_rate = (None if x is None else float(x / duration(s)) for x in (power, drops))
-    return Cost(float(value), float(error), method, float(value + s._gains.offset), mean_power, drop_rate, note)
+    return Cost(
+        float(value), float(error), method, float(value + s._gains.offset), mean_power, drop_rate, note
+    )
 
 
 def effort(states: int) -> float:

@@ -81,7 +81,9 @@ def compare(
     callables = {name: as_policy(s, policy) for name, policy in policies.items()}
     exact = {name: _without_sampling(s, policy, method) for name, policy in callables.items()}
     rest = {name: policy for name, policy in callables.items() if exact[name] is None}
-    sampled = dict(zip(rest, monte_carlo(s, list(rest.values()), seed, episodes), strict=True)) if rest else {}
+    sampled = (
+        dict(zip(rest, monte_carlo(s, list(rest.values()), seed, episodes), strict=True)) if rest else {}
+    )
     for name, sample in sampled.items():
         if sample.cost.note:
             warnings.warn(f"{name}: {sample.cost.note}", ModelWarning, stacklevel=2)
@@ -94,7 +96,9 @@ def _without_sampling(s: Scenario, policy: Policy, method: str) -> Cost | None:
     if method in ("auto", "closed-form") and known_law and isinstance(policy, ErrorBlind):
         return closed_form_cost(s, policy)
     if method == "closed-form":
-        raise InputError("the closed form needs a constant power or drop rate, and an i.i.d. or Markov attack")
+        raise InputError(
+            "the closed form needs a constant power or drop rate, and an i.i.d. or Markov attack"
+        )
     on_grid = method != "monte-carlo" and known_law and fits_grid(s) and _is_plain_function(s, policy)
     if method == "grid" and not on_grid:
         raise InputError(

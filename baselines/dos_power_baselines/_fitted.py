@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from dos_power_baselines._price import PriceTable
-from dos_power_env import Scenario
 from dos_power_env._checks import Array
 from dos_power_env._linalg import spectral_radius
 from dos_power_env._model import gaussian, loss_cost
@@ -41,7 +40,10 @@ class FittedPrices:
     def features(self, e: Array, step: int) -> Array:
         loss = self.table.scenario._gains.loss
         if len(loss) > 1 or "_views" not in vars(self):
-            views = [loss[min(step + lag, len(loss) - 1)] @ A for lag, A in zip(self.lags, self._powers, strict=True)]
+            views = [
+                loss[min(step + lag, len(loss) - 1)] @ A
+                for lag, A in zip(self.lags, self._powers, strict=True)
+            ]
             vars(self)["_views"] = np.vstack(views) / np.sqrt(self.table.unit)
         seen = vars(self)["_views"] @ e
         seen *= seen
@@ -153,7 +155,10 @@ class _Fit:
         loss, steps = self.table.scenario._gains.loss, [self._zero()]
         for step in reversed(range(horizon - 1)):
             farthest = min(step + 2 + self.basis.lags[-1], horizon - 1)
-            if step == horizon - 2 or np.abs(loss[step] - loss[farthest]).max() > 1e-6 * np.abs(loss[step]).max():
+            if (
+                step == horizon - 2
+                or np.abs(loss[step] - loss[farthest]).max() > 1e-6 * np.abs(loss[step]).max()
+            ):
                 apply, _ = self.bellman(step)  # once the gains have settled, the last one serves
             steps.append(apply(steps[-1]))
         return self._prices(steps[::-1]), horizon, True

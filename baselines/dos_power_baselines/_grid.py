@@ -69,7 +69,9 @@ class Grid:
         for x, knots in zip(z / beyond, self._knots, strict=True):
             axis = BSpline.design_matrix(x, knots, 3, extrapolate=True)
             weights = (weights[:, :, None] * axis.data.reshape(lanes, 1, 4)).reshape(lanes, -1)
-            columns = (columns[:, :, None] * self._shape[0] + axis.indices.reshape(lanes, 1, 4)).reshape(lanes, -1)
+            columns = (columns[:, :, None] * self._shape[0] + axis.indices.reshape(lanes, 1, 4)).reshape(
+                lanes, -1
+            )
         rows = np.arange(0, weights.size + 1, weights.shape[1])
         return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (lanes, np.prod(self._shape)))
 
@@ -126,5 +128,7 @@ def _gaussian_rule(covariance: Array, finest: Array) -> tuple[Array, Array]:
     root = np.linalg.cholesky(covariance + np.diag(1e-12 * sd**2 + 1e-24 * finest**2))
     scales = finest / np.maximum(sd, finest)
     axes = [_sinh_nodes(h, _TAILS, 121 if len(sd) == 2 else 2001) for h in scales]
-    weights = reduce(np.outer, [np.hypot(h, z) * np.exp(-z * z / 2) for h, z in zip(scales, axes, strict=True)])
+    weights = reduce(
+        np.outer, [np.hypot(h, z) * np.exp(-z * z / 2) for h, z in zip(scales, axes, strict=True)]
+    )
     return root @ _mesh(axes), weights.ravel() / weights.sum()

@@ -48,7 +48,9 @@ class GridPrices:
         return greedy + np.maximum(self.grid.interpolation(s.A @ e) @ future.T, 0).T
 
 
-def _sweep(s: Scenario, grid: Grid, chain: Chain, stage: Stage, limit: int) -> tuple[Array, float, int, list[Array]]:
+def _sweep(
+    s: Scenario, grid: Grid, chain: Chain, stage: Stage, limit: int
+) -> tuple[Array, float, int, list[Array]]:
     """Each channel's discounted sum, the error left by stopping, the iterations, and each step's future."""
     future = np.zeros((len(chain.stationary), 3, grid.errors.shape[1]))
 
@@ -58,7 +60,11 @@ def _sweep(s: Scenario, grid: Grid, chain: Chain, stage: Stage, limit: int) -> t
         relative = stage(step, prices)
         ahead = grid.smooth(relative)
         fresh = ahead @ grid.origin
-        return relative, chain.stationary @ fresh, s.gamma * np.tensordot(chain.transition, ahead - fresh[..., None], 1)
+        return (
+            relative,
+            chain.stationary @ fresh,
+            s.gamma * np.tensordot(chain.transition, ahead - fresh[..., None], 1),
+        )
 
     if s.horizon is not None:
         later, futures = np.zeros(3), [future[:, 0]]

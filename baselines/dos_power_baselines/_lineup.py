@@ -1,44 +1,54 @@
-"""The baselines that a scenario is benchmarked with."""
+"""The named baselines: which ones a scenario is benchmarked with, and what each is planned on."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from dos_power_baselines._planning import approximate, has_known_optimum
 from dos_power_baselines._policy import Policy
-from dos_power_baselines._schedulers import ConstantDropRate, ConstantPower, Greedy, MaxPower, MeanAttackGreedy
-from dos_power_baselines._stability import require_enough_power
+from dos_power_baselines._schedulers import (
+    ConstantDropRate,
+    ConstantPower,
+    Greedy,
+    MaxPower,
+    MeanAttackGreedy,
+)
+from dos_power_baselines._stability import enough_power
 from dos_power_baselines._value_iteration import ValueIteration
 from dos_power_env import InputError, Scenario
 
 
 class Baseline(NamedTuple):
-    build: type
-    model: str | None = None  # the model of the attack that it plans on, where it has no exact one
-    needs_attack: bool = False
+    build: Callable[..., Policy]
+    model: str | None = None  # "iid" or "markov": the stand-in for the attack that it is planned on, if any
+    sees_attack: bool = False  # on a scenario that hides it, which makes this a reference and no contender
+
+    def stage(self, s: Scenario) -> Scenario:
+        """The scenario that it is scored on."""
+        return s.replace(observe_attack=True) if self.sees_attack else s
+
+    def policy(self, s: Scenario, seed: int = 0) -> Policy:
+        plan = approximate(self.stage(s), self.model) if self.model else self.stage(s)
+        if self.model and not enough_power(plan):
+            raise InputError(f"it has no plan, since p_max is not enough under the {self.model} model")
+        return ValueIteration(plan, seed=seed) if self.build is ValueIteration else self.build(plan)
 
 
-BASELINES = {
-    "value-iteration": Baseline(ValueIteration, "iid"),
-    "value-iteration-markov": Baseline(ValueIteration, "markov"),
-    "greedy": Baseline(Greedy, needs_attack=True),
-    "mean-attack-greedy": Baseline(MeanAttackGreedy, "iid"),
-    "constant-power": Baseline(ConstantPower, "iid"),
-    "constant-drop-rate": Baseline(ConstantDropRate, "iid", needs_attack=True),
-    "max-power": Baseline(MaxPower),
-}
-
-
-def planned_on(s: Scenario, name: str) -> str | None:
-    """The kind of approximation that this baseline needs on this scenario, if any."""
-    exact = has_known_optimum(s) if BASELINES[name].build is ValueIteration else s.attack.chain() is not None
-    return None if exact else BASELINES[name].model
-
-
-def baseline(s: Scenario, name: str, seed: int = 0) -> Policy:
-    model, build = planned_on(s, name), BASELINES[name].build
-    plan = approximate(s, model) if model else s
-    if model and build is not MeanAttackGreedy:
-        try:
-            require_enough_power(plan)
-        except InputError:
-            raise InputError(f"{name} has no plan: under the {model} model, p_max is not enough") from None
-    return build(plan, seed=seed) if build is ValueIteration else build(plan)
+def lineup(s: Scenario) -> dict[str, Baseline]:
+    chain, solved, hidden = s.attack.chain(), has_known_optimum(s), not s.observe_attack
+    law = None if chain else "iid"
+    baselines = {
+        "value-iteration": Baseline(ValueIteration, None if solved else "iid"),
+        "greedy": Baseline(Greedy, None, hidden),
+        "mean-attack-greedy": Baseline(MeanAttackGreedy),
+        "constant-power": Baseline(ConstantPower, law),
+        "constant-drop-rate": Baseline(ConstantDropRate, law, hidden),
+        "max-power": Baseline(MaxPower),
+    }
+    if hidden:
+        baselines["mean-attack-greedy-q"] = Baseline(partial(MeanAttackGreedy, realise_q=True), None, True)
+    elif chain is None:
+        baselines["value-iteration-markov"] = Baseline(ValueIteration, "markov")
+    elif len(chain.stationary) > 1:
+        baselines["value-iteration-iid"] = Baseline(ValueIteration, "iid")
+    return baselines

@@ -103,7 +103,9 @@ def _offset_law(s: Scenario) -> Array | None:
     for power in s.p_max / np.array([1, 4, 16]):
         growth = np.log(s.gamma * model.drop_probability(s, power, record) * excited(s).radius ** 2 + 1e-100)
         risk = _log_series(growth, growth)  # of a run of losses from each slot
-        risk = _log_series(np.full(len(record), math.log(1 - 1 / (duration(s) + 1e-9))), risk)[: -size - 1 : -1]
+        risk = _log_series(np.full(len(record), math.log(1 - 1 / (duration(s) + 1e-9))), risk)[
+            : -size - 1 : -1
+        ]
         weights = np.exp(risk - risk.max())
         laws.append(weights / weights.sum())
     return np.sum(laws, axis=0) / 6
@@ -115,7 +117,9 @@ def _log_series(factors: Array, terms: Array) -> Array:
     return products + np.logaddexp.accumulate(terms - products)
 
 
-def _episodes(s: Scenario, policy: Policy, lanes: int, offsets: Array | None, key: list[int]) -> tuple[Array, int]:
+def _episodes(
+    s: Scenario, policy: Policy, lanes: int, offsets: Array | None, key: list[int]
+) -> tuple[Array, int]:
     """Each episode's discounted cost, power, drops and mass, shaped [4, lanes], and the branch-steps taken."""
     luck, dice = np.random.default_rng(key), np.random.default_rng([*key, 1])
     e, u, reweight = model.gaussian(luck, s._start_root, lanes), luck.random(lanes), np.ones(lanes)
@@ -178,4 +182,5 @@ def _draw_parents(lane: Array, mass: Array, lanes: int, dice: np.random.Generato
 def _future_cost_view(s: Scenario) -> Array:
     """A matrix V such that |V e|² is large if e is costly now or after some more losses."""
     A, loss = s.A / max(1.0, excited(s).radius), s._gains.loss[0]
-    return np.linalg.qr(np.vstack([loss @ np.linalg.matrix_power(A, lag) for lag in (0, 1, 2, 5, 16)]), "r")
+    views = np.vstack([loss @ np.linalg.matrix_power(A, lag) for lag in (0, 1, 2, 5, 16)])
+    return np.asarray(np.linalg.qr(views, "r"))

@@ -34,7 +34,9 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
     if (chain := s.attack.chain()) is not None:
         if kind == "markov" or len(chain.stationary) == 1:
             return s
-        return s.replace(attack=Discrete(chain.levels.ravel(), (chain.stationary * chain.weights.T).T.ravel()))
+        return s.replace(
+            attack=Discrete(chain.levels.ravel(), (chain.stationary * chain.weights.T).T.ravel())
+        )
     attack = s.attack._for_fitting()
     record = attack.powers if isinstance(attack, Replay) else _record_against_greedy(s)
     return s.replace(attack=fit_iid(record) if kind == "iid" else fit_markov(record, levels, s.noise_power))

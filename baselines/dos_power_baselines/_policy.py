@@ -37,7 +37,7 @@ def send(s: Scenario, policy: Policy, e: Array, attack: Array, step: int, past: 
     This is the one place where evaluators call a policy, so it is here that an unseen attack is hidden.
     """
     told = attack.copy() if s.observe_attack else np.full(len(attack), s.attack.mean)
-    arguments = [e.T.copy(order="F"), told, step]
+    arguments: list[Any] = [e.T.copy(order="F"), told, step]
     if past is not None and past.size:
         arguments.append(past.T.copy())
         if not s.observe_attack:
@@ -51,7 +51,9 @@ def send(s: Scenario, policy: Policy, e: Array, attack: Array, step: int, past: 
         raise InputError(f"a policy must return one power per row, shape {attack.shape}, got {power.shape}")
     if np.isnan(power).any():
         row = np.isnan(power).argmax()
-        raise InputError(f"the policy returned {None if answer is None else 'NaN'} at e = {e[:, row]}, step {step}")
+        raise InputError(
+            f"the policy returned {None if answer is None else 'NaN'} at e = {e[:, row]}, step {step}"
+        )
     return np.broadcast_to(power.reshape(-1), attack.shape).clip(0, s.p_max)
 
 
@@ -67,7 +69,9 @@ class _FromPredictor:
         return io.power(actions.clip(io.low, io.high), a)
 
 
-def from_predictor(scenario: Scenario, model: Any, *, action_mode: str = "amplitude", history: int = 0) -> Policy:
+def from_predictor(
+    scenario: Scenario, model: Any, *, action_mode: str = "amplitude", history: int = 0
+) -> Policy:
     """Turn an object with `predict(observations, deterministic=True)` into a policy.
 
     `action_mode` and `history` are those of the environment that the model was trained in.

@@ -77,7 +77,9 @@ class PriceTable:
                 "Plan on approximate(scenario), and score the policy on the scenario itself"
             )
         levels, weights = self.chain.levels[..., None], self.chain.weights[..., None]
-        self.unit = s.lam * (levels.min() + s.noise_power) / s.alpha  # the price at which sending starts to pay
+        self.unit = (
+            s.lam * (levels.min() + s.noise_power) / s.alpha
+        )  # the price at which sending starts to pay
         knots = np.linspace(*_SPAN, _KNOTS)
         price = self.unit * np.exp(knots)
         if not s.observe_attack:
@@ -94,7 +96,9 @@ class PriceTable:
         s = self.scenario
         nu = (self.chain.levels.T + s.noise_power) / s.alpha
         power = np.geomspace(min(nu.min(), s.p_max) * 1e-20, s.p_max, 20_000)
-        slope = logsumexp(-power / (2 * nu) - np.log(2 * np.pi * power * nu) / 2, b=self.chain.weights.T, axis=0)
+        slope = logsumexp(
+            -power / (2 * nu) - np.log(2 * np.pi * power * nu) / 2, b=self.chain.weights.T, axis=0
+        )
         return np.log(s.lam) - slope, np.log(power)
 
     def power(self, price: Array, attack: Array) -> Array:

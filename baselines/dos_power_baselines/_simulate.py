@@ -51,7 +51,9 @@ def simulate(
     """
     s = Scenario.load(scenario)
     policy, controller = as_policy(s, policy), controller or CEController(s)
-    steps = integer("steps", (s.horizon or EPISODE_STEPS) if steps is None else steps, 1, s.horizon or 1_000_000)
+    steps = integer(
+        "steps", (s.horizon or EPISODE_STEPS) if steps is None else steps, 1, s.horizon or 1_000_000
+    )
     lanes = integer("episodes", episodes, 1, MAX_LANES)
     integer("episodes × steps × states", lanes * steps * max(s.states, s.inputs), 1, MAX_ENTRIES)
     rng = np.random.default_rng(integer("seed", seed, 0, 2**63))
@@ -77,13 +79,15 @@ def simulate(
         estimates[k + 1] = model.next_state(s, np.where(delivered[k], x, estimates[k]), u, 0.0)
         e = model.next_error(s, e, ~delivered[k], w)
         if not np.abs(states[k + 1]).max() < 1e100:
-            raise InputError(f"the loop is unstable: the state passes 1e100 at step {k + 1}. Simulate fewer steps")
+            raise InputError(
+                f"the loop is unstable: the state passes 1e100 at step {k + 1}. Simulate fewer steps"
+            )
         past = model.remember(past, attack, power) if past.size else past
         attack, memory = s.attack.step(memory, power, jammer)
     if steps == s.horizon:
         total += s.gamma**steps * _quadratic(s.Q_N, states[steps])
-    series = (np.moveaxis(x, -1, 0) for x in (states, estimates, controls, attacks, powers, drops, delivered))
-    return Trajectories(*series, scheduling, total)
+    series = states, estimates, controls, attacks, powers, drops, delivered, scheduling, total
+    return Trajectories(*(np.moveaxis(x, -1, 0) for x in series))
 
 
 def _quadratic(weight: Array, x: Array) -> Array:
@@ -91,7 +95,10 @@ def _quadratic(weight: Array, x: Array) -> Array:
 
 
 def _control(s: Scenario, controller: Any, estimate: Array, step: int) -> Array:
-    control, shape = np.asarray(controller(estimate.T.copy(), step), dtype=float), (estimate.shape[1], s.inputs)
+    control, shape = (
+        np.asarray(controller(estimate.T.copy(), step), dtype=float),
+        (estimate.shape[1], s.inputs),
+    )
     if control.shape != shape and not (s.inputs == 1 and control.shape == shape[:1]):
         raise InputError(f"a controller must return an array of shape {shape}, got {control.shape}")
     if not np.isfinite(control).all():

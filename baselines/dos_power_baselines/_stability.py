@@ -50,7 +50,9 @@ def excited(s: Scenario) -> Excited:
     elif not inside.size:
         inside = np.zeros((s.states, 1))  # no noise at all: the error stays at zero
     into, A = inside.T / scale, inside.T @ A @ inside
-    return Excited(scale[:, None] * inside, into, A, into @ s.W @ into.T, into @ s.X0 @ into.T, spectral_radius(A))
+    return Excited(
+        scale[:, None] * inside, into, A, into @ s.W @ into.T, into @ s.X0 @ into.T, spectral_radius(A)
+    )
 
 
 def persistence(chain: Chain, q: Array) -> float:
@@ -68,11 +70,18 @@ def best_persistence(s: Scenario, power: float) -> float | None:
     return persistence(chain, np.sum(chain.weights * drop_probability(s, power, chain.levels), axis=1))
 
 
+def _least_growth(s: Scenario) -> float:
+    """q ρ² at full power, or 0 where it is unknown or a horizon makes it harmless."""
+    return 0.0 if s.horizon else (best_persistence(s, s.p_max) or 0.0) * excited(s).radius ** 2
+
+
+def enough_power(s: Scenario) -> bool:
+    return s.gamma * _least_growth(s) < 1
+
+
 def require_enough_power(s: Scenario) -> None:
-    """Refuse a scenario in which every policy costs infinity, and warn where the paper's Assumption 2 fails."""
-    if s.horizon is not None or (q := best_persistence(s, s.p_max)) is None:
-        return
-    growth = q * excited(s).radius ** 2
+    """Refuse a scenario where every policy costs infinity, and warn where the paper's Assumption 2 fails."""
+    growth = _least_growth(s)
     if s.gamma * growth >= 1:
         raise InputError(
             f"p_max = {s.p_max:g} is not enough against this attack: even at full power γ q ρ(A)² = "
@@ -95,7 +104,9 @@ def mean_response(s: Scenario, policy: Policy, chain: Chain, e: Array, step: int
         power = np.concatenate(
             [
                 send(s, policy, np.tile(e, len(some)), np.repeat(some, lanes), step)
-                for some in np.array_split(levels.ravel(), min(levels.size, 1 + levels.size * lanes // 20_000))
+                for some in np.array_split(
+                    levels.ravel(), min(levels.size, 1 + levels.size * lanes // 20_000)
+                )
             ]
         ).reshape(*chain.levels.shape, lanes)
     else:

@@ -62,7 +62,9 @@ class ValueIteration:
             self._grid_cost, self.iterations, self._prices = solve_on_grid(s, limit)
             self.converged = True
         else:
-            self._prices, self.iterations, self.converged = solve_by_fit(self._table, self._seed, min(limit, 500))
+            self._prices, self.iterations, self.converged = solve_by_fit(
+                self._table, self._seed, min(limit, 500)
+            )
         if not self.converged:
             warnings.warn(
                 f"the fitted price did not converge in {self.iterations} iterations: "
@@ -86,7 +88,9 @@ class ValueIteration:
 
     @cached_property
     def _ends(self) -> tuple[Estimate, Estimate]:
-        return bracket(self._table, self._prices, self._seed, *(_QUICK if self.method == "grid" else _THOROUGH))
+        return bracket(
+            self._table, self._prices, self._seed, *(_QUICK if self.method == "grid" else _THOROUGH)
+        )
 
     @cached_property
     def cost(self) -> Cost:

@@ -87,7 +87,9 @@ class TruncatedNormal(Independent):
         self._scale = self.std if self._centre > self.low else -self.std
         self._ends = special.ndtr((np.array([self.low, self.high]) - self._centre) / self._scale)
         if self._ends[0] == self._ends[1]:
-            raise InputError(f"attack: a normal law with mean {mean} and std {std} has no mass in [{low}, {high}]")
+            raise InputError(
+                f"attack: a normal law with mean {mean} and std {std} has no mass in [{low}, {high}]"
+            )
         self.mean = self._mean()
 
     def quantile(self, u: Lanes) -> Lanes:
@@ -166,7 +168,9 @@ class ScipyLaw(_Tabulated):
             if hasattr(law.dist, "xk"):
                 self._tabulate(law.dist.xk + (low - law.dist.xk[0]), law.dist.pk)
             else:
-                count = checks.integer("the number of attack levels", round(self.peak - low) + 1, 1, _MAX_LEVELS)
+                count = checks.integer(
+                    "the number of attack levels", round(self.peak - low) + 1, 1, _MAX_LEVELS
+                )
                 self._tabulate(low + np.arange(count), law.pmf(low + np.arange(count)))
         self.mean = self._mean()
 

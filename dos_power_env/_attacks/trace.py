@@ -61,7 +61,9 @@ class Trace(Replay):
             raise InputError("a trace attack needs either file or values")
         if not isinstance(file, str | os.PathLike | None):
             raise checks.refusal("attack.file", "a path", file)
-        self.unit = checks.choice("attack.unit", "dBm" if str(unit).lower() == "dbm" else unit, ("linear", "dBm"))
+        self.unit = checks.choice(
+            "attack.unit", "dBm" if str(unit).lower() == "dbm" else unit, ("linear", "dBm")
+        )
         self.empty = checks.choice("attack.empty", empty, ("refuse", "skip", "hold", "zero"))
         self.rows = checks.flag("attack.rows", rows)
         self.column, self.skip_columns, self.decimal = column, skip_columns, decimal
@@ -123,7 +125,9 @@ class Trace(Replay):
                 "a trace in dBm needs attack.noise_floor_dbm, the reading that counts as power 1 (the default "
                 f"noise_power). These readings run from {readings.min():g} to {readings.max():g} dBm"
             )
-        self.noise_floor_dbm = checks.number("attack.noise_floor_dbm", self.noise_floor_dbm, least=-300, most=300)
+        self.noise_floor_dbm = checks.number(
+            "attack.noise_floor_dbm", self.noise_floor_dbm, least=-300, most=300
+        )
         return 10 ** ((readings - self.noise_floor_dbm) / 10)
 
     def _for_fitting(self) -> Trace:
@@ -133,7 +137,11 @@ class Trace(Replay):
 
     def _identity(self) -> dict[str, Any]:
         both = np.concatenate([self._fitting, self.powers]).astype("<f4")
-        return {"kind": self.kind, "slots": len(self.powers), "sha256": hashlib.sha256(both.tobytes()).hexdigest()}
+        return {
+            "kind": self.kind,
+            "slots": len(self.powers),
+            "sha256": hashlib.sha256(both.tobytes()).hexdigest(),
+        }
 
     def __repr__(self) -> str:
         return f"trace({Path(self.file).name + ', ' if self.file else ''}{len(self.powers):,} slots)"

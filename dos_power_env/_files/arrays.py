@@ -22,7 +22,9 @@ NAMED = (".mat", ".npz")  # formats that hold several variables
 def _parsing(path: Path) -> Iterator[io.BytesIO]:
     data = read_bytes(path)
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(f"{path} is a MATLAB v7.3 (HDF5) file. Save it again with save('{path.name}', '-v7')")
+        raise InputError(
+            f"{path} is a MATLAB v7.3 (HDF5) file. Save it again with save('{path.name}', '-v7')"
+        )
     try:
         with warnings.catch_warnings(action="ignore"):
             yield io.BytesIO(data)
@@ -40,7 +42,9 @@ def variables(path: Path) -> dict[str, int]:
     with _parsing(path) as file:
         if path.suffix.lower() == ".mat":
             return {name: 8 * math.prod(shape) for name, shape, _ in scipy.io.whosmat(file)}
-        return {item.filename.removesuffix(".npy"): item.file_size for item in zipfile.ZipFile(file).infolist()}
+        return {
+            item.filename.removesuffix(".npy"): item.file_size for item in zipfile.ZipFile(file).infolist()
+        }
 
 
 def read_variable(path: Path, name: str) -> Array:

@@ -6,10 +6,11 @@ import io
 import json
 import math
 import os
+import re
 import tomllib
 import uuid
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -95,8 +96,26 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse, before any long work, a folder that cannot be written or already holds one of these files."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder")
+    for name in () if overwrite else names:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder / name} exists. Choose another folder, or overwrite it with --overwrite"
+            )
+
+
+def json_text(document: dict[str, Any]) -> str:
+    """Indented JSON, with each list of numbers on one line."""
+    text = json.dumps(document, indent=2, allow_nan=False)
+    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
+
+
 def write_json(path: Path, document: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+    write_atomically(path, json_text(document))
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -105,7 +124,9 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        risky = [k for k, v in row.items() if isinstance(v, str) and v.lstrip().startswith(("=", "+", "-", "@"))]
+        risky = [
+            k for k, v in row.items() if isinstance(v, str) and v.lstrip().startswith(("=", "+", "-", "@"))
+        ]
         writer.writerow({**row, **{key: f"'{row[key]}" for key in risky}})
     write_atomically(path, text.getvalue())
 

@@ -13,7 +13,9 @@ from dos_power_env._files.table import read_table
 def read_readings(path: Path, column: Any, rows: bool, skip_columns: Any, decimal: str | None) -> Array:
     """The readings in time order, with NaN for an empty cell."""
     if column is not None and (rows or skip_columns):
-        raise InputError("attack.column picks one column: it cannot go with attack.rows or attack.skip_columns")
+        raise InputError(
+            "attack.column picks one column: it cannot go with attack.rows or attack.skip_columns"
+        )
     if skip_columns is None:
         skip_columns = []
     elif not isinstance(skip_columns, list | tuple):

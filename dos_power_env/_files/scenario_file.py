@@ -69,7 +69,9 @@ def _matrix(name: str, reference: Any, folder: Path) -> Any:
     if not isinstance(reference, Mapping):
         text = os.fspath(reference)
         file, _, variable = text.rpartition(":")
-        reference = {"file": file, "variable": variable} if file.lower().endswith(arrays.NAMED) else {"file": text}
+        reference = (
+            {"file": file, "variable": variable} if file.lower().endswith(arrays.NAMED) else {"file": text}
+        )
     for key in reference:
         choice(f"key in {name}", key, ("file", "variable", "decimal"))
     file = reference.get("file")
@@ -88,7 +90,9 @@ def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
         raise refusal("the scenario file", "named *.toml or *.json", str(path))
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Pass overwrite=True to replace it")
-    document = {"version": VERSION} | {name: value for name, value in fields.items() if value is not None}
+    document: dict[str, Any] = {"version": VERSION} | {
+        name: value for name, value in fields.items() if value is not None
+    }
     trace, folder = Path(document["attack"].get("file", "")), path.parent.resolve()
     if trace.is_relative_to(folder):  # so that the folder can be moved whole
         document["attack"]["file"] = trace.relative_to(folder).as_posix()

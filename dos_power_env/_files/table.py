@@ -84,7 +84,9 @@ def read_table(path: Path, decimal: str | None = None, *, square: bool = False) 
         width = len(_trimmed(header))  # a named column that happens to be empty
     for number, row in rows:
         if len(row) < width:
-            raise InputError(f"{path}, line {number}: expected {width} cells like the other rows, got {len(row)}")
+            raise InputError(
+                f"{path}, line {number}: expected {width} cells like the other rows, got {len(row)}"
+            )
     header = header[:width] if len(_trimmed(header)) == width else []
     if not header and separator == ";" and decimal is None:
         decimal = "," if any("," in cell for _, row in rows[:_SAMPLE] for cell in row) else None
@@ -102,7 +104,11 @@ def _separator(path: Path, lines: list[str], decimal: str | None, square: bool) 
     if decimal == "," or not any("," in line for line in unquoted):
         return None
     numeric = [line for line in data if not re.search(r"[^\d\s,.eEdD+-]", line)]
-    if decimal is None and numeric and all(_COMMA_DECIMAL.fullmatch(x) for row in numeric for x in row.split()):
+    if (
+        decimal is None
+        and numeric
+        and all(_COMMA_DECIMAL.fullmatch(x) for row in numeric for x in row.split())
+    ):
         if any(len(line.split()) > 1 for line in numeric) or (square and len(numeric) == 1):
             return None
         named = any("," in line and line not in data for line in lines)
@@ -142,7 +148,9 @@ def _first_data_row(path: Path, rows: list[Row]) -> int:
     """Titles and headers have no number, or have text in a column that is otherwise numeric."""
     sample = [row for _, row in rows[:_SAMPLE] if any(_NUMBER.fullmatch(cell) for cell in row)]
     if not sample:
-        raise InputError(f"{path} holds no numbers" + (f": its last row is {rows[-1][1][:4]}" if rows else ""))
+        raise InputError(
+            f"{path} holds no numbers" + (f": its last row is {rows[-1][1][:4]}" if rows else "")
+        )
     texts = Counter(i for row in sample for i, cell in enumerate(row) if _is_text(cell))
     labels = {i for i, cell in enumerate(sample[-1]) if _is_text(cell) and 2 * texts[i] > len(sample)}
     for index, (_, row) in enumerate(rows):

@@ -1,0 +1,182 @@
+"""Scoring the baselines, the shipped agents and a user's policies on one scenario."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+from dos_power_agents._agent import shipped_agents
+from dos_power_baselines import Comparison, Cost, ValueIteration, compare
+from dos_power_baselines._lineup import Baseline, lineup
+from dos_power_baselines._planning import has_known_optimum
+from dos_power_baselines._policy import Policy, as_policy
+from dos_power_baselines._stability import require_enough_power
+from dos_power_benchmark._report import Report, Row
+from dos_power_env import InputError, ModelWarning, Scenario
+from dos_power_env._progress import progress_bar
+
+_WIDE = 0.02  # the relative width above which a bracket is called wide
+
+
+def benchmark(
+    scenario: Any = None,
+    policies: Mapping[str, Any] | None = None,
+    *,
+    shipped: bool = True,
+    seed: int = 0,
+    episodes: int | None = None,
+    progress: bool = False,
+) -> Report:
+    """Score every baseline, and these named policies, on a `Scenario`, a preset's name or a path.
+
+    The shipped agents join on the paper's example, unless `shipped` is false. `seed` and `episodes` apply to
+    the rows that need Monte Carlo, as in `expected_cost`. Warnings become the report's `notes`.
+
+    >>> report = benchmark(policies={"half": lambda e, a, step: 1.5}, shipped=False)
+    >>> round(report["greedy"].gap, 3), report["half"].method
+    (0.249, 'grid')
+    """
+    with _warnings_noted() as notes, progress_bar("planning", 3, progress) as update:
+        s = Scenario.load(scenario)
+        require_enough_power(s)
+        baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
+        if taken := {*baselines, *agents} & set(policies or {}):
+            raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
+        guests, flags = _admitted(s, agents | dict(policies or {}))
+        built = _built(s, baselines, seed, notes)
+
+        update(advance=1, description="the optimum")
+        optimum: Any = built.pop("value-iteration") if has_known_optimum(s) else None
+        costs = {"value-iteration": optimum.cost} if optimum else {}
+        update(advance=1, description="scoring")
+        references = {name: built.pop(name) for name in list(built) if baselines[name].sees_attack}
+        comparison = _scored(s, built | guests, references, seed, episodes)
+        update(advance=1)
+
+    costs |= comparison.costs
+    rows = [_row(name, cost, baselines.get(name), flags.get(name, "")) for name, cost in costs.items()]
+    rows.sort(key=lambda row: row.cost)
+    notes = [note for note in dict.fromkeys(notes) if not _belongs_to_a_row(note, rows)]
+    if shipped and not agents:
+        notes.append(
+            "The shipped agents know only the paper's example. `dos-power train` makes one for this."
+        )
+    report = Report(s.to_dict(), None, None, None, rows, notes, seed, metadata.version("dos-power-env"))
+    return _with_gaps(report, optimum, costs) if optimum else _with_differences(report, comparison)
+
+
+@contextmanager
+def _warnings_noted() -> Iterator[list[str]]:
+    notes: list[str] = []
+    with warnings.catch_warnings(action="always", category=ModelWarning):
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *place: Any) -> None:
+            if category is ModelWarning:
+                notes.append(str(message))
+            else:
+                show(message, category, *place)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield notes
+
+
+def _belongs_to_a_row(note: str, rows: list[Row]) -> bool:
+    return any(note.removeprefix(f"{row.policy}: ") in row.note for row in rows)
+
+
+def _admitted(s: Scenario, policies: Mapping[str, Any]) -> tuple[dict[str, Policy], dict[str, str]]:
+    """The policies as callables, and what each was flagged for."""
+    admitted, flags = {}, {}
+    for name, policy in policies.items():
+        with _warnings_noted() as notes:
+            try:
+                admitted[name] = as_policy(s, policy)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        flags[name] = "; ".join(notes)
+    return admitted, flags
+
+
+def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[str]) -> dict[str, Policy]:
+    built = {}
+    for name, baseline in baselines.items():
+        try:
+            with _warnings_noted() as found:
+                built[name] = baseline.policy(s, seed)
+        except InputError as error:
+            if not baseline.model:
+                raise
+            notes.append(f"{name} is left out: {error}.")
+        notes += [f"Under the {baseline.model} model, {note}" if baseline.model else note for note in found]
+    return built
+
+
+def _scored(
+    s: Scenario, policies: dict[str, Policy], references: dict[str, Policy], seed: int, episodes: int | None
+) -> Comparison:
+    """The references are shown the attack, and meet the same episodes as the rest."""
+    first = compare(s, policies, seed=seed, episodes=episodes)
+    if not references:
+        return first
+    episodes = max(map(len, first._episodes.values()), default=episodes)
+    second = compare(s.replace(observe_attack=True), references, seed=seed, episodes=episodes)
+    return Comparison(first.costs | second.costs, first._episodes | second._episodes)
+
+
+def _row(name: str, cost: Cost, baseline: Baseline | None, flag: str) -> Row:
+    return Row(
+        name,
+        cost.value,
+        cost.error,
+        cost.method,
+        cost.total,
+        cost.mean_power,
+        cost.drop_rate,
+        planned_on=baseline.model if baseline else None,
+        sees_attack=bool(baseline and baseline.sees_attack),
+        note="; ".join(filter(None, (flag, cost.note))),
+    )
+
+
+def _with_gaps(report: Report, optimum: ValueIteration, costs: dict[str, Cost]) -> Report:
+    low, high = optimum.bracket
+    if not math.isfinite(high):
+        return replace(
+            report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
+        )
+    # The grid's optimum is far more exact than a sampled bound on it.
+    bound, method = (
+        (optimum.cost, "grid") if optimum.method == "grid" else (optimum.lower_bound, "monte-carlo")
+    )
+    notes = []
+    if low <= 0:
+        notes.append("J* may be zero, so a gap has no meaning here.")
+    elif high > (1 + _WIDE) * low:
+        notes.append(f"The bracket is wide: value-iteration itself may be {high / low - 1:.1%} above J*.")
+    gaps = [optimum.gap(costs[row.policy]) for row in report.rows]
+    return replace(
+        report,
+        lower_bound={"value": bound.value, "error": bound.error, "method": method},
+        bracket=[low, high],
+        rows=[
+            replace(row, gap=gap.value, gap_error=gap.error) if gap else row
+            for row, gap in zip(report.rows, gaps, strict=True)
+        ],
+        notes=notes + report.notes,
+    )
+
+
+def _with_differences(report: Report, comparison: Comparison) -> Report:
+    best = next((row.policy for row in report.rows if not row.sees_attack and math.isfinite(row.cost)), None)
+    if best is None:
+        return report
+    differences = [comparison.difference(row.policy, best) for row in report.rows]
+    rows = [
+        replace(row, difference=value, difference_error=error)
+        for row, (value, error) in zip(report.rows, differences, strict=True)
+    ]
+    return replace(report, best=best, rows=rows)

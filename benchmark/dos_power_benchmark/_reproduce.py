@@ -1,0 +1,49 @@
+"""The paper's five result figures and the power map, each as PNG, PDF and CSV."""
+
+from pathlib import Path
+from typing import Any
+
+from dos_power_benchmark import _paper_data as data
+from dos_power_benchmark import _paper_figures as figures
+from dos_power_benchmark._trajectory import trajectory_figure, trajectory_rows
+from dos_power_env._checks import integer
+from dos_power_env._files.disk import require_free, write_csv
+from dos_power_env._plotting import save_figure
+from dos_power_env._progress import progress_bar
+
+_FIGURES = ("1-scheduler", "2-dynamics", "3-tradeoff", "4-total-cost", "5-attack-laws", "power-map")
+_STATISTICS = "greedy-statistics.csv"
+FILES = (*(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")), _STATISTICS)
+
+
+def reproduce(folder: Path, trials: int, seed: int, overwrite: bool, progress: bool) -> None:
+    integer("trials", trials, 2, 200_000)
+    require_free(folder, FILES, overwrite)
+    scheduler, dynamics, *sampled, power_map = _FIGURES
+
+    def save(name: str, rows: figures.Table, figure: Any) -> None:
+        write_csv(folder / f"{name}.csv", rows)
+        for kind in ("png", "pdf"):
+            save_figure(figure, folder / f"{name}.{kind}")
+
+    with progress_bar(scheduler, data.ROWS + 1, progress) as update:
+        runs = data.single_runs(seed)
+        rows = [{"policy": name} | row for name, run in runs.items() for row in trajectory_rows(run)]
+        labelled = {figures.LABELS[name]: run for name, run in runs.items()}
+        save(scheduler, rows, trajectory_figure(labelled, ("powers", "packets")))
+        save(dynamics, rows, trajectory_figure(labelled, ("states", "controls")))
+        experiments = (
+            (data.trade_off, figures.trade_off),
+            (data.total_costs, figures.total_costs),
+            (data.attack_laws, figures.attack_laws),
+        )
+        for name, (measure, draw) in zip(sampled, experiments, strict=True):
+            rows = []
+            for row in measure(trials, seed):
+                rows.append(row)
+                update(advance=1, description=name)
+            save(name, rows, draw(rows))
+        rows = list(data.power_map())
+        save(power_map, rows, figures.power_map(rows))
+        write_csv(folder / _STATISTICS, list(data.greedy_statistics(trials, seed)))
+        update(advance=1)
