@@ -61,7 +61,7 @@ class _Replicate:
             start, self._guess(gaussian(self.rng, noise, 2 * _PAIRS * runs), start)[1].mean(axis=1)
         )
         e, alive = gaussian(self.rng, noise, runs), np.tile(law[:, None] / runs, runs)
-        spent = length = 0.0
+        spent, length, regret = 0.0, 0.0, np.zeros(runs)
         for age in range(min(_DEEPEST // (s.horizon or 20), 10_000)):
             step = start + age if s.horizon else 0
             price, guess = self._guess(e, step)
@@ -79,7 +79,11 @@ class _Replicate:
             alive = self.mix.T @ (alive * q)
             left = np.sum(alive * np.abs(ahead)) / (spent + 1e-300) + alive.sum() * duration(s) / length
             result.beyond = 0.0 if last else float(left)
-            if result.beyond < _NEGLIGIBLE or np.abs(ahead).max() > 1e100 * self.table.unit:
+            # With foresight, silence up to the cut would dodge all later cost. Go on until that does not pay.
+            regret += s.gamma**age * (price - guess).min(axis=0)
+            tempted = s.gamma**age * np.mean(regret < 3 * s.gamma**age * duration(s) * spent / length)
+            settled = result.beyond < _NEGLIGIBLE and tempted < 100 * _NEGLIGIBLE
+            if last or settled or np.abs(ahead).max() > 1e100 * self.table.unit:
                 break
             e = drift + gaussian(self.rng, s._noise_root, runs)
         return result

@@ -96,4 +96,5 @@ def _report(saved: dict[str, Any]) -> Report:
     unbounded += ["gap"] * bool(saved["bracket"] and saved["bracket"][0] > 0)
     unbounded += ["difference", "difference_error"] * bool(saved["best"])
     rows = [Row(**row | {key: math.inf for key in unbounded if row[key] is None}) for row in saved["rows"]]
-    return Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)} | {"rows": rows})
+    report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
+    return dataclasses.replace(report, rows=rows)

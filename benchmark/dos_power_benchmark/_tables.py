@@ -36,7 +36,7 @@ def percent(value: float | None, error: float | None = None) -> str:
         return "" if value is None else "infinite"
     style = ".2f" if max(abs(value), error or 0) < 1e4 else ".2e"
     text = f"{round(100 * value, 2) + 0.0:{style}}%"
-    return text if error is None else f"{text} ± {math.ceil(min(1e4 * error, 1e300)) / 100:{style}}"
+    return text if error is None else f"{text} ± {math.ceil(min(1e4 * error, 1e300)) / 100:{style}}%"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
