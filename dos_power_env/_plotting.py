@@ -29,7 +29,7 @@ _STYLES = {
     "constant-drop-rate": (PURPLE, ":", "v"),
     "max-power": (RED, "--", "D"),
 }
-_SHOWN_STATES = 4
+SHOWN_STATES = 4
 
 
 def style(policy: str, index: int = 0) -> dict[str, Any]:
@@ -74,17 +74,16 @@ def legend_above(axes: Any) -> None:
     )
 
 
-def draw_states(axes: Any, steps: Array, state: Array, estimate: Array) -> None:
-    for i, colour in zip(range(min(state.shape[1], _SHOWN_STATES)), COLOURS, strict=False):
-        axes.plot(steps, state[:, i], color=colour, linewidth=1.3, label=f"$x_{i + 1}$")
-        axes.plot(steps, estimate[:, i], "--", color=colour, linewidth=1, label=rf"$\hat x_{i + 1}$")
-    more = f"\n(first {_SHOWN_STATES} of {state.shape[1]})" if state.shape[1] > _SHOWN_STATES else ""
-    axes.set_ylabel("state and estimate" + more)
+def draw_state(axes: Any, steps: Array, state: Array, estimate: Array, index: int) -> None:
+    name = f"_{{{index + 1}}}$"
+    axes.plot(steps, state[:, index], color=BLUE, linewidth=1.3, label=f"state $x{name}")
+    axes.plot(steps, estimate[:, index], "--", color=RED, linewidth=1, label=rf"estimate $\hat x{name}")
+    axes.set_ylabel(f"$x{name}" + f" (of {state.shape[1]})" * (state.shape[1] > SHOWN_STATES))
     legend_above(axes)
 
 
 def draw_controls(axes: Any, steps: Array, control: Array) -> None:
-    for i, colour in zip(range(min(control.shape[1], _SHOWN_STATES)), COLOURS, strict=False):
+    for i, colour in zip(range(min(control.shape[1], SHOWN_STATES)), COLOURS, strict=False):
         axes.step(steps, control[:, i], where="mid", color=colour, linewidth=1.2, label=f"$u_{i + 1}$")
     axes.set_ylabel("control")
     legend_above(axes)

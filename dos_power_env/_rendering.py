@@ -1,6 +1,6 @@
 """Frames of the single environment: state against estimate, attack and power, and the packets' fate."""
 
-import warnings
+import logging
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ class Screen:
 
     def __init__(self, scenario: Scenario, window: bool, fps: int) -> None:
         self._span = min(scenario.horizon or EPISODE_STEPS, EPISODE_STEPS)
-        self._figure, self._axes = plotting.new_figure(
-            3, size=(6.4, 4.8), sharex=True, height_ratios=(4, 3, 1)
-        )
-        self._figure.set_layout_engine("none")  # fixed margins, so that a video does not jitter
-        self._figure.subplots_adjust(left=0.17, right=0.97, top=0.93, bottom=0.1, hspace=0.35)
+        heights = [3] * (min(scenario.states, plotting.SHOWN_STATES) + 1) + [1]
+        size = 6.4, 1.6 * len(heights) - 0.8  # in whole blocks of 16 pixels, as video codecs like
+        self._figure, self._axes = plotting.new_figure(len(heights), size=size, sharex=True, height_ratios=heights)
+        self._figure.set_layout_engine(None)  # fixed margins, so that a video does not jitter
+        self._figure.subplots_adjust(left=0.17, right=0.97, top=0.93, bottom=0.12, hspace=0.4)
         self._figure.set_dpi(100)
         self._canvas = FigureCanvasAgg(self._figure)
         self._window, self._pause = window, 1 / fps
@@ -46,11 +46,12 @@ class Screen:
 
         steps = series("step")
         sent = steps[len(steps) - len(series("power")) :] - 1
-        states, powers, packets = self._axes
-        plotting.draw_states(states, steps, series("state"), series("estimate"))
+        *states, powers, packets = self._axes
+        for index, axes in enumerate(states):
+            plotting.draw_state(axes, steps, series("state"), series("estimate"), index)
         plotting.draw_powers(powers, sent, series("attack"), series("power"))
         plotting.draw_packets(packets, sent, series("delivered"))
-        for axes in (states, powers):
+        for axes in (*states, powers):
             axes.relim()
             axes.autoscale_view()
         packets.set(xlim=(steps[0] - 1, steps[0] + self._span + 1), xlabel="step")
@@ -62,9 +63,7 @@ class Screen:
             window = pyplot.figure(figsize=self._figure.get_size_inches(), dpi=100)
             self._image = window.figimage(frame)
             if window.canvas.required_interactive_framework is None:
-                warnings.warn(
-                    'matplotlib has no window to draw in: use render_mode="rgb_array"', stacklevel=2
-                )
+                logging.getLogger(__name__).warning('matplotlib has no window to draw in: use render_mode="rgb_array"')
             else:
                 window.show()
         self._image.set_data(frame)

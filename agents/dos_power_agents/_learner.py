@@ -119,6 +119,9 @@ class Learner:
 
         if not self.on_policy:
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
+            buffer = model.replay_buffer  # the stage cuts every episode short, and n-step returns must stop there
+            buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
+            buffer.dones[buffer.pos - 1] = 1
             return
         while model.num_timesteps < (stage + 1) * self.stage_steps:  # a rollout at a time, each at one noise
             model.policy.log_std.fill_(math.log(self._annealed("noise")))

@@ -100,15 +100,15 @@ class _Replicate:
             residual = self.table.value(c) - guess if relaxed else q * (c - price)
         return runs.fresh + np.mean(residual, axis=1)
 
-    def estimate(self) -> Array:
-        """The lower end, the upper end, and the share that was cut."""
+    def estimate(self, ends: int) -> Array:
+        """The lower end, the upper end if two are asked for, and the share that was cut."""
         s, law = self.s, self.table.chain.stationary
         first = self.sample(0, s._start_root, _RUNS // 2)
         # For each end of the bracket, at each step, in each mode:
         g, base = np.zeros((2, 2, (s.horizon or 1) + 1, len(law)))
         if s.horizon is None:
             later = self.sample(0, s._noise_root, _RUNS)
-            for end in range(2):
+            for end in range(ends):
                 g[end], base[end] = self._fixed_point(later, relaxed=not end)
             beyond = max(first.beyond, later.beyond)
         else:
@@ -117,13 +117,11 @@ class _Replicate:
                 weight = s.gamma**step / duration(s)
                 later = self.sample(step, s._noise_root, max(2, round(4 * _RUNS * min(weight, 0.25))))
                 beyond += weight * later.beyond
-                for end in range(2):
+                for end in range(ends):
                     g[end, step] = self.relative_cost(later, g[end], base[end], relaxed=not end)
                     base[end, step - 1] = self.mix @ (g[end, step] + base[end, step])
-        ends = [
-            law @ (self.relative_cost(first, g[end], base[end], not end) + base[end, 0]) for end in range(2)
-        ]
-        return np.array([*ends, beyond])
+        costs = [self.relative_cost(first, g[end], base[end], not end) + base[end, 0] for end in range(ends)]
+        return np.append(np.array(costs) @ law, beyond)
 
     def _fixed_point(self, runs: _Runs, relaxed: bool) -> tuple[Array, Array]:
         total = np.linalg.solve(np.eye(len(self.mix)) - self.mix, self.mix)
@@ -140,24 +138,23 @@ class _Replicate:
 
 
 def bracket(
-    table: PriceTable, prices: Prices, seed: int, tolerance: float, budget: float
-) -> tuple[Estimate, Estimate]:
-    """A lower bound on J*, and the cost of the policy of these prices, each with a 95% half-width.
+    table: PriceTable, prices: Prices, seed: int, tolerance: float, budget: float, ends: int = 2
+) -> list[Estimate]:
+    """A lower bound on J* and, as the second end, the cost of these prices' policy, with 95% half-widths.
 
-    Replicates are added until both errors are within `tolerance` of the value, or `budget` prices of a
+    Replicates are added until the errors are within `tolerance` of the value, or `budget` prices of a
     small plant's worth have been computed.
     """
     s, work = table.scenario, 0.0
     rows: list[Array] = []
     while True:
         replicate = _Replicate(table, prices, np.random.default_rng([seed, 2, len(rows)]))
-        rows.append(replicate.estimate())
+        rows.append(replicate.estimate(ends))
         work += replicate.work * effort(s.states) * (3 + table.modes) / 4
         if len(rows) % _REPLICATES == 0:
-            lower, upper, beyond = np.mean(rows, axis=0)
-            errors = stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[:2] / np.sqrt(len(rows))
-            if errors.max() <= tolerance * abs(upper) or work > budget:
+            *values, beyond = np.mean(rows, axis=0)
+            errors = stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[:-1] / np.sqrt(len(rows))
+            if errors.max() <= tolerance * abs(values[-1]) or work > budget:
                 break
-    return Estimate(max(float(lower), 0.0), float(errors[0])), Estimate(
-        float(upper), float(errors[1] + beyond * abs(upper))
-    )
+    errors[1:] += beyond * abs(values[-1])
+    return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]

@@ -43,7 +43,7 @@ def mean_with_error(values: Array) -> tuple[Estimate, float]:
     """A 95% interval, widened for skew by the Cornish–Fisher term, and the skewness of the mean."""
     count, centred = len(values), values - values.mean()
     largest = float(np.abs(centred).max())
-    if largest == 0:
+    if values.min() == values.max():
         return Estimate(float(values.mean()), 0.0), 0.0
     deviation = largest * float((centred / largest).std(ddof=1))
     skew = abs(float(np.mean((centred / deviation) ** 3))) / math.sqrt(count)

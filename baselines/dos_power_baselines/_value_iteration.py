@@ -87,7 +87,7 @@ class ValueIteration:
         return self._table.power(prices[0], attack)
 
     @cached_property
-    def _ends(self) -> tuple[Estimate, Estimate]:
+    def _ends(self) -> list[Estimate]:
         return bracket(
             self._table, self._prices, self._seed, *(_QUICK if self.method == "grid" else _THOROUGH)
         )
@@ -143,4 +143,4 @@ def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, 
             raise InputError(f"price must return one finite number per error, got shape {values.shape}")
         return np.broadcast_to(values.T, (table.modes, e.shape[1]))
 
-    return bracket(table, prices, integer("seed", seed, 0, 2**63), *_THOROUGH)[0]
+    return bracket(table, prices, integer("seed", seed, 0, 2**63), *_THOROUGH, ends=1)[0]

@@ -33,7 +33,7 @@ def trade_off(rows: Table) -> Any:
         power, mse = _columns(rows, ("power", "mse"), policy=name)
         axes.plot(power, mse, label=LABELS[name].removeprefix("best "), **plotting.style(name))
     axes.set(xlabel="average transmit power", xlim=(0.35, 1.85))
-    axes.set_ylabel(r"mean square error $\frac{1}{T}\sum_k e_k^\top A^\top \Sigma A e_k$")
+    axes.set_ylabel(r"mean square error: average of $e_k^\top A^\top \Sigma A e_k$")
     axes.legend(frameon=False)
     return figure
 
@@ -59,7 +59,7 @@ def total_costs(rows: Table) -> Any:
 def attack_laws(rows: Table) -> Any:
     figure, panels = plotting.new_figure(1, 3, (9.6, 4.2), sharey=True)
     shown = ("greedy", "empirical"), ("constant-drop-rate", "exact"), ("value-iteration", "exact")
-    titles = "greedy (mean of the trials)", "Theorem 2's upper bound", "optimum"
+    titles = "greedy (mean of the trials)", "Theorem 2's bound (equal means coincide)", "optimum"
     for axes, (name, column), title in zip(panels, shown, titles, strict=True):
         for index, law in enumerate(LAWS):
             stronger, family = divmod(index, 3)

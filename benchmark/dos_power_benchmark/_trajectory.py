@@ -31,15 +31,17 @@ def trajectory_rows(run: Trajectories) -> list[dict[str, Any]]:
 
 def trajectory_figure(runs: Mapping[str, Trajectories], panels: tuple[str, ...]) -> Any:
     """A column for each run, showing its first episode."""
-    heights = [0.7 if panel == "packets" else 1.8 for panel in panels]
+    states = min(next(iter(runs.values())).state.shape[2], plotting.SHOWN_STATES)
+    shown = [*range(states * ("states" in panels)), *(panel for panel in panels if panel != "states")]
+    heights = [0.7 if panel == "packets" else 1.5 for panel in shown]
     size = 3.6 + 3.0 * len(runs), sum(heights) + 0.9
     shared = {"sharex": True, "sharey": "row", "squeeze": False, "height_ratios": heights}
-    figure, grid = plotting.new_figure(len(panels), len(runs), size, **shared)
+    figure, grid = plotting.new_figure(len(shown), len(runs), size, **shared)
     for column, (name, run) in zip(grid.T, runs.items(), strict=True):
         steps = np.arange(run.state.shape[1])
-        for axes, panel in zip(column, panels, strict=True):
-            if panel == "states":
-                plotting.draw_states(axes, steps, run.state[0], run.estimate[0])
+        for axes, panel in zip(column, shown, strict=True):
+            if isinstance(panel, int):
+                plotting.draw_state(axes, steps, run.state[0], run.estimate[0], panel)
             elif panel == "controls":
                 plotting.draw_controls(axes, steps[:-1], run.control[0])
             elif panel == "powers":

@@ -108,10 +108,13 @@ def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
             )
 
 
+def rows_on_one_line(text: str) -> str:
+    """Join each list of numbers in indented JSON or TOML, so that a matrix reads as one."""
+    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda row: f"[{' '.join(row[1].split()).rstrip(',')}]", text)
+
+
 def json_text(document: dict[str, Any]) -> str:
-    """Indented JSON, with each list of numbers on one line."""
-    text = json.dumps(document, indent=2, allow_nan=False)
-    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda row: f"[{' '.join(row[1].split())}]", text) + "\n"
+    return rows_on_one_line(json.dumps(document, indent=2, allow_nan=False)) + "\n"
 
 
 def write_json(path: Path, document: dict[str, Any]) -> None:

@@ -97,6 +97,6 @@ def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
     if trace.is_relative_to(folder):  # so that the folder can be moved whole
         document["attack"]["file"] = trace.relative_to(folder).as_posix()
     if path.suffix.lower() == ".toml":
-        disk.write_atomically(path, tomli_w.dumps(document))
+        disk.write_atomically(path, disk.rows_on_one_line(tomli_w.dumps(document)))
     else:
         disk.write_json(path, document)

@@ -109,9 +109,9 @@ def _separator(path: Path, lines: list[str], decimal: str | None, square: bool) 
         and numeric
         and all(_COMMA_DECIMAL.fullmatch(x) for row in numeric for x in row.split())
     ):
-        if any(len(line.split()) > 1 for line in numeric) or (square and len(numeric) == 1):
-            return None
         named = any("," in line and line not in data for line in lines)
+        if any(len(line.split()) > 1 for line in numeric) or (square and len(numeric) == 1 and not named):
+            return None
         if not (named or square):
             raise InputError(
                 f"{path}: {next(line for line in data if ',' in line)!r} could be two columns or one number "

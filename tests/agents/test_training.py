@@ -1,0 +1,123 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from dos_power_agents import Agent, train
+from dos_power_agents._recipe import recipe_for
+from dos_power_agents._run import read_run
+from dos_power_env import InputError, Scenario
+from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
+
+pytest.importorskip("stable_baselines3")
+TINY = {"ppo": TINY_PPO, "sac": TINY_OFF_POLICY, "td3": TINY_OFF_POLICY}
+
+
+def weights(folder):
+    with np.load(folder / "weights.npz") as file:
+        return np.concatenate([file[name].ravel() for name in sorted(file)]).tolist()
+
+
+def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
+    run = train(out=tmp_path, recipe={"steps": 400_000, "checkpoints": 2, "lanes": 256, "n_steps": 32})
+    assert run.gap.value < 0.1  # greedy's is 0.249, and an untrained network's is above 2
+    saved = json.loads((tmp_path / "run.json").read_text())
+    assert Scenario(**saved["scenario"]) == Scenario()
+    assert (saved["seed"], saved["recipe"]["steps"], "torch" in saved["versions"]) == (0, 400_000, True)
+    rows = list(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
+    assert (len(rows), float(rows[-1]["gap"])) == (2, run.gap.value)
+    assert (tmp_path / "curve.png").stat().st_size > 10_000
+    accumulator = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    assert len(accumulator.EventAccumulator(str(tmp_path)).Reload().Scalars("true/gap")) == 2
+
+
+@pytest.mark.parametrize("algo", TINY)
+def test_numpy_acts_as_the_torch_network(algo):
+    from dos_power_agents._learner import Learner
+
+    s = Scenario(horizon=9, gamma=0.7)
+    learner = Learner(s, algo, recipe_for(algo, TINY[algo] | {"history": 2}), 0)
+    learner.learn(0, lambda steps: None)
+    observations = np.abs(np.random.default_rng(0).normal(0, 0.3, (200, 8)))
+    expected = learner.model.predict(learner.features(observations), deterministic=True)[0]
+    np.testing.assert_allclose(learner.agent({}).predict(observations)[0], expected, atol=1e-6)
+    assert learner.model.gamma == 0.7
+    assert expected.std() > 1e-4
+
+
+@pytest.mark.parametrize("algo", TINY)
+def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatch, algo):
+    from dos_power_agents._learner import Learner
+
+    def run(name, **options):
+        train("scalar", algo, out=tmp_path / name, recipe=TINY[algo], **options)
+        return weights(tmp_path / name)
+
+    whole, learn, stages = run("whole"), Learner.learn, []
+
+    def interrupted_once(self, stage, progress):
+        stages.append(stage)
+        if stages == [0, 1]:
+            raise KeyboardInterrupt
+        learn(self, stage, progress)
+
+    monkeypatch.setattr(Learner, "learn", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        run("broken")
+    with pytest.raises(InputError, match="unfinished"):
+        Agent.load(tmp_path / "broken")
+    assert run("broken", resume=True) == whole
+    assert stages == [0, 1, 1]
+    assert run("other", seed=1) != whole
+
+
+def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
+    recipe, out = TINY_PPO | {"steps": 8192, "checkpoints": 8}, tmp_path / "killed"
+    arguments = ["train", "scalar", "--seed=3", f"--out={out}", *(f"--hyper={k}={v}" for k, v in recipe.items())]
+    code = "from dos_power_benchmark._cli import main; main()"
+    with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.DEVNULL) as process:
+        while not (out / "curve.csv").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    assert not (out / "result.json").exists()
+    before = (out / "curve.csv").read_text()
+    cli("train", "--resume", "--out", out)
+    assert (out / "curve.csv").read_text().startswith(before)
+    train("scalar", out=tmp_path / "whole", seed=3, recipe=recipe)
+    assert weights(out) == weights(tmp_path / "whole")
+
+
+def test_no_run_is_overwritten_unasked(tmp_path):
+    train("scalar", out=tmp_path, recipe=TINY_PPO)
+    first = weights(tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="already holds a run"):
+        train("scalar", out=tmp_path, recipe=TINY_PPO)
+    with pytest.raises(InputError, match="another seed"):
+        train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, resume=True)
+    with pytest.raises(InputError, match="Did you mean 'n_epochs'"):
+        train("scalar", out=tmp_path, recipe={"n_epoch": 1}, overwrite=True)
+    assert weights(tmp_path) == first
+    train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, overwrite=True)
+    assert weights(tmp_path) != first
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_training_sees_only_the_fitting_part_of_a_split_trace():
+    from dos_power_agents._learner import Learner
+
+    s = Scenario(attack={"kind": "trace", "values": [1, 2, 3, 70, 80, 90], "split": 0.5})
+    assert Learner(s, "ppo", recipe_for("ppo"), 0).env.envs.unwrapped.scenario.attack.peak == 3
+
+
+def test_version_1_runs_open_and_resume(tmp_path, cli):
+    finished = read_run(FIXTURES / "run-v1")
+    out = shutil.copytree(FIXTURES / "unfinished-run-v1", tmp_path / "run")
+    cli("train", "--resume", "--out", out)
+    assert read_run(out).cost.value == pytest.approx(finished.cost.value, rel=1e-2)
+    assert finished.gap.value > finished.gap.error > 0

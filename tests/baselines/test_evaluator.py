@@ -1,0 +1,176 @@
+import math
+
+import numpy as np
+import pytest
+
+from dos_power_baselines import (
+    ConstantDropRate,
+    ConstantPower,
+    ConvergenceError,
+    Greedy,
+    MaxPower,
+    MeanAttackGreedy,
+    ValueIteration,
+    as_predictor,
+    compare,
+    expected_cost,
+    from_predictor,
+    simulate,
+)
+from dos_power_env import InputError, ModelWarning, Scenario
+from helpers import ATTACKS, SKEWED, assert_mean
+
+PAPER = Scenario()
+
+
+@pytest.mark.parametrize("attack", ["uniform", "markov"])
+@pytest.mark.parametrize("horizon", [None, 8])
+def test_the_three_methods_agree(attack, horizon):
+    s = Scenario(**SKEWED, attack=ATTACKS[attack], horizon=horizon)
+    exact, grid, sampled = (
+        expected_cost(s, ConstantDropRate(s), method=method, episodes=5_000)
+        for method in ("closed-form", "grid", "monte-carlo")
+    )
+    assert grid.value == pytest.approx(exact.value, abs=grid.error + exact.error)
+    assert sampled.value == pytest.approx(exact.value, abs=2 * sampled.error)
+
+
+def test_intervals_cover_a_heavy_tailed_cost():
+    policy = ConstantDropRate(PAPER)
+    costs = [expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=300) for seed in range(100)]
+    assert 89 <= sum(abs(cost.value - 4.242135) <= cost.error for cost in costs) <= 99
+
+
+def test_monte_carlo_runs_long_enough_for_the_discount():
+    s = Scenario.load("scalar", gamma=0.995)
+    cost = expected_cost(s, ConstantPower(s), method="monte-carlo", episodes=300)
+    assert abs(cost.value - expected_cost(s, ConstantPower(s)).value) < 2 * cost.error < 0.02 * cost.value
+
+
+def test_differences_are_paired():
+    policies = {"seen": Greedy(PAPER), "mean": MeanAttackGreedy(PAPER)}
+    comparison = compare(PAPER, policies, method="monte-carlo", episodes=3_000)
+    value, error = comparison.difference("mean", "seen")
+    assert value == pytest.approx(2.749350 - 2.741362, abs=2 * error)
+    assert error < comparison.costs["seen"].error / 2
+
+
+class Retreating:
+    history = 2
+
+    def __call__(self, e, a, step, past):
+        return np.where(past[:, 0, 1] > 0.2, 0.1, 1.0) + 0.1 * past[:, 1, 0]
+
+
+@pytest.mark.parametrize("attack", ["periodic", "trace", "reactive", "markov"])
+def test_summing_out_the_drops_agrees_with_sampling_them(attack):
+    s = Scenario(**SKEWED, attack=ATTACKS[attack])
+    for policy in (Greedy(s), Retreating()):
+        cost = expected_cost(s, policy, method="monte-carlo", episodes=8_000)
+        assert_mean(simulate(s, policy, steps=45, episodes=15_000).scheduling_cost, cost.value, cost.error)
+
+
+def test_a_cost_is_infinite_exactly_past_the_limit():
+    limit = 1 / (0.9 * 1.3**2)
+    assert expected_cost(PAPER, ConstantDropRate(PAPER, limit + 1e-3)).value == math.inf
+    assert 100 < expected_cost(PAPER, ConstantDropRate(PAPER, limit - 1e-3)).value < math.inf
+    assert expected_cost(PAPER.replace(horizon=20), ConstantPower(PAPER, 0)).value < math.inf
+
+
+@pytest.mark.parametrize("method", ["auto", "grid", "monte-carlo"])
+@pytest.mark.parametrize(
+    "policy",
+    [
+        lambda e, a, step: 0.05,
+        lambda e, a, step: np.where(np.abs(e[:, 0]) < 5, 3.0, 0.0),  # gives up on large errors
+        lambda e, a, step: np.where(e[:, 0] > 0, 3.0, 0.0),  # minds only one sign
+    ],
+)
+def test_any_policy_that_lets_the_error_escape_costs_infinity(policy, method):
+    assert expected_cost(PAPER, policy, method=method).value == math.inf
+
+
+def test_a_policy_that_reads_the_clock_is_sampled():
+    cost = expected_cost(PAPER, lambda e, a, step: 3.0 if step >= 3 else 2.0, episodes=500)
+    assert cost.method == "monte-carlo"
+    assert cost.value == pytest.approx(30.016 - 2.71, abs=0.03)
+
+
+def test_a_blind_scenario_tells_a_policy_only_the_mean():
+    told = set()
+
+    def spy(e, a, step):
+        told.update(a)
+        return 1.0
+
+    s = Scenario(observe_attack=False)
+    expected_cost(s, spy)
+    expected_cost(s, spy, method="monte-carlo", episodes=500)
+    simulate(s, spy)
+    assert told == {0.5}
+    assert expected_cost(s, Greedy(s)).value == pytest.approx(2.749350, rel=1e-4)
+
+
+@pytest.mark.parametrize("mode", ["amplitude", "power", "q"])
+def test_the_two_adapters_undo_each_other(mode):
+    s = Scenario(horizon=5)
+    there_and_back = from_predictor(s, as_predictor(s, Greedy(s), action_mode=mode), action_mode=mode)
+    assert expected_cost(s, there_and_back).value == pytest.approx(0.0265470, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda e, a, step: np.full(len(a), np.nan), "returned NaN"),
+        (lambda e, a, step: None, "returned None"),
+        (lambda e, a, step: e, "one power per row"),
+        (Greedy, "a policy must be a callable"),
+        (as_predictor(PAPER, Greedy(PAPER), action_mode="power"), "action_mode"),
+    ],
+)
+def test_bad_policies_are_refused(policy, message):
+    with pytest.raises(InputError, match=message):
+        expected_cost(PAPER, policy)
+
+
+@pytest.mark.parametrize(
+    "fields", [{"W": np.full((2, 2), 1e-3)}, {"W": [[1, 1], [1, 1]]}, {"W": 0}, {"X0": 0}, {"W": np.diag([1e-3, 0]), "X0": 0}]
+)
+def test_singular_noise_simulates_and_solves(fields):
+    s = Scenario(**fields, lam=0.1)
+    optimum = ValueIteration(s)
+    assert optimum.cost.error < 2e-3 * optimum.cost.value
+    assert_mean(simulate(s, optimum, episodes=4_000).scheduling_cost, optimum.cost.value, optimum.cost.error)
+
+
+def test_no_noise_costs_nothing():
+    optimum = ValueIteration(Scenario(W=0, X0=0))
+    assert optimum.cost.value == pytest.approx(0, abs=1e-12)
+    assert optimum.gap(optimum.cost) is None
+
+
+@pytest.mark.parametrize("scales", [(1e6, 1e6), (1e-6, 1e-6), (1e6, 1e-6)])
+def test_units_do_not_change_the_gaps(scales):
+    def gaps(s):
+        optimum = ValueIteration(s)
+        return [optimum.gap(expected_cost(s, build(s))).value for build in (Greedy, ConstantPower)]
+
+    s, T, back = Scenario(**SKEWED), np.diag(scales), np.diag(np.reciprocal(scales))
+    other = s.replace(A=T @ s.A @ back, B=T @ s.B, W=T @ s.W @ T, X0=T @ s.X0 @ T, Q=back @ s.Q @ back)
+    assert gaps(other) == pytest.approx(gaps(s), abs=1e-5)
+
+
+def test_too_little_power_is_refused_and_barely_enough_warns():
+    weak = Scenario(p_max=0.09)
+    assert expected_cost(weak, MaxPower(weak)).value == math.inf
+    with pytest.raises(InputError, match=r"p_max = 0\.09 is not enough"):
+        ValueIteration(weak)
+    with pytest.warns(ModelWarning, match="not mean-square stable"):
+        ValueIteration(Scenario(p_max=0.13))
+
+
+def test_a_solver_that_stops_early_says_so():
+    with pytest.raises(ConvergenceError, match="did not converge in 3 steps"):
+        ValueIteration(PAPER, max_iterations=3)
+    with pytest.warns(ModelWarning, match="did not converge"):
+        assert not ValueIteration(PAPER, method="fit", max_iterations=3).converged
