@@ -19,7 +19,9 @@ class Screen:
         self._span = min(scenario.horizon or EPISODE_STEPS, EPISODE_STEPS)
         heights = [3] * (min(scenario.states, plotting.SHOWN_STATES) + 1) + [1]
         size = 6.4, 1.6 * len(heights) - 0.8  # in whole blocks of 16 pixels, as video codecs like
-        self._figure, self._axes = plotting.new_figure(len(heights), size=size, sharex=True, height_ratios=heights)
+        self._figure, self._axes = plotting.new_figure(
+            len(heights), size=size, sharex=True, height_ratios=heights
+        )
         self._figure.set_layout_engine(None)  # fixed margins, so that a video does not jitter
         self._figure.subplots_adjust(left=0.17, right=0.97, top=0.93, bottom=0.12, hspace=0.4)
         self._figure.set_dpi(100)
@@ -63,7 +65,9 @@ class Screen:
             window = pyplot.figure(figsize=self._figure.get_size_inches(), dpi=100)
             self._image = window.figimage(frame)
             if window.canvas.required_interactive_framework is None:
-                logging.getLogger(__name__).warning('matplotlib has no window to draw in: use render_mode="rgb_array"')
+                logging.getLogger(__name__).warning(
+                    'matplotlib has no window to draw in: use render_mode="rgb_array"'
+                )
             else:
                 window.show()
         self._image.set_data(frame)

@@ -41,7 +41,9 @@ def test_every_combination(horizon, seen, kind, states, tmp_path):
     pytest.importorskip("stable_baselines3")
     run = train(s, out=tmp_path, recipe=RECIPE | {"history": 2 * (s.attack.chain() is None)})
     report = benchmark(s, {"agent": run.agent}, episodes=500)
-    assert report["agent"].cost == pytest.approx(run.cost.value, abs=2 * (report["agent"].error + run.cost.error))
+    assert report["agent"].cost == pytest.approx(
+        run.cost.value, abs=2 * (report["agent"].error + run.cost.error)
+    )
     known = kind not in ("periodic", "trace", "reactive") and (seen or kind != "markov")
     assert (report.bracket is not None) == (run.gap is not None) == known
     for row in report.rows:

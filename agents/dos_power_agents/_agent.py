@@ -20,11 +20,7 @@ from dos_power_env._scaling import Features
 
 VERSION = 1
 SHIPPED = Path(__file__).with_name("shipped")
-_ACTIVATIONS: dict[str, Any] = {
-    "tanh": np.tanh,
-    "relu": lambda x: np.maximum(x, 0),
-    "clip": lambda x: x.clip(-1, 1),
-}
+_ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "clip": lambda x: x.clip(-1, 1)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

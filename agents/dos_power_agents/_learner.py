@@ -93,7 +93,8 @@ class Learner:
                 self.env,
                 gamma=gamma,
                 learning_rate=lambda _: self._annealed("learning_rate"),
-                policy_kwargs={"net_arch": self.recipe["layers"]},
+                # Bounded units: with ReLU, a few early episodes that diverge dominate the critic's fit.
+                policy_kwargs={"net_arch": self.recipe["layers"], "activation_fn": torch.nn.Tanh},
                 seed=self.seed,
                 device="cpu",
                 **{name: value for name, value in self.recipe.items() if name not in _OURS},
@@ -119,7 +120,9 @@ class Learner:
 
         if not self.on_policy:
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
-            buffer = model.replay_buffer  # the stage cuts every episode short, and n-step returns must stop there
+            buffer = (
+                model.replay_buffer
+            )  # the stage cuts every episode short, and n-step returns must stop there
             buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
             buffer.dones[buffer.pos - 1] = 1
             return
@@ -135,7 +138,7 @@ class Learner:
         else:
             modules, squash = [*getattr(policy.actor, "latent_pi", ()), *policy.actor.mu.modules()], "tanh"
         linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
-        activations = [policy.activation_fn.__name__.lower()] * (len(linear) - 1) + [squash]
+        activations = ["tanh"] * (len(linear) - 1) + [squash]
         layers = [
             (module.weight.detach().numpy().copy(), module.bias.detach().numpy().copy(), activation)
             for module, activation in zip(linear, activations, strict=True)

@@ -29,7 +29,9 @@ def test_a_new_process_gives_the_same_actions_without_torch(tmp_path):
         "import sys; from dos_power_agents import Agent\n"
         "print(Agent.load(sys.argv[1]).predict([0.1, -0.05, 0.3])[0].item(), 'torch' in sys.modules)"
     )
-    result = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True
+    )
     assert result.stdout.split() == [str(agent.predict([0.1, -0.05, 0.3])[0].item()), "False"]
     with pytest.raises(InputError, match="exists"):
         agent.save(tmp_path)

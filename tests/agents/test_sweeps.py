@@ -27,7 +27,9 @@ def test_one_failure_loses_nothing_and_finished_runs_are_kept(tmp_path):
     gaps, (summary,) = [run.gap.value for run in second.runs], second.summary()
     assert (summary["median"], summary["worst"]) == (np.median(gaps), max(gaps))
     assert summary["worst_seed"] == np.argmax(gaps)
-    assert summary["mean"] + summary["interval"] == pytest.approx(stats.ttest_1samp(gaps, 0).confidence_interval().high)
+    assert summary["mean"] + summary["interval"] == pytest.approx(
+        stats.ttest_1samp(gaps, 0).confidence_interval().high
+    )
     with pytest.raises(InputError, match="another recipe"):
         train_many("scalar", seeds=[0], out=tmp_path)
 
@@ -36,7 +38,12 @@ def test_a_dask_cluster_sends_the_runs_back(tmp_path, monkeypatch, cli):
     distributed = pytest.importorskip("distributed")
     (tmp_path / "workers").mkdir()
     monkeypatch.chdir(tmp_path / "workers")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.LocalCluster(**options) as cluster:
         monkeypatch.chdir(tmp_path)  # so a worker that wrote to "runs" itself would miss the caller's folder
         hyper = [f"--hyper={name}={value}" for name, value in TINY_PPO.items()]

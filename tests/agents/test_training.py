@@ -78,7 +78,13 @@ def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatc
 
 def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
     recipe, out = TINY_PPO | {"steps": 8192, "checkpoints": 8}, tmp_path / "killed"
-    arguments = ["train", "scalar", "--seed=3", f"--out={out}", *(f"--hyper={k}={v}" for k, v in recipe.items())]
+    arguments = [
+        "train",
+        "scalar",
+        "--seed=3",
+        f"--out={out}",
+        *(f"--hyper={k}={v}" for k, v in recipe.items()),
+    ]
     code = "from dos_power_benchmark._cli import main; main()"
     with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.DEVNULL) as process:
         while not (out / "curve.csv").exists() and process.poll() is None:

@@ -30,7 +30,11 @@ def test_the_bracket_contains_the_grids_optimum(fields):
 
 @pytest.mark.parametrize(
     "price",
-    [Greedy(Scenario()).price, lambda e, step: np.zeros(len(e)), lambda e, step: 3 + 5 * np.sin(40 * e[:, 1]) ** 2],
+    [
+        Greedy(Scenario()).price,
+        lambda e, step: np.zeros(len(e)),
+        lambda e, step: 3 + 5 * np.sin(40 * e[:, 1]) ** 2,
+    ],
     ids=["greedy", "zero", "nonsense"],
 )
 def test_the_bound_holds_for_a_poor_price(price):
@@ -54,11 +58,14 @@ def test_the_batch_reactor():
 
 
 @pytest.mark.parametrize(
-    ("name", "lam", "figures"), [("he1.mat", 0.06, (0.1060, 0.1275, 0.1759)), ("ac9.mat", 50, (71.6, 85.1, 120.6))]
+    ("name", "lam", "figures"),
+    [("he1.mat", 0.06, (0.1060, 0.1275, 0.1759)), ("ac9.mat", 50, (71.6, 85.1, 120.6))],
 )
 def test_public_plants(name, lam, figures):
     path = public_data(name)
-    check_large_plant(Scenario.load(path, B=f"{path}:B2", sampling_time=0.1, W=0.001, X0=0.01, lam=lam), *figures)
+    check_large_plant(
+        Scenario.load(path, B=f"{path}:B2", sampling_time=0.1, W=0.001, X0=0.01, lam=lam), *figures
+    )
 
 
 def test_a_finely_sampled_plant():

@@ -53,7 +53,16 @@ def scalar_optimum(A, B, W, X0, Q_N, gamma, lam, horizon, levels, weights, seen)
 @pytest.mark.parametrize("seen", [True, False])
 @pytest.mark.parametrize(("horizon", "gamma"), [(2, 0.9), (3, 0.9), (3, 1.0), (6, 1.0)])
 def test_the_finite_optimum_of_a_scalar_plant(horizon, gamma, seen):
-    fields = {"A": 1.3, "B": 0.7, "W": 0.1, "X0": 0.3, "Q_N": 2.0, "gamma": gamma, "lam": 0.4, "horizon": horizon}
+    fields = {
+        "A": 1.3,
+        "B": 0.7,
+        "W": 0.1,
+        "X0": 0.3,
+        "Q_N": 2.0,
+        "gamma": gamma,
+        "lam": 0.4,
+        "horizon": horizon,
+    }
     expected = scalar_optimum(**fields, levels=[0, 3], weights=np.array([0.7, 0.3]), seen=seen)
     s = Scenario(**fields, attack=ATTACKS["discrete"], observe_attack=seen)
     assert ValueIteration(s).cost.value == pytest.approx(expected, rel=1e-4)
@@ -74,6 +83,9 @@ def test_monte_carlo_finds_a_rare_burst_that_carries_the_cost():
     record = np.zeros(20_000)
     record[5_000:5_060] = 1e4
     s = Scenario.load("scalar", attack={"kind": "trace", "values": record}, lam=0.01)
-    cost, exact = expected_cost(s, MaxPower(s), episodes=20_000), replay_cost(s, record, 3, CEController(s).Sigma.item())
+    cost, exact = (
+        expected_cost(s, MaxPower(s), episodes=20_000),
+        replay_cost(s, record, 3, CEController(s).Sigma.item()),
+    )
     assert exact > 10 * expected_cost(s.replace(attack={"kind": "constant", "value": 0}), MaxPower(s)).value
     assert abs(cost.value - exact) < 2 * cost.error < 0.3 * exact

@@ -37,7 +37,9 @@ def test_the_three_methods_agree(attack, horizon):
 
 def test_intervals_cover_a_heavy_tailed_cost():
     policy = ConstantDropRate(PAPER)
-    costs = [expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=300) for seed in range(100)]
+    costs = [
+        expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=300) for seed in range(100)
+    ]
     assert 89 <= sum(abs(cost.value - 4.242135) <= cost.error for cost in costs) <= 99
 
 
@@ -134,7 +136,14 @@ def test_bad_policies_are_refused(policy, message):
 
 
 @pytest.mark.parametrize(
-    "fields", [{"W": np.full((2, 2), 1e-3)}, {"W": [[1, 1], [1, 1]]}, {"W": 0}, {"X0": 0}, {"W": np.diag([1e-3, 0]), "X0": 0}]
+    "fields",
+    [
+        {"W": np.full((2, 2), 1e-3)},
+        {"W": [[1, 1], [1, 1]]},
+        {"W": 0},
+        {"X0": 0},
+        {"W": np.diag([1e-3, 0]), "X0": 0},
+    ],
 )
 def test_singular_noise_simulates_and_solves(fields):
     s = Scenario(**fields, lam=0.1)

@@ -52,7 +52,9 @@ def test_the_best_constants_and_theorem_2():
 
 def test_powers_at_one_point():
     s = Scenario()
-    assert [build(s)([[0.1, 0]], [0], 0)[0] for build in (Greedy, ValueIteration)] == close([0.0922875, 0.31910])
+    assert [build(s)([[0.1, 0]], [0], 0)[0] for build in (Greedy, ValueIteration)] == close(
+        [0.0922875, 0.31910]
+    )
 
 
 @pytest.mark.parametrize(("lam", "expected"), list(zip(LAMS, (2.19769, 0.62538, 0.15964), strict=True)))

@@ -35,9 +35,14 @@ PLANTS = {
 def test_returns_give_j_and_the_loop_gives_the_total_cost(plant, build):
     s = Scenario(**PLANTS[plant])
     blind = build is ConstantDropRate and not s.observe_attack
-    policy, steps = build(s.replace(observe_attack=True) if blind else s), s.horizon or round(-9 / np.log(s.gamma))
+    policy, steps = (
+        build(s.replace(observe_attack=True) if blind else s),
+        s.horizon or round(-9 / np.log(s.gamma)),
+    )
     cost, lanes = expected_cost(s, policy), 200_000 // steps
-    returns = discounted_returns(gym.make_vec("DoSPower-v0", lanes, scenario=s), as_predictor(s, policy), steps)
+    returns = discounted_returns(
+        gym.make_vec("DoSPower-v0", lanes, scenario=s), as_predictor(s, policy), steps
+    )
     assert_mean(-returns, cost.value, 2e-4 * cost.value)
     run = simulate(s, policy, steps=steps, episodes=lanes)
     assert_mean(run.total_cost, cost.total, 2e-4 * cost.total)

@@ -67,12 +67,18 @@ def test_simulate_writes_a_loop_that_obeys_the_estimator(cli, tmp_path):
     assert "exists" in cli("simulate", "--out", "out", code=2).err
 
 
-@pytest.mark.parametrize("attack", ["uniform", '{kind="markov", levels=[0,6], transition=[[0.9,0.1],[0.2,0.8]]}'])
+@pytest.mark.parametrize(
+    "attack", ["uniform", '{kind="markov", levels=[0,6], transition=[[0.9,0.1],[0.2,0.8]]}']
+)
 def test_check_gives_the_least_power_that_is_enough(cli, attack):
     out = " ".join(cli("check", "--set", f"attack={attack}", "--set", "p_max=0.01", code=1).out.split())
     assert "1.3, -1.1" in out
     least = float(re.search(r"not enough: a finite cost needs more than ([\d.]+)", out)[1])
-    law = {"kind": "markov", "levels": [0, 6], "transition": [[0.9, 0.1], [0.2, 0.8]]} if "{" in attack else None
+    law = (
+        {"kind": "markov", "levels": [0, 6], "transition": [[0.9, 0.1], [0.2, 0.8]]}
+        if "{" in attack
+        else None
+    )
     below, above = (Scenario(attack=law, p_max=least * factor) for factor in (0.995, 1.005))
     assert expected_cost(below, MaxPower(below)).value == np.inf > expected_cost(above, MaxPower(above)).value
 
@@ -91,9 +97,11 @@ def test_reproduce(cli, tmp_path, monkeypatch):
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)
     costs = {(row["policy"], row["lam"]): row for row in read(tmp_path / "out/4-total-cost.csv")}
-    assert float(costs["greedy", "1.0"]["exact"]) - float(costs["value-iteration", "1.0"]["exact"]) == pytest.approx(
-        2.741362 - 2.195026, abs=2e-4
-    )
+    assert float(costs["greedy", "1.0"]["exact"]) - float(
+        costs["value-iteration", "1.0"]["exact"]
+    ) == pytest.approx(2.741362 - 2.195026, abs=2e-4)
     for row in costs.values():
-        assert float(row["empirical"]) == pytest.approx(float(row["exact"]), abs=3 * float(row["empirical_error"]))
+        assert float(row["empirical"]) == pytest.approx(
+            float(row["exact"]), abs=3 * float(row["empirical_error"])
+        )
     assert len({row["attack"] for row in read(tmp_path / "out/5-attack-laws.csv")}) == 6

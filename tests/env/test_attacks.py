@@ -40,7 +40,8 @@ def test_a_markov_attack_starts_stationary_and_follows_its_rows():
 
 
 @pytest.mark.parametrize(
-    ("attack", "loop"), [(ATTACKS["periodic"], [4, 4, 0, 0, 0]), ({"kind": "trace", "values": [1, 2, 5]}, [1, 2, 5])]
+    ("attack", "loop"),
+    [(ATTACKS["periodic"], [4, 4, 0, 0, 0]), ({"kind": "trace", "values": [1, 2, 5]}, [1, 2, 5])],
 )
 def test_replays_loop_from_every_offset(attack, loop):
     runs = {tuple(run) for run in record(attack, steps=2 * len(loop), episodes=200)}

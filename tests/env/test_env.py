@@ -42,12 +42,18 @@ def test_the_checker_passes_with_rendering():
 
 def test_a_step_follows_the_papers_equations():
     s = Scenario(**SKEWED)
-    env, controller, e = gym.make("DoSPower-v0", scenario=s, action_mode="power"), CEController(s), [0.2, -0.1]
+    env, controller, e = (
+        gym.make("DoSPower-v0", scenario=s, action_mode="power"),
+        CEController(s),
+        [0.2, -0.1],
+    )
     for seed in range(10):
         _, before = env.reset(seed=seed, options={"error": e, "attack": 0.7})
         observation, reward, _, _, info = env.step(0.2)
         q = 2 * norm.sf(np.sqrt(3 * 0.2 / 1.7))
-        assert reward == pytest.approx(-(s.lam * 0.2 + s.gamma * q * (s.A @ e) @ controller.Sigma @ (s.A @ e)))
+        assert reward == pytest.approx(
+            -(s.lam * 0.2 + s.gamma * q * (s.A @ e) @ controller.Sigma @ (s.A @ e))
+        )
         np.testing.assert_allclose(info["control"], -controller.L @ before["estimate"])
         known = before["state"] if info["delivered"] else before["estimate"]
         np.testing.assert_allclose(info["estimate"], s.A @ known + s.B @ info["control"])
@@ -136,7 +142,9 @@ def test_luck_does_not_depend_on_the_actions():
 @pytest.mark.parametrize("limit", [5, 100, 500])
 def test_the_time_limit_is_the_only_one(limit):
     env = gym.make("DoSPower-v0", **({} if limit == 100 else {"max_episode_steps": limit}))
-    assert [step[2:4] for step in rollout(env, [1] * limit)] == [(False, False)] * (limit - 1) + [(False, True)]
+    assert [step[2:4] for step in rollout(env, [1] * limit)] == [(False, False)] * (limit - 1) + [
+        (False, True)
+    ]
 
 
 def test_the_finite_problem_terminates_at_its_horizon():

@@ -150,9 +150,13 @@ def test_trace_layouts(write, name, content, options):
     assert Trace(write(name, content), **DBM, **options).readings.tolist() == [-90, -80.5, -70, -90]
 
 
-@pytest.mark.parametrize(("rule", "powers"), [("skip", [1, 10, 1]), ("hold", [1, 10, 10, 1]), ("zero", [1, 10, 0, 1])])
+@pytest.mark.parametrize(
+    ("rule", "powers"), [("skip", [1, 10, 1]), ("hold", [1, 10, 10, 1]), ("zero", [1, 10, 0, 1])]
+)
 def test_empty_cells_follow_the_rule(write, rule, powers):
-    assert Trace(write("t.csv", "a,b\n-90,-80\n,-90\n"), rows=True, empty=rule, **DBM).powers.tolist() == powers
+    assert (
+        Trace(write("t.csv", "a,b\n-90,-80\n,-90\n"), rows=True, empty=rule, **DBM).powers.tolist() == powers
+    )
 
 
 @pytest.mark.parametrize(
@@ -175,6 +179,8 @@ def test_the_public_traces_load_as_they_are():
     assert (len(meyer.readings), round(meyer.readings.mean(), 1)) == (196_608, -87.4)
     assert round(10 * np.log10(meyer.mean) - 98, 1) == -59.1
     options = {"unit": "dBm", "noise_floor_dbm": -94, "rows": True, "skip_columns": ["SF"]}
-    skipped, held = (Trace(public_data("insectt_periodic1_sniffer1.csv"), empty=x, **options) for x in ("skip", "hold"))
+    skipped, held = (
+        Trace(public_data("insectt_periodic1_sniffer1.csv"), empty=x, **options) for x in ("skip", "hold")
+    )
     assert len(held.readings) - len(skipped.readings) == 3_625
     assert round(10 * np.log10(skipped.mean) - 94, 1) == -54.5

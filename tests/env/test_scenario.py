@@ -15,7 +15,9 @@ NOISE = {"W": 0.01, "X0": 0.1}
 
 def test_the_papers_gains():
     controller = CEController(Scenario())
-    np.testing.assert_allclose(controller.P, [[61.79738058, 4.03558802], [4.03558802, 17.59536451]], rtol=1e-8)
+    np.testing.assert_allclose(
+        controller.P, [[61.79738058, 4.03558802], [4.03558802, 17.59536451]], rtol=1e-8
+    )
     np.testing.assert_allclose(controller.L, [[4.30984994, -1.19823965]], rtol=1e-8)
 
 

@@ -45,7 +45,10 @@ def test_the_mode_belongs_to_the_instance():
 
 
 def test_final_observations_are_those_that_next_step_mode_returns():
-    plain, same = (gym.make_vec("DoSPower-v0", 3, max_episode_steps=1, autoreset_mode=mode) for mode in ("NextStep", "SameStep"))
+    plain, same = (
+        gym.make_vec("DoSPower-v0", 3, max_episode_steps=1, autoreset_mode=mode)
+        for mode in ("NextStep", "SameStep")
+    )
     plain.reset(seed=0)
     same.reset(seed=0)
     np.testing.assert_equal(np.stack(same.step(np.zeros(3))[4]["final_obs"]), plain.step(np.zeros(3))[0])
