@@ -58,11 +58,15 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
         self._features, self.single_observation_space = _features(env)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
+    def observations(self, observations: Array) -> Array:
+        """Scale raw observations, in a batch of any size."""
+        return self._features(observations)
+
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         observations, info = self.env.reset(seed=seed, options=options)
-        return self._features(observations), info
+        return self.observations(observations), info
 
     def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
         observations, reward, terminated, truncated, info = self.env.step(actions)
@@ -70,7 +74,7 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
             lanes = np.flatnonzero(info["_final_obs"])
             for lane, scaled in zip(lanes, self._features(np.stack(info["final_obs"][lanes])), strict=True):
                 info["final_obs"][lane] = scaled
-        return self._features(observations), reward, terminated, truncated, info
+        return self.observations(observations), reward, terminated, truncated, info
 
 
 class VectorScaleReward(gym.vector.VectorRewardWrapper):
