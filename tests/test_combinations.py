@@ -23,7 +23,7 @@ def less_effort(monkeypatch):
     monkeypatch.setattr("dos_power_baselines._fitted._POINTS", 400)
     monkeypatch.setattr("dos_power_baselines._value_iteration._THOROUGH", (0.05, 0))
     monkeypatch.setattr("dos_power_baselines._monte_carlo._BUDGET", 0)
-    monkeypatch.setattr("dos_power_baselines._stability._PROBE_STEPS", 32)
+    monkeypatch.setattr("dos_power_baselines._divergence._STEPS", 32)
     monkeypatch.setattr("dos_power_agents._curve.Curve._plot", lambda self: None)
 
 

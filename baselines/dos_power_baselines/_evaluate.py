@@ -3,27 +3,24 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from dos_power_baselines._closed_form import closed_form_cost
-from dos_power_baselines._cost import ConvergenceError, Cost, Estimate, duration, make_cost
+from dos_power_baselines._cost import ConvergenceError, Cost, Estimate, make_cost
+from dos_power_baselines._divergence import diverges, neglected_mode
 from dos_power_baselines._grid import fits_grid
 from dos_power_baselines._grid_solver import grid_cost
 from dos_power_baselines._monte_carlo import mean_with_error, monte_carlo
-from dos_power_baselines._policy import Policy, as_policy, history_of, send
+from dos_power_baselines._policy import Policy, as_policy
+from dos_power_baselines._probe import grid_obstacle
 from dos_power_baselines._schedulers import ErrorBlind
-from dos_power_baselines._stability import diverges
 from dos_power_env import InputError, ModelWarning, Scenario
 from dos_power_env._checks import Array, choice, integer
-from dos_power_env._linalg import covariance_root
-from dos_power_env._model import gaussian
 
 _GRID_ITERATIONS = 5_000
 _GRID_HORIZON = 300  # a longer one asks the policy for more powers than Monte Carlo does
-_GRID_TOLERANCE = 5e-3  # with a larger relative error, as for a policy with jumps, Monte Carlo does better
+_GRID_TOLERANCE = 5e-3  # with a larger relative error, Monte Carlo does better
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ def expected_cost(
     | `method` | Needs |
     | --- | --- |
     | `"closed-form"` | an i.i.d. or Markov attack, and a constant power or drop rate |
-    | `"grid"` | such an attack, one or two states, and a deterministic policy with no history |
+    | `"grid"` | such an attack, one or two states, and a continuous, deterministic policy with no history |
     | `"monte-carlo"` | nothing. It samples until the error is 0.3%, within a budget, or for `episodes` |
     | `"auto"` | takes the first of these that applies and is accurate |
 
@@ -84,10 +81,13 @@ def compare(
     sampled = (
         dict(zip(rest, monte_carlo(s, list(rest.values()), seed, episodes), strict=True)) if rest else {}
     )
-    for name, sample in sampled.items():
-        if sample.cost.note:
-            warnings.warn(f"{name}: {sample.cost.note}", ModelWarning, stacklevel=2)
     costs = {name: cost or sampled[name].cost for name, cost in exact.items()}
+    for name, cost in costs.items():
+        if math.isfinite(cost.value) and (mode := neglected_mode(s, callables[name])):
+            note = f"the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
+            costs[name] = replace(cost, note=note)
+        if costs[name].note:
+            warnings.warn(f"{name}: {costs[name].note}", ModelWarning, stacklevel=2)
     return Comparison(costs, {name: sample.episodes for name, sample in sampled.items()})
 
 
@@ -99,33 +99,19 @@ def _without_sampling(s: Scenario, policy: Policy, method: str) -> Cost | None:
         raise InputError(
             "the closed form needs a constant power or drop rate, and an i.i.d. or Markov attack"
         )
-    on_grid = method != "monte-carlo" and known_law and fits_grid(s) and _is_plain_function(s, policy)
-    if method == "grid" and not on_grid:
-        raise InputError(
-            "the grid needs one or two states, an i.i.d. or Markov attack, and a deterministic policy that "
-            "has no history and, unless there is a horizon, ignores the step"
-        )
+    if method == "grid" and not (known_law and fits_grid(s)):
+        raise InputError("the grid needs one or two states, and an i.i.d. or Markov attack")
     if diverges(s, policy):
         return make_cost(s, math.inf, 0.0, "growth-rate")
     if method == "grid":
+        if obstacle := grid_obstacle(s, policy):
+            raise InputError(f'the grid cannot score a policy that {obstacle}: use method="monte-carlo"')
         return grid_cost(s, policy, _GRID_ITERATIONS)
-    if not on_grid or (s.horizon or 0) > _GRID_HORIZON:
+    fits = method == "auto" and known_law and fits_grid(s) and (s.horizon or 0) <= _GRID_HORIZON
+    if not fits or grid_obstacle(s, policy):
         return None
     try:
         cost = grid_cost(s, policy, _GRID_ITERATIONS)
     except ConvergenceError:
         return None
     return cost if cost.error <= _GRID_TOLERANCE * cost.value else None
-
-
-def _is_plain_function(s: Scenario, policy: Policy) -> bool:
-    """Whether asking again, at any step unless there is a horizon, gives the same powers."""
-    if history_of(policy):
-        return False
-    rng, lanes = np.random.default_rng(0), 128
-    e = gaussian(rng, covariance_root(s._spread), lanes) * np.geomspace(0.03, 100, lanes)
-    attack = s.attack.start(rng.random(lanes))[0]
-    late = np.geomspace(64, max(64, 20 * duration(s)), 16).astype(int).tolist()
-    first = send(s, policy, e, attack, 0)
-    steps = [0] * 8 if s.horizon else [*range(64), *late]
-    return all(np.allclose(send(s, policy, e, attack, step), first, rtol=1e-9, atol=0) for step in steps)

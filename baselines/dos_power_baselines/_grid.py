@@ -16,7 +16,7 @@ from dos_power_baselines._stability import error_reach, excited
 from dos_power_env import Scenario
 from dos_power_env._checks import Array
 
-_REACH = 300.0  # of the last node, in standard deviations of an ordinary error
+REACH = 300.0  # of the last node, in standard deviations of an ordinary error
 _TAILS = 8.0  # standard deviations of a Gaussian that are integrated
 
 
@@ -38,7 +38,7 @@ class Grid:
         slope = np.linalg.norm(s._gains.loss[0] @ back, axis=0) + 1e-100
         pays = np.sqrt(s.lam * s.noise_power / s.alpha) / slope
         finest = np.clip(0.5 * pays, 1e-3 * usual, np.maximum(noise, 0.1 * usual))
-        self._reach = _REACH * error_reach(s) * usual
+        self._reach = REACH * error_reach(s) * usual
         self._shape = (count if len(usual) == 2 else 4 * count + 1,) * len(usual)
         axes = [_sinh_nodes(h, reach, self._shape[0]) for h, reach in zip(finest, self._reach, strict=True)]
         splines = [make_interp_spline(x, np.eye(len(x))) for x in axes]

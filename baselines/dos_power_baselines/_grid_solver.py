@@ -18,7 +18,7 @@ import numpy as np
 from dos_power_baselines._cost import ConvergenceError, Cost, make_cost
 from dos_power_baselines._grid import Grid, grid_for
 from dos_power_baselines._policy import Policy
-from dos_power_baselines._price import PriceTable, condensed_law
+from dos_power_baselines._price import PriceTable, law_for_policies
 from dos_power_baselines._stability import mean_response
 from dos_power_env import Scenario
 from dos_power_env._attacks import Chain
@@ -131,7 +131,7 @@ def grid_cost(s: Scenario, policy: Policy, limit: int) -> Cost:
     """For an infinite horizon, the policy must not depend on the step."""
 
     def setup(grid: Grid, nodes: int) -> tuple[Chain, Stage]:
-        chain = condensed_law(s, nodes)
+        chain = law_for_policies(s, nodes)
         fixed = None if s.horizon else mean_response(s, policy, chain, grid.errors, 0)
 
         def stage(step: int, prices: Array) -> Array:

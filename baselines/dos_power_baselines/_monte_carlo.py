@@ -29,6 +29,7 @@ from dos_power_env._checks import MAX_ENTRIES, Array
 _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
+_ENTRIES = 100  # into each mode of the attack, before the interval is believed
 _OVERFLOW = 1e250
 _Z = 1.96
 
@@ -84,9 +85,19 @@ def _summary(s: Scenario, sums: Array) -> Sample:
         costs = costs - np.mean((mass - mass.mean()) * costs) / mass.var() * (mass - duration(s))
     (value, error), skew = mean_with_error(costs)
     note = "heavy tail: a few episodes carry the mean, so the true cost may be higher" * (skew > 0.25)
+    if not note and len(costs) * _rarest_entries(s) < _ENTRIES:
+        note = "the attack's rarest level was met too seldom, so the true cost may be higher"
     power, drops = (duration(s) * x.sum() / mass.sum() for x in (power, drops))
     note *= error > 1e-6 * value
     return Sample(make_cost(s, value, error + 1e-10 * value, "monte-carlo", power, drops, note), costs)
+
+
+def _rarest_entries(s: Scenario) -> float:
+    """How often an episode enters the mode of a Markov attack that it enters least, while that still counts."""
+    if (chain := s.attack.chain()) is None:
+        return math.inf
+    entries = chain.stationary * (1 + duration(s) * (1 - np.diag(chain.transition)))
+    return float(entries[entries > 0].min())
 
 
 def _offset_law(s: Scenario) -> Array | None:

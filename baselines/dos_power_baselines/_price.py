@@ -16,6 +16,7 @@ from dos_power_env._attacks import Chain
 from dos_power_env._checks import Array
 from dos_power_env._model import Lanes, drop_probability
 
+_FEW_LEVELS = 64
 _SPAN = (-20.0, 60.0)  # of log(c / λν) in the tables; F(c)/c is constant beyond either end
 _KNOTS, _ENTRIES = 2_001, 40_001  # prices solved exactly, and entries filled in between them by a spline
 
@@ -41,9 +42,7 @@ def law_of(s: Scenario, panels: int = 64) -> Chain:
 def condensed_law(s: Scenario, nodes: int) -> Chain:
     """The attack's law with at most this many nodes: Gauss's rule in log(a + σ²), by Lanczos's recurrence."""
     chain = law_of(s)
-    if chain.levels.shape[1] <= nodes:
-        return chain
-    if len(chain.stationary) > 1:
+    if chain.levels.shape[1] <= nodes or len(chain.stationary) > 1:
         return chain
     x, weights = np.log1p(chain.levels[0] / s.noise_power), chain.weights[0]
     basis, diagonal, beside = [np.sqrt(weights)], [], []
@@ -60,6 +59,15 @@ def condensed_law(s: Scenario, nodes: int) -> Chain:
     points, vectors = eigh_tridiagonal(diagonal, beside) if beside else (np.array(diagonal), np.ones((1, 1)))
     levels = s.noise_power * np.expm1(points.clip(x.min(), x.max()))
     return chain._replace(levels=levels[None], weights=vectors[:1] ** 2)
+
+
+def has_few_levels(s: Scenario) -> bool:
+    return law_of(s).levels.shape[1] <= _FEW_LEVELS
+
+
+def law_for_policies(s: Scenario, nodes: int) -> Chain:
+    """A policy may test for a level exactly, so it is asked at the true levels where those are few."""
+    return law_of(s) if has_few_levels(s) else condensed_law(s, nodes)
 
 
 class PriceTable:

@@ -12,20 +12,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from dos_power_baselines._cost import duration
-from dos_power_baselines._policy import Policy, history_of, send
-from dos_power_baselines._price import condensed_law
+from dos_power_baselines._policy import Policy, send
 from dos_power_env import InputError, ModelWarning, Scenario
 from dos_power_env._attacks import Chain
 from dos_power_env._attacks.replay import Replay
 from dos_power_env._checks import Array, diagonal_scale
 from dos_power_env._linalg import covariance_root, spectral_radius
-from dos_power_env._model import drop_probability, gaussian, loss_cost, remember
-
-_FAR = 1e6  # times the size of error at which full power starts to pay
-_PROBE_STEPS = 256
+from dos_power_env._model import drop_probability, loss_cost
 
 
 class Excited(NamedTuple):
@@ -119,53 +113,3 @@ def error_reach(s: Scenario) -> float:
     """How many ordinary errors it takes, and at least one, before a lost packet costs as much as full power."""
     ordinary = float(np.sum(loss_cost(s, covariance_root(s._spread), 0)))
     return math.sqrt(max(1.0, s.lam * s.p_max / ordinary)) if ordinary > 0 else 1.0
-
-
-def diverges(s: Scenario, policy: Policy) -> bool:
-    """Whether the cost is infinite, judged by what the policy does far out along the fastest-growing modes.
-
-    Gaussian noise gets there with some probability, however well the policy does near the origin.
-    """
-    space = excited(s)
-    if s.horizon is not None or s.gamma * space.radius**2 < 1:
-        return False
-    limit = -math.log(s.gamma * space.radius**2)
-    if (least := best_persistence(s, s.p_max)) is not None and math.log(least + 1e-300) >= limit:
-        return True
-    exact = s.attack.chain() is not None and not history_of(policy)
-    rates = _far_log_persistence(s, policy, lanes=16 if exact else 256, exact=exact)
-    if exact:
-        return logsumexp(rates * _PROBE_STEPS, b=1 / len(rates)) / _PROBE_STEPS >= limit
-    return rates.mean() - 3 * rates.std() / math.sqrt(len(rates)) >= limit
-
-
-def _far_log_persistence(s: Scenario, policy: Policy, lanes: int, exact: bool) -> Array:
-    """The mean of log q along runs of losses: over the attack's law if `exact`, else over sampled attacks."""
-    space, rng = excited(s), np.random.default_rng(0)
-    settled = space.A
-    for _ in range(12):
-        settled = settled @ settled
-        settled /= np.linalg.norm(settled)
-    direction = gaussian(rng, settled, lanes)
-    ordinary, size, late = covariance_root(s._spread), _FAR * error_reach(s), int(20 * duration(s))
-    attack, state = s.attack.start((np.arange(lanes) + 0.5) / lanes)
-    past = np.zeros((2, history_of(policy), lanes))
-    if exact:
-        chain = condensed_law(s, 12)
-        modes = np.tile(chain.stationary[:, None], lanes)
-    total, warm_up = np.zeros(lanes), _PROBE_STEPS // 8
-    for k in range(warm_up + _PROBE_STEPS):
-        direction = space.A @ direction
-        direction /= np.linalg.norm(direction, axis=0)
-        e = size * space.basis @ direction + gaussian(rng, ordinary, lanes)
-        if exact:
-            modes = modes * (mean_response(s, policy, chain, e, late + k)[1] + 1e-200)
-            q = modes.sum(axis=0)
-            modes = chain.transition.T @ modes / q
-        else:
-            power = send(s, policy, e, attack, late + k, past)
-            q = drop_probability(s, power, attack) + 1e-200
-            past = remember(past, attack, power) if past.size else past
-            attack, state = s.attack.step(state, power, rng.random(lanes))
-        total += np.log(q) * (k >= warm_up)
-    return total / _PROBE_STEPS

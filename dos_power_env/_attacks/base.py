@@ -92,7 +92,7 @@ def make_attack(spec: Any) -> Attack:
     if hasattr(spec, "dist") and hasattr(spec, "ppf"):
         spec = {"kind": "scipy", "law": spec}
     if not isinstance(spec, Mapping) or "kind" not in spec:
-        needs = 'a table such as {"kind": "poisson", "mean": 0.5}, or a frozen scipy.stats law'
+        needs = 'a table with a kind, such as {"kind": "poisson", "mean": 0.5}, or a frozen scipy.stats law'
         raise refusal("attack", needs, spec)
     fields = dict(spec)
     kind = choice("attack kind", fields.pop("kind"), _KINDS)

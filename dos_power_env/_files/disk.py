@@ -61,6 +61,8 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid {'TOML' if toml else 'JSON'}: {error}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold a table of named fields, got a {type(document).__name__}")
+    if not document:
+        raise InputError(f"{path} is empty")
     return document
 
 

@@ -17,6 +17,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _MISTYPED = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?", re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|sep=)')  # but not a spreadsheet's #DIV/0!
+_FOOTER = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 _PYTHON = str.maketrans("dD,", "ee.")
@@ -72,12 +74,19 @@ def read_table(path: Path, decimal: str | None = None, *, square: bool = False) 
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path).translate(_PLAIN).split("\n"), start=1)
-        if line.strip(' \t,;"') and not re.match(r'\s*"?(#(?!N/A)|%|sep=)', line)
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     ]
     separator = _separator(path, [line for _, line in lines[:_SAMPLE]], decimal, square)
     rows = [(number, _cells(path, number, line, separator)) for number, line in lines]
     first = _first_data_row(path, rows)
-    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    above, rows = [row for _, row in rows[:first]], rows[first:]
+    if _FOOTER.fullmatch(rows[-1][1][0].rstrip("s:")):
+        raise InputError(
+            f"{path}, line {rows[-1][0]}: {rows[-1][1][0]!r} is a summary, not data. Remove that row"
+        )
+    # Of several rows of names, the first is the header and the rest give units.
+    full = [row for row in above if separator and len(_trimmed(row)) == len(rows[0][1]) > 1]
+    header = full[0] if full else above[-1] if above else []
 
     width = max(len(_trimmed(row)) for _, row in rows)
     if len(_trimmed(header)) > width and all(len(row) >= len(_trimmed(header)) for _, row in rows):
@@ -109,9 +118,10 @@ def _separator(path: Path, lines: list[str], decimal: str | None, square: bool) 
         and numeric
         and all(_COMMA_DECIMAL.fullmatch(x) for row in numeric for x in row.split())
     ):
-        named = any("," in line and line not in data for line in lines)
-        if any(len(line.split()) > 1 for line in numeric) or (square and len(numeric) == 1 and not named):
+        alone = sum("," in line for line in lines) == 1
+        if any(len(line.split()) > 1 for line in numeric) or (square and len(numeric) == 1 and alone):
             return None
+        named = any("," in line and line not in data for line in lines)
         if not (named or square):
             raise InputError(
                 f"{path}: {next(line for line in data if ',' in line)!r} could be two columns or one number "
@@ -157,9 +167,17 @@ def _first_data_row(path: Path, rows: list[Row]) -> int:
         worded = {i for i, cell in enumerate(row) if _is_text(cell)}
         pandas_header = len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
         title = worded and len(worded) == sum(map(bool, row))
-        if not (worded - labels or title or pandas_header):
+        if not (worded - labels or title or pandas_header) or _is_spoilt_data(row, len(sample[-1])):
             return index
     raise InputError(f"{path} has no row of numbers")
+
+
+def _is_spoilt_data(row: list[str], width: int) -> bool:
+    """Whether a row is mostly numbers that could not be names of columns, which are whole or ascend."""
+    cells = [cell for cell in row if _NUMBER.fullmatch(cell)]
+    values = [float(cell.translate(_PYTHON)) for cell in cells]
+    names = all(map(str.isdigit, cells)) or (len(values) > 2 and values == sorted(set(map(abs, values))))
+    return len(row) == width <= 2 * len(cells) and not names
 
 
 def _parse(cell: str, decimal: str) -> float | None:

@@ -92,6 +92,83 @@ def test_any_policy_that_lets_the_error_escape_costs_infinity(policy, method):
     assert expected_cost(PAPER, policy, method=method).value == math.inf
 
 
+class Remembering:
+    """A constant power that the evaluator must treat as a policy with history."""
+
+    history = 1
+
+    def __init__(self, power):
+        self.power = power
+
+    def __call__(self, e, a, step, past):
+        return self.power
+
+
+def bursts(ending):
+    return {"kind": "markov", "levels": [0, 100], "transition": [[0.9999, 0.0001], [ending, 1 - ending]]}
+
+
+@pytest.mark.parametrize(
+    ("attack", "power"), [(bursts(0.22), 1), (ATTACKS["discrete"] | {"levels": [0, 1e4]}, 0.14)]
+)
+def test_unlucky_runs_make_a_cost_with_history_infinite_too(attack, power):
+    s = Scenario(attack=attack)
+    assert (
+        expected_cost(s, Remembering(power)).value
+        == expected_cost(s, ConstantPower(s, power)).value
+        == math.inf
+    )
+
+
+def test_neglect_of_a_slower_mode_is_flagged():
+    s = Scenario(A=np.diag([1.5, 1.4]), B=1, W=np.diag([1e-3, 1e-9]), X0=np.diag([1e-2, 1e-9]))
+    with pytest.warns(ModelWarning, match=r"mode at 1\.4, so the true cost may be infinite"):
+        expected_cost(s, lambda e, a, step: 3.0 * (np.abs(e[:, 0]) > 0.3), episodes=200)
+    assert not expected_cost(s, Greedy(s), episodes=2_000).note
+
+
+def test_a_level_that_was_hardly_sampled_is_flagged():
+    with pytest.warns(ModelWarning, match="true cost may be higher"):
+        expected_cost(Scenario(attack=bursts(0.25)), Remembering(1), episodes=300)
+
+
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [
+        (lambda e, a, step: np.where(a <= 1, 3.0, 0.2), 14.513918),
+        (lambda e, a, step: np.where(a == 0, 3.0, 0.3), 8.835930),
+        (lambda e, a, step: np.where(a <= 1, 3.0, 0.0), 19.332445),
+    ],
+)
+def test_a_policy_is_asked_at_the_true_levels(policy, expected):
+    """The expected values solve the Lyapunov equation at the mean drop rate."""
+    assert expected_cost(Scenario(attack={"kind": "poisson", "mean": 2}), policy).value == pytest.approx(
+        expected, rel=1e-4
+    )
+
+
+def test_a_jump_in_the_attack_is_not_mistaken_for_divergence():
+    with pytest.raises(InputError, match="has jumps"):  # the true cost is 37.4
+        expected_cost(PAPER, lambda e, a, step: np.where(a < 0.36, 3.0, 0.0), method="grid")
+
+
+TINY = {"A": 1.2, "B": 1, "W": 1e-6, "X0": 1e-6, "lam": 1e-6, "horizon": 50}
+
+
+@pytest.mark.parametrize(
+    ("s", "policy", "obstacle"),
+    [
+        (Scenario.load("scalar"), lambda e, a, step: 1.0 * (np.abs(e[:, 0]) > 0.25), "has jumps"),
+        (PAPER, lambda e, a, step: np.where(a < 0.28, 0.3, 0.6), "has jumps"),
+        (Scenario(gamma=0.99), lambda e, a, step: 0.0 if 70 <= step < 80 else 0.5, "reads the step"),
+        (Scenario(**TINY), lambda e, a, step: np.abs(e[:, 0]) - 2, "beyond the grid's reach"),
+    ],
+)
+def test_policies_that_would_fool_the_grid_are_kept_off_it(s, policy, obstacle):
+    with pytest.raises(InputError, match=obstacle):
+        expected_cost(s, policy, method="grid")
+
+
 def test_a_policy_that_reads_the_clock_is_sampled():
     cost = expected_cost(PAPER, lambda e, a, step: 3.0 if step >= 3 else 2.0, episodes=500)
     assert cost.method == "monte-carlo"

@@ -91,7 +91,8 @@ def npy(values):
         ("A.csv", "1,2\n3\n", "line 2: expected 2 cells"),
         ("A.csv", "1.5,\n3,4\n", "line 1: .*empty"),
         ("A.csv", "1.5,2\n3,4x\n", "line 2: '4x'"),
-        ("A.csv", "1.5,__import__('os')\n3,4\n", "line 1|must be a square"),
+        ("A.csv", "1.5,__import__('os')\n3,4\n", "line 1: .__import__"),
+        ("A.csv", "#DIV/0!,0.5\n3,4\n", "line 1: '#DIV/0!'"),
         ("A.csv", "", "holds no numbers"),
         ("A.mat", b"MATLAB 7.3 MAT-file" + bytes(600), r"v7\.3.*'-v7'"),
         ("A.mat", b"not a matrix file at all", "not a readable .mat file"),
@@ -110,6 +111,7 @@ def test_bad_matrices_name_the_cause(write, name, content, message):
     [
         ("s.toml", "lam = ", "not valid TOML"),
         ("s.json", '{"lam": 1, "lam": 2}', "'lam' is given 2 times"),
+        ("s.toml", "", "is empty"),
         ("s.json", "[1]", "table of named fields"),
         ("s.toml", "version = 2", "format version 2"),
         ("s.toml", 'A = "gone.csv"', "cannot read .*gone.csv"),
@@ -139,7 +141,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     [
         ("t.txt", "-90\n-80.5\n-70\n-90\n\n\n", {}),
         ("t.npy", npy([-90, -80.5, -70, -90]), {}),
-        ("t.csv", "Survey\ntime;RSSI\n0;-90\n1;-80,5\n2;-70\n3;-90\n", {"column": "rssi"}),
+        ("t.csv", "Survey\ntime;RSSI\ns;dBm\n0;-90\n1;-80,5\n2;-70\n3;-90\n", {"column": "rssi"}),
         ("t.csv", "0,-90\n1,-80.5\n2,-70\n3,-90\n", {"column": 1}),
         ("t.csv", "SF,0,1\n701,-90,-80.5\n702,-70,-90\n", {"rows": True, "skip_columns": ["SF"]}),
         ("t.txt", "-90,0\n-80,5\n-70,0\n-90,0\n", {"decimal": ","}),
@@ -166,6 +168,8 @@ def test_empty_cells_follow_the_rule(write, rule, powers):
         ("a,b\n-90,-80\n-70,-90\n", {}, "Pick one with attack.column"),
         ("a,b\n-90,-80\n-70,-90\n", {"column": "c"}, "no columns named 'c'"),
         ("SF,0\n701,-80\n702,-90\n", {"rows": True}, "skip_columns"),
+        ("t,b\n1,-80\n2,-90\nTotal,-170\n", {"column": "b"}, "line 4: 'Total' is a summary"),
+        ("-90\n#VALUE!\n-80\n", {}, "line 2"),
         ("-90,0\n-80,5\n", {}, "could be two columns or one number"),
     ],
 )
