@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dos_power_benchmark._report import Report, Row, results_document
 from dos_power_benchmark._tables import describe, percent, with_error
 from dos_power_env import _plotting as plotting
@@ -58,6 +60,8 @@ def _gaps(reports: Sequence[Report]) -> Any:
             )
             largest = max(largest, end)
         axes.set_xscale("symlog", linthresh=1)
+        decades = math.floor(math.log10(largest)) + 1
+        axes.set_xticks([0, *10.0 ** np.arange(0, decades, math.ceil(decades / 5))])
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set_xlim(right=min(100 * largest**1.4, 1e300))
         axes.set_yticks(range(len(report.rows)), map(_label, report.rows), size=9)
