@@ -21,7 +21,7 @@ def covariance_root(covariance: Array) -> Array:
 def spread(A: Array, covariance: Array) -> Array:
     """The mean of Āʲ C Āʲᵀ over at least n steps, where Ā is A with its growth divided out.
 
-    Its range is every direction that the covariance C ever reaches, and its diagonal gives each state a scale.
+    Its range is every direction that C ever reaches, and its diagonal gives each state a scale.
     """
     power = A / max(1.0, spectral_radius(A))
     for _ in range((len(A) - 1).bit_length()):

@@ -98,7 +98,7 @@ def _stationary(s: Scenario) -> Gains:
         )
     if (mode := unreachable_mode(A.T, covariance_root(s.Q))) is not None:
         raise InputError(
-            f"(√γ A, Q) is not detectable: Q puts no cost on the mode of A at {show_mode(mode / s.gamma**0.5)}"
+            f"(√γ A, Q) is not detectable: Q does not weigh the mode of A at {show_mode(mode / s.gamma**0.5)}"
         )
     P, L, root = _fixed_point(s, A, B)
     if (pole := spectral_radius(s.A - s.B @ L)) > 1 + 1e-9:

@@ -41,7 +41,7 @@ class Agent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, None]:
-        """The action for `action_mode="amplitude"`, as Stable-Baselines3 returns it. It is always deterministic."""
+        """The deterministic action for `action_mode="amplitude"`, as Stable-Baselines3 returns it."""
         size = self._features.observation_size
         if np.shape(observation)[-1:] != (size,):
             raise InputError(
@@ -103,7 +103,7 @@ class Agent:
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Agent:
-        """Open a run's folder or its `agent.json`. The names `"ppo"`, `"sac"` and `"td3"` give the shipped agents."""
+        """Open a run's folder or its `agent.json`, or the shipped `"ppo"`, `"sac"` or `"td3"`."""
         path = Path(source).expanduser()
         if isinstance(source, str) and source in RECIPES and not (path / "agent.json").exists():
             path = SHIPPED / source

@@ -12,7 +12,7 @@ RECIPES = read_document(Path(__file__).with_name("recipes.toml"))
 
 
 def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The algorithm's recipe with these changes. Keys meant for Stable-Baselines3 are checked when it is built."""
+    """The algorithm's recipe with these changes. Stable-Baselines3's own keys are checked later."""
     changed = RECIPES[checks.choice("algorithm", algo, RECIPES)] | dict(overrides or {})
     try:
         recipe = json.loads(json.dumps(changed, allow_nan=False))

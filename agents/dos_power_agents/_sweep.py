@@ -34,7 +34,7 @@ class Sweep:
     def summary(self) -> list[dict[str, Any]]:
         """Per algorithm and λ, over seeds: the median, the worst, and the mean with its 95% t half-width.
 
-        The `measure` is the gap, or the cost where no optimum is known. `error` is the largest of any one seed.
+        The `measure` is the gap, or the cost where no optimum is known. `error` is the largest seed's.
         """
         groups = defaultdict(list)
         for run in self.runs:
@@ -86,7 +86,7 @@ def train_many(
     """Train every combination, each in its own folder under `out`, `jobs` at a time (default: all cores).
 
     Finished runs are kept and unfinished ones resume, unless `overwrite`. A run that fails does not stop the
-    others. With `cluster`, the address of a Dask scheduler, the runs go to its workers and their files come back.
+    others. With `cluster`, the address of a Dask scheduler, its workers train and send the files back.
     """
     base = Scenario.load(scenario)
     wanted = [

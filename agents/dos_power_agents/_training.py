@@ -62,8 +62,8 @@ def train(
     """Train `"ppo"`, `"sac"` or `"td3"` on one core, and save the run in the folder `out`.
 
     `recipe` overrides entries of the algorithm's recipe. The same seed gives the same agent, on one machine
-    and one set of library versions. A folder that holds a run is refused, unless `resume` goes on from its last
-    checkpoint or `overwrite` starts again.
+    and one set of library versions. A folder that holds a run is refused, unless `resume` goes on from its
+    last checkpoint or `overwrite` starts again.
     """
     settings, folder = Settings.checked(scenario, algo, seed, recipe), Path(out)
     if resume and overwrite:

@@ -6,7 +6,7 @@ one run, but not the drops or the attack, and it can solve that run exactly, bac
     u_k = F(c_k),   c_k = γ e_kᵀAᵀΣAe_k + γ T [u_{k+1} − Ĝ(e_{k+1}) + Ê Ĝ(Ae_k + w) − g_{k+1}]
 
 Here g_k = E u at a fresh error, Ĝ = F(ĉ) comes from any price ĉ, and Ê averages fresh noise. The two Ĝ terms
-have mean zero for a scheduler with no foresight, so the result is a lower bound whatever ĉ is, and it is tight
+have mean zero for a scheduler with no foresight, so the result is a lower bound whatever ĉ is, and tight
 when ĉ is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A run is cut where it has become
 improbable, and all cost after the cut counts as zero, which keeps the bound valid.
 
@@ -89,7 +89,7 @@ class _Replicate:
         return result
 
     def relative_cost(self, runs: _Runs, g: Array, base: Array, relaxed: bool) -> Array:
-        """E u at the start of these runs. `g[k]` is E u at a fresh error, and `base[k]` is the value of e = 0."""
+        """E u at these runs' start. `g[k]` is E u at a fresh error, and `base[k]` the value of e = 0."""
         residual: Any = None
         for age, (loss, price, guess, q, ahead) in reversed(list(enumerate(runs.levels))):
             step = runs.start + age if self.s.horizon else 0

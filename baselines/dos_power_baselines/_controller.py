@@ -1,4 +1,4 @@
-"""The certainty-equivalence controller, u = −L_k x̂, which is optimal for any scheduler (the paper's Lemma 1)."""
+"""The certainty-equivalence controller, u = −L_k x̂: optimal for any scheduler (the paper's Lemma 1)."""
 
 from typing import Any
 

@@ -73,7 +73,7 @@ def _persistence(s: Scenario, policy: Policy, chain: Chain, lanes: int = 16) -> 
 def _sampled_log_rates(s: Scenario, policy: Policy) -> Array:
     """Samples of the logarithm of that probability, for any attack and any history.
 
-    A replayed record decides every run alike in the end, so each lane is one sample. Under a random attack the
+    A replayed record decides every run alike in the end, so each lane is one sample. Under a random attack
     unlucky runs dominate, so lanes are redrawn by their chance of going on, and each step is one sample.
     """
     rng, spaced = np.random.default_rng(0), (np.arange(_LANES) + 0.5) / _LANES

@@ -37,15 +37,17 @@ class FittedPrices:
         A = self.table.scenario.A
         return [np.linalg.matrix_power(A / max(1.0, spectral_radius(A)), lag) for lag in self.lags]
 
-    def features(self, e: Array, step: int) -> Array:
+    def _views(self, step: int) -> Array:
         loss = self.table.scenario._gains.loss
-        if len(loss) > 1 or "_views" not in vars(self):
-            views = [
-                loss[min(step + lag, len(loss) - 1)] @ A
-                for lag, A in zip(self.lags, self._powers, strict=True)
-            ]
-            vars(self)["_views"] = np.vstack(views) / np.sqrt(self.table.unit)
-        seen = vars(self)["_views"] @ e
+        later = loss[np.minimum(step + np.array(self.lags), len(loss) - 1)]
+        return np.vstack([x @ A for x, A in zip(later, self._powers, strict=True)]) / np.sqrt(self.table.unit)
+
+    @cached_property
+    def _stationary_views(self) -> Array:
+        return self._views(0)
+
+    def features(self, e: Array, step: int) -> Array:
+        seen = (self._views(step) if self.table.scenario.horizon else self._stationary_views) @ e
         seen *= seen
         costs = seen.reshape(len(self.lags), -1, e.shape[1]).sum(axis=1)
         result = np.empty((2 + len(_BENDS), *costs.shape))

@@ -89,7 +89,7 @@ def _sweep(
             rate = min((changes[-1] / (changes[-10] + 1e-300)) ** (1 / 9), 0.9999)
             return sums, abs(sums[0]) * changes[-1] / (1 - rate), iteration, [future[:, 0]]
     raise ConvergenceError(
-        f"the iteration on the grid did not converge in {iteration} steps: it still changes by {changes[-1]:.2g}"
+        f"the grid iteration did not converge in {iteration} steps: it still changes by {changes[-1]:.2g}"
     )
 
 

@@ -1,7 +1,7 @@
 """Monte Carlo with the drops summed out.
 
 Sampling the drops gives costs so heavy-tailed that most runs fall below the true mean. Here an episode fixes
-only the noise and the attack's luck. It carries one branch per time of last delivery, weighted by γᵏ times its
+only the noise and the attack's luck. It carries one branch per last delivery, weighted by γᵏ times its
 probability. At each step every branch goes on as lost, and all the delivered mass merges into one new branch.
 
 A branch that no longer matters is not cut but plays Russian roulette: it survives at random, with its weight
@@ -93,7 +93,7 @@ def _summary(s: Scenario, sums: Array) -> Sample:
 
 
 def _rarest_entries(s: Scenario) -> float:
-    """How often an episode enters the mode of a Markov attack that it enters least, while that still counts."""
+    """How often, discounted, an episode enters the rarest mode of a Markov attack."""
     if (chain := s.attack.chain()) is None:
         return math.inf
     entries = chain.stationary * (1 + duration(s) * (1 - np.diag(chain.transition)))
@@ -103,7 +103,7 @@ def _rarest_entries(s: Scenario) -> float:
 def _offset_law(s: Scenario) -> Array | None:
     """Where to start in a replayed record: half the time anywhere, and half the time just before its bursts.
 
-    One long burst can carry nearly all of the cost, and uniform offsets would miss it. The risk of an offset is
+    One long burst can carry nearly all the cost, and uniform offsets would miss it. The risk of an offset is
     the cost from there of a constant power, on a scalar plant that grows as fast as this one.
     """
     if not isinstance(s.attack, Replay):
@@ -131,7 +131,7 @@ def _log_series(factors: Array, terms: Array) -> Array:
 def _episodes(
     s: Scenario, policy: Policy, lanes: int, offsets: Array | None, key: list[int]
 ) -> tuple[Array, int]:
-    """Each episode's discounted cost, power, drops and mass, shaped [4, lanes], and the branch-steps taken."""
+    """Each episode's discounted cost, power, drops and mass as [4, lanes], and the branch-steps taken."""
     luck, dice = np.random.default_rng(key), np.random.default_rng([*key, 1])
     e, u, reweight = model.gaussian(luck, s._start_root, lanes), luck.random(lanes), np.ones(lanes)
     if offsets is not None:

@@ -44,7 +44,7 @@ def grid_obstacle(s: Scenario, policy: Policy) -> str | None:
 
 
 def _jumps(s: Scenario, policy: Policy, start: Array, end: Array, step: int) -> bool:
-    """Close in on the largest change along each segment of (e, a). A continuous policy's shrinks to nothing."""
+    """Close in on the largest change along each segment of (e, a). Without a jump it vanishes."""
     shares, lanes, largest = np.linspace(0, 1, 9)[:, None], np.arange(start.shape[1]), 0.0
     for _ in range(8):
         points = start[:, None] + shares * (end - start)[:, None]

@@ -43,7 +43,7 @@ def simulate(
 ) -> Trajectories:
     """Run a scheduler with a controller `(estimate[N, n], step) -> control[N, m]`, the CE one by default.
 
-    `steps` defaults to the horizon, or to 100. With one seed, every scheduler and controller meets the same luck.
+    `steps` defaults to the horizon, or to 100. With one seed, all policies meet the same luck.
 
     >>> from dos_power_baselines import Greedy
     >>> simulate(Scenario(), Greedy(Scenario()), episodes=5).state.shape

@@ -110,6 +110,6 @@ def mean_response(s: Scenario, policy: Policy, chain: Chain, e: Array, step: int
 
 
 def error_reach(s: Scenario) -> float:
-    """How many ordinary errors it takes, and at least one, before a lost packet costs as much as full power."""
+    """How many ordinary errors it takes, at least one, before a lost packet costs as much as full power."""
     ordinary = float(np.sum(loss_cost(s, covariance_root(s._spread), 0)))
     return math.sqrt(max(1.0, s.lam * s.p_max / ordinary)) if ordinary > 0 else 1.0

@@ -130,8 +130,8 @@ class ValueIteration:
 def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0) -> Estimate:
     """A lower bound on J* with its 95% half-width, valid for any `price` and tight for a good one.
 
-    `price(e[N, n], step)` guesses the price of a lost packet, as `Greedy.price` and `ValueIteration.price` do.
-    By default it is the latter.
+    `price(e[N, n], step)` guesses the price of a lost packet, as `Greedy.price` and `ValueIteration.price`
+    do. By default it is the latter.
     """
     s = Scenario.load(scenario)
     table, guess = PriceTable(s), price or ValueIteration(s, seed=seed).price

@@ -36,7 +36,8 @@ def findings(s: Scenario) -> dict[str, str]:
 def _unstable_modes(s: Scenario) -> str:
     modes = sorted((z for z in np.linalg.eigvals(s.A) if abs(z) >= 1 - 1e-9 and z.imag >= 0), key=abs)[::-1]
     more = f" and {len(modes) - _SHOWN_MODES} more" * (len(modes) > _SHOWN_MODES)
-    return f"{', '.join(map(show_mode, modes[:_SHOWN_MODES])) or 'none'}{more}; ρ(A) = {spectral_radius(s.A):.4g}"
+    listed = ", ".join(map(show_mode, modes[:_SHOWN_MODES])) or "none"
+    return f"{listed}{more}; ρ(A) = {spectral_radius(s.A):.4g}"
 
 
 def _stabilisability(s: Scenario) -> str:
@@ -46,7 +47,7 @@ def _stabilisability(s: Scenario) -> str:
     return "yes" if s.horizon else f"yes; ρ(A − BL) = {spectral_radius(s.A - s.B @ s._gains.L[0]):.4g}"
 
 
-def power_for_persistence(s: Scenario, q: float) -> float:
+def _power_for_persistence(s: Scenario, q: float) -> float:
     """The constant power at which a run of losses goes on with probability q a step."""
     if q >= 1:
         return 0.0
@@ -58,7 +59,7 @@ def _power(s: Scenario) -> str:
         worst = s.replace(attack={"kind": "constant", "value": s.attack.peak})
         return f"what is needed depends on the policy. Were the attack always at its peak, {_power(worst)}"
     growth = max(excited(s).radius ** 2, 1e-300)
-    finite, stable = (power_for_persistence(s, 1 / factor) for factor in (s.gamma * growth, growth))
+    finite, stable = (_power_for_persistence(s, 1 / factor) for factor in (s.gamma * growth, growth))
     if stable == 0:
         return f"{s.p_max:g} is enough: the error does not grow exponentially even in silence"
     stability = f"a mean-square stable error needs more than {stable:.4g}"
@@ -78,7 +79,7 @@ def _interesting_prices(s: Scenario) -> str:
     most = most if most > least else 1.0
     prices = []
     for share in _TRADE_OFF:
-        power = power_for_persistence(plan, least + share * (most - least))
+        power = _power_for_persistence(plan, least + share * (most - least))
         low, high = (
             closed_form_sums(plan, ConstantPower(plan, min(power * nudge, s.p_max)), law_of(plan))
             for nudge in (0.999, 1.001)
@@ -89,6 +90,6 @@ def _interesting_prices(s: Scenario) -> str:
     first, last = sorted(prices)
     place = "below" if s.lam < first else "above" if s.lam > last else "inside"
     return (
-        f"{first:.2g} to {last:.2g}, and λ = {s.lam:g} is {place}. Below, the best constant power drops almost "
-        "as few packets as p_max; above, almost as many as the plant can bear"
+        f"{first:.2g} to {last:.2g}, and λ = {s.lam:g} is {place}. Below, the best constant power drops "
+        "almost as few packets as p_max; above, almost as many as the plant can bear"
     )

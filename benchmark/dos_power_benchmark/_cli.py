@@ -105,9 +105,8 @@ def simulate(
     scheduler = named[name].policy(s, seed) if name in named else load_policy(name, allow_pickle)
     run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
     _trajectory.write_simulation(out, name, run)
-    print(
-        f"{run.delivered.sum()} of {run.delivered.size} packets arrived. Wrote {', '.join(_trajectory.FILES)} in {out}"
-    )
+    print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
+    print(f"Wrote {' and '.join(_trajectory.FILES)} in {out}")
 
 
 @app.command()

@@ -32,7 +32,7 @@ def _label(row: Row) -> str:
 
 
 def _gaps(reports: Sequence[Report]) -> Any:
-    """A bar for each row and a panel for each λ: the gap or, with no optimum, the excess over the best row."""
+    """A bar per row and a panel per λ: the gap or, with no optimum, the excess over the best row."""
     heights = [len(report.rows) + 4 for report in reports]
     size = 7.2, 0.26 * sum(heights) + 0.3
     figure, panels = plotting.new_figure(len(reports), size=size, squeeze=False, height_ratios=heights)

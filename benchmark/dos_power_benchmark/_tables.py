@@ -67,7 +67,8 @@ def describe(scenario: dict[str, Any]) -> str:
 
 def report_text(report: Report) -> str:
     remarks = {row.policy: _remarks(row) for row in report.rows}
-    marks = {remark: f"[{i}]" for i, remark in enumerate(dict.fromkeys(sum(remarks.values(), [])), start=1)}  # noqa: RUF017
+    distinct = dict.fromkeys(remark for some in remarks.values() for remark in some)
+    marks = {remark: f"[{i}]" for i, remark in enumerate(distinct, start=1)}
     against = "gap" if report.bracket else "J − best"
     rows = [
         (

@@ -122,8 +122,8 @@ class Trace(Replay):
             )
         if self.noise_floor_dbm is None:
             raise InputError(
-                "a trace in dBm needs attack.noise_floor_dbm, the reading that counts as power 1 (the default "
-                f"noise_power). These readings run from {readings.min():g} to {readings.max():g} dBm"
+                "a trace in dBm needs attack.noise_floor_dbm, the reading that counts as power 1 (the "
+                f"default noise_power). These readings run from {readings.min():g} to {readings.max():g} dBm"
             )
         self.noise_floor_dbm = checks.number(
             "attack.noise_floor_dbm", self.noise_floor_dbm, least=-300, most=300

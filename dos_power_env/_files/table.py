@@ -39,7 +39,7 @@ class Table:
         return len(self.rows[0][1])
 
     def label_columns(self) -> list[int]:
-        """Row labels: a first column of text, or one with no name under a header, as pandas and R write it."""
+        """Row labels: a first column of text, or an unnamed one under a header, as pandas and R write it."""
         unnamed = self.header[:1] == [""]
         return [0] if self.width > 1 and (unnamed or all(_is_text(row[0]) for _, row in self.rows)) else []
 

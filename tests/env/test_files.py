@@ -125,7 +125,7 @@ def test_bad_scenario_files_name_the_cause(write, name, content, message):
 
 def test_a_missing_variable_lists_the_others(tmp_path):
     scipy.io.savemat(tmp_path / "p.mat", {"A": A, "B1": [[1], [0]], "B2": [[0], [1]]})
-    with pytest.raises(InputError, match="no variable 'B'. It has: A, B1, B2"):
+    with pytest.raises(InputError, match=r"no variable 'B'\. It has: A, B1, B2"):
         Scenario.load(tmp_path / "p.mat")
 
 

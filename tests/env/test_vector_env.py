@@ -140,5 +140,5 @@ def test_our_wrappers_scale_final_observations_too():
 
 
 def test_too_many_lanes_are_refused():
-    with pytest.raises(InputError, match="num_envs must be .* 1,000,000"):
+    with pytest.raises(InputError, match=r"num_envs must be .* 1,000,000"):
         gym.make_vec("DoSPower-v0", 10**9)
