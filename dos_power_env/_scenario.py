@@ -84,6 +84,8 @@ class Scenario:
         observe_attack: bool = True,
         **unknown: Any,
     ) -> None:
+        if "sampling_time" in unknown:
+            raise InputError("for a continuous-time plant, call Scenario.load(A=..., sampling_time=...)")
         for name in unknown:
             checks.choice("Scenario field", name, FIELDS)
         given = {"A": A, "B": B, "W": W, "X0": X0, "x0_mean": x0_mean, "Q": Q, "R": R, "Q_N": Q_N}

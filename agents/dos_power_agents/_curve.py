@@ -5,6 +5,7 @@ Scores are only recorded. Nothing here reaches the learner.
 
 import importlib.util
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from dos_power_agents._agent import Agent
 from dos_power_baselines import Cost, Estimate, ValueIteration, expected_cost
 from dos_power_baselines._lineup import lineup
 from dos_power_baselines._planning import has_known_optimum
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError, ModelWarning, Scenario
 from dos_power_env._files.disk import write_csv
 
 _QUICK_EPISODES = 1_000
@@ -36,9 +37,9 @@ class Curve:
 
     def _quick_cost(self, policy: Any) -> Cost:
         s = self.scenario
-        return expected_cost(
-            s, policy, method="monte-carlo" if s.horizon else "auto", episodes=_QUICK_EPISODES
-        )
+        method = "monte-carlo" if s.horizon else "auto"
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
+            return expected_cost(s, policy, method=method, episodes=_QUICK_EPISODES)
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         cost = expected_cost(self.scenario, agent) if final else self._quick_cost(agent)
@@ -52,6 +53,7 @@ class Curve:
                 "method": cost.method,
                 "gap": gap and gap.value,
                 "gap_error": gap and gap.error,
+                "note": cost.note,
             }
         )
         return cost, gap

@@ -20,11 +20,15 @@ def load_policy(source: str, allow_pickle: bool) -> Any:
         return _sb3_model(path, allow_pickle)
     if not path.exists() and (named := re.fullmatch(r"([\w.]+|.+\.py):(\w+)", source)):
         return _imported(*named.groups())
+    if path.suffix == ".py":
+        raise InputError(f"name the policy in that file, as in {source}:my_policy")
+    if not path.exists() and Path(f"{path}.zip").exists():
+        return _sb3_model(Path(f"{path}.zip"), allow_pickle)
     return Agent.load(source)
 
 
 def _imported(module: str, name: str) -> Any:
-    sys.path.append(str(Path.cwd()))
+    sys.path.append(str(Path(module).absolute().parent))  # the file's folder, or the current one
     try:
         names = runpy.run_path(module) if module.endswith(".py") else vars(importlib.import_module(module))
     except Exception as error:  # the user's own code may raise anything

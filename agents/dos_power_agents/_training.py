@@ -5,6 +5,7 @@ import json
 import os
 import threading
 import time
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from dos_power_agents import _run as runs
 from dos_power_agents._curve import Curve
 from dos_power_agents._run import Run, Settings
 from dos_power_baselines._stability import require_enough_power
-from dos_power_env import InputError
+from dos_power_env import InputError, ModelWarning
 from dos_power_env._files import arrays, disk
 from dos_power_env._progress import progress_bar
 
@@ -74,6 +75,7 @@ def train(
 
     with _one_core():
         learner = Learner(settings.scenario, algo, settings.recipe, settings.seed)
+        _warn_of_odd_lengths(learner)
         with _locked(folder):
             if resume and (folder / "run.json").exists():
                 settings.require_match(folder)
@@ -87,6 +89,15 @@ def train(
             if not runs.finished(folder):
                 _learn(learner, settings, folder, progress)
             return runs.read_run(folder)
+
+
+def _warn_of_odd_lengths(learner: Any) -> None:
+    wanted, total = learner.recipe["steps"], learner.stages * learner.stage_steps
+    if total > 1.05 * wanted:
+        text = f"{wanted:,} steps are rounded up to {total:,}, a whole number of rollouts"
+        warnings.warn(text, ModelWarning, stacklevel=3)
+    if total <= learner.recipe.get("learning_starts", 0):
+        warnings.warn("steps is not above learning_starts, so nothing is learned", ModelWarning, stacklevel=3)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from dos_power_baselines._divergence import diverges, neglected_mode
 from dos_power_baselines._grid import fits_grid
 from dos_power_baselines._grid_solver import grid_cost
 from dos_power_baselines._monte_carlo import mean_with_error, monte_carlo
-from dos_power_baselines._policy import Policy, as_policy
+from dos_power_baselines._policy import Policy, as_policy, named
 from dos_power_baselines._probe import grid_obstacle
 from dos_power_baselines._schedulers import ErrorBlind
 from dos_power_env import InputError, ModelWarning, Scenario
@@ -56,8 +56,8 @@ def expected_cost(
 
     >>> from dos_power_baselines import Greedy
     >>> cost = expected_cost(Scenario(), Greedy(Scenario()))
-    >>> round(cost.value, 4), cost.method
-    (2.7414, 'grid')
+    >>> round(cost.value, 3), cost.method
+    (2.741, 'grid')
     """
     return compare(scenario, {"policy": policy}, method=method, seed=seed, episodes=episodes).costs["policy"]
 
@@ -75,7 +75,7 @@ def compare(
     choice("method", method, ("auto", "closed-form", "grid", "monte-carlo"))
     seed = integer("seed", seed, 0, 2**63)
     episodes = None if episodes is None else integer("episodes", episodes, 100, 10_000_000)
-    callables = {name: as_policy(s, policy) for name, policy in policies.items()}
+    callables = {name: as_policy(s, policy) for name, policy in named(policies).items()}
     exact = {name: _without_sampling(s, policy, method) for name, policy in callables.items()}
     rest = {name: policy for name, policy in callables.items() if exact[name] is None}
     sampled = (

@@ -5,7 +5,8 @@ One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`:
 the last h steps, newest first, and zeros before the first step.
 """
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from dos_power_env import InputError, Scenario
 from dos_power_env._checks import Array, refusal
 from dos_power_env._interface import Interface
+from dos_power_env._linalg import covariance_root
+from dos_power_env._model import gaussian
 
 Policy = Callable[..., Any]
 
@@ -23,7 +26,35 @@ def as_policy(scenario: Scenario, policy: Any) -> Policy:
         return from_predictor(scenario, policy)
     if not callable(policy) or isinstance(policy, type):
         raise refusal("a policy", "a callable (e, a, step) -> power, or an object with predict", policy)
-    return policy._adapted_to(scenario) if hasattr(policy, "_adapted_to") else policy
+    if hasattr(policy, "_adapted_to"):
+        return policy._adapted_to(scenario)
+    _require_batched(scenario, policy)
+    return policy
+
+
+def _require_batched(s: Scenario, policy: Policy) -> None:
+    """A rule written for one error at a time often runs on a batch too, and would be scored wrongly."""
+    rng, sizes = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 8)
+    e, attack = gaussian(rng, covariance_root(s._spread), 8) * sizes, s.attack.start(rng.random(8))[0]
+    past, step = np.zeros((2, history_of(policy), 8)), (s.horizon or 0) // 2
+
+    def powers(rows: slice) -> Array:
+        return send(s, policy, e[:, rows], attack[rows], step, past[..., rows])
+
+    together, *again = (powers(slice(None)) for _ in range(8))
+    if all(np.array_equal(together, other) for other in again):  # a random policy cannot be checked this way
+        apart = np.concatenate([powers(slice(i, i + 2)) for i in range(0, 8, 2)])
+        if not np.allclose(together, apart, rtol=1e-2, atol=1e-4 * together.max()):
+            raise InputError(
+                "a policy gets a batch, e[N, n] and a[N], and must treat each row on its own, but this one's "
+                "power depends on the other rows. Write e[:, 0] for e[0], and give axis=1 to norms and sums"
+            )
+
+
+def named(policies: Any) -> Mapping[str, Any]:
+    if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
+        raise refusal("policies", 'a dict such as {"mine": policy}', policies)
+    return policies
 
 
 def history_of(policy: Policy) -> int:
@@ -42,7 +73,14 @@ def send(s: Scenario, policy: Policy, e: Array, attack: Array, step: int, past: 
         arguments.append(past.T.copy())
         if not s.observe_attack:
             arguments[-1][..., 0] = s.attack.mean
-    answer = policy(*arguments)
+    try:
+        answer = policy(*arguments)
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # raised inside the policy, not by the call
+            raise
+        raise InputError(
+            f"a policy must take (e, a, step), and then past if it has a history: {error}"
+        ) from None
     try:
         power = np.asarray(answer, dtype=float)
     except (TypeError, ValueError):
@@ -60,11 +98,14 @@ def send(s: Scenario, policy: Policy, e: Array, attack: Array, step: int, past: 
 class _FromPredictor:
     def __init__(self, interface: Interface, model: Any) -> None:
         self._interface, self._model, self.history = interface, model, interface.history
+        parameters = inspect.signature(model.predict).parameters.values()
+        asks = any(p.name == "deterministic" or p.kind is p.VAR_KEYWORD for p in parameters)
+        self._options = {"deterministic": True} if asks else {}
 
     def __call__(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
         io = self._interface
         observations = io.observe(np.clip(e, -io.box, io.box).T, a, step, np.transpose(past))
-        answer = self._model.predict(observations, deterministic=True)
+        answer = self._model.predict(observations, **self._options)
         actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float).reshape(-1)
         return io.power(actions.clip(io.low, io.high), a)
 
@@ -76,12 +117,13 @@ def from_predictor(
 
     `action_mode` and `history` are those of the environment that the model was trained in.
     """
-    io = Interface(scenario, action_mode, history)
+    io = Interface(Scenario.load(scenario), action_mode, history)
     seen, actions = getattr(model, "observation_space", None), getattr(model, "action_space", None)
     if seen is not None and seen.shape != io.observation_space.shape:
         raise InputError(
             f"the model takes observations of shape {seen.shape}, and this scenario gives "
-            f"{io.observation_space.shape}. It was trained on another problem, or behind a wrapper"
+            f"{io.observation_space.shape}. If it was trained on this problem with a history, use "
+            "from_predictor(scenario, model, history=...); if behind a wrapper, apply that in its predict"
         )
     if actions is not None and actions != io.action_space:
         raise InputError(
@@ -115,4 +157,4 @@ def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str = "ampl
 
     An infinite-horizon observation has no clock, so there the policy is always told step 0.
     """
-    return _Predictor(Interface(scenario, action_mode, history_of(policy)), policy)
+    return _Predictor(Interface(Scenario.load(scenario), action_mode, history_of(policy)), policy)

@@ -12,7 +12,7 @@ from dos_power_agents._agent import shipped_agents
 from dos_power_baselines import Comparison, Cost, ValueIteration, compare
 from dos_power_baselines._lineup import Baseline, lineup
 from dos_power_baselines._planning import has_known_optimum
-from dos_power_baselines._policy import Policy, as_policy
+from dos_power_baselines._policy import Policy, as_policy, named
 from dos_power_baselines._stability import require_enough_power
 from dos_power_benchmark._report import Report, Row
 from dos_power_env import InputError, ModelWarning, Scenario
@@ -39,13 +39,14 @@ def benchmark(
     >>> round(report["greedy"].gap, 3), report["half"].method
     (0.249, 'grid')
     """
+    policies = named({} if policies is None else policies)
     with _warnings_noted() as notes, progress_bar("planning", 3, progress) as update:
         s = Scenario.load(scenario)
         require_enough_power(s)
         baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
-        if taken := {*baselines, *agents} & set(policies or {}):
+        if taken := {*baselines, *agents} & set(policies):
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
-        guests, flags = _admitted(s, agents | dict(policies or {}))
+        guests, flags = _admitted(s, agents | dict(policies))
         built = _built(s, baselines, seed, notes)
 
         update(advance=1, description="the optimum")

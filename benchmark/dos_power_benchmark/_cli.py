@@ -8,6 +8,7 @@ import traceback
 import warnings
 from contextlib import redirect_stdout
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -28,13 +29,25 @@ from dos_power_env._checks import choice
 from dos_power_env._files import disk
 
 app = Typer(
-    help="Transmit-power scheduling under a jamming attack, scored against the true optimum.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 _POLICY = "A saved agent's folder, module:function, file.py:function or a Stable-Baselines3 zip"
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(metadata.version("dos-power-env"))
+        raise Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Transmit-power scheduling under a jamming attack, scored against the true optimum."""
 
 
 @app.command()

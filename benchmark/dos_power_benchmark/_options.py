@@ -18,7 +18,7 @@ Source = Annotated[
     str | None,
     Argument(
         metavar="[SCENARIO]",
-        help=f"A preset ({', '.join(PRESETS)}) or a .toml, .json, .mat or .npz file. Default: paper.",
+        help=f"A preset ({', '.join(PRESETS)}), a .toml, .json, .mat or .npz file, or a run. Default: paper.",
         show_default=False,
     ),
 ]

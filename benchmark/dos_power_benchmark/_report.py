@@ -81,7 +81,8 @@ def results_document(reports: Sequence[Report]) -> dict[str, Any]:
 
 
 def load_results(path: str | os.PathLike[str]) -> list[Report]:
-    """Open what `dos-power benchmark` wrote as JSON: one report for each λ."""
+    """Open the JSON of `dos-power benchmark`: one report for each λ. A folder means its `results.json`."""
+    path = Path(path, "results.json") if Path(path).is_dir() else path
     document = disk.read_document(Path(path))
     disk.check_version(document.get("version"), VERSION, path)
     try:

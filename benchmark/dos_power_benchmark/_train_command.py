@@ -75,10 +75,16 @@ def train(
             algos, seed = algos or [saved.algo], saved.seed if seed is None else seed
             recipe = saved.recipe | recipe
         wanted = Settings.checked(s, algos[0] if algos else "ppo", seed or 0, recipe)
+        folder = out or _RUNS / run_name(wanted)
+        if resume and not (folder / "run.json").exists():
+            raise InputError(
+                f"there is no run to resume in {folder}. Start one without --resume, "
+                "or, to go on with several runs, repeat the command that started them"
+            )
         run = agents.train(
             s,
             wanted.algo,
-            out=out or _RUNS / run_name(wanted),
+            out=folder,
             seed=wanted.seed,
             recipe=recipe,
             resume=resume,
@@ -87,7 +93,9 @@ def train(
         )
         print(sweep_text(agents.Sweep([run], {})))
     except KeyboardInterrupt:
-        print("interrupted: give --resume to go on from the last checkpoint", file=sys.stderr)
+        print(
+            "interrupted: repeat the command with --resume to go on from the last checkpoint", file=sys.stderr
+        )
         raise Exit(130) from None
 
 

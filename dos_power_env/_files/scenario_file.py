@@ -7,12 +7,13 @@ from typing import Any
 
 import tomli_w
 
-from dos_power_env._checks import InputError, choice, refusal, suggestion
+from dos_power_env._checks import InputError, choice, refusal, shape_of, suggestion
 from dos_power_env._files import arrays, disk
 from dos_power_env._plants import PRESETS
 
 VERSION = 1
 MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
+_NOT_OF_ATTACKS = {*MATRICES, "gamma", "lam", "p_max", "horizon", "observe_attack", "sampling_time"}
 _DOCUMENTS = (".toml", ".json")
 
 
@@ -21,11 +22,17 @@ def read(source: Any, skip: Collection[str]) -> dict[str, Any]:
     if not isinstance(source, str | os.PathLike):
         raise refusal("scenario", "a Scenario, a preset's name or a path", source)
     path = Path(source).expanduser()
+    if (path / "run.json").is_file():
+        path /= "run.json"
     if path.suffix.lower() in arrays.NAMED:
         held = {"A", "B", *arrays.variables(path)}
         fields = {name: {"file": path.name} for name in MATRICES if name in held}
     elif path.suffix.lower() in _DOCUMENTS:
         fields = without_version(disk.read_document(path), path)
+        if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
+            fields = fields["scenario"]
+        if isinstance(attack := fields.get("attack"), dict) and (strays := _NOT_OF_ATTACKS & set(attack)):
+            raise InputError(f"{path}: {min(strays)} is not a field of the attack. Move it above [attack]")
     else:
         raise InputError(
             f"scenario {str(source)!r} is neither a preset nor a .toml, .json, .mat or .npz file. "
@@ -77,12 +84,17 @@ def _matrix(name: str, reference: Any, folder: Path) -> Any:
     file = reference.get("file")
     if not isinstance(file, str) or not Path(file).suffix[1:2].isalpha():
         raise refusal(name, 'numbers, or a data file such as "plant.mat:A" or "A.csv"', file)
-    return arrays.read_matrix(
+    square = name not in ("B", "x0_mean")
+    matrix = arrays.read_matrix(
         _locate(file, folder),
         str(reference.get("variable", name)),
         reference.get("decimal"),
-        square=name not in ("B", "x0_mean"),
+        square=square,
     )
+    if square and matrix.ndim == 2 and len(matrix) != matrix.shape[1]:
+        hint = ". If its first row numbers the columns, remove it" * (len(matrix) == matrix.shape[1] + 1)
+        raise InputError(f"{name} must be a square matrix, got {shape_of(matrix)} in {file}{hint}")
+    return matrix
 
 
 def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:

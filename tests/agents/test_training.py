@@ -11,7 +11,7 @@ import pytest
 from dos_power_agents import Agent, train
 from dos_power_agents._recipe import recipe_for
 from dos_power_agents._run import read_run
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
 
 pytest.importorskip("stable_baselines3")
@@ -112,6 +112,13 @@ def test_no_run_is_overwritten_unasked(tmp_path):
     train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, overwrite=True)
     assert weights(tmp_path) != first
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_run_too_short_to_mean_what_it_says_warns(tmp_path):
+    with pytest.warns(ModelWarning) as caught:
+        train("scalar", "td3", out=tmp_path, recipe={"steps": 10})
+    assert "rounded up to 64" in str(caught[0].message)
+    assert "nothing is learned" in str(caught[1].message)
 
 
 def test_training_sees_only_the_fitting_part_of_a_split_trace():

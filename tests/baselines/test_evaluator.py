@@ -203,6 +203,9 @@ def test_the_two_adapters_undo_each_other(mode):
         (lambda e, a, step: np.full(len(a), np.nan), "returned NaN"),
         (lambda e, a, step: None, "returned None"),
         (lambda e, a, step: e, "one power per row"),
+        (lambda e, a, step: np.linalg.norm(e), "depends on the other rows"),
+        (lambda e, a, step: 1.0 if abs(e[0][0]) > 0.1 else 0.0, "depends on the other rows"),
+        (lambda e, a: a, r"must take \(e, a, step\)"),
         (Greedy, "a policy must be a callable"),
         (as_predictor(PAPER, Greedy(PAPER), action_mode="power"), "action_mode"),
     ],
@@ -210,6 +213,18 @@ def test_the_two_adapters_undo_each_other(mode):
 def test_bad_policies_are_refused(policy, message):
     with pytest.raises(InputError, match=message):
         expected_cost(PAPER, policy)
+
+
+def test_a_random_policy_is_sampled_and_a_plain_predict_is_enough():
+    rng = np.random.default_rng(0)
+    cost = expected_cost(PAPER, lambda e, a, step: rng.uniform(2, 3, len(a)), episodes=300)
+    assert (cost.method, cost.mean_power) == ("monte-carlo", pytest.approx(2.5, abs=0.02))
+
+    class Loud:
+        def predict(self, observations):
+            return np.ones(len(observations))
+
+    assert expected_cost(PAPER, Loud()).value == pytest.approx(30.016221, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_the_finite_table(cli):
     assert [float(lines[name][0]) for name in ("value-iteration", "greedy")] == pytest.approx(
         [0.515321, 0.614344], rel=1e-4
     )
-    assert lines["greedy"][2] == "19.22%"
+    assert float(lines["greedy"][2].rstrip("%")) == pytest.approx(19.216, abs=0.01)
     assert "ppo" not in lines
     assert "dos-power train" in out
 

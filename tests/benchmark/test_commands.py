@@ -9,6 +9,7 @@ from dos_power_benchmark._options import seed_list
 from dos_power_benchmark._reproduce import FILES
 from dos_power_env import Scenario
 from dos_power_env._plants import PRESETS
+from helpers import FIXTURES
 
 
 def read(path):
@@ -27,6 +28,8 @@ def read(path):
         ("benchmark --agent nowhere", "no saved agent at nowhere"),
         ("benchmark --agent nowhere:f", "cannot import nowhere"),
         ("benchmark scalar --agent ppo", "trained for 2 states"),
+        ("benchmark --agent mine.py", "mine.py:my_policy"),
+        ("train --resume --out typo", "no run to resume in typo"),
         ("train --algo dqn", "unknown algorithm 'dqn'"),
         ("train --seeds 3-1", "--seeds must be"),
         ("train --seed 1 --seeds 2", "either --seed or --seeds"),
@@ -51,6 +54,19 @@ def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
 def test_train_says_what_to_install(cli, monkeypatch):
     monkeypatch.setattr("dos_power_agents._training.importlib.util.find_spec", lambda name: None)
     assert 'pip install ".[rl]"' in cli("train", code=2).err
+
+
+def test_a_run_serves_as_its_scenario(cli):
+    assert "1 state, 1 input, γ = 0.9, λ = 0.3, horizon 8" in cli("check", FIXTURES / "run-v1").out
+    assert cli("--version").out[0].isdigit()
+
+
+def test_a_policy_file_imports_its_neighbours(cli, tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/my_levels.py").write_text("POWER = 0.5")
+    (tmp_path / "sub/mine.py").write_text("from my_levels import POWER\ndef f(e, a, step): return POWER")
+    cli("simulate", "--policy", "sub/mine.py:f", "--steps", "1", "--out", "out")
+    assert read(tmp_path / "out/simulation.csv")[0]["power"] == "0.5"
 
 
 def test_seed_lists():

@@ -112,6 +112,7 @@ def test_bad_matrices_name_the_cause(write, name, content, message):
         ("s.toml", "lam = ", "not valid TOML"),
         ("s.json", '{"lam": 1, "lam": 2}', "'lam' is given 2 times"),
         ("s.toml", "", "is empty"),
+        ("s.toml", '[attack]\nkind = "uniform"\nlam = 2', "Move it above"),
         ("s.json", "[1]", "table of named fields"),
         ("s.toml", "version = 2", "format version 2"),
         ("s.toml", 'A = "gone.csv"', "cannot read .*gone.csv"),
