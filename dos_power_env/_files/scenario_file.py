@@ -26,7 +26,7 @@ def read(source: Any, skip: Collection[str]) -> dict[str, Any]:
         path /= "run.json"
     if path.suffix.lower() in arrays.NAMED:
         held = {"A", "B", *arrays.variables(path)}
-        fields = {name: {"file": path.name} for name in MATRICES if name in held}
+        fields: dict[str, Any] = {name: {"file": path.name} for name in MATRICES if name in held}
     elif path.suffix.lower() in _DOCUMENTS:
         fields = without_version(disk.read_document(path), path)
         if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
