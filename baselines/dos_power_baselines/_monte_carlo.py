@@ -148,8 +148,7 @@ def _episodes(
         power = send(s, policy, e, attack, step, past)
         q = model.drop_probability(s, power, attack)
         cost = model.stage_cost(s, power, q, model.loss_cost(s, e, step))
-        for total, values in zip(sums, (cost, power, q, 1.0), strict=True):
-            total += np.bincount(lane, weight * values, lanes)
+        sums += [np.bincount(lane, x, lanes) for x in (weight * cost, weight * power, weight * q, weight)]
         step, steps = step + 1, steps + lane.size + lanes // 8
         if step == s.horizon:
             break
