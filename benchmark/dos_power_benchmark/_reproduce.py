@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from dos_power_benchmark import _paper_data as data
 from dos_power_benchmark import _paper_figures as figures
 from dos_power_benchmark._trajectory import trajectory_figure, trajectory_rows
@@ -26,7 +28,8 @@ def reproduce(folder: Path, trials: int, seed: int, overwrite: bool, progress: b
         for kind in ("png", "pdf"):
             save_figure(figure, folder / f"{name}.{kind}")
 
-    with progress_bar(scheduler, data.ROWS + 1, progress) as update:
+    # The matrices are tiny, so a second BLAS thread only gets in the way.
+    with threadpool_limits(1), progress_bar(scheduler, data.ROWS + 1, progress) as update:
         runs = data.single_runs(seed)
         rows = [{"policy": name} | row for name, run in runs.items() for row in trajectory_rows(run)]
         labelled = {figures.LABELS[name]: run for name, run in runs.items()}
