@@ -107,7 +107,7 @@ def neglected_mode(s: Scenario, policy: Policy) -> str | None:
     rng, sizes = np.random.default_rng(0), np.abs(modes)
     for mode, vector, size in zip(modes, vectors.T, sizes, strict=True):
         faster = sizes[sizes > size * (1 + 1e-6)]
-        if faster.size and (growth := s.gamma * size**2 / faster.prod()) >= 1:
+        if size > 1 and faster.size and (growth := s.gamma * size**2 / faster.prod()) >= 1:
             turns = np.exp(2j * np.pi * rng.random(_LANES))
             e = _FAR * error_reach(s) * space.basis @ np.outer(vector, turns).real
             attack, past = s.attack.start(rng.random(_LANES))[0], np.zeros((2, history_of(policy), _LANES))

@@ -86,7 +86,7 @@ def _warnings_noted() -> Iterator[list[str]]:
 
 
 def _belongs_to_a_row(note: str, rows: list[Row]) -> bool:
-    return any(note.removeprefix(f"{row.policy}: ") in row.note for row in rows)
+    return any(part and note.endswith(part) for row in rows for part in row.note.split("; "))
 
 
 def _admitted(s: Scenario, policies: Mapping[str, Any]) -> tuple[dict[str, Policy], dict[str, str]]:

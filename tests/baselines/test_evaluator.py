@@ -125,6 +125,8 @@ def test_neglect_of_a_slower_mode_is_flagged():
     with pytest.warns(ModelWarning, match=r"mode at 1\.4, so the true cost may be infinite"):
         expected_cost(s, lambda e, a, step: 3.0 * (np.abs(e[:, 0]) > 0.3), episodes=200)
     assert not expected_cost(s, Greedy(s), episodes=2_000).note
+    many_stable = Scenario(A=np.diag([1.2, 0.1, 0.11, 0.12, 0.13, 0.14, 0.15]), B=1, W=0.01, X0=0.01)
+    assert not expected_cost(many_stable, ConstantPower(many_stable)).note
 
 
 def test_a_level_that_was_hardly_sampled_is_flagged():
