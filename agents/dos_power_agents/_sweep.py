@@ -2,7 +2,9 @@
 
 import math
 import os
+import sys
 import tempfile
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -119,16 +121,11 @@ def _reason(error: BaseException) -> str:
 
 
 def _attempt(folder: Path, s: Settings, overwrite: bool) -> Outcome:
+    options: dict[str, Any] = {"seed": s.seed, "recipe": s.recipe, "resume": not overwrite}
     try:
-        train(
-            s.scenario,
-            s.algo,
-            out=folder,
-            seed=s.seed,
-            recipe=s.recipe,
-            resume=not overwrite,
-            overwrite=overwrite,
-        )
+        with warnings.catch_warnings():  # in a worker, a warning cannot reach the caller's filters
+            warnings.showwarning = lambda text, *_, **__: print(f"{folder.name}: {text}", file=sys.stderr)
+            train(s.scenario, s.algo, out=folder, overwrite=overwrite, **options)
     except Exception as error:
         return folder, _reason(error)
     return folder, None
