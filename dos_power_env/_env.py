@@ -145,8 +145,7 @@ class DoSPowerEnv(gym.Env[Array, Array]):
 
         self._error, self._state, self._estimate, self._step = e, x, x - e, k + 1
         self._attack, self._attack_state = s.attack.step(self._attack_state, power, jammer)
-        if io.history:
-            self._past = model.remember(self._past, attack, power)
+        self._past = model.remember(self._past, attack, power)
         info = {
             "power": power,
             "drop_probability": q,

@@ -62,6 +62,8 @@ def next_state(s: Scenario, x: Array, u: Array, w: Array | float) -> Array:
 
 def remember(past: Array, attack: Lanes, power: Lanes) -> Array:
     """Push one step onto a history shaped [(attack, power), steps back, lanes], newest first."""
+    if not past.size:
+        return past
     result = np.empty_like(past)
     result[:, 1:] = past[:, :-1]
     result[0, 0], result[1, 0] = attack, power

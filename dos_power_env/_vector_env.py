@@ -156,8 +156,7 @@ class DoSPowerVectorEnv(VectorEnv):
         if (far := np.flatnonzero(diverged)).size:
             e[:, far] = e[:, far].clip(-self._box, self._box)
         self._attack, self._attack_state = s.attack.step(self._attack_state, power, jammer)
-        if self._interface.history:
-            self._past = model.remember(self._past, attack, power)
+        self._past = model.remember(self._past, attack, power)
         self._steps += 1
         self._calls += 1
         terminated = np.zeros(lanes, bool) if s.horizon is None else self._steps == s.horizon

@@ -34,8 +34,10 @@ _RESERVED = {
     "action_noise",
     "use_sde",
     "verbose",
+    "tensorboard_log",
+    "optimize_memory_usage",
+    "_init_setup_model",
 }
-_RESERVED |= {"tensorboard_log", "optimize_memory_usage", "_init_setup_model"}
 _BUFFER = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "pos", "full")
 
 
@@ -120,9 +122,8 @@ class Learner:
 
         if not self.on_policy:
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
-            buffer = (
-                model.replay_buffer
-            )  # the stage cuts every episode short, and n-step returns must stop there
+            # The stage cuts every episode short, and n-step returns must stop there.
+            buffer = model.replay_buffer
             buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
             buffer.dones[buffer.pos - 1] = 1
             return

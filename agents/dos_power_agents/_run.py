@@ -85,11 +85,15 @@ class Run:
 
 def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:
     """An infinite figure is stored as null."""
-    figures = {k: disk.finite_or_none(v) if isinstance(v, float) else v for k, v in vars(cost).items()}
+    figures = {k: disk.finite_or_none(v) for k, v in vars(cost).items()}
     gaps = gap and [disk.finite_or_none(x) for x in gap]
     disk.write_json(
         folder / "result.json", {"version": VERSION, "cost": figures, "gap": gaps, "seconds": seconds}
     )
+
+
+def started(folder: Path) -> bool:
+    return any((folder / name).exists() for name in FILES)
 
 
 def finished(folder: Path) -> bool:

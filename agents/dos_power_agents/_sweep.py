@@ -1,6 +1,5 @@
 """Many runs at once, on this machine's cores or on a Dask cluster."""
 
-import math
 import os
 import sys
 import tempfile
@@ -13,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from dos_power_agents import _run as runs
 from dos_power_agents._run import Run, Settings
 from dos_power_agents._training import require_extra, require_rl, train
+from dos_power_baselines._cost import t_half_width
 from dos_power_env import InputError, Scenario
 from dos_power_env._checks import integer
 from dos_power_env._files.disk import write_atomically
@@ -47,9 +46,7 @@ class Sweep:
             seeds = [run.agent.about["seed"] for run in group]
             interval = None
             if len(values) > 1 and np.isfinite(values).all():
-                interval = float(
-                    stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
-                )
+                interval = float(t_half_width(values))
             rows.append(
                 {
                     "algo": algo,
@@ -100,7 +97,7 @@ def train_many(
     planned = {Path(out) / run_name(settings): settings for settings in wanted}
     jobs = -1 if jobs is None else integer("jobs", jobs, 1, 4_096)
     for folder, settings in planned.items():
-        if not overwrite and any((folder / name).exists() for name in runs.FILES):
+        if not overwrite and runs.started(folder):
             settings.require_match(folder)
     todo = {
         folder: settings for folder, settings in planned.items() if overwrite or not runs.finished(folder)

@@ -79,7 +79,7 @@ def train(
         with _locked(folder):
             if resume and (folder / "run.json").exists():
                 settings.require_match(folder)
-            elif overwrite or not any((folder / name).exists() for name in runs.FILES):
+            elif overwrite or not runs.started(folder):
                 runs.clear(folder)
                 disk.write_json(folder / "run.json", {"version": runs.VERSION} | settings.describe())
             else:

@@ -19,9 +19,8 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import root
-from scipy.special import stdtrit
 
-from dos_power_baselines._cost import ConvergenceError, Estimate, duration, effort
+from dos_power_baselines._cost import ConvergenceError, Estimate, duration, effort, t_half_width
 from dos_power_baselines._fitted import Prices
 from dos_power_baselines._price import PriceTable
 from dos_power_env._checks import Array
@@ -153,7 +152,7 @@ def bracket(
         work += replicate.work * effort(s.states) * (3 + table.modes) / 4
         if len(rows) % _REPLICATES == 0:
             *values, beyond = np.mean(rows, axis=0)
-            errors = stdtrit(len(rows) - 1, 0.975) * np.std(rows, axis=0, ddof=1)[:-1] / np.sqrt(len(rows))
+            errors = t_half_width(np.array(rows))[:-1]
             if errors.max() <= tolerance * abs(values[-1]) or work > budget:
                 break
     errors[1:] += beyond * abs(values[-1])

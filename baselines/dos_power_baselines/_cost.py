@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from scipy.special import stdtrit
+
 from dos_power_env import Scenario
+from dos_power_env._checks import Array
 
 
 class ConvergenceError(RuntimeError):
@@ -57,6 +61,11 @@ def make_cost(
     return Cost(
         float(value), float(error), method, float(value + s._gains.offset), mean_power, drop_rate, note
     )
+
+
+def t_half_width(samples: Array) -> Array:
+    """Student's 95% half-width for the mean of a few independent samples, along the first axis."""
+    return stdtrit(len(samples) - 1, 0.975) * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
 
 
 def effort(states: int) -> float:

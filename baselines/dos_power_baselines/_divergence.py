@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from dos_power_baselines._cost import duration
 from dos_power_baselines._policy import Policy, history_of, send
 from dos_power_baselines._price import has_few_levels, law_for_policies, law_of
-from dos_power_baselines._stability import best_persistence, error_reach, excited, mean_response
+from dos_power_baselines._stability import enough_power, error_reach, excited, mean_response
 from dos_power_env import Scenario
 from dos_power_env._attacks import Chain
 from dos_power_env._attacks.replay import Replay
@@ -33,7 +33,7 @@ def diverges(s: Scenario, policy: Policy) -> bool:
     growth = s.gamma * excited(s).radius ** 2
     if s.horizon is not None or growth < 1:
         return False
-    if growth * (best_persistence(s, s.p_max) or 0.0) >= 1:
+    if not enough_power(s):
         return True
     if s.attack.chain() is None or history_of(policy):
         rates = _sampled_log_rates(s, policy)
@@ -88,7 +88,7 @@ def _sampled_log_rates(s: Scenario, policy: Policy) -> Array:
         drops.append(q := drop_probability(s, power, attack) + 1e-200)
         if not replayed:
             kept = np.cumsum(q / q.sum())[:-1].searchsorted(spaced)
-        past = remember(past, attack, power)[..., kept] if past.size else past
+        past = remember(past, attack, power)[..., kept]
         attack, state = s.attack.step(state[kept], power[kept], rng.random(_LANES))
     late = np.array(drops[_WARM_UP:])
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))

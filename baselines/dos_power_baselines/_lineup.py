@@ -23,12 +23,9 @@ class Baseline(NamedTuple):
     model: str | None = None  # "iid" or "markov": the stand-in for the attack that it is planned on, if any
     sees_attack: bool = False  # on a scenario that hides it, which makes this a reference and no contender
 
-    def stage(self, s: Scenario) -> Scenario:
-        """The scenario that it is scored on."""
-        return s.replace(observe_attack=True) if self.sees_attack else s
-
     def policy(self, s: Scenario, seed: int = 0) -> Policy:
-        plan = approximate(self.stage(s), self.model) if self.model else self.stage(s)
+        shown = s.replace(observe_attack=True) if self.sees_attack else s
+        plan = approximate(shown, self.model) if self.model else shown
         if self.model and not enough_power(plan):
             raise InputError(f"it has no plan, since p_max is not enough under the {self.model} model")
         return ValueIteration(plan, seed=seed) if self.build is ValueIteration else self.build(plan)

@@ -154,7 +154,7 @@ def _episodes(
             break
 
         w = model.gaussian(luck, s._noise_root, lanes)
-        past = model.remember(past, attack, power) if past.size else past
+        past = model.remember(past, attack, power)
         attack, state = s.attack.step(state, power, luck.random(lanes)[lane])
         delivered = weight * (1 - q)
         merged = np.bincount(lane, delivered, lanes)

@@ -85,9 +85,8 @@ class PriceTable:
                 "Plan on approximate(scenario), and score the policy on the scenario itself"
             )
         levels, weights = self.chain.levels[..., None], self.chain.weights[..., None]
-        self.unit = (
-            s.lam * (levels.min() + s.noise_power) / s.alpha
-        )  # the price at which sending starts to pay
+        # The price at which sending starts to pay:
+        self.unit = s.lam * (levels.min() + s.noise_power) / s.alpha
         knots = np.linspace(*_SPAN, _KNOTS)
         price = self.unit * np.exp(knots)
         if not s.observe_attack:

@@ -82,7 +82,7 @@ def simulate(
             raise InputError(
                 f"the loop is unstable: the state passes 1e100 at step {k + 1}. Simulate fewer steps"
             )
-        past = model.remember(past, attack, power) if past.size else past
+        past = model.remember(past, attack, power)
         attack, memory = s.attack.step(memory, power, jammer)
     if steps == s.horizon:
         total += s.gamma**steps * _quadratic(s.Q_N, states[steps])

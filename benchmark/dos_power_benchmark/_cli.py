@@ -132,7 +132,7 @@ def reproduce(
     """Draw the paper's five result figures with the true optimum added, and a map of the power."""
     from dos_power_benchmark import _reproduce
 
-    _reproduce.reproduce(out, trials, seed, overwrite, progress=True)
+    _reproduce.reproduce(out, trials, seed, overwrite)
     print(f"Wrote {len(_reproduce.FILES)} files in {out}")
 
 

@@ -67,10 +67,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """What `dos-power benchmark --json` prints."""
-        rows = [
-            {k: disk.finite_or_none(v) if isinstance(v, float) else v for k, v in vars(row).items()}
-            for row in self.rows
-        ]
+        rows = [{k: disk.finite_or_none(v) for k, v in vars(row).items()} for row in self.rows]
         return {"version": VERSION} | vars(self) | {"rows": rows}
 
 

@@ -18,7 +18,7 @@ _STATISTICS = "greedy-statistics.csv"
 FILES = (*(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")), _STATISTICS)
 
 
-def reproduce(folder: Path, trials: int, seed: int, overwrite: bool, progress: bool) -> None:
+def reproduce(folder: Path, trials: int, seed: int, overwrite: bool) -> None:
     integer("trials", trials, 2, 200_000)
     require_free(folder, FILES, overwrite)
     scheduler, dynamics, *sampled, power_map = _FIGURES
@@ -29,7 +29,7 @@ def reproduce(folder: Path, trials: int, seed: int, overwrite: bool, progress: b
             save_figure(figure, folder / f"{name}.{kind}")
 
     # The matrices are tiny, so a second BLAS thread only gets in the way.
-    with threadpool_limits(1), progress_bar(scheduler, data.ROWS + 1, progress) as update:
+    with threadpool_limits(1), progress_bar(scheduler, data.ROWS + 1, shown=True) as update:
         runs = data.single_runs(seed)
         rows = [{"policy": name} | row for name, run in runs.items() for row in trajectory_rows(run)]
         labelled = {figures.LABELS[name]: run for name, run in runs.items()}

@@ -136,6 +136,6 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_atomically(path, text.getvalue())
 
 
-def finite_or_none(value: float | None) -> float | None:
-    """JSON has no infinity."""
-    return float(value) if value is not None and math.isfinite(value) else None
+def finite_or_none(value: Any) -> Any:
+    """JSON has no infinity. Anything but a float passes unchanged."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
