@@ -1,0 +1,151 @@
+"""What a release promises, in a form that can be stored and compared.
+
+Run this file to print today's record. A release stores it as `tests/fixtures/release-VERSION.json`, and no
+stored record is ever edited.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+from importlib import metadata
+
+import gymnasium as gym
+import numpy as np
+import typer
+
+from dos_power_env import Scenario
+from helpers import ATTACKS, SKEWED
+
+MODULES = (
+    "dos_power_env",
+    "dos_power_env.wrappers",
+    "dos_power_baselines",
+    "dos_power_agents",
+    "dos_power_benchmark",
+)
+IDS = ("DoSPower-v0", "DoSPowerFinite-v0", "DoSPowerBlind-v0")
+PRESETS = ("paper", "scalar", "batch-reactor", "cart-pole")
+ARGUMENTS = {
+    "default": {},
+    "skewed": SKEWED | {"attack": ATTACKS["markov"], "history": 2, "action_mode": "power"},
+    "reactive": {"attack": ATTACKS["reactive"], "history": 1},
+    "diverging": {"A": 2.5, "B": 1, "W": 0.01, "X0": 0.1, "p_max": 0.05, "attack": ATTACKS["trace"]},
+}
+STEPS = 230  # two time limits, and more than one block of the single environment's random draws
+KEPT_STEPS = (0, 1, 57, 100, 101, 229)
+STEP_KEYS = ("power", "drop_probability", "delivered", "diverged")
+
+
+def _summary(rows):
+    """A few whole steps, and a weighted sum that any other step would change."""
+    rows = np.array(rows, dtype=float)
+    weights = np.cos(np.arange(len(rows)))
+    return [*rows[list(KEPT_STEPS)].ravel().tolist(), *(weights @ np.arcsinh(rows)).tolist()]
+
+
+def single_episodes(name, arguments):
+    env, rows = gym.make(name, **ARGUMENTS[arguments]), []
+    env.reset(seed=7)
+    for step in range(STEPS):
+        observation, reward, terminated, truncated, info = env.step(0.8 * np.sin(step))
+        loop = np.concatenate([info["state"], info["estimate"], info["control"]])
+        rows.append([*observation, reward, terminated, truncated, *(info[key] for key in STEP_KEYS), *loop])
+        if terminated or truncated:
+            env.reset()
+    return _summary(rows)
+
+
+def vector_episodes(name, arguments, mode):
+    envs, rows = gym.make_vec(name, 2, autoreset_mode=mode, **ARGUMENTS[arguments]), []
+    envs.reset(seed=7)
+    for step in range(STEPS):
+        observations, *results, info = envs.step(0.8 * np.sin([step, 2 * step]))
+        rows.append(np.concatenate([observations.ravel(), *results, *(info[key] for key in STEP_KEYS)]))
+        ended = results[1] | results[2]
+        if mode == "Disabled" and ended.any():
+            envs.reset(options={"reset_mask": ended})
+    return _summary(rows)
+
+
+def episodes(case):
+    """`case` is an id, a key of ARGUMENTS, and "single" or an autoreset mode, joined by spaces."""
+    name, arguments, mode = case.split()
+    return single_episodes(name, arguments) if mode == "single" else vector_episodes(name, arguments, mode)
+
+
+def parameters(function):
+    """Each parameter as [name, kind, default], where a default of None marks a required one."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def public_names():
+    """Every public function, class, method and attribute. Those that can be called list their parameters."""
+    found = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_exception = isinstance(value, type) and issubclass(value, Exception)
+            found[path] = None if is_exception else parameters(value)
+            if isinstance(value, type):
+                found |= {f"{path}.{member}": call for member, call in _members(value).items()}
+    return found
+
+
+def _members(cls):
+    fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("dos_power")]
+    members = {}
+    for name in [*fields, *(name for base in ours for name in vars(base))]:
+        if name == "__call__" or not name.startswith("_"):
+            value = getattr(cls, name, None)
+            members[name] = parameters(value) if inspect.isroutine(value) and callable(value) else None
+    return members
+
+
+def flags():
+    """For each command, every spelling of each option, with its default and whether it can be repeated."""
+    (script,) = metadata.entry_points(group="console_scripts", name="dos-power")
+    group = typer.main.get_command(importlib.import_module(script.module).app)
+    return {
+        name: {
+            spelling: [str(option.default), option.multiple]
+            for option in command.params
+            for spelling in (*option.opts, *option.secondary_opts)
+        }
+        for name, command in {"": group, **group.commands}.items()
+    }
+
+
+def scenarios():
+    return (
+        {name: Scenario.load(name) for name in PRESETS}
+        | {f"{kind} attack": Scenario(attack=attack) for kind, attack in ATTACKS.items()}
+        | {"finite and blind": Scenario(**SKEWED, horizon=20, observe_attack=False)}
+    )
+
+
+def record():
+    modes = "single", "NextStep", "SameStep", "Disabled"
+    cases = [f"{name} default {mode}" for name in IDS for mode in modes]
+    cases += [f"DoSPower-v0 {arguments} {mode}" for arguments in list(ARGUMENTS)[1:] for mode in modes]
+    return {
+        "episodes": {case: episodes(case) for case in cases},
+        "names": public_names(),
+        "flags": flags(),
+        "fingerprints": {name: s._fingerprint for name, s in scenarios().items()},
+        "fields": Scenario().to_dict(),
+    }
+
+
+if __name__ == "__main__":
+    lines = [
+        f" {json.dumps(topic)}: {{\n"
+        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        + "\n }"
+        for topic, entries in record().items()
+    ]
+    print("{\n" + ",\n".join(lines) + "\n}")
