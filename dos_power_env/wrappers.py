@@ -14,14 +14,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
-from dos_power_env._checks import Array
-from dos_power_env._scaling import Features, cost_unit, scale_reward
+from dos_power_env._lib.checks import Array
+from dos_power_env.envs.scaling import Features, cost_unit, scale_reward
 
 __all__ = ["ScaleObservation", "ScaleReward", "VectorScaleObservation", "VectorScaleReward"]
 
 
 def _features(env: Any) -> tuple[Features, gym.spaces.Box]:
-    features = Features.of(env.unwrapped.scenario, env.unwrapped._interface.history)
+    features = Features.of(env.unwrapped.interface.model, env.unwrapped.interface.history)
     # Every feature is a logarithm of a float32, or smaller.
     return features, gym.spaces.Box(-1.0, 200.0, (features.size,))
 
@@ -44,7 +44,7 @@ class ScaleReward(gym.RewardWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._unit = cost_unit(env.get_wrapper_attr("scenario"))
+        self._unit = cost_unit(env.get_wrapper_attr("scenario").error_model)
 
     def reward(self, reward: SupportsFloat) -> float:
         return float(scale_reward(np.asarray(reward), self._unit))
@@ -55,12 +55,12 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self._features, self.single_observation_space = _features(env)
+        self.features, self.single_observation_space = _features(env)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: Array) -> Array:
         """Scale raw observations, in a batch of any size."""
-        return self._features(observations)
+        return self.features(observations)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -72,7 +72,7 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
         observations, reward, terminated, truncated, info = self.env.step(actions)
         if "final_obs" in info:
             lanes = np.flatnonzero(info["_final_obs"])
-            for lane, scaled in zip(lanes, self._features(np.stack(info["final_obs"][lanes])), strict=True):
+            for lane, scaled in zip(lanes, self.features(np.stack(info["final_obs"][lanes])), strict=True):
                 info["final_obs"][lane] = scaled
         return self.observations(observations), reward, terminated, truncated, info
 
@@ -82,7 +82,7 @@ class VectorScaleReward(gym.vector.VectorRewardWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self._unit = cost_unit(vars(env.unwrapped)["scenario"])
+        self._unit = cost_unit(vars(env.unwrapped)["scenario"].error_model)
 
     def rewards(self, rewards: Any) -> Any:
         return scale_reward(rewards, self._unit)

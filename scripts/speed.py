@@ -58,7 +58,7 @@ def command(
     label: str, arguments: list[str], limit: float | None, gigabytes: float | None = None
 ) -> Iterator[Measure]:
     """One `dos-power` command from a cold start."""
-    code = "from dos_power_benchmark._cli import main; main()"
+    code = "from dos_power_benchmark.cli.main import main; main()"
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-c", code, *arguments], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)

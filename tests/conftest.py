@@ -12,7 +12,7 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run `dos-power` in an empty folder, and check its exit code."""
-    from dos_power_benchmark._cli import main
+    from dos_power_benchmark.cli.main import main
 
     monkeypatch.chdir(tmp_path)
 

@@ -136,7 +136,7 @@ def record():
         "episodes": {case: episodes(case) for case in cases},
         "names": public_names(),
         "flags": flags(),
-        "fingerprints": {name: s._fingerprint for name, s in scenarios().items()},
+        "fingerprints": {name: s.fingerprint for name, s in scenarios().items()},
         "fields": Scenario().to_dict(),
     }
 

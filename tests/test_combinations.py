@@ -8,6 +8,7 @@ import pytest
 
 from dos_power_agents import train
 from dos_power_baselines import MeanAttackGreedy, as_predictor, simulate
+from dos_power_baselines.solvers.bound import Precision
 from dos_power_benchmark import benchmark
 from dos_power_env import Scenario
 from helpers import ATTACKS, assert_mean, discounted_returns
@@ -19,12 +20,12 @@ RECIPE = {"steps": 64, "lanes": 8, "n_steps": 8, "batch_size": 64, "checkpoints"
 @pytest.fixture(autouse=True)
 def less_effort(monkeypatch):
     """Coarser grids and smaller samples. The errors grow to match, and the checks below use those errors."""
-    monkeypatch.setattr("dos_power_baselines._grid_solver._RESOLUTIONS", ((41, 6), (31, 4)))
-    monkeypatch.setattr("dos_power_baselines._fitted._POINTS", 400)
-    monkeypatch.setattr("dos_power_baselines._value_iteration._THOROUGH", (0.05, 0))
-    monkeypatch.setattr("dos_power_baselines._monte_carlo._BUDGET", 0)
-    monkeypatch.setattr("dos_power_baselines._divergence._STEPS", 32)
-    monkeypatch.setattr("dos_power_agents._curve.Curve._plot", lambda self: None)
+    monkeypatch.setattr("dos_power_baselines.evaluation.grid._RESOLUTIONS", ((41, 6), (31, 4)))
+    monkeypatch.setattr("dos_power_baselines.solvers.fit._POINTS", 400)
+    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.05, 0))
+    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BUDGET", 0)
+    monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
+    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self: None)
 
 
 @pytest.mark.filterwarnings("ignore::dos_power_env.ModelWarning")
@@ -56,7 +57,7 @@ def test_every_combination(horizon, seen, kind, states, tmp_path):
 
     env = gym.make("DoSPower-v0", scenario=s)
     observation, _ = env.reset(seed=0, options={"error": np.full(states, 0.2)})
-    start = {"error": np.full(states, 0.2), "attack": env.unwrapped._attack}
+    start = {"error": np.full(states, 0.2), "attack": env.unwrapped._state.attack}
     envs.reset(options=start)
     assert env.step(0.1)[1] == pytest.approx(envs.step(np.full(2_000, 0.1))[1][0])
     for _ in range(steps - 1):

@@ -9,8 +9,8 @@ import sys
 import pytest
 import typer
 
-from dos_power_agents._recipe import RECIPES
-from dos_power_benchmark._cli import app
+from dos_power_agents.recipe import RECIPES
+from dos_power_benchmark.cli.main import app
 from helpers import ROOT, TINY_OFF_POLICY, TINY_PPO
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

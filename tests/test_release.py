@@ -44,7 +44,7 @@ def test_commands_keep_their_flags(record):
 @pytest.mark.parametrize("record", RECORDS)
 def test_fingerprints_stay_the_same(record):
     """Saved agents and runs name their scenario by it."""
-    today = {name: s._fingerprint for name, s in released.scenarios().items()}
+    today = {name: s.fingerprint for name, s in released.scenarios().items()}
     assert record["fingerprints"].items() <= today.items()
     assert record["fields"] == Scenario().to_dict()
 

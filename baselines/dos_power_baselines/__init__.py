@@ -1,11 +1,10 @@
 """The CE controller, the analytic and optimal schedulers, and the cost of any policy."""
 
-from dos_power_baselines._controller import CEController
-from dos_power_baselines._cost import ConvergenceError, Cost, Estimate
-from dos_power_baselines._evaluate import Comparison, compare, expected_cost
-from dos_power_baselines._planning import approximate
-from dos_power_baselines._policy import as_predictor, from_predictor
-from dos_power_baselines._schedulers import (
+from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
+from dos_power_baselines.policies.adapters import as_predictor, from_predictor
+from dos_power_baselines.policies.controller import CEController
+from dos_power_baselines.policies.optimum import ValueIteration, lower_bound
+from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,
     ConstantPower,
     Greedy,
@@ -13,8 +12,9 @@ from dos_power_baselines._schedulers import (
     MeanAttackGreedy,
     theorem2_bound,
 )
-from dos_power_baselines._simulate import Trajectories, simulate
-from dos_power_baselines._value_iteration import ValueIteration, lower_bound
+from dos_power_baselines.scoring.compare import Comparison, compare, expected_cost
+from dos_power_baselines.scoring.planning import approximate
+from dos_power_baselines.scoring.simulate import Trajectories, simulate
 
 __all__ = [
     "CEController",

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from dos_power_agents import Agent, train
-from dos_power_agents._recipe import recipe_for
-from dos_power_agents._run import read_run
+from dos_power_agents.recipe import recipe_for
+from dos_power_agents.run import read_run
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
 
@@ -38,7 +38,7 @@ def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
 
 @pytest.mark.parametrize("algo", TINY)
 def test_numpy_acts_as_the_torch_network(algo):
-    from dos_power_agents._learner import Learner
+    from dos_power_agents.learner import Learner
 
     s = Scenario(horizon=9, gamma=0.7)
     learner = Learner(s, algo, recipe_for(algo, TINY[algo] | {"history": 2}), 0)
@@ -52,7 +52,7 @@ def test_numpy_acts_as_the_torch_network(algo):
 
 @pytest.mark.parametrize("algo", TINY)
 def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatch, algo):
-    from dos_power_agents._learner import Learner
+    from dos_power_agents.learner import Learner
 
     def run(name, **options):
         train("scalar", algo, out=tmp_path / name, recipe=TINY[algo], **options)
@@ -85,7 +85,7 @@ def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
         f"--out={out}",
         *(f"--hyper={k}={v}" for k, v in recipe.items()),
     ]
-    code = "from dos_power_benchmark._cli import main; main()"
+    code = "from dos_power_benchmark.cli.main import main; main()"
     with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.DEVNULL) as process:
         while not (out / "curve.csv").exists() and process.poll() is None:
             time.sleep(0.02)
@@ -122,7 +122,7 @@ def test_a_run_too_short_to_mean_what_it_says_warns(tmp_path):
 
 
 def test_training_sees_only_the_fitting_part_of_a_split_trace():
-    from dos_power_agents._learner import Learner
+    from dos_power_agents.learner import Learner
 
     s = Scenario(attack={"kind": "trace", "values": [1, 2, 3, 70, 80, 90], "split": 0.5})
     assert Learner(s, "ppo", recipe_for("ppo"), 0).env.envs.unwrapped.scenario.attack.peak == 3

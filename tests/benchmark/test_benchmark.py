@@ -73,7 +73,7 @@ def test_with_no_optimum_there_are_differences_and_no_gaps():
 
 
 def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark._benchmark._WIDE", 1e-3)
+    monkeypatch.setattr("dos_power_benchmark.scoring._WIDE", 1e-3)
     report = benchmark("batch-reactor", episodes=500)
     row = report["constant-power"]
     for optimum in report.bracket:

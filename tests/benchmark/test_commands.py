@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from dos_power_baselines import ConstantPower, MaxPower, expected_cost
-from dos_power_benchmark._options import seed_list
-from dos_power_benchmark._reproduce import FILES
+from dos_power_benchmark.cli.options import seed_list
+from dos_power_benchmark.paper.reproduce import FILES
 from dos_power_env import Scenario
-from dos_power_env._plants import PRESETS
+from dos_power_env.scenario import PRESETS
 from helpers import FIXTURES
 
 
@@ -52,7 +52,7 @@ def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
 
 
 def test_train_says_what_to_install(cli, monkeypatch):
-    monkeypatch.setattr("dos_power_agents._training.importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("dos_power_env._lib.extras.importlib.util.find_spec", lambda name: None)
     assert 'pip install ".[rl]"' in cli("train", code=2).err
 
 
@@ -108,8 +108,8 @@ def test_every_preset_has_a_real_trade_off(cli, preset):
 
 
 def test_reproduce(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark._paper_data.LAMS", (0.1, 1.0))
-    monkeypatch.setattr("dos_power_benchmark._paper_data._TRADE_OFF_LAMS", (0.005, 0.04))
+    monkeypatch.setattr("dos_power_benchmark.paper.data.LAMS", (0.1, 1.0))
+    monkeypatch.setattr("dos_power_benchmark.paper.data._TRADE_OFF_LAMS", (0.005, 0.04))
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)
     costs = {(row["policy"], row["lam"]): row for row in read(tmp_path / "out/4-total-cost.csv")}

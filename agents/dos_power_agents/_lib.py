@@ -1,0 +1,8 @@
+"""The shared helpers that this package uses. No other private name may cross a package boundary."""
+
+from dos_power_env._lib import checks, disk
+from dos_power_env._lib.checks import Array, InputError, ModelWarning
+from dos_power_env._lib.extras import require_extra
+from dos_power_env._lib.progress import progress_bar
+
+__all__ = ["Array", "InputError", "ModelWarning", "checks", "disk", "progress_bar", "require_extra"]

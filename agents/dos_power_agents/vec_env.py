@@ -1,0 +1,97 @@
+"""Stable-Baselines3's view of the batched environment. It rejects a Gymnasium vector environment as it is."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from stable_baselines3.common.vec_env import VecEnv
+
+from dos_power_agents._lib import Array
+from dos_power_env import DoSPowerVectorEnv, InputError
+
+_KEYS = ("power", "drop_probability", "delivered", "diverged")
+
+
+class BatchedVecEnv(VecEnv):
+    """Lanes share one object, so an attribute or a method is the same for all of them."""
+
+    def __init__(self, envs: VectorEnv) -> None:
+        if not isinstance(getattr(envs, "unwrapped", None), DoSPowerVectorEnv):
+            raise InputError(f'expected the result of gym.make_vec("DoSPower-v0", ...), got {envs}')
+        if envs.metadata["autoreset_mode"] is not AutoresetMode.SAME_STEP:
+            if envs is not envs.unwrapped:  # its wrappers have already read the mode
+                raise InputError('Stable-Baselines3 needs gym.make_vec(..., autoreset_mode="SameStep")')
+            envs.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP
+        self.envs = envs
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def reset(self) -> Array:
+        options = self._options[0]
+        if any(self._options) and any(other.keys() != options.keys() for other in self._options):
+            raise InputError(
+                "every lane must be given the same reset options, though their values may differ"
+            )
+        per_lane = {key: [np.ravel(lane[key]) for lane in self._options] for key in options}
+        seeds: Any = self._seeds
+        observations, _ = self.envs.reset(seed=seeds, options=per_lane)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
+        columns = (*(info[key].tolist() for key in _KEYS), (truncated & ~terminated).tolist())
+        infos = [
+            {"power": p, "drop_probability": q, "delivered": d, "diverged": far, "TimeLimit.truncated": cut}
+            for p, q, d, far, cut in zip(*columns, strict=True)
+        ]
+        ended = terminated | truncated
+        for lane in np.flatnonzero(ended):
+            infos[lane]["terminal_observation"] = info["final_obs"][lane]
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def _lanes(self, indices: Any) -> list[int]:
+        return [range(self.num_envs)[i] for i in self._get_indices(indices)]
+
+    def _owner(self, name: str) -> Any:
+        env = self.envs
+        while isinstance(env, VectorWrapper) and not hasattr(env, name):
+            env = env.env
+        return env
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
+        return [getattr(self._owner(name), name)] * len(self._lanes(indices))
+
+    def _require_all(self, indices: Any, what: str) -> None:
+        if len(set(self._lanes(indices))) < self.num_envs:
+            raise InputError(f"the lanes share one environment, so {what} applies to all of them or none")
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        self._require_all(indices, "set_attr")
+        setattr(self._owner(attr_name), attr_name, value)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
+    ) -> list[Any]:
+        lanes = self._lanes(indices)
+        if method_name == "reset":
+            options = {
+                **(method_kwargs.pop("options", None) or {}),
+                "reset_mask": np.isin(range(self.num_envs), lanes),
+            }
+            observations, _ = self.envs.reset(options=options, **method_kwargs)
+            return [(observations[lane], {}) for lane in lanes]
+        if method_name in ("step", "close"):
+            self._require_all(indices, method_name)
+        return [getattr(self._owner(method_name), method_name)(*method_args, **method_kwargs)] * len(lanes)
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+        return [False] * len(self._lanes(indices))

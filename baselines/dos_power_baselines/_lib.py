@@ -1,0 +1,6 @@
+"""The shared helpers that this package uses. No other private name may cross a package boundary."""
+
+from dos_power_env._lib import checks, linalg
+from dos_power_env._lib.checks import Array, InputError, Lanes, ModelWarning
+
+__all__ = ["Array", "InputError", "Lanes", "ModelWarning", "checks", "linalg"]

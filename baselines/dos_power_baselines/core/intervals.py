@@ -1,0 +1,40 @@
+"""95% confidence intervals for the mean of independent samples."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.cost import Estimate
+
+_Z = 1.96
+_HEAVY_SKEW = 0.25  # of the mean. Beyond it, the correction in `mean_with_error` cannot be trusted
+HEAVY_TAIL = "heavy tail: a few episodes carry the mean, so the true cost may be higher"
+
+
+def t_half_width(samples: Array) -> Array:
+    """Student's half-width for a few samples, along the first axis."""
+    return stdtrit(len(samples) - 1, 0.975) * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+
+
+def mean_with_error(samples: Array) -> Estimate:
+    """The interval for many samples, widened for their skew by the Cornish–Fisher term."""
+    count, (deviation, skew) = len(samples), _deviation_and_skew(samples)
+    width = _Z + (_Z**3 + _Z) / (4 * count) + skew * (2 * _Z**2 + 1) / 6
+    return Estimate(float(samples.mean()), width * deviation / math.sqrt(count))
+
+
+def has_heavy_tail(samples: Array) -> bool:
+    _, skew = _deviation_and_skew(samples)
+    return skew > _HEAVY_SKEW
+
+
+def _deviation_and_skew(samples: Array) -> tuple[float, float]:
+    """The samples' standard deviation, and the size of their mean's skewness."""
+    if samples.min() == samples.max():
+        return 0.0, 0.0
+    centred = samples - samples.mean()
+    largest = float(np.abs(centred).max())  # divided out, since the squares could overflow
+    deviation = largest * float((centred / largest).std(ddof=1))
+    return deviation, abs(float(np.mean((centred / deviation) ** 3))) / math.sqrt(len(samples))

@@ -1,0 +1,86 @@
+"""The one place where evaluators call a policy.
+
+A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
+One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
+the last h steps, newest first, and zeros before the first step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_env.model import Chain, ErrorModel, State
+
+Policy = Callable[..., Any]
+
+_BATCH = 20_000  # rows that a policy is asked about at once, when it is asked at many attack levels
+
+
+class Scheduler:
+    """A policy at work on one error model. It hides an unseen attack, and checks and clips the powers."""
+
+    def __init__(self, model: ErrorModel, policy: Policy) -> None:
+        self.model, self.policy = model, policy
+        history = getattr(policy, "history", 0)
+        self.history = history if isinstance(history, int) else 0
+        self.ignores_error = getattr(policy, "ignores_error", False) is True
+
+    def send(self, state: State, step: int) -> Array:
+        """The power in each lane."""
+        arguments = self._arguments(state, step)
+        try:
+            answer = self.policy(*arguments)
+        except TypeError as error:
+            raised_inside_policy = error.__traceback__ and error.__traceback__.tb_next
+            if raised_inside_policy:
+                raise
+            raise InputError(
+                f"a policy must take (e, a, step), and then past if it has a history: {error}"
+            ) from None
+        return _checked_powers(answer, state, step).clip(0, self.model.channel.radio.p_max)
+
+    def send_at(self, error: Array, attack: Array, step: int) -> Array:
+        """The power at these errors and attacks, with nothing in the history."""
+        zeros = np.zeros(len(attack), int)
+        return self.send(State(error, attack, zeros, np.zeros((2, self.history, len(attack))), zeros), step)
+
+    def mean_response(self, chain: Chain, error: Array, step: int) -> tuple[Array, Array]:
+        """The mean power and the mean drop probability at each error: two arrays [modes, lanes]."""
+        lanes, levels = error.shape[1], chain.levels.ravel()
+        if self.model.observe_attack:
+            groups = np.array_split(levels, min(levels.size, 1 + levels.size * lanes // _BATCH))
+            powers = [
+                self.send_at(np.tile(error, len(some)), np.repeat(some, lanes), step) for some in groups
+            ]
+            power = np.concatenate(powers).reshape(*chain.levels.shape, lanes)
+        else:
+            power = self.send_at(error, np.zeros(lanes), step)
+        q = self.model.channel.drop_probability(power, chain.levels[..., None])
+        weights = chain.weights[..., None]
+        return np.sum(weights * power, axis=1), np.sum(weights * q, axis=1)
+
+    def _arguments(self, state: State, step: int) -> list[Any]:
+        """Copies with the lanes first, so that a policy may write to them."""
+        attack, past = np.array(state.attack, dtype=float), state.past.T.copy()
+        if not self.model.observe_attack:
+            attack[:] = past[..., 0] = self.model.attack.mean
+        arguments = [state.error.T.copy(order="F"), attack, step]
+        return [*arguments, past] if self.history else arguments
+
+
+def _checked_powers(answer: Any, state: State, step: int) -> Array:
+    shape = state.attack.shape
+    try:
+        power = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError):
+        raise checks.refusal("a policy's result", "an array of powers", answer) from None
+    if power.shape not in ((), shape, (*shape, 1)):
+        raise InputError(f"a policy must return one power per row, shape {shape}, got {power.shape}")
+    if np.isnan(power).any():
+        error = state.error[:, np.isnan(power).argmax()]
+        raise InputError(
+            f"the policy returned {None if answer is None else 'NaN'} at e = {error}, step {step}"
+        )
+    return np.broadcast_to(power.reshape(-1), shape)

@@ -1,0 +1,106 @@
+"""When a cost is infinite.
+
+While packets are lost, the squared error grows by ρ(A)² a step. It is discounted by γ, and the run of losses
+goes on with probability q. So the cost is finite exactly when γ q ρ² < 1, where q is the policy's long-run
+drop rate at large errors, here called its persistence. Only modes that the noise reaches count. The loss
+matrix sees every mode with γρ² ≥ 1, since a scenario in which it does not is refused.
+"""
+
+import math
+import warnings
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, linalg
+from dos_power_env.model import Chain, ErrorModel
+
+
+class Excited(NamedTuple):
+    """The error dynamics on the subspace that the noise reaches, in coordinates y of order one."""
+
+    basis: Array  # e = basis y
+    coordinates: Array  # y = coordinates e
+    A: Array
+    W: Array
+    X0: Array
+    radius: float
+
+
+@lru_cache(maxsize=8)
+def excited(model: ErrorModel) -> Excited:
+    scale = checks.diagonal_scale(model.spread)
+    values, vectors = np.linalg.eigh(model.spread / np.outer(scale, scale))
+    A, inside = model.A * scale / scale[:, None], vectors[:, values > 1e-12]
+    leak = np.linalg.norm(A @ inside - inside @ (inside.T @ A @ inside))
+    if inside.shape[1] == model.states or leak > 1e-10 * np.linalg.norm(A):
+        inside = np.eye(model.states)
+    elif not inside.size:
+        inside = np.zeros((model.states, 1))  # no noise at all: the error stays at zero
+    into, A = inside.T / scale, inside.T @ A @ inside
+    W, X0 = into @ model.W @ into.T, into @ model.X0 @ into.T
+    return Excited(scale[:, None] * inside, into, A, W, X0, linalg.spectral_radius(A))
+
+
+def growth_per_loss(model: ErrorModel) -> float:
+    """γ ρ²: the factor by which each further lost packet raises the discounted cost of a large error."""
+    return model.gamma * excited(model).radius ** 2
+
+
+def persistence(chain: Chain, q: Array) -> float:
+    """The long-run probability per step that a run of losses goes on, given each mode's drop rate."""
+    used = chain.stationary > 0
+    return linalg.spectral_radius((q[:, None] * chain.transition)[np.ix_(used, used)])
+
+
+def persistence_at(model: ErrorModel, power: float) -> float | None:
+    """`persistence` at a constant power, or None for an attack whose long run is not known."""
+    drop_probability = model.channel.drop_probability
+    if (record := model.attack.replayed_powers()) is not None:
+        return float(np.exp(np.log(drop_probability(power, record) + 1e-300).mean()))
+    if (chain := model.attack.chain()) is None:
+        return None
+    return persistence(chain, np.sum(chain.weights * drop_probability(power, chain.levels), axis=1))
+
+
+def _least_growth(model: ErrorModel) -> float:
+    """q ρ² at full power, or 0 where it is unknown or a horizon makes it harmless."""
+    if model.horizon:
+        return 0.0
+    return (persistence_at(model, model.channel.radio.p_max) or 0.0) * excited(model).radius ** 2
+
+
+def enough_power(model: ErrorModel) -> bool:
+    return model.gamma * _least_growth(model) < 1
+
+
+def require_enough_power(model: ErrorModel) -> None:
+    """Refuse a scenario where every policy costs infinity, and warn where the paper's Assumption 2 fails."""
+    growth = _least_growth(model)
+    if model.gamma * growth >= 1:
+        raise InputError(
+            f"p_max = {model.channel.radio.p_max:g} is not enough against this attack: even at full power "
+            f"γ q ρ(A)² = {model.gamma * growth:.4g} ≥ 1, so every policy has an infinite cost. "
+            "`dos-power check` gives the least p_max that would do"
+        )
+    if growth >= 1:
+        warnings.warn(
+            f"even at full power q ρ(A)² = {growth:.4g} ≥ 1: the discounted cost is finite, "
+            "but the error is not mean-square stable",
+            ModelWarning,
+            stacklevel=3,
+        )
+
+
+def ordinary_root(model: ErrorModel) -> Array:
+    """A matrix that turns standard normal numbers into errors of ordinary size."""
+    return linalg.covariance_root(model.spread)
+
+
+def error_reach(model: ErrorModel) -> float:
+    """How many ordinary errors it takes, at least one, before a lost packet costs as much as full power."""
+    ordinary_loss = float(np.sum(model.loss_cost(ordinary_root(model), 0)))
+    if ordinary_loss <= 0:
+        return 1.0
+    return math.sqrt(max(1.0, model.lam * model.channel.radio.p_max / ordinary_loss))

@@ -1,0 +1,103 @@
+"""The cost of a policy that ignores the error and the clock.
+
+With drop rate q_i in mode i of the attack, the discounted second moments S_i = Σ γᵏ E[e eᵀ; mode i] solve
+
+    S_j = π_j (X₀ + γ/(1−γ) W) + γ Σ_i T_ij q_i A S_i Aᵀ
+
+and J = λ p̄/(1−γ) + Σ_i q_i tr(M S_i). With one mode this is the Lyapunov equation of the paper's Theorem 2,
+in its dual form. A finite horizon runs the same recursion forward.
+"""
+
+import math
+import warnings
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.cost import ConvergenceError, Cost, Sums, make_cost
+from dos_power_baselines.core.laws import law_of
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import excited, growth_per_loss, persistence
+from dos_power_env.model import Chain, ErrorModel
+
+_COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the first is the error
+
+
+def closed_form_cost(scheduler: Scheduler) -> Cost:
+    model = scheduler.model
+    sums, error = closed_form_sums(scheduler, law_of(model)), 0.0
+    if math.isfinite(sums.cost):
+        coarse = closed_form_sums(scheduler, law_of(model, _COARSE_PANELS))
+        error = abs(sums.cost - coarse.cost) + 1e-10 * sums.cost
+    return make_cost(model, sums, error, "closed-form")
+
+
+def mode_rates(scheduler: Scheduler, chain: Chain) -> tuple[Array, Array]:
+    """The mean power and the mean drop probability in each mode."""
+    power, q = scheduler.mean_response(chain, np.zeros((scheduler.model.states, 1)), 0)
+    return power[:, 0], q[:, 0]
+
+
+def closed_form_sums(scheduler: Scheduler, chain: Chain) -> Sums:
+    model, (power, q) = scheduler.model, mode_rates(scheduler, chain)
+    sent, drops = (
+        model.duration * float(chain.stationary @ power),
+        model.duration * float(chain.stationary @ q),
+    )
+    moments = _Moments(model, chain, q)
+    error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()
+    return Sums(model.lam * sent + error_cost, sent, drops)
+
+
+class _Moments:
+    """The recursion of the second moments, which are arrays [modes, states, states]."""
+
+    def __init__(self, model: ErrorModel, chain: Chain, q: Array) -> None:
+        self.model, self.chain, self.q, self.space = model, chain, q, excited(model)
+        self.law = chain.stationary[:, None, None]
+        self.lost = model.gamma * (q[:, None] * chain.transition).T
+
+    def after_a_loss(self, moments: Array) -> Array:
+        return np.tensordot(self.lost, self.space.A @ moments @ self.space.A.T, 1)
+
+    def charge(self, moments: Array, step: int) -> float:
+        loss = self.model.loss[step] @ self.space.basis
+        return float(np.sum(loss @ np.tensordot(self.q, moments, 1) * loss))
+
+    def finite_cost(self, horizon: int) -> float:
+        total, moments = 0.0, self.law * self.space.X0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(horizon):
+                total += self.charge(moments, step)
+                moments = (
+                    self.after_a_loss(moments) + self.model.gamma ** (step + 1) * self.law * self.space.W
+                )
+        return total if math.isfinite(total) else math.inf
+
+    def stationary_cost(self) -> float:
+        model, space = self.model, self.space
+        # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
+        if growth_per_loss(model) * persistence(self.chain, self.q) >= 1:
+            return math.inf
+        source = self.law * (model.start_weight * space.X0 + model.later_weight * space.W)
+        if self.chain.modes > 1:
+            return self.charge(self._solve_coupled(source), 0)
+        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+            moments = scipy.linalg.solve_discrete_lyapunov(np.sqrt(self.lost.item()) * space.A, source[0])
+        return self.charge(moments[None], 0)
+
+    def _solve_coupled(self, source: Array) -> Array:
+        def left_side(flat: Array) -> Array:
+            return flat - self.after_a_loss(flat.reshape(source.shape)).ravel()
+
+        operator = scipy.sparse.linalg.LinearOperator((source.size, source.size), left_side, dtype=float)
+        flat, failed = scipy.sparse.linalg.gmres(
+            operator, source.ravel(), rtol=1e-10, restart=100, maxiter=50
+        )
+        if failed:
+            raise ConvergenceError(
+                "the coupled Lyapunov equations did not converge: the loop is barely stable"
+            )
+        return flat.reshape(source.shape)

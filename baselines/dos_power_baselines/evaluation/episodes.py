@@ -1,0 +1,37 @@
+"""Plain episodes of the error model, with the drops sampled as the environments sample them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_env.model import State, gaussian
+
+LARGEST = 1e100  # an error that a policy does not hold stops here, short of overflow
+
+
+class Step(NamedTuple):
+    """One step of every lane."""
+
+    state: State  # before it
+    power: Array
+    q: Array
+    cost: Array
+    lost: Array
+    noise: Array
+
+
+def run_episodes(scheduler: Scheduler, lanes: int, steps: int, rng: np.random.Generator) -> Iterator[Step]:
+    """The random numbers drawn do not depend on the policy."""
+    model = scheduler.model
+    state = model.draw_start(rng, lanes, scheduler.history)
+    for step in range(steps):
+        power = scheduler.send(state, step)
+        q, cost = model.stage(state, power, step)
+        noise, (channel_draws, attack_draws) = gaussian(rng, model.noise_root, lanes), rng.random((2, lanes))
+        lost = channel_draws < q
+        yield Step(state, power, q, cost, lost, noise)
+        state = model.advance(state, power, lost, noise, attack_draws)
+        state.error.clip(-LARGEST, LARGEST, out=state.error)

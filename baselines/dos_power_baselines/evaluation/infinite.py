@@ -1,0 +1,139 @@
+"""Whether a given policy lets the error escape, so that its cost is infinite.
+
+The test is γ q ρ² ≥ 1, with q the policy's long-run drop rate far out along the fastest-growing modes.
+Gaussian noise gets there with some probability, however well the policy does near the origin.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.laws import has_few_levels, law_for_policies, law_of
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import (
+    enough_power,
+    error_reach,
+    excited,
+    growth_per_loss,
+    ordinary_root,
+)
+from dos_power_env.model import Chain, ErrorModel, State, gaussian
+from dos_power_env.model.riccati import show_mode
+
+_FAR = 1e6  # times the size of error at which full power starts to pay
+_STEPS, _WARM_UP = 256, 32
+_LANES = 256
+_COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
+_FINE_NODES = 2_000
+
+
+def diverges(scheduler: Scheduler) -> bool:
+    model, growth = scheduler.model, growth_per_loss(scheduler.model)
+    if model.horizon is not None or growth < 1:
+        return False
+    if not enough_power(model):
+        return True
+    if model.attack.chain() is None or scheduler.history:
+        log_rates = _sampled_log_rates(scheduler)
+        return log_rates.mean() - 3 * log_rates.std() / math.sqrt(len(log_rates)) >= -math.log(growth)
+    q = _persistence(scheduler, law_for_policies(model, 12))
+    near_the_limit = growth * (q + _COARSE) >= 1
+    if near_the_limit and not has_few_levels(model) and law_of(model).levels.size <= _FINE_NODES:
+        q = _persistence(scheduler, law_of(model))
+    return growth * q >= 1
+
+
+def _far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Iterator[tuple[int, Array]]:
+    """Late steps, and the errors of runs of losses along the fastest modes, held at one great size."""
+    space = excited(model)
+    high_power_of_a = space.A
+    for _ in range(12):
+        high_power_of_a = high_power_of_a @ high_power_of_a
+        high_power_of_a /= np.linalg.norm(high_power_of_a)
+    direction = gaussian(rng, high_power_of_a, lanes)
+    ordinary, size, late = ordinary_root(model), _FAR * error_reach(model), int(20 * model.duration)
+    for k in range(_WARM_UP + _STEPS):
+        direction = space.A @ direction
+        direction /= np.linalg.norm(direction, axis=0)
+        yield late + k, size * space.basis @ direction + gaussian(rng, ordinary, lanes)
+
+
+def _persistence(scheduler: Scheduler, chain: Chain, lanes: int = 16) -> float:
+    """The probability per step that such a run goes on, summed over the attack's law."""
+    mode_law, log_rates = np.tile(chain.stationary[:, None], lanes), []
+    for step, error in _far_errors(scheduler.model, lanes, np.random.default_rng(0)):
+        _, q = scheduler.mean_response(chain, error, step)
+        lost = mode_law * (q + 1e-200)
+        rate = lost.sum(axis=0)
+        mode_law = chain.transition.T @ lost / rate
+        log_rates.append(np.log(rate))
+    return math.exp(logsumexp(np.sum(log_rates[_WARM_UP:], axis=0), b=1 / lanes) / _STEPS)
+
+
+def _sampled_log_rates(scheduler: Scheduler) -> Array:
+    """Samples of the logarithm of that probability, for any attack and any history.
+
+    A replayed record decides every run alike in the end, so each lane is one sample. Under a random attack
+    unlucky runs dominate, so lanes are resampled by their chance of going on, and each step is one sample.
+    """
+    model, rng = scheduler.model, np.random.default_rng(0)
+    replayed = model.attack.replayed_powers() is not None
+    spaced, no_noise = (np.arange(_LANES) + 0.5) / _LANES, np.zeros((model.states, _LANES))
+    state, drops = _with_every_level(model, model.start(no_noise, spaced, scheduler.history)), []
+    for step, error in _far_errors(model, _LANES if replayed else 1, rng):
+        state = state._replace(error=error + no_noise)
+        power = scheduler.send(state, step)
+        q = model.channel.drop_probability(power, state.attack) + 1e-200
+        drops.append(q)
+        if not replayed:
+            survivors = np.cumsum(q / q.sum())[:-1].searchsorted(spaced)
+            state, power = state.take(survivors), power[survivors]
+        state = model.advance(state, power, True, no_noise, rng.random(_LANES))
+    late = np.array(drops[_WARM_UP:])
+    return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
+
+
+def _with_every_level(model: ErrorModel, state: State) -> State:
+    """Start some lanes at each level of a Markov attack, however rare."""
+    chain = model.attack.chain()
+    if chain is None or chain.modes == 1:
+        return state
+    attack = np.resize(chain.levels[chain.stationary > 0, 0], len(state.attack))
+    return state._replace(
+        attack=attack, attack_state=model.attack.state_for_attack(attack, state.attack_state)
+    )
+
+
+def neglected_mode(scheduler: Scheduler) -> str | None:
+    """A slower mode through which the cost may be infinite, although the policy holds the fastest.
+
+    The faster modes stay small by chance with probability up to 1 / ∏|μ| a step. If the policy is quiet while
+    they do, a slower mode grows unchecked. That bounds the rate and does not give it, so this is no verdict.
+    """
+    model, rng = scheduler.model, np.random.default_rng(0)
+    for mode, direction, growth in _slower_unstable_modes(model):
+        phases = np.exp(2j * np.pi * rng.random(_LANES))
+        error = _FAR * error_reach(model) * np.outer(direction, phases).real
+        attack, _ = model.attack.start(rng.random(_LANES))
+        if growth * model.channel.drop_probability(scheduler.send_at(error, attack, 0), attack).mean() >= 1:
+            return show_mode(mode)
+    return None
+
+
+@lru_cache(maxsize=4)
+def _slower_unstable_modes(model: ErrorModel) -> list[tuple[complex, Array, float]]:
+    """Each such mode, its direction, and the growth per loss that neglect of it could reach."""
+    if model.horizon is not None or growth_per_loss(model) < 1:
+        return []
+    space, found = excited(model), []
+    modes, vectors = np.linalg.eig(space.A)
+    sizes = np.abs(modes)
+    for mode, vector, size in zip(modes, vectors.T, sizes, strict=True):
+        faster = sizes[sizes > size * (1 + 1e-6)]
+        if size > 1 and faster.size and (growth := model.gamma * size**2 / faster.prod()) >= 1:
+            found.append((mode, space.basis @ vector, growth))
+    return found

@@ -1,0 +1,110 @@
+"""Monte Carlo: batches of branching episodes, until the cost is known well enough.
+
+Every policy meets the same random numbers in the same episode, so differences are paired.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.cost import Cost, Sums, effort, infinite_cost, make_cost
+from dos_power_baselines.core.intervals import HEAVY_TAIL, has_heavy_tail, mean_with_error
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import growth_per_loss
+from dos_power_baselines.evaluation.branches import Episodes, EpisodeSums
+from dos_power_env.model import ErrorModel
+
+_TOLERANCE = 3e-3  # the relative half-width at which sampling stops
+_BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
+_ENTRIES = 100  # into each mode of the attack, before the interval is believed
+
+
+class Sample(NamedTuple):
+    cost: Cost
+    episodes: Array  # each episode's estimate of J
+
+
+def monte_carlo(schedulers: Sequence[Scheduler], seed: int, episodes: int | None) -> list[Sample]:
+    """Sample until every cost is known to 0.3% or the budget is spent, or for a given number of episodes."""
+    model = schedulers[0].model
+    lanes = int(np.clip(20_000 / model.duration / effort(model.states), 128, 2_048))
+    offsets = _offset_law(model)
+    batches: list[list[EpisodeSums]] = [[] for _ in schedulers]
+    done, work = 0, 0.0
+    while True:
+        size = lanes if episodes is None else min(lanes, episodes - done)
+        for scheduler, results in zip(schedulers, batches, strict=True):
+            batch = Episodes(scheduler, size, offsets, key=[seed, 3, len(results)])
+            results.append(batch.run())
+            work += batch.work * effort(model.states) / len(schedulers)
+        done += size
+        if episodes in (None, done):
+            samples = [_summary(model, EpisodeSums(*np.hstack(results))) for results in batches]
+            if episodes or work > _BUDGET or all(_settled(sample.cost) for sample in samples):
+                return samples
+
+
+def _settled(cost: Cost) -> bool:
+    return math.isinf(cost.error) or (cost.error <= _TOLERANCE * cost.value and not cost.note)
+
+
+def _summary(model: ErrorModel, sums: EpisodeSums) -> Sample:
+    costs, mass = sums.cost, sums.mass
+    if not np.isfinite(costs).all():
+        note = "the error overflowed before the sum converged: the cost is infinite or astronomically large"
+        return Sample(infinite_cost("monte-carlo", math.inf, note), costs)
+    # The mass is a control variate: its mean is known, and it carries the noise of roulette and reweighting.
+    if mass.var() > 1e-20 * model.duration**2:
+        costs = costs - np.mean((mass - mass.mean()) * costs) / mass.var() * (mass - model.duration)
+    value, error = mean_with_error(costs)
+    scatter_is_rounding = error <= 1e-6 * value
+    note = "" if scatter_is_rounding else _doubt(model, costs)
+    power, drops = (model.duration * total.sum() / mass.sum() for total in (sums.power, sums.drops))
+    cost = make_cost(model, Sums(value, power, drops), error + 1e-10 * value, "monte-carlo", note)
+    return Sample(cost, costs)
+
+
+def _doubt(model: ErrorModel, costs: Array) -> str:
+    if has_heavy_tail(costs):
+        return HEAVY_TAIL
+    if len(costs) * _rarest_entries(model) < _ENTRIES:
+        return "the attack's rarest level was met too seldom, so the true cost may be higher"
+    return ""
+
+
+def _rarest_entries(model: ErrorModel) -> float:
+    """How often, discounted, an episode enters the rarest mode of a Markov attack."""
+    if (chain := model.attack.chain()) is None:
+        return math.inf
+    entries = chain.stationary * (1 + model.duration * (1 - np.diag(chain.transition)))
+    return float(entries[entries > 0].min())
+
+
+def _offset_law(model: ErrorModel) -> Array | None:
+    """Where to start in a replayed record: half the time anywhere, and half the time just before its bursts.
+
+    One long burst can carry nearly all the cost, and uniform offsets would miss it. The risk of an offset is
+    the cost from there of a constant power, on a scalar plant that grows as fast as this one.
+    """
+    if (record := model.attack.replayed_powers()) is None:
+        return None
+    size = len(record)
+    laws = [np.full(size, 3 / size)]
+    backward = np.resize(record, size + min(size, 10_000))[::-1]
+    log_discounts = np.full(len(backward), math.log(1 - 1 / (model.duration + 1e-9)))
+    for power in model.channel.radio.p_max / np.array([1, 4, 16]):
+        log_growth = np.log(growth_per_loss(model) * model.channel.drop_probability(power, backward) + 1e-100)
+        log_run_cost = _log_series(log_growth, log_growth)
+        log_risk = _log_series(log_discounts, log_run_cost)[::-1][:size]
+        weights = np.exp(log_risk - log_risk.max())
+        laws.append(weights / weights.sum())
+    return np.sum(laws, axis=0) / 6
+
+
+def _log_series(factors: Array, terms: Array) -> Array:
+    """log x_t for x_t = term_t + factor_t x_{t−1}, from the logarithms of both."""
+    products = np.cumsum(factors)
+    return products + np.logaddexp.accumulate(terms - products)

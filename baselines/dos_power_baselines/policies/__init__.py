@@ -1,0 +1,1 @@
+"""The controller, the schedulers, and adapters between policies and Stable-Baselines3's `predict`."""

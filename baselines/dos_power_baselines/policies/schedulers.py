@@ -1,0 +1,169 @@
+"""The analytic schedulers. Each is a policy: a callable `(e[N, n], a[N], step) -> power[N]`."""
+
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.laws import law_of
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.evaluation.closed_form import closed_form_cost
+from dos_power_baselines.solvers.constant import cheapest_constant
+from dos_power_env import Scenario
+
+
+def lanes_last(scenario: Scenario, e: Any, step: int) -> Array:
+    """Check the arguments of a policy, and lay the errors out as [states, lanes]."""
+    errors, horizon = np.atleast_2d(np.asarray(e, dtype=float)), scenario.horizon
+    if errors.ndim != 2 or errors.shape[1] != scenario.states:
+        raise InputError(f"this policy takes errors of shape (N, {scenario.states}), got {np.shape(e)}")
+    if horizon is not None:
+        checks.integer(f"the step given to a policy with horizon {horizon}", step, 0, horizon - 1)
+    return errors.T
+
+
+class Greedy:
+    """The power that minimises this step's cost (the paper's Remark 1).
+
+    Parameters
+    ----------
+    scenario : Scenario
+
+    Examples
+    --------
+    >>> Greedy(Scenario())([[0.1, 0.0]], [0.0], 0).round(4)
+    array([0.0923])
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    def price(self, e: Any, step: int = 0) -> Array:
+        """The price that this policy puts on a lost packet: the loss that it causes at once.
+
+        Parameters
+        ----------
+        e : array_like
+            Errors, shaped [N, states].
+        step : int
+
+        Returns
+        -------
+        ndarray
+            One price per error.
+        """
+        return self.scenario.error_model.loss_cost(lanes_last(self.scenario, e, step), step)
+
+    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
+        return self.scenario.channel.best_power(self.price(e, step) / self.scenario.lam, a)
+
+
+class MeanAttackGreedy(Greedy):
+    """Greedy, planned for the mean attack.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    realise_q : bool
+        By default it sends the planned power, and the channel decides q. With True it sends whatever realises
+        the planned q, which is the paper's literal rule and needs the true attack.
+    """
+
+    def __init__(self, scenario: Scenario, *, realise_q: bool = False) -> None:
+        super().__init__(scenario)
+        self.realise_q = realise_q
+
+    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
+        mean, noise_power = self.scenario.attack.mean, self.scenario.noise_power
+        planned = super().__call__(e, mean, step)
+        if not self.realise_q:
+            return planned
+        same_sinr = planned * (np.asarray(a) + noise_power) / (mean + noise_power)
+        return np.minimum(same_sinr, self.scenario.p_max)
+
+
+class ConstantPower:
+    """Always the same power.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    power : float, optional
+        By default, the best one.
+    """
+
+    ignores_error = True  # so its cost has a closed form
+
+    def __init__(self, scenario: Scenario, power: float | None = None) -> None:
+        def policy_at(amplitude: float) -> ConstantPower:
+            return ConstantPower(scenario, scenario.p_max * amplitude**2)
+
+        if power is None:
+            power = cheapest_constant(scenario.error_model, policy_at).power
+        self.power: float = checks.number("power", power, least=0, most=scenario.p_max)
+
+    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
+        return np.full(np.shape(a), self.power)
+
+
+class MaxPower(ConstantPower):
+    """Always `p_max`.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario, scenario.p_max)
+
+
+class ConstantDropRate:
+    """The power that gives one drop probability, as far as `p_max` allows.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    q : float, optional
+        By default, the best one.
+    """
+
+    ignores_error = True
+
+    def __init__(self, scenario: Scenario, q: float | None = None) -> None:
+        self.scenario = scenario
+        self.q: float = checks.number("q", _best_drop_rate(scenario) if q is None else q, least=0, most=1)
+
+    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
+        return self.scenario.channel.power_for(self.q, np.asarray(a))
+
+
+def _best_drop_rate(scenario: Scenario) -> float:
+    weakest_attack = min(law_of(scenario.error_model).levels.min(), scenario.attack.mean)
+
+    def policy_at(amplitude: float) -> ConstantDropRate:
+        power = scenario.p_max * amplitude**2
+        return ConstantDropRate(scenario, scenario.channel.drop_probability(power, weakest_attack))
+
+    return cheapest_constant(scenario.error_model, policy_at).q
+
+
+def theorem2_bound(scenario: Scenario) -> Cost:
+    """The paper's upper bound on the optimum: the cost of the best constant drop rate.
+
+    Parameters
+    ----------
+    scenario : Scenario
+
+    Returns
+    -------
+    Cost
+        Its `value` bounds J*, and its `total` bounds Ψ*.
+
+    Examples
+    --------
+    >>> round(theorem2_bound(Scenario()).value, 4)
+    4.2421
+    """
+    return closed_form_cost(Scheduler(scenario.error_model, ConstantDropRate(scenario)))

@@ -1,0 +1,70 @@
+"""The named baselines: which ones a scenario is benchmarked with, and what each is planned on."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from dos_power_baselines._lib import InputError
+from dos_power_baselines.core.laws import has_known_optimum
+from dos_power_baselines.core.scheduler import Policy
+from dos_power_baselines.core.stability import enough_power
+from dos_power_baselines.policies.optimum import ValueIteration
+from dos_power_baselines.policies.schedulers import (
+    ConstantDropRate,
+    ConstantPower,
+    Greedy,
+    MaxPower,
+    MeanAttackGreedy,
+)
+from dos_power_baselines.scoring.planning import approximate
+from dos_power_env import Scenario
+
+BASELINES: dict[str, Callable[..., Policy]] = {
+    "value-iteration": ValueIteration,
+    "greedy": Greedy,
+    "mean-attack-greedy": MeanAttackGreedy,
+    "mean-attack-greedy-q": partial(MeanAttackGreedy, realise_q=True),
+    "constant-power": ConstantPower,
+    "constant-drop-rate": ConstantDropRate,
+    "max-power": MaxPower,
+}
+
+
+class Baseline(NamedTuple):
+    build: Callable[..., Policy]
+    planned_on: str | None = None  # "iid" or "markov": the model that stands in for the attack, if any
+    sees_attack: bool = False  # on a scenario that hides it, which makes this a reference and no contender
+
+    def shown(self, scenario: Scenario) -> Scenario:
+        """The scenario as this baseline is scored on it."""
+        return scenario.replace(observe_attack=True) if self.sees_attack else scenario
+
+    def policy(self, scenario: Scenario, seed: int = 0) -> Policy:
+        plan = self.shown(scenario)
+        if self.planned_on:
+            plan = approximate(plan, self.planned_on)
+            if not enough_power(plan.error_model):
+                raise InputError(
+                    f"it has no plan, since p_max is not enough under the {self.planned_on} model"
+                )
+        return ValueIteration(plan, seed=seed) if self.build is ValueIteration else self.build(plan)
+
+
+def lineup(scenario: Scenario) -> dict[str, Baseline]:
+    chain, hidden = scenario.attack.chain(), not scenario.observe_attack
+    need_the_attack = {"greedy", "mean-attack-greedy-q", "constant-drop-rate"}
+    need_a_model = set() if chain else {"constant-power", "constant-drop-rate"}
+    if not has_known_optimum(scenario.error_model):
+        need_a_model.add("value-iteration")
+    baselines = {
+        name: Baseline(build, "iid" if name in need_a_model else None, hidden and name in need_the_attack)
+        for name, build in BASELINES.items()
+    }
+    if hidden:
+        return baselines
+    del baselines["mean-attack-greedy-q"]  # the paper's literal rule for a hidden attack
+    if chain is None:
+        baselines["value-iteration-markov"] = Baseline(ValueIteration, "markov")
+    elif chain.modes > 1:
+        baselines["value-iteration-iid"] = Baseline(ValueIteration, "iid")
+    return baselines

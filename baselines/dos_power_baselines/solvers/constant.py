@@ -1,0 +1,39 @@
+"""The best of a family of rules that ignore the error, by their closed-form cost."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from dos_power_baselines.core.laws import law_of
+from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.stability import growth_per_loss, persistence, require_enough_power
+from dos_power_baselines.evaluation.closed_form import closed_form_sums, mode_rates
+from dos_power_env.model import ErrorModel
+
+SomePolicy = TypeVar("SomePolicy", bound=Policy)
+
+
+def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy]) -> SomePolicy:
+    """`policy_at` runs from silence at 0 to full power at 1."""
+    chain = law_of(model)
+    require_enough_power(model)
+
+    def excess_growth(x: float) -> float:
+        _, q = mode_rates(Scheduler(model, policy_at(x)), chain)
+        return growth_per_loss(model) * persistence(chain, q) - 1
+
+    def log_cost(x: float) -> float:
+        cost = closed_form_sums(Scheduler(model, policy_at(x)), chain).cost
+        return float(np.log(np.clip(cost, 1e-300, 1e300)))
+
+    silence_diverges = model.horizon is None and excess_growth(0) >= 0
+    low = brentq(excess_growth, 0, 1) if silence_diverges else 0.0
+    # A coarse scan first, since the cost can be flat wherever the power is capped or the error overflows.
+    scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10)])
+    costs = [np.inf if silence_diverges and x == low else log_cost(x) for x in scan]
+    best = int(np.argmin(costs))
+    bounds = scan[max(best - 1, 0)], scan[min(best + 1, len(scan) - 1)]
+    found = minimize_scalar(log_cost, bounds=bounds, method="bounded", options={"xatol": 1e-8})
+    return policy_at(float(found.x if found.fun < costs[best] else scan[best]))

@@ -1,0 +1,85 @@
+"""The least cost of one step at a given price c of a lost packet.
+
+    F(c) = E_a min_p [λ p + c q(p, a)]        if the scheduler sees the attack
+    F(c) = min_p [λ p + c E_a q(p, a)]        if it does not
+
+F is concave in c, and F′(c) is the mean drop probability. The channel finds the minimising power.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.laws import condensed_law
+from dos_power_env.model import ErrorModel
+
+Prices = Callable[[Array, int], Array]  # errors [states, lanes] and the step -> prices [modes, lanes]
+
+_SPAN = (-20.0, 60.0)  # of log(c / unit) in the tables; F(c)/c is constant beyond either end
+_ENTRIES = 40_001
+_KNOTS = 2_001  # prices solved exactly for a smooth channel; a spline fills in the entries between them
+
+
+class PriceTable:
+    """F(c) and F′(c) in each mode of the attack, for prices shaped [modes, lanes]."""
+
+    def __init__(self, model: ErrorModel, nodes: int = 24) -> None:
+        self.model, self.chain = model, condensed_law(model, nodes)
+        self.modes = self.chain.modes
+        if self.modes > 1 and not model.observe_attack:
+            raise InputError(
+                "no optimum is known for a Markov attack that the scheduler cannot see. "
+                "Plan on approximate(scenario), and score the policy on the scenario itself"
+            )
+        # About the price at which sending starts to pay:
+        self.unit = model.lam * model.channel.typical_power(self.chain.levels.min())
+        if not model.observe_attack:
+            self._blind_power = model.channel.best_blind_power(self.chain.levels[0], self.chain.weights[0])
+        entries = np.linspace(*_SPAN, _ENTRIES)
+        if model.channel.smooth:
+            knots = np.linspace(*_SPAN, _KNOTS)
+            share, q = self._solve(knots)
+            self._share = np.exp(CubicSpline(knots, np.log(share), axis=1)(entries))
+            self._drops = CubicSpline(knots, q, axis=1)(entries).clip(0, 1)
+        else:
+            self._share, self._drops = self._solve(entries)
+
+    def _solve(self, log_prices: Array) -> tuple[Array, Array]:
+        """F(c) / c and F′(c), each [modes, prices]."""
+        price = self.unit * np.exp(log_prices)
+        levels, weights = self.chain.levels[..., None], self.chain.weights[..., None]
+        power = self.power(price, levels)
+        q = np.sum(weights * self.model.channel.drop_probability(power, levels), axis=1)
+        return q + self.model.lam * np.sum(weights * power, axis=1) / price, q
+
+    def power(self, price: Array, attack: Array) -> Array:
+        if self.model.observe_attack:
+            return self.model.channel.best_power(price / self.model.lam, attack)
+        return self._blind_power(price / self.model.lam)
+
+    def value(self, price: Array) -> Array:
+        return price * self._look_up(self._share, price)
+
+    def drop_rate(self, price: Array) -> Array:
+        return self._look_up(self._drops, price)
+
+    def mean_response(self, price: Array) -> tuple[Array, Array]:
+        """The mean of the best power and of its drop probability."""
+        q = self.drop_rate(price)
+        return (self.value(price) - q * price) / self.model.lam, q
+
+    def _look_up(self, table: Array, price: Array) -> Array:
+        """Linear interpolation, written in place because the solvers spend most of their time here."""
+        lowest, highest = _SPAN
+        position = np.log(np.maximum(price / self.unit, 1e-100))
+        position -= lowest
+        position *= (_ENTRIES - 1) / (highest - lowest)
+        np.clip(position, 0, _ENTRIES - 1.001, out=position)
+        index = position.astype(int)
+        position -= index
+        if self.modes > 1:
+            index += _ENTRIES * np.arange(self.modes)[:, None]
+        below = table.take(index)
+        return below + position * (table.take(index + 1) - below)

@@ -1,0 +1,1 @@
+"""The `dos-power` command."""

@@ -1,0 +1,178 @@
+"""The `dos-power` command. Results go to standard output; progress, warnings and errors to standard error."""
+
+import io
+import os
+import sys
+import textwrap
+import traceback
+import warnings
+from contextlib import redirect_stdout
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option, Typer
+
+import dos_power_baselines as baselines
+from dos_power_agents.loading import load_policy
+from dos_power_agents.recipe import RECIPES
+from dos_power_baselines.core.stability import enough_power
+from dos_power_baselines.scoring.lineup import lineup
+from dos_power_benchmark import scoring
+from dos_power_benchmark._lib import checks, disk
+from dos_power_benchmark.cli import options
+from dos_power_benchmark.cli.check import findings
+from dos_power_benchmark.cli.train import train
+from dos_power_benchmark.reports.report import results_document
+from dos_power_env import InputError, Scenario
+
+app = Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_POLICY = "A saved agent's folder, module:function, file.py:function or a Stable-Baselines3 zip"
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(metadata.version("dos-power-env"))
+        raise Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Transmit-power scheduling under a jamming attack, scored against the true optimum."""
+
+
+@app.command()
+def benchmark(
+    scenario: options.Source = None,
+    changes: options.Changes = None,
+    agent: Annotated[list[str] | None, Option(metavar="POLICY", help=f"{_POLICY}. Repeatable.")] = None,
+    allow_pickle: options.AllowPickle = False,
+    shipped: Annotated[bool, Option(help="Score the shipped agents too, on the paper's example.")] = True,
+    lam: options.Lams = None,
+    seed: options.Seed = 0,
+    episodes: Annotated[
+        int | None, Option(help="Monte Carlo episodes. Default: until the error is 0.3%.")
+    ] = None,
+    json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Also write JSON, CSV and plots here.")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Score the baselines and your own policies, and give each one's gap to the optimum."""
+    problems = options.scenarios(scenario, changes, lam)
+    if out:
+        from dos_power_benchmark.reports import files  # matplotlib is slow to import
+
+        disk.require_free(out, files.FILES, overwrite)
+    taken = {*lineup(problems[0]), *RECIPES}
+    with redirect_stdout(sys.stderr):  # a user's policy may print
+        policies = {
+            name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
+        }
+        reports = [
+            scoring.benchmark(
+                s, policies, shipped=shipped, seed=seed, episodes=episodes, progress=sys.stderr.isatty()
+            )
+            for s in problems
+        ]
+    print(disk.json_text(results_document(reports)).rstrip() if json else "\n\n".join(map(str, reports)))
+    if out:
+        files.write_results(out, reports)
+
+
+app.command()(train)
+
+
+@app.command()
+def simulate(
+    scenario: options.Source = None,
+    changes: options.Changes = None,
+    policy: Annotated[
+        str | None,
+        Option("--policy", "--agent", help=f"A baseline's name, by default greedy. Or: {_POLICY}."),
+    ] = None,
+    allow_pickle: options.AllowPickle = False,
+    steps: Annotated[int | None, Option(help="Default: the horizon, or 100.")] = None,
+    seed: options.Seed = 0,
+    out: options.Out = Path("results/simulation"),
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Run the closed loop once, and write it as CSV and as a figure."""
+    from dos_power_benchmark.reports import trajectory
+
+    s = _one_scenario(scenario, changes)
+    disk.require_free(out, trajectory.FILES, overwrite)
+    name, named = policy or ("greedy" if s.observe_attack else "mean-attack-greedy"), lineup(s)
+    if not (Path(name).exists() or set(name) & set(":./\\")):
+        checks.choice("policy", name, [*named, *RECIPES])
+    if name in named and named[name].sees_attack:
+        raise InputError(f"{name} needs to see the attack, which this scenario hides")
+    scheduler = named[name].policy(s, seed) if name in named else load_policy(name, allow_pickle)
+    run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
+    trajectory.write_simulation(out, name, run)
+    print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
+    print(f"Wrote {' and '.join(trajectory.FILES)} in {out}")
+
+
+@app.command()
+def reproduce(
+    out: options.Out = Path("figures"),
+    trials: Annotated[int, Option(help="Monte Carlo trials for each point.")] = 20_000,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Draw the paper's five result figures with the true optimum added, and a map of the power."""
+    from dos_power_benchmark.paper import reproduce as paper
+
+    paper.reproduce(out, trials, seed, overwrite)
+    print(f"Wrote {len(paper.FILES)} files in {out}")
+
+
+@app.command()
+def check(scenario: options.Source = None, changes: options.Changes = None) -> None:
+    """Describe a scenario: its unstable modes, the power it needs and the interesting range of λ."""
+    s = _one_scenario(scenario, changes)
+    for topic, finding in findings(s).items():
+        print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
+    if not enough_power(s.error_model):
+        raise Exit(1)
+
+
+def _one_scenario(source: str | None, changes: list[str] | None) -> Scenario:
+    s, *others = options.scenarios(source, changes)
+    if others:
+        raise InputError("this command takes one value of lam")
+    return s
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek letters
+    warn_once = cache(lambda text: print(f"warning: {text}", file=sys.stderr))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+            app(arguments, prog_name="dos-power")
+    except Exception as error:
+        if os.environ.get("DOS_POWER_TRACEBACK"):
+            raise
+        print(f"error: {_explained(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, InputError | baselines.ConvergenceError):
+        return str(error)
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"{type(error).__name__}: {error} (in {place.name}, {place.filename}:{place.lineno}). "
+        "Set DOS_POWER_TRACEBACK=1 for more"
+    )

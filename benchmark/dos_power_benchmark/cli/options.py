@@ -1,0 +1,98 @@
+"""The command line's shared options, and the parsing of their values."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from dos_power_benchmark._lib import checks
+from dos_power_env import InputError, Scenario
+from dos_power_env.scenario import PRESETS
+
+_MAX_SEEDS = 10_000
+
+Source = Annotated[
+    str | None,
+    Argument(
+        metavar="[SCENARIO]",
+        help=f"A preset ({', '.join(PRESETS)}), a .toml, .json, .mat or .npz file, or a run. Default: paper.",
+        show_default=False,
+    ),
+]
+Changes = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="FIELD=VALUE", help="Change a field, as in lam=0.1 or attack.high=2. Repeatable."
+    ),
+]
+Lams = Annotated[list[str] | None, Option("--lam", metavar="LIST", help="Values of λ, as in 0.01,0.1,1.")]
+Seed = Annotated[int, Option(help="The seed of all random draws.")]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already in the folder.")]
+AllowPickle = Annotated[
+    bool, Option("--allow-pickle", help="Open Stable-Baselines3 zips, which can run any code in them.")
+]
+
+
+def _value(text: str) -> Any:
+    """JSON, a TOML value or a number, and otherwise the text itself."""
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for parse in (json.loads, lambda x: tomllib.loads(f"x = {x}")["x"], float):
+        try:
+            return parse(text)
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
+    """`a.b=1` sets the entry b of the table a."""
+    fields: dict[str, Any] = {}
+    for item in given or ():
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise checks.refusal(option, "of the form NAME=VALUE", item)
+        name, _, entry = key.partition(".")
+        value = _value(text)
+        if name == "attack" and isinstance(value, str) and not entry:
+            entry = "kind"
+        earlier = fields[name] if isinstance(fields.get(name), dict) else {}
+        fields[name] = earlier | {entry: value} if entry else value
+    return fields
+
+
+def listed(given: list[str] | None) -> list[str]:
+    return [word for item in given or () for word in re.split(r"[,\s]+", item.strip("[] ")) if word]
+
+
+def scenarios(source: str | None, changes: list[str] | None, lams: list[str] | None = None) -> list[Scenario]:
+    """The scenario at each λ asked for."""
+    fields = assignments("--set", changes)
+    if lams and "lam" in fields:
+        raise InputError("give λ either with --lam or with --set, not both")
+    values = [_value(word) for word in listed(lams)]
+    if isinstance(fields.get("lam"), list) and fields["lam"]:
+        values = fields.pop("lam")
+    base = Scenario.load(source, **fields)
+    return list(dict.fromkeys(base.replace(lam=lam) for lam in values)) or [base]
+
+
+def seed_list(text: str) -> list[int]:
+    """`5` is five seeds from 0. `3,7` and `10-14` name the seeds themselves."""
+    if re.fullmatch(r"\d{1,9}", text) and 0 < int(text) <= _MAX_SEEDS:
+        return list(range(int(text)))
+    seeds: list[int] = []
+    for word in listed([text]) or [""]:
+        found = re.fullmatch(r"(\d{1,10})(?:-(\d{1,10}))?", word)
+        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not 0 < len(span) <= _MAX_SEEDS or text.isdigit():
+            raise checks.refusal(
+                "--seeds", f"a count up to {_MAX_SEEDS:,}, or seeds such as 3,7 or 10-14", text
+            )
+        seeds += span
+    return seeds

@@ -1,0 +1,1 @@
+"""Results as objects, text, files and figures."""

@@ -1,0 +1,97 @@
+"""The files of `dos-power benchmark --out`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dos_power_benchmark._lib import disk
+from dos_power_benchmark.reports.record import Row
+from dos_power_benchmark.reports.report import Report, results_document
+from dos_power_benchmark.reports.tables import describe, percent, with_error
+from dos_power_env._lib import plotting  # noqa: PLC2701
+from dos_power_env.model import discounted_steps
+
+FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
+
+
+def write_results(folder: Path, reports: Sequence[Report]) -> None:
+    disk.write_json(folder / "results.json", results_document(reports))
+    rows = [{"lam": report.scenario["lam"]} | vars(row) for report in reports for row in report.rows]
+    disk.write_csv(folder / "results.csv", rows)
+    plotting.save_figure(_gaps(reports), folder / "gaps.png")
+    if len(reports) > 1:
+        plotting.save_figure(_tradeoff(reports), folder / "tradeoff.png")
+    else:
+        (folder / "tradeoff.png").unlink(missing_ok=True)  # it would belong to the results just overwritten
+
+
+def _label(row: Row) -> str:
+    planned = f" (planned on {row.planned_on})" * bool(row.planned_on)
+    return plotting.literal(row.policy) + planned + " (sees the attack)" * row.sees_attack
+
+
+def _gaps(reports: Sequence[Report]) -> Any:
+    """A bar per row and a panel per λ: the gap or, with no optimum, the excess over the best row."""
+    heights = [len(report.rows) + 4 for report in reports]
+    size = 7.2, 0.26 * sum(heights) + 0.3
+    figure, panels = plotting.new_figure(len(reports), size=size, squeeze=False, height_ratios=heights)
+    for report, axes in zip(reports, panels[:, 0], strict=True):
+        base = report[report.best].cost if report.best else math.nan
+        largest = 1.0
+        for place, row in enumerate(report.rows):
+            if row.gap is not None:
+                value, error, text = row.gap, row.gap_error or 0.0, percent(row.gap, row.gap_error)
+            elif row.difference is not None and base > 0:
+                value, error = row.difference / base, (row.difference_error or 0.0) / base
+                text = percent(value, error)
+            else:
+                value, error, text = 0.0, 0.0, f"J = {with_error(row.cost, row.error)}"
+            value, error = (100 * value, 100 * error) if math.isfinite(value) else (0.0, 0.0)
+            axes.barh(place, value, 0.6, xerr=error, color=plotting.style(row.policy)["color"], ecolor="0.4")
+            end = max(value + error, 0)
+            axes.annotate(
+                f"{text}  ({row.method})",
+                (end, place),
+                (4, 0),
+                textcoords="offset points",
+                va="center",
+                size=8,
+            )
+            largest = max(largest, end)
+        axes.set_xscale("symlog", linthresh=1)
+        decades = math.floor(math.log10(largest)) + 1
+        axes.set_xticks([0, *10.0 ** np.arange(0, decades, math.ceil(decades / 5))])
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xlim(right=min(100 * largest**1.4, 1e300))
+        axes.set_yticks(range(len(report.rows)), map(_label, report.rows), size=9)
+        axes.set_ylim(len(report.rows) - 0.5, -0.5)
+        axes.grid(visible=False, axis="y")
+        axes.set_xlabel("gap to the optimum (%)" if report.bracket else "cost above the best row (%)")
+        axes.set_title(describe(report.scenario), size=9, loc="right")
+    return figure
+
+
+def _tradeoff(reports: Sequence[Report]) -> Any:
+    """Each policy's two terms of the stage cost, as λ varies."""
+    curves: dict[str, list[tuple[Row, float]]] = {}
+    for report in sorted(reports, key=lambda report: report.scenario["lam"]):
+        gamma, horizon, lam = (report.scenario[name] for name in ("gamma", "horizon", "lam"))
+        duration = discounted_steps(gamma, horizon)
+        for row in report.rows:
+            if row.mean_power is not None and math.isfinite(row.cost):
+                curves.setdefault(row.policy, []).append((row, row.cost / duration - lam * row.mean_power))
+    figure, axes = plotting.new_figure(size=(7.6, 4.2))
+    for index, (name, points) in enumerate(curves.items()):
+        if len(points) > 1:
+            powers, errors = [row.mean_power for row, _ in points], [error for _, error in points]
+            axes.plot(powers, errors, label=_label(points[0][0]), **plotting.style(name, index))
+    axes.set(xlabel="mean power", ylabel=r"mean error cost $\gamma\,q\,e^\top A^\top \Sigma A e$")
+    if all(row.mean_power and error > 0 for points in curves.values() for row, error in points):
+        axes.set(xscale="log", yscale="log")
+    lams = sorted(report.scenario["lam"] for report in reports)
+    axes.set_title(f"λ from {lams[-1]:g} (left) to {lams[0]:g} (right)", size=9)
+    plotting.legend(figure, axes.lines, loc="outside right upper")
+    return figure

@@ -1,0 +1,60 @@
+"""What a benchmark finds, as plain data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Row:
+    """One policy's result.
+
+    Attributes
+    ----------
+    policy : str
+        Its name.
+    cost, error, method
+        The scheduling cost J, its error, and how it was found.
+    total_cost : float
+        Ψ, which has the same error.
+    mean_power, drop_rate : float or None
+        Means over time, weighted as the cost is.
+    gap, gap_error : float or None
+        J / J* − 1, where the optimum is known.
+    difference, difference_error : float or None
+        J minus the best row's, where it is not.
+    planned_on : str or None
+        The model, `"iid"` or `"markov"`, that stood in for the attack when the policy was built.
+    sees_attack : bool
+        Marks a reference row that is shown an attack which the scenario hides.
+    note : str
+        Warns of a figure that needs care.
+    """
+
+    policy: str
+    cost: float
+    error: float
+    method: str
+    total_cost: float
+    mean_power: float | None
+    drop_rate: float | None
+    gap: float | None = None
+    gap_error: float | None = None
+    difference: float | None = None
+    difference_error: float | None = None
+    planned_on: str | None = None
+    sees_attack: bool = False
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Record:
+    """The fields of a `Report`, which documents them."""
+
+    scenario: dict[str, Any]
+    lower_bound: dict[str, Any] | None
+    bracket: list[float] | None
+    best: str | None
+    rows: list[Row]
+    notes: list[str]
+    seed: int
+    release: str

@@ -1,0 +1,99 @@
+"""A benchmark's results, and their JSON form. JSON has no infinity, so an infinite figure is null there."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dos_power_benchmark._lib import disk
+from dos_power_benchmark.reports.record import Record, Row
+from dos_power_benchmark.reports.tables import report_text
+from dos_power_env import InputError
+
+VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Report(Record):
+    """A benchmark's results. `print(report)` gives the table, and `report["greedy"]` one row.
+
+    Attributes
+    ----------
+    scenario : dict
+        Its fields.
+    lower_bound : dict or None
+        A bound on J* with its `value`, `error` and `method`. None where no optimum is known.
+    bracket : list of float or None
+        The interval that holds J*.
+    best : str or None
+        Where no optimum is known, the row that the differences are taken from.
+    rows : list of Row
+        Cheapest first.
+    notes : list of str
+        Warnings about the whole table.
+    seed : int
+    release : str
+        The version of this package.
+    """
+
+    def __getitem__(self, policy: str) -> Row:
+        return {row.policy: row for row in self.rows}[policy]
+
+    def __str__(self) -> str:
+        return report_text(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the report in plain JSON values.
+
+        Returns
+        -------
+        dict
+            What `dos-power benchmark --json` prints.
+        """
+        rows = [{k: disk.finite_or_none(v) for k, v in vars(row).items()} for row in self.rows]
+        return {"version": VERSION} | vars(self) | {"rows": rows}
+
+
+def results_document(reports: Sequence[Report]) -> dict[str, Any]:
+    if len(reports) == 1:
+        return reports[0].to_dict()
+    return {"version": VERSION, "reports": [report.to_dict() for report in reports]}
+
+
+def load_results(path: str | os.PathLike[str]) -> list[Report]:
+    """Open the JSON that `dos-power benchmark` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, or a folder that holds a `results.json`.
+
+    Returns
+    -------
+    list of Report
+        One for each λ.
+    """
+    path = Path(path, "results.json") if Path(path).is_dir() else path
+    document = disk.read_document(Path(path))
+    disk.check_version(document.get("version"), VERSION, path)
+    try:
+        return [_report(saved) for saved in document.get("reports", [document])]
+    except (KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not a benchmark result: {cause}") from None
+
+
+def _report(saved: dict[str, Any]) -> Report:
+    # Null stands for infinity in a column that this report fills, and for no figure in any other.
+    unbounded = ["cost", "error", "total_cost"]
+    if saved["bracket"] and saved["bracket"][0] > 0:
+        unbounded.append("gap")
+    if saved["best"]:
+        unbounded += ["difference", "difference_error"]
+    rows = [Row(**row | {key: math.inf for key in unbounded if row[key] is None}) for row in saved["rows"]]
+    report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
+    return dataclasses.replace(report, rows=rows)

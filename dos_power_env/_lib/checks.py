@@ -1,0 +1,162 @@
+"""Validators and limits. An error names the field, what it got and what it needs."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Lanes = Any  # one number, or an array with one per lane
+
+MAX_STATES = 1_000
+MAX_HORIZON = 10_000
+MAX_LANES = 1_000_000
+MAX_ENTRIES = 50_000_000  # of any one array that grows with two of the sizes above
+MAX_HISTORY = 64
+MAX_MARKOV_LEVELS = 64
+MAX_FILE_BYTES = 100_000_000
+
+_ROUNDING = 1e-8  # asymmetry or a negative eigenvalue below this share is put down to rounding
+
+
+class InputError(ValueError):
+    """A scenario, file, option or policy that cannot be used. The message names the cause."""
+
+
+class ModelWarning(UserWarning):
+    """A result that is valid but easy to misread."""
+
+
+def refusal(name: str, needs: str, got: Any) -> InputError:
+    shown = got.tolist() if isinstance(got, np.ndarray | np.generic) else got
+    return InputError(f"{name} must be {needs}, got {reprlib.repr(shown)}")
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    most: float = math.inf,
+) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and abs(value) < 1e300 and above < value and least <= value <= most):
+        limits = (("greater than", above), ("at least", least), ("at most", most))
+        needs = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
+        raise refusal(name, f"a finite number {needs}".strip(), value)
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value == int(value)):
+        raise refusal(name, f"a whole number from {least:,} to {most:,}", value)
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise refusal(name, "true or false", value)
+    return bool(value)
+
+
+def suggestion(word: Any, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or lists them all."""
+    spelled = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(word).lower(), spelled, n=1)
+    return f"Did you mean {spelled[close[0]]!r}?" if close else f"Choose from: {', '.join(spelled.values())}."
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"unknown {name} {reprlib.repr(value)}. {suggestion(value, options)}")
+    return value
+
+
+def array(name: str, value: Any) -> Array:
+    """A fresh, read-only array of finite floats."""
+    try:
+        given = np.asarray(value)
+    except ValueError:
+        raise refusal(name, "numbers in rows of equal length", value) from None
+    if given.dtype.kind not in "iuf" or given.size == 0:
+        raise refusal(name, "one or more real numbers", value)
+    if not np.isfinite(given).all():
+        raise refusal(name, "finite, with no NaN or infinity", value)
+    return frozen(given)
+
+
+def frozen(values: Any) -> Array:
+    result = np.array(values, dtype=float, order="C")
+    result.flags.writeable = False
+    return result
+
+
+def vector(name: str, value: Any, size: int) -> Array:
+    given = array(name, value)
+    if given.size != size or np.squeeze(given).ndim > 1:
+        raise InputError(f"{name} must be a list of {size} numbers, got {shape_of(given)}")
+    return frozen(given.ravel())
+
+
+def powers(name: str, value: Any) -> Array:
+    """A flat list of numbers, none negative."""
+    given = array(name, value)
+    if np.squeeze(given).ndim > 1:
+        raise InputError(f"{name} must be a flat list, got {shape_of(given)}")
+    if given.min() < 0:
+        raise refusal(name, "at least 0", given.min())
+    return frozen(given.ravel())
+
+
+def shape_of(values: Array) -> str:
+    if values.ndim < 2:
+        return f"a list of {values.size}" if values.ndim else "one number"
+    return "×".join(map(str, values.shape))
+
+
+def square(name: str, value: Any, size: int, per: str) -> Array:
+    """A size×size matrix. One number stands for that multiple of the identity."""
+    given = array(name, value)
+    if given.ndim == 0 or (given.size == 1 and size == 1):
+        return frozen(given.item() * np.eye(size))
+    if given.shape != (size, size):
+        raise InputError(
+            f"{name} must be {size}×{size} (a row and a column per {per}) or one number, "
+            f"got {shape_of(given)}"
+        )
+    return given
+
+
+def symmetric(name: str, value: Any, size: int, per: str, *, definite: bool = False) -> Array:
+    """A symmetric, positive (semi)definite matrix, judged on a unit diagonal so that units do not matter."""
+    given = square(name, value, size, per)
+    scale = diagonal_scale(given)
+    unit = given / np.outer(scale, scale)
+    if np.abs(unit - unit.T).max() > _ROUNDING:
+        i, j = np.unravel_index(np.abs(unit - unit.T).argmax(), unit.shape)
+        raise InputError(
+            f"{name} must be symmetric, got {name}[{i}][{j}] = {given[i, j]:.10g} "
+            f"and {name}[{j}][{i}] = {given[j, i]:.10g}"
+        )
+    given = (given + given.T) / 2
+    if np.linalg.eigvalsh(unit)[0] <= (1e-14 if definite else -_ROUNDING):
+        needs = "positive definite" if definite else "positive semidefinite"
+        raise InputError(f"{name} must be {needs}, got an eigenvalue of {np.linalg.eigvalsh(given)[0]:.4g}")
+    return frozen(given)
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """√|diagonal|, with the largest standing in where an entry is zero."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    return np.where(scale > 0, scale, scale.max() or 1.0)

@@ -1,0 +1,141 @@
+"""Bounded reads, text in any common encoding, and atomic writes."""
+
+import codecs
+import csv
+import io
+import json
+import math
+import os
+import re
+import tomllib
+import uuid
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dos_power_env._lib.checks import MAX_FILE_BYTES, InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > MAX_FILE_BYTES
+            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if too_large or len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with Unix line ends and no byte-order mark."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # A legacy code page. Digits are the same in all of them; only labels and comments could differ.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save a spreadsheet as CSV first")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The table of fields in a TOML file or, with any other ending, a JSON file."""
+    text, toml = read_text(path), path.suffix.lower() == ".toml"
+    try:
+        document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid {'TOML' if toml else 'JSON'}: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} must hold a table of named fields, got a {type(document).__name__}")
+    if not document:
+        raise InputError(f"{path} is empty")
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"{name!r} is given {count} times")
+    return dict(pairs)
+
+
+def check_version(found: Any, known: int, what: object) -> None:
+    if found != known or isinstance(found, bool):
+        raise InputError(
+            f"{what} has format version {found!r}, and this release reads version {known}. "
+            "If a newer release wrote it, upgrade dos-power-env"
+        )
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace the file in one move, so that a crash leaves the old content or the new, never a part."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse, before any long work, a folder that cannot be written or already holds one of these files."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder")
+    for name in () if overwrite else names:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder / name} exists. Choose another folder, or overwrite it with --overwrite"
+            )
+
+
+def rows_on_one_line(text: str) -> str:
+    """Join each list of numbers in indented JSON or TOML, so that a matrix reads as one."""
+    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda row: f"[{' '.join(row[1].split()).rstrip(',')}]", text)
+
+
+def json_text(document: dict[str, Any]) -> str:
+    return rows_on_one_line(json.dumps(document, indent=2, allow_nan=False)) + "\n"
+
+
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    write_atomically(path, json_text(document))
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write one row per mapping. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        risky = [
+            k for k, v in row.items() if isinstance(v, str) and v.lstrip().startswith(("=", "+", "-", "@"))
+        ]
+        writer.writerow({**row, **{key: f"'{row[key]}" for key in risky}})
+    write_atomically(path, text.getvalue())
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no infinity. Anything but a float passes unchanged."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,104 @@
+"""What all figures share. They are built without pyplot, so the user's matplotlib backend is left alone."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+from dos_power_env._lib.checks import Array
+from dos_power_env._lib.disk import write_atomically
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#000000",
+)
+_STYLES = {
+    "value-iteration": (BLACK, "-", "o"),
+    "greedy": (BLUE, "-", "s"),
+    "mean-attack-greedy": (ORANGE, "--", "x"),
+    "constant-power": (GREEN, "-.", "^"),
+    "constant-drop-rate": (PURPLE, ":", "v"),
+    "max-power": (RED, "--", "D"),
+}
+SHOWN_STATES = 4
+
+
+def style(policy: str, index: int = 0) -> dict[str, Any]:
+    """A baseline looks the same in every figure. Other policies are told apart by `index`."""
+    colour, line, marker = _STYLES.get(policy, ((SKY, "#777777", RED)[index % 3], "-", "P*Xhp<>"[index % 7]))
+    return {"color": colour, "linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.4}
+
+
+def literal(text: str) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0), **shared: Any) -> Any:
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, **shared)
+    for one in figure.axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.grid(alpha=0.25, linewidth=0.5)
+        one.set_axisbelow(True)
+    return figure, axes
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    content, kind = io.BytesIO(), path.suffix[1:]
+    with mpl.rc_context({"pdf.fonttype": 42}):  # embedded TrueType, as publishers ask
+        figure.savefig(
+            content, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None
+        )
+    write_atomically(path, content.getvalue())
+
+
+def legend(figure: Figure, lines: Any, **layout: Any) -> None:
+    """A legend outside the axes. It keeps a label that starts with an underscore, which matplotlib hides."""
+    drawn = figure.legend(list(lines), [f" {line.get_label()}" for line in lines], fontsize=9, **layout)
+    drawn.set_frame_on(False)
+
+
+def legend_above(axes: Any) -> None:
+    axes.legend(
+        loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1
+    )
+
+
+def draw_state(axes: Any, steps: Array, state: Array, estimate: Array, index: int) -> None:
+    name = f"_{{{index + 1}}}$"
+    axes.plot(steps, state[:, index], color=BLUE, linewidth=1.3, label=f"state $x{name}")
+    axes.plot(steps, estimate[:, index], "--", color=RED, linewidth=1, label=rf"estimate $\hat x{name}")
+    states = state.shape[1]
+    axes.set_ylabel(f"$x{name} (of {states})" if states > SHOWN_STATES else f"$x{name}")
+    legend_above(axes)
+
+
+def draw_controls(axes: Any, steps: Array, control: Array) -> None:
+    for i, colour in zip(range(min(control.shape[1], SHOWN_STATES)), COLOURS, strict=False):
+        axes.step(steps, control[:, i], where="mid", color=colour, linewidth=1.2, label=f"$u_{i + 1}$")
+    axes.set_ylabel("control")
+    legend_above(axes)
+
+
+def draw_powers(axes: Any, steps: Array, attack: Array, power: Array) -> None:
+    axes.step(steps, attack, where="mid", color=ORANGE, linewidth=1, label="attack $a$")
+    axes.step(steps, power, where="mid", color=BLUE, linewidth=1.4, label="transmit power $p$")
+    axes.set_ylabel("power")
+    legend_above(axes)
+
+
+def draw_packets(axes: Any, steps: Array, delivered: Array) -> None:
+    arrived = np.asarray(delivered, dtype=bool)
+    axes.plot(steps[arrived], np.ones(arrived.sum()), "o", color=GREEN, markersize=3)
+    axes.plot(steps[~arrived], np.zeros((~arrived).sum()), "x", color=RED, markersize=4)
+    axes.set(ylim=(-0.6, 1.6), yticks=[0, 1], yticklabels=["lost", "delivered"], ylabel="packet")

@@ -1,0 +1,37 @@
+"""The registered ids, and the scenario that each one promises."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from dos_power_env._lib.checks import InputError
+from dos_power_env.scenario import Scenario
+
+EPISODE_STEPS = 100
+
+
+def register_ids() -> None:
+    for name, limit, arguments in (
+        ("DoSPower-v0", EPISODE_STEPS, {}),
+        ("DoSPowerFinite-v0", None, {"_problem": "finite"}),
+        ("DoSPowerBlind-v0", EPISODE_STEPS, {"_problem": "blind"}),
+    ):
+        gym.register(
+            name,
+            entry_point="dos_power_env:DoSPowerEnv",
+            vector_entry_point="dos_power_env:DoSPowerVectorEnv",
+            max_episode_steps=limit,
+            kwargs=arguments,
+        )
+
+
+def scenario_for(problem: str | None, source: Any, fields: dict[str, Any]) -> Scenario:
+    """The scenario of a registered id: `problem` fills in what the id promises."""
+    scenario = Scenario.load(source, **fields)
+    if problem == "finite" and scenario.horizon is None:
+        return scenario.replace(horizon=EPISODE_STEPS)
+    if problem == "blind" and scenario.observe_attack:
+        if "observe_attack" in fields:
+            raise InputError("DoSPowerBlind-v0 hides the attack: use DoSPower-v0 for observe_attack=True")
+        return scenario.replace(observe_attack=False)
+    return scenario

@@ -1,0 +1,245 @@
+"""The single Gymnasium environment."""
+
+import warnings
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from dos_power_env._lib.checks import Array, ModelWarning, choice, refusal
+from dos_power_env._lib.linalg import spectral_radius
+from dos_power_env.envs.ids import EPISODE_STEPS, scenario_for
+from dos_power_env.envs.spaces import Interface
+from dos_power_env.model import State, gaussian
+
+_BLOCK = 128  # steps whose random numbers are drawn at a time
+_LARGEST_STATE = 1e100  # a plant that its controller does not hold stops here, short of overflow
+
+
+class DoSPowerEnv(gym.Env[Array, Array]):
+    """A sensor picks the power with which it reports an unstable plant's state over a jammed link.
+
+    The model is that of S. Wang, Y. Gao and S. Hirche, "Optimal Transmission Power Scheduling for Networked
+    Control System under DoS Attack", arXiv:2406.00540.
+
+    ## Action space
+
+    One number, clipped to its range.
+
+    | `action_mode` | Range | Meaning |
+    | --- | --- | --- |
+    | `"amplitude"` | [−1, 1] | p = p_max ((u + 1) / 2)² |
+    | `"power"` | [0, p_max] | p |
+    | `"q"` | [0, 1] | the drop probability wanted, as far as p_max allows |
+
+    ## Observation space
+
+    | Entries | Meaning | Present |
+    | --- | --- | --- |
+    | one per state | the estimation error e | always |
+    | 1 | the attack power a | if `observe_attack` |
+    | 1 | the share of the horizon left | with a `horizon` |
+    | `history` | earlier attack powers, newest first | if `observe_attack` |
+    | `history` | earlier transmit powers, newest first | always |
+
+    ## Rewards
+
+    Exactly −(λ p + γ q eᵀAᵀΣAe), where q is the drop probability. Minus the expected return, discounted
+    by the scenario's γ, is the scheduling cost J.
+
+    ## Starting state
+
+    e ~ N(0, X0), unless `reset(options={"error": [...], "attack": ...})` picks it.
+
+    ## Episode end
+
+    Terminated at the horizon, if there is one. Truncated by the time limit of the id, or, with
+    `info["diverged"]`, when e leaves the observation box at 10⁴ times the scenario's error scale.
+
+    Parameters
+    ----------
+    scenario : Scenario, str or path, optional
+        The problem, a preset's name or a file. By default the paper's example.
+    action_mode : str
+        What an action means: see the table above.
+    history : int
+        The number of earlier steps that the observation shows.
+    render_mode : str, optional
+        `"rgb_array"` or `"human"`.
+    **fields
+        Any fields of `Scenario`, which change those of `scenario`.
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> env = gym.make("DoSPower-v0", lam=0.1, action_mode="power")
+    >>> _ = env.reset(seed=0, options={"error": [0, 0], "attack": 0.5})
+    >>> _, reward, _, _, info = env.step(2.0)
+    >>> reward, round(info["drop_probability"], 4)
+    (-0.2, 0.0455)
+    """
+
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Any = None,
+        *,
+        action_mode: str = "amplitude",
+        history: int = 0,
+        render_mode: str | None = None,
+        _problem: str | None = None,
+        **fields: Any,
+    ) -> None:
+        self.scenario = scenario_for(_problem, scenario, fields)
+        self._model, self._plant = self.scenario.error_model, self.scenario.plant
+        self.interface = Interface(self._model, action_mode, history)
+        self.action_space = self.interface.action_space
+        self.observation_space = self.interface.observation_space
+        if render_mode is not None:
+            choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        closed_loop = self._plant.A - self._plant.B @ self._plant.gain(0)
+        self._may_drift = self._model.horizon is not None or spectral_radius(closed_loop) >= 1
+        self._feedback = -self._plant.L
+        self._step: int | None = None
+        self._frames: deque[dict[str, Any]] = deque(maxlen=EPISODE_STEPS + 1)
+        self._screen: Any = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Seeds this episode and all later ones.
+        options : dict, optional
+            `"error"` and `"attack"` pick the first error and the first attack power.
+
+        Returns
+        -------
+        observation : ndarray
+        info : dict
+        """
+        super().reset(seed=seed)
+        self._warn_of_a_short_limit()
+        # Each episode has a random stream of its own, so it does not depend on when the last one ended.
+        rng, box = np.random.default_rng(self.np_random.integers(2**63)), self.interface.box
+        first = self.interface.start(rng, 1, options or {})
+        error = np.clip(first.error[:, 0], -box, box)
+        self._state = State(error, first.attack.item(), first.attack_state.item(), first.past[..., 0], 0)
+        self._rng, self._step = rng, 0
+        self._x, self._estimate = self._plant.x0_mean + error, self._plant.x0_mean
+        self._frames.clear()
+        if self.render_mode:
+            self._show({})
+        info = {"state": self._x.copy(), "estimate": self._estimate.copy()}
+        return self.interface.observe(self._state, 0), info
+
+    def _warn_of_a_short_limit(self) -> None:
+        horizon = self._model.horizon
+        if (horizon or 0) > EPISODE_STEPS and self.spec and "Finite" not in self.spec.id:
+            warnings.warn(
+                f"{self.spec.id} stops after {EPISODE_STEPS} steps unless max_episode_steps is raised: "
+                f"use DoSPowerFinite-v0 to reach horizon={horizon}",
+                ModelWarning,
+                stacklevel=3,
+            )
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Send one packet.
+
+        Parameters
+        ----------
+        action : float or array_like
+            One number, which is clipped to the action space.
+
+        Returns
+        -------
+        observation : ndarray
+        reward : float
+            Minus the stage cost.
+        terminated, truncated : bool
+        info : dict
+        """
+        model, interface, step = self._model, self.interface, self._step
+        if step is None or step == model.horizon:
+            raise gym.error.ResetNeeded("call reset() before step(), and again once the horizon is reached")
+        before = self._state
+        clipped = min(max(_one_number(action), interface.low), interface.high)
+        power = float(interface.power(clipped, before.attack))
+        slot = step % _BLOCK
+        if slot == 0:
+            self._noise = gaussian(self._rng, model.noise_root, _BLOCK).T.copy()
+            self._uniforms = self._rng.random((_BLOCK, 2)).tolist()
+        noise, (channel_draw, attack_draw) = self._noise[slot], self._uniforms[slot]
+
+        q, cost = model.stage(before, power, step)
+        q = float(q)
+        lost = channel_draw < q
+        self._state = state = model.advance(before, power, lost, noise, attack_draw)
+        diverged = bool(np.count_nonzero(abs(state.error) > interface.box))
+        if diverged:
+            np.clip(state.error, -interface.box, interface.box, out=state.error)
+
+        control = self._feedback[step if model.horizon else 0].dot(self._estimate)
+        x = self._plant.next_state(self._x, control, noise)
+        if self._may_drift:
+            x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)
+        self._x, self._estimate, self._step = x, x - state.error, step + 1
+        info = {
+            "power": power,
+            "drop_probability": q,
+            "delivered": not lost,
+            "diverged": diverged,
+            "state": x.copy(),
+            "estimate": self._estimate.copy(),
+            "control": control,
+        }
+        if self.render_mode:
+            self._show({"attack": before.attack, "power": power, "delivered": not lost})
+        return interface.observe(state, step + 1), -float(cost), step + 1 == model.horizon, diverged, info
+
+    def _show(self, sent: dict[str, Any]) -> None:
+        self._frames.append({"step": self._step, "state": self._x, "estimate": self._estimate, **sent})
+        if self.render_mode == "human":
+            self.render()
+
+    def render(self) -> Any:
+        """Draw the episode so far.
+
+        Returns
+        -------
+        ndarray or None
+            An RGB frame, with `render_mode="rgb_array"`.
+        """
+        if self.render_mode is None:
+            gym.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
+            return None
+        if self._screen is None:
+            from dos_power_env.envs.rendering import Screen  # matplotlib is slow to import
+
+            self._screen = Screen(self.scenario, self.render_mode == "human", self.metadata["render_fps"])
+        return self._screen.draw(list(self._frames))
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._screen is not None:
+            self._screen.close()
+        self._screen = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_screen": None}
+
+
+def _one_number(action: Any) -> float:
+    try:
+        value = np.asarray(action).item()
+        if value == value and not isinstance(value, str):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise refusal("action", "one number, not NaN", action)

@@ -1,0 +1,148 @@
+"""What an agent sees and does: the spaces, and the way between them and the model's e, a and p."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env.model import ErrorModel, State
+
+_BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
+
+
+def power_of_amplitude(amplitude: Lanes, p_max: float) -> Lanes:
+    """The amplitude law: −1 sends nothing and 1 sends p_max, with √p linear between."""
+    return 0.25 * p_max * (amplitude + 1) ** 2
+
+
+def amplitude_of_power(power: Lanes, p_max: float) -> Lanes:
+    return 2 * np.sqrt(power / p_max) - 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each quantity stands in an observation. One that is not shown has an empty slice."""
+
+    states: int
+    observe_attack: bool
+    horizon: int | None
+    history: int
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        sizes = {
+            "error": self.states,
+            "attack": 1 if self.observe_attack else 0,
+            "time_left": 0 if self.horizon is None else 1,  # as a share of the horizon
+            "past_attacks": self.history if self.observe_attack else 0,
+            "past_powers": self.history,
+        }
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+    @cached_property
+    def size(self) -> int:
+        return self.places["past_powers"].stop
+
+    def pack(self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32) -> Array:
+        """Observations [lanes, size], from arrays that have their lanes last."""
+        places, observations = self.places, np.empty((*error.shape[1:], self.size), dtype)
+        entries = observations.T
+        entries[places["error"]] = error
+        if self.observe_attack:
+            entries[places["attack"].start] = attack
+        if self.horizon is not None:
+            entries[places["time_left"].start] = 1 - step / self.horizon
+        if self.history:
+            past_attacks, past_powers = past
+            entries[places["past_powers"]] = past_powers
+            if self.observe_attack:
+                entries[places["past_attacks"]] = past_attacks
+        return observations
+
+    def split(self, observations: Array) -> dict[str, Array]:
+        """Each quantity in a batch of observations, as [entries, lanes]."""
+        entries = np.asarray(observations, dtype=float).reshape(-1, self.size).T
+        return {name: entries[place] for name, place in self.places.items()}
+
+
+class Interface:
+    """The spaces of one environment, and the meaning of its observations and actions."""
+
+    def __init__(self, model: ErrorModel, action_mode: str = "amplitude", history: int = 0) -> None:
+        self.model, self.p_max = model, model.channel.radio.p_max
+        ranges = {"amplitude": (-1.0, 1.0), "power": (0.0, self.p_max), "q": (0.0, 1.0)}
+        self.action_mode = checks.choice("action_mode", action_mode, ranges)
+        if action_mode == "q" and not model.observe_attack:
+            raise InputError(
+                'action_mode="q" needs observe_attack=True: a sensor that cannot see the attack '
+                "cannot choose its drop probability"
+            )
+        self.low, self.high = ranges[action_mode]
+        self.action_space = Box(np.float32(self.low), np.float32(self.high), (1,))
+
+        self.history = checks.integer("history", history, 0, checks.MAX_HISTORY)
+        self.layout = Layout(model.states, model.observe_attack, model.horizon, self.history)
+        self.box = _BOX * checks.diagonal_scale(model.spread)
+        self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
+        low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float)
+        high = self.layout.pack(self.box, self.peak, 0, (self.peak, self.p_max), float)
+        if not 1e-30 < high.min() <= high.max() < 1e38:
+            raise InputError("the observation does not fit float32 in these units: rescale the scenario")
+        self.observation_space = Box(low.astype(np.float32), high.astype(np.float32))
+
+    def observe(self, state: State, step: Lanes) -> Array:
+        return self.layout.pack(state.error, state.attack, step, state.past)
+
+    def unpack(self, observations: Array) -> tuple[State, Array]:
+        """The state and the step behind a batch of observations. An unseen attack's mean stands in for it."""
+        model, parts, lanes = self.model, self.layout.split(observations), len(observations)
+        attack, past = np.full(lanes, model.attack.mean), np.full((2, self.history, lanes), model.attack.mean)
+        past[1] = parts["past_powers"]
+        if model.observe_attack:
+            attack, past[0] = parts["attack"][0], parts["past_attacks"]
+        unknown = step = np.zeros(lanes, int)
+        if model.horizon is not None:
+            step = np.rint((1 - parts["time_left"][0]) * model.horizon).astype(int)
+        return State(parts["error"], attack, unknown, past, unknown), step
+
+    def power(self, action: Lanes, attack: Lanes) -> Lanes:
+        """The power that an action, already clipped to its range, stands for."""
+        if self.action_mode == "amplitude":
+            return power_of_amplitude(action, self.p_max)
+        return action if self.action_mode == "power" else self.model.channel.power_for(action, attack)
+
+    def action(self, power: Array, attack: Array) -> Array:
+        if self.action_mode == "amplitude":
+            return amplitude_of_power(power, self.p_max)
+        return power if self.action_mode == "power" else self.model.channel.drop_probability(power, attack)
+
+    def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
+        """The first state of each lane: drawn, unless the reset options pick its error or its attack."""
+        state = self.model.draw_start(rng, lanes, self.history)
+        for name in options:
+            checks.choice("reset option", name, ("error", "attack"))
+        if options.get("error") is not None:
+            state.error[:] = _per_lane("options['error']", options["error"], lanes, self.model.states)
+            if (np.abs(state.error.T) > self.box).any():
+                raise checks.refusal("options['error']", f"within ±{self.box.tolist()}", options["error"])
+        if options.get("attack") is not None:
+            attack = np.zeros(lanes) + _per_lane("options['attack']", options["attack"], lanes, 1)[0]
+            if attack.min() < 0 or attack.max() > self.peak:
+                raise checks.refusal("options['attack']", f"from 0 to {self.peak:g}", options["attack"])
+            attack_state = self.model.attack.state_for_attack(attack, state.attack_state)
+            state = state._replace(attack=attack, attack_state=attack_state)
+        return state
+
+
+def _per_lane(name: str, value: Any, lanes: int, size: int) -> Array:
+    """[size, lanes], or [size, 1] if one value serves all lanes."""
+    given = checks.array(name, value)
+    if given.shape == (lanes, size) or (size == 1 and given.shape == (lanes,)):
+        return given.reshape(lanes, size).T
+    return checks.vector(name, given, size)[:, None]

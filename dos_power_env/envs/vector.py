@@ -1,0 +1,225 @@
+"""The natively batched Gymnasium vector environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError
+from dos_power_env.envs.ids import scenario_for
+from dos_power_env.envs.spaces import Interface
+from dos_power_env.model import State
+
+_MODES = {mode.value: mode for mode in AutoresetMode} | {mode.name.lower(): mode for mode in AutoresetMode}
+
+
+class DoSPowerVectorEnv(VectorEnv):
+    """Many lanes of `DoSPowerEnv`, stepped as one array. See that class for the problem.
+
+    All lanes share one seed. A lane's random numbers at a given call do not depend on any lane's actions.
+
+    Parameters
+    ----------
+    num_envs : int
+        The number of lanes.
+    scenario, action_mode, history, **fields
+        As for `DoSPowerEnv`.
+    max_episode_steps : int, optional
+        Truncates each lane's episodes. None or −1 means never.
+    autoreset_mode : AutoresetMode or str
+        Any of Gymnasium's three.
+    render_mode : None
+        The batched environment does not render.
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> envs = gym.make_vec("DoSPower-v0", num_envs=1000)
+    >>> observations, _ = envs.reset(seed=0)
+    >>> envs.step(envs.action_space.sample())[1].shape
+    (1000,)
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Any = None,
+        *,
+        action_mode: str = "amplitude",
+        history: int = 0,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        _problem: str | None = None,
+        **fields: Any,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError('the batched environment does not render: pass vectorization_mode="sync"')
+        self.num_envs = checks.integer("num_envs", num_envs, 1, checks.MAX_LANES)
+        self.scenario = scenario_for(_problem, scenario, fields)
+        self._model = self.scenario.error_model
+        self.interface = interface = Interface(self._model, action_mode, history)
+        entries = self.num_envs * interface.layout.size
+        checks.integer("num_envs × observation size", entries, 1, checks.MAX_ENTRIES)
+        self._limit = None
+        if max_episode_steps not in (None, -1):
+            self._limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
+        mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
+        self.metadata = {
+            "autoreset_mode": _MODES[checks.choice("autoreset_mode", mode, _MODES)],
+            "render_modes": [],
+        }
+        self.single_action_space = interface.action_space
+        self.single_observation_space = interface.observation_space
+        self.action_space = batch_space(interface.action_space, self.num_envs)
+        self.observation_space = batch_space(interface.observation_space, self.num_envs)
+        self._box = interface.box[:, None]
+        self._started = False
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin new episodes.
+
+        Parameters
+        ----------
+        seed : int or list of int, optional
+            A list has one entry per lane, and all its entries together seed all lanes.
+        options : dict, optional
+            `"error"` and `"attack"` pick the start, of all lanes or of each. `"reset_mask"` picks the lanes.
+
+        Returns
+        -------
+        observations : ndarray
+        info : dict
+        """
+        options = dict(options or {})
+        mask = options.pop("reset_mask", None)
+        if mask is not None:
+            mask = np.asarray(mask)
+            if mask.shape != (self.num_envs,) or mask.dtype != bool:
+                raise checks.refusal("options['reset_mask']", f"{self.num_envs} booleans", mask)
+            if not (self._started or mask.all()):
+                raise gym.error.ResetNeeded("reset every lane once before using reset_mask")
+        if isinstance(seed, list | tuple | np.ndarray):  # one per lane, as SyncVectorEnv takes them
+            given = [int(one) for one in seed if one is not None]
+            seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
+        super().reset(seed=seed)
+        if mask is None or seed is not None or not self._started:
+            self._key, self._calls = int(self.np_random.integers(2**63)), 0
+            self._rng = np.random.Generator(np.random.SFC64(self._key))
+        self._restart(mask if self._started else None, options)
+        return self._observe(), {}
+
+    def _restart(self, mask: Array | None, options: dict[str, Any]) -> None:
+        # Starts are drawn for all lanes, from a stream keyed by the call. So one lane's restart does not
+        # change another's random numbers.
+        rng = np.random.default_rng([self._key, self._calls])
+        first = self.interface.start(rng, self.num_envs, options)
+        if mask is None:
+            self._state, self._started = first, True
+            self._steps, self._ended = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
+        lanes = np.arange(self.num_envs) if mask is None else np.flatnonzero(mask)
+        self._place(lanes, first.take(lanes))
+
+    def _place(self, lanes: Array, first: State) -> None:
+        """Begin new episodes in these lanes."""
+        first = first._replace(error=first.error.clip(-self._box, self._box))
+        self._state = State(
+            *(_replaced(old, lanes, new) for old, new in zip(self._state, first, strict=True))
+        )
+        self._steps[lanes], self._ended[lanes] = 0, False
+
+    def _observe(self) -> Array:
+        return self.interface.observe(self._state, self._steps)
+
+    def _powers(self, actions: Any) -> Array:
+        interface, lanes = self.interface, self.num_envs
+        try:
+            values = np.asarray(actions, dtype=float)
+        except (TypeError, ValueError):
+            raise checks.refusal("actions", "numbers", actions) from None
+        if values.shape not in ((lanes,), (lanes, 1)):
+            raise InputError(f"actions must have shape ({lanes},) or ({lanes}, 1), got {values.shape}")
+        values = values.reshape(lanes).clip(interface.low, interface.high)
+        if np.isnan(values.sum()):
+            raise InputError(f"actions must not be NaN, got NaN in lane {np.isnan(values).argmax()}")
+        return interface.power(values, self._state.attack)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Send one packet in each lane.
+
+        Parameters
+        ----------
+        actions : array_like
+            One number per lane.
+
+        Returns
+        -------
+        observations, rewards, terminated, truncated : ndarray
+        info : dict of ndarray
+        """
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        model, mode, stepped = self._model, self.metadata["autoreset_mode"], ~self._ended
+        resetting = np.flatnonzero(self._ended)
+        if resetting.size and mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
+        power = self._powers(actions)
+        self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
+        normals = self._rng.standard_normal((model.states, self.num_envs))
+        channel_draws, attack_draws = self._rng.random((2, self.num_envs))
+        reward, terminated, truncated, info = self._advance(
+            power, model.noise_root.dot(normals), channel_draws, attack_draws
+        )
+        if resetting.size:  # lanes that reset in this call use its random draws for their first state
+            for values in (reward, terminated, truncated, *info.values()):
+                values[resetting] = 0
+            first = model.start(normals[:, resetting], attack_draws[resetting], self.interface.history)
+            self._place(resetting, first)
+        self._ended = terminated | truncated
+        final: dict[str, Any] = {}
+        if mode is AutoresetMode.SAME_STEP and self._ended.any():
+            ended, stepped = self._ended.copy(), ~self._ended
+            final = self._final(ended, info)
+            self._restart(ended, {})
+        return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
+
+    def _advance(
+        self, power: Array, noise: Array, channel_draws: Array, attack_draws: Array
+    ) -> tuple[Array, Array, Array, dict[str, Array]]:
+        model = self._model
+        q, cost = model.stage(self._state, power, self._steps)
+        lost = channel_draws < q
+        self._state = model.advance(self._state, power, lost, noise, attack_draws)
+        error = self._state.error
+        diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
+        if diverged.any():
+            np.clip(error, -self._box, self._box, out=error)
+        self._steps += 1
+        self._calls += 1
+        terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
+        truncated = diverged.copy() if self._limit is None else diverged | (self._steps >= self._limit)
+        info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
+        return -cost, terminated, truncated, info
+
+    def _final(self, ended: Array, info: dict[str, Array]) -> dict[str, Any]:
+        observations, last = self._observe(), np.full(self.num_envs, None, dtype=object)
+        for lane in np.flatnonzero(ended):
+            last[lane] = observations[lane]
+        final_info = _masked({key: values.copy() for key, values in info.items()}, ended)
+        return _masked({"final_obs": last, "final_info": final_info}, ended)
+
+
+def _replaced(old: Array, lanes: Array, new: Array) -> Array:
+    """A copy with these lanes changed. What an attack returns may be shared, so it is never written to."""
+    result = old.astype(np.result_type(old, new))
+    result[..., lanes] = new
+    return result
+
+
+def _masked(info: dict[str, Any], mask: Array) -> dict[str, Any]:
+    return info | {f"_{key}": mask.copy() for key in info}

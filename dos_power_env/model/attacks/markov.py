@@ -1,0 +1,53 @@
+"""An attack that moves between levels as a Markov chain, started from its stationary law."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env.model.attacks.base import Attack, Chain
+from dos_power_env.model.attacks.iid import distribution
+
+
+class Markov(Attack):
+    """`transition[i][j]` is the probability that level j follows level i."""
+
+    kind = "markov"
+
+    def __init__(self, levels: Any, transition: Any) -> None:
+        self.levels = checks.powers("attack.levels", levels)
+        count = checks.integer("the number of attack.levels", len(self.levels), 1, checks.MAX_MARKOV_LEVELS)
+        if len(set(self.levels)) < count:
+            raise checks.refusal("attack.levels", "distinct, so that the level tells the state", levels)
+        given = checks.square("attack.transition", transition, count, "level")
+        self.transition = distribution("each row of attack.transition", given)
+        laws = scipy.linalg.null_space(self.transition.T - np.eye(count), rcond=1e-11)
+        if laws.shape[1] > 1:
+            raise InputError(
+                "attack.transition must have one stationary law, got a chain that falls apart into "
+                f"{laws.shape[1]} groups of levels that never reach each other"
+            )
+        law = np.abs(np.linalg.svd(self.transition.T - np.eye(count))[2][-1])
+        law[law < 1e-14] = 0
+        self._stationary = law / law.sum()
+        self._edges = np.cumsum(self.transition, axis=1)[:, :-1].T
+        self.mean, self.peak = float(self._stationary @ self.levels), float(self.levels.max())
+
+    def start(self, u: Lanes) -> tuple[Lanes, Lanes]:
+        state = np.cumsum(self._stationary)[:-1].searchsorted(u, side="right")
+        return self.levels[state], state
+
+    def step(self, state: Lanes, power: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
+        state = (self._edges[:, state] <= u).sum(axis=0)
+        return self.levels[state], state
+
+    def chain(self, panels: int = 64) -> Chain:
+        return Chain(self.levels[:, None], np.ones((len(self.levels), 1)), self.transition, self._stationary)
+
+    def state_for_attack(self, attack: Array, state: Array) -> Array:
+        nearest = np.abs(attack[:, None] - self.levels).argmin(axis=1)
+        if not np.allclose(self.levels[nearest], attack, rtol=1e-6, atol=0):
+            raise checks.refusal("options['attack']", f"one of the levels {self.levels.tolist()}", attack)
+        return nearest

@@ -1,0 +1,71 @@
+"""Attacks that repeat a fixed record from a random offset, and models fitted to a record."""
+
+from typing import Any
+
+import numpy as np
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env.model.attacks.base import Attack
+from dos_power_env.model.attacks.iid import Discrete
+from dos_power_env.model.attacks.markov import Markov
+
+
+class Replay(Attack):
+    """The state is a position in `powers`, which wraps around at its end."""
+
+    def _play(self, powers: Array) -> None:
+        self.powers = checks.frozen(powers)
+        self.mean, self.peak = float(powers.mean()), float(powers.max())
+
+    def replayed_powers(self) -> Array:
+        return self.powers
+
+    def start(self, u: Lanes) -> tuple[Lanes, Lanes]:
+        position = np.asarray(u * len(self.powers)).astype(int)
+        return self.powers[position], position
+
+    def step(self, state: Lanes, power: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
+        position = (state + 1) % len(self.powers)
+        return self.powers[position], position
+
+
+class Periodic(Replay):
+    """Power `high` for the share `duty` of each `period` steps, and `low` for the rest."""
+
+    kind = "periodic"
+
+    def __init__(self, period: int, duty: float, high: float, low: float = 0.0) -> None:
+        self.period = checks.integer("attack.period", period, 1, 1_000_000)
+        self.duty = checks.number("attack.duty", duty, least=0, most=1)
+        self.low = checks.number("attack.low", low, least=0)
+        self.high = checks.number("attack.high", high, least=self.low)
+        on = round(self.duty * self.period)
+        if abs(on - self.duty * self.period) > 0.05:
+            raise InputError(
+                f"attack.duty × attack.period must be a whole number of steps, got {duty} × {period}. "
+                f"The nearest duty is {on / self.period:.4g}"
+            )
+        self._play(np.where(np.arange(self.period) < on, self.high, self.low))
+
+
+def fit_iid(record: Array) -> Attack:
+    """The record's own histogram."""
+    levels, counts = np.unique(record, return_counts=True)
+    return Discrete(levels, counts / counts.sum())
+
+
+def fit_markov(record: Array, levels: Any, noise_power: float) -> Attack:
+    """Count the transitions between bins of equal width in log(a + σ²), the scale that the channel feels.
+
+    The record is read as a loop, so the chain's stationary law is exactly the bins' frequencies. Empty
+    bins are left out, and each level is its bin's mean on that scale.
+    """
+    count = checks.integer("levels", levels, 1, checks.MAX_MARKOV_LEVELS)
+    felt = np.log1p(record / checks.number("noise_power", noise_power, above=0))
+    bins = np.linspace(felt.min(), felt.max(), count + 1)[1:-1].searchsorted(felt)
+    states = np.unique(bins, return_inverse=True)[1]
+    pairs = np.zeros((states.max() + 1,) * 2)
+    np.add.at(pairs, (states, np.roll(states, -1)), 1)
+    visits = pairs.sum(axis=1)
+    return Markov(noise_power * np.expm1(np.bincount(states, felt) / visits), pairs / visits[:, None])

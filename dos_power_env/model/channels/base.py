@@ -1,0 +1,221 @@
+"""What every channel offers: its drop law q(p, a), the inverse, and the best power at a price."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array, InputError, Lanes, refusal
+from dos_power_env.model.channels.envelope import Envelope
+from dos_power_env.model.parts import Part, build_part
+
+_KINDS: dict[str, type[Channel]] = {}
+_TELLING_SINRS = np.geomspace(1e-3, 1e3, 25)
+_TYPICAL_DROP = math.erfc(0.5**0.5)  # the paper's law at α SINR = 1
+
+
+class Radio(NamedTuple):
+    """The fields of a scenario that turn a law of the SINR into a law of the power."""
+
+    alpha: float
+    noise_power: float
+    p_max: float
+
+
+class Channel(Part, ABC):
+    """A drop law. Subclass it and write `drop`: the inverse and the best power are then found numerically.
+
+    To name the channel in files, give the class a `kind` and store each constructor argument in an
+    attribute of the same name.
+
+    Examples
+    --------
+    >>> from dos_power_env import Scenario
+    >>> class Exponential(Channel):
+    ...     def drop(self, sinr):
+    ...         return np.exp(-2 * sinr)
+    >>> channel = Scenario(channel=Exponential()).channel
+    >>> print(channel.drop_probability(power=1.0, attack=1.0).round(4))
+    0.3679
+    """
+
+    radio: Radio  # set by the scenario, on its own copy
+    uses_alpha = False  # whether the law reads `radio.alpha`
+    smooth = False  # whether the best power is known to be a smooth function of the price, up to p_max
+
+    def __init_subclass__(cls) -> None:
+        cls.kind = vars(cls).get("kind", cls.__name__)
+        _KINDS[cls.kind] = cls
+
+    @abstractmethod
+    def drop(self, sinr: Array) -> Array:
+        """The drop law.
+
+        Parameters
+        ----------
+        sinr : ndarray
+            Values of p / (a + σ²), from 0 up, in an array of any shape.
+
+        Returns
+        -------
+        ndarray
+            The probability that the packet is lost. It must be 1 at 0, and never rise with the SINR.
+        """
+
+    def drop_probability(self, power: Lanes, attack: Lanes) -> Lanes:
+        """The drop law in terms of the two powers.
+
+        Parameters
+        ----------
+        power, attack : float or ndarray
+            The transmit power p and the attack's power a.
+
+        Returns
+        -------
+        float or ndarray
+            q(p, a).
+        """
+        return self._drop_quietly(power / (attack + self.radio.noise_power))
+
+    def power_for(self, q: Lanes, attack: Lanes) -> Lanes:
+        """Invert the drop law.
+
+        Parameters
+        ----------
+        q, attack : float or ndarray
+            The drop probability wanted, and the attack's power.
+
+        Returns
+        -------
+        float or ndarray
+            The least power that gives q, or `p_max` where none does.
+        """
+        return np.minimum(self._envelope.inverse(q) * (attack + self.radio.noise_power), self.radio.p_max)
+
+    def best_power(self, price: Lanes, attack: Lanes, low: float = 0.0, high: float = math.inf) -> Array:
+        """Minimise p + price · q(p, a).
+
+        Parameters
+        ----------
+        price : float or ndarray
+            The price of a lost packet in units of power, c / λ.
+        attack : float or ndarray
+            The attack's power.
+        low, high : float
+            The range of powers to choose from. `p_max` limits it in any case.
+
+        Returns
+        -------
+        ndarray
+            The best power.
+        """
+        high = min(high, self.radio.p_max)
+        interference = np.asarray(attack, dtype=float) + self.radio.noise_power
+        sinr = self._envelope.best(price / interference, low / interference, high / interference)
+        return np.clip(sinr * interference, low, high)
+
+    def best_blind_power(self, attacks: Array, probabilities: Array) -> Callable[[Lanes], Array]:
+        """Minimise p + price · E q(p, a), for a sensor that must choose before it sees the attack.
+
+        Parameters
+        ----------
+        attacks, probabilities : ndarray
+            The attack's law.
+
+        Returns
+        -------
+        callable
+            The map from a price, in units of power, to the best power.
+        """
+
+        def mean_drop(power: Array) -> Array:
+            return self.drop_probability(power[..., None], attacks) @ probabilities
+
+        return Envelope(mean_drop, self.radio.p_max).best
+
+    def typical_power(self, attack: float) -> float:
+        """The scale of power on which the drop probability changes. Solvers lay out their tables by it.
+
+        Parameters
+        ----------
+        attack : float
+            The attack's power.
+
+        Returns
+        -------
+        float
+            The power that wins about two thirds of the deliveries that `p_max` wins with no attack.
+        """
+        least = float(self.drop_probability(self.radio.p_max, 0.0))
+        sinr = self._envelope.inverse(least + _TYPICAL_DROP * (1 - least))
+        return float(sinr * (attack + self.radio.noise_power)) or self.radio.p_max
+
+    def attached_to(self, radio: Radio) -> Channel:
+        """Make the copy that a scenario uses, and check its law.
+
+        Parameters
+        ----------
+        radio : Radio
+            The scenario's α, noise power and limits on the power.
+
+        Returns
+        -------
+        Channel
+            A copy with its `radio` set.
+        """
+        attached = copy.copy(self)
+        attached.radio = radio
+        vars(attached).pop("_envelope", None)
+        _check_law(self.kind, attached._drop_quietly, radio.p_max / radio.noise_power)  # noqa: SLF001
+        return attached
+
+    def identifying_fields(self) -> dict[str, Any]:
+        # A subclass may keep its parameters under any names, so the law itself tells two channels apart.
+        return self.to_dict() | {"law": self._drop_quietly(_TELLING_SINRS).round(7).tolist()}
+
+    def _drop_quietly(self, sinr: Lanes) -> Lanes:
+        """A law such as 1 − exp(−θ / SINR) divides by zero at zero power, and still has the right limit."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(self.drop(np.asarray(sinr, dtype=float)), dtype=float)
+
+    @cached_property
+    def _envelope(self) -> Envelope:
+        return Envelope(self._drop_quietly, self.radio.p_max / self.radio.noise_power)
+
+
+def _check_law(kind: str, drop: Callable[[Array], Array], largest: float) -> None:
+    sinr = np.append(0.0, largest * np.geomspace(1e-9, 1, 999))
+    try:
+        q = drop(sinr.reshape(2, -1)).ravel()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the {kind} channel's drop must work on a whole array of SINRs: {error}") from None
+    if q.shape != sinr.shape:
+        raise InputError(f"the {kind} channel's drop must return one probability per SINR")
+    rules = {
+        "lie between 0 and 1": ~((q >= 0) & (q <= 1)),
+        "be 1 at zero power": (sinr == 0) & (q < 1 - 1e-12),
+        "not rise with the SINR": np.diff(q, prepend=1.0) > 1e-12,
+    }
+    for rule, broken in rules.items():
+        if broken.any():
+            at = broken.argmax()
+            raise InputError(
+                f"the {kind} channel's drop probability must {rule}, got {q[at]:.6g} at SINR {sinr[at]:.4g}"
+            )
+
+
+def make_channel(spec: Any) -> Channel:
+    """A channel from itself, from the name of its kind, or from a table with a `kind`."""
+    if isinstance(spec, Channel):
+        return spec
+    if isinstance(spec, str):
+        spec = {"kind": spec}
+    if not isinstance(spec, Mapping) or "kind" not in spec:
+        raise refusal("channel", 'a table with a kind, such as {"kind": "qam"}, or a Channel object', spec)
+    return build_part("channel", spec, _KINDS)

@@ -1,0 +1,156 @@
+"""The error model: all that an environment, a solver or an evaluator needs to know of a scenario.
+
+    q  = q(p, a)                    the channel's probability of losing a packet sent with power p
+    g  = λ p + q eᵀM_k e            the stage cost; M_k is the loss matrix
+    e⁺ = (1 − δ) A e + w            the estimation error; δ = 1 if the packet is delivered, w ~ N(0, W)
+    J  = E Σ γᵏ g_k                 the scheduling cost, from e₀ ~ N(0, X0)
+
+Lanes are independent copies of the problem, and run along the last axis: an error is [states, lanes] and a
+power is [lanes]. Without that axis the same methods serve one lane, at the speed of plain floats.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array, Lanes
+from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
+from dos_power_env.model.attacks import Attack
+from dos_power_env.model.channels import Channel
+
+
+class State(NamedTuple):
+    """Where each lane stands when its scheduler must choose a power."""
+
+    error: Array  # [states, lanes]
+    attack: Lanes  # the attack's power in this step
+    attack_state: Lanes  # what the attack remembers
+    past: Array  # [(attack, power), steps back, lanes], newest first
+    age: Lanes  # packets lost since the last delivery, or since the start
+
+    def take(self, lanes: Array) -> State:
+        """The state of these lanes, given by index."""
+        return State(*(field.take(lanes, axis=-1) for field in self))
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """What a `Scenario` reduces to. The module's equations name its fields."""
+
+    A: Array
+    W: Array
+    X0: Array
+    loss: Array  # [steps, rows, states], with M_k = loss[k]ᵀ loss[k]; one step if there is no horizon
+    offset: float  # Ψ − J, the part of the total cost that no scheduler can change
+    gamma: float
+    lam: float
+    horizon: int | None
+    observe_attack: bool
+    channel: Channel
+    attack: Attack
+
+    @property
+    def states(self) -> int:
+        return len(self.A)
+
+    @property
+    def duration(self) -> float:
+        """J of a stage cost that is always 1."""
+        return discounted_steps(self.gamma, self.horizon)
+
+    @property
+    def start_weight(self) -> float:
+        """The part of `duration` that belongs to step 0."""
+        return 1.0
+
+    @property
+    def later_weight(self) -> float:
+        """The part that belongs to all later steps."""
+        return self.duration - self.start_weight
+
+    @cached_property
+    def noise_root(self) -> Array:
+        return covariance_root(self.W)
+
+    @cached_property
+    def start_root(self) -> Array:
+        return covariance_root(self.X0)
+
+    @cached_property
+    def spread(self) -> Array:
+        """A covariance that stands for the size of ordinary estimation errors."""
+        return spread(self.A, self.W + self.X0)
+
+    @cached_property
+    def radius(self) -> float:
+        """ρ(A)."""
+        return spectral_radius(self.A)
+
+    def loss_cost(self, error: Array, step: int | Array) -> Lanes:
+        """eᵀM_k e, the cost of losing this step's packet. Each lane may be at a step of its own."""
+        if len(self.loss) == 1:
+            weighted = self.loss[0].dot(error)
+        elif isinstance(step, np.ndarray):
+            weighted = np.einsum("lij,jl->il", self.loss[step], error)
+        else:
+            weighted = self.loss[step].dot(error)
+        return weighted.dot(weighted) if weighted.ndim == 1 else np.einsum("il,il->l", weighted, weighted)
+
+    def loss_after(self, drops: Sequence[int], steps: int | Array = 0, growth: float | None = None) -> Array:
+        """Matrices V_j, such that |V_j e|² is the loss cost of e after j further drops with no noise.
+
+        The result is [drops, rows, states]. `steps` says at which step each loss is charged. A growth above
+        1 a step, by default ρ(A), is divided out so that long runs stay of order one.
+        """
+        growth = max(1.0, self.radius if growth is None else growth)
+        charged_at = np.minimum(np.broadcast_to(steps, len(drops)), len(self.loss) - 1)
+        return self.loss[charged_at] @ _powers_of_a(self, tuple(drops), growth)
+
+    def start(self, normals: Array, u: Array, history: int = 0) -> State:
+        """The first state, from standard normal numbers [states, lanes] and uniform ones [lanes]."""
+        attack, attack_state = self.attack.start(u)
+        past, age = np.zeros((2, history, len(u))), np.zeros(len(u), int)
+        return State(self.start_root.dot(normals), attack, attack_state, past, age)
+
+    def draw_start(self, rng: np.random.Generator, lanes: int, history: int = 0) -> State:
+        return self.start(rng.standard_normal((self.states, lanes)), rng.random(lanes), history)
+
+    def stage(self, state: State, power: Lanes, step: int | Array) -> tuple[Lanes, Lanes]:
+        """The drop probability q and the stage cost g of sending this power."""
+        q = self.channel.drop_probability(power, state.attack)
+        return q, self.lam * power + q * self.loss_cost(state.error, step)
+
+    def advance(self, state: State, power: Lanes, lost: Lanes, noise: Array, u: Lanes) -> State:
+        """One step of the error, the attack and the history. `u` is the attack's uniform number."""
+        error = self.A.dot(state.error)
+        error *= lost
+        error += noise
+        attack, attack_state = self.attack.step(state.attack_state, power, u)
+        past = state.past
+        if past.size:
+            past = np.empty_like(past)
+            past[:, 1:] = state.past[:, :-1]
+            past[0, 0], past[1, 0] = state.attack, power
+        return State(error, attack, attack_state, past, (state.age + 1) * lost)
+
+
+@lru_cache(maxsize=4)
+def _powers_of_a(model: ErrorModel, exponents: tuple[int, ...], growth: float) -> Array:
+    return np.stack([np.linalg.matrix_power(model.A / growth, j) for j in exponents])
+
+
+def discounted_steps(gamma: float, horizon: int | None) -> float:
+    """Σ γᵏ over the horizon."""
+    if gamma == 1:
+        return float(horizon or 1)
+    return (1 - gamma**horizon if horizon else 1) / (1 - gamma)
+
+
+def gaussian(rng: np.random.Generator, root: Array, lanes: int) -> Array:
+    """Draws of N(0, root rootᵀ), one per lane."""
+    return root.dot(rng.standard_normal((root.shape[1], lanes)))

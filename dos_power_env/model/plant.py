@@ -1,0 +1,25 @@
+"""The loop around the error model: the plant and its controller. Only simulations need it.
+
+x⁺ = A x + B u + w,   u = −L_k x̂,   x̂ = x − e
+"""
+
+from dataclasses import dataclass
+
+from dos_power_env._lib.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    A: Array
+    B: Array
+    x0_mean: Array
+    P: Array  # the Riccati solution at step 0
+    Sigma: Array  # the controller's weight on the error at step 0
+    L: Array  # [steps, inputs, states]; one step if there is no horizon
+    control_cost: float  # the total cost that would remain if the estimation error were always zero
+
+    def gain(self, step: int) -> Array:
+        return self.L[step if len(self.L) > 1 else 0]
+
+    def next_state(self, x: Array, u: Array, w: Array | float) -> Array:
+        return self.A.dot(x) + self.B.dot(u) + w

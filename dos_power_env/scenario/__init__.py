@@ -1,0 +1,7 @@
+"""`Scenario`, the presets, and the files that a scenario is read from."""
+
+from dos_power_env.scenario.presets import PRESETS
+from dos_power_env.scenario.scenario import Scenario
+from dos_power_env.scenario.trace import Trace
+
+__all__ = ["PRESETS", "Scenario", "Trace"]

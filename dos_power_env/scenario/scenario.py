@@ -1,0 +1,304 @@
+"""`Scenario`: one frozen, validated description of a problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError
+from dos_power_env.model import ErrorModel
+from dos_power_env.model.attacks import Attack, make_attack
+from dos_power_env.model.channels import Channel, Radio, make_channel
+from dos_power_env.model.plant import Plant
+from dos_power_env.scenario.files import scenario_file
+from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS, MATRICES
+from dos_power_env.scenario.matrices import checked_matrices, plant_matrices
+from dos_power_env.scenario.presets import PRESETS
+from dos_power_env.scenario.reduction import reduce_scenario
+from dos_power_env.scenario.state_space import state_space_matrices, zero_order_hold
+
+_PAPERS_ALPHA = 3.0
+# Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
+# state keeps its fingerprint, by which saved agents and runs know it.
+_OMITTED_DEFAULTS: dict[str, Any] = {"channel": {"kind": "qam"}}
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scenario:
+    """A plant, a cost, a channel and an attack. With no arguments, the paper's example.
+
+    One number in place of a matrix means that multiple of the identity. Each parameter is also an attribute.
+
+    Parameters
+    ----------
+    A, B : array_like
+        The plant, x⁺ = A x + B u + w. Another `A` than the paper's needs its own `B`, `W` and `X0`.
+    W, X0, x0_mean : array_like
+        The noise w ~ N(0, W) and the start x₀ ~ N(x0_mean, X0). By default 0.001, 0.01 and 0.
+    Q, R, Q_N : array_like
+        The weights on the state, the input and the final state. By default 1, 1 and `Q`.
+    gamma : float
+        The discount γ.
+    lam : float
+        λ, the cost of one unit of transmit power.
+    alpha, noise_power, p_max : float
+        The gain α of the paper's channel, the receiver's noise σ², and the largest transmit power.
+    attack : dict, Attack or scipy.stats law
+        The jammer. A dict has a `kind` and that kind's fields. By default uniform on [0, 1].
+    horizon : int, optional
+        The number of steps. By default there is no end.
+    observe_attack : bool
+        Whether the scheduler sees the attack before it sends.
+    channel : dict or Channel
+        The drop law, given like the attack. By default the paper's.
+    **unknown
+        Refused, with a suggestion of the field that may be meant.
+
+    Examples
+    --------
+    >>> Scenario(A=1.2, B=1, W=0.01, X0=0.1).W
+    array([[0.01]])
+    >>> Scenario(lamda=0.1)
+    Traceback (most recent call last):
+    dos_power_env._lib.checks.InputError: unknown Scenario field 'lamda'. Did you mean 'lam'?
+    """
+
+    A: Array
+    B: Array
+    W: Array
+    X0: Array
+    x0_mean: Array
+    Q: Array
+    R: Array
+    Q_N: Array
+    gamma: float
+    lam: float
+    alpha: float
+    noise_power: float
+    p_max: float
+    attack: Attack
+    horizon: int | None
+    observe_attack: bool
+    channel: Channel
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        X0: ArrayLike | None = None,
+        x0_mean: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        Q_N: ArrayLike | None = None,
+        gamma: float = 0.9,
+        lam: float = 1.0,
+        alpha: float = _PAPERS_ALPHA,
+        noise_power: float = 1.0,
+        p_max: float = 3.0,
+        attack: Any = None,
+        horizon: int | None = None,
+        observe_attack: bool = True,
+        channel: Any = None,
+        **unknown: Any,
+    ) -> None:
+        if "sampling_time" in unknown:
+            raise InputError("for a continuous-time plant, call Scenario.load(A=..., sampling_time=...)")
+        for name in unknown:
+            checks.choice("Scenario field", name, FIELDS)
+        given = {"A": A, "B": B, "W": W, "X0": X0, "x0_mean": x0_mean, "Q": Q, "R": R, "Q_N": Q_N}
+        given = {name: value for name, value in given.items() if value is not None}
+        vars(self).update(
+            checked_matrices(given),
+            gamma=checks.number("gamma", gamma, above=0, most=1),
+            lam=checks.number("lam", lam, above=0),
+            alpha=checks.number("alpha", alpha, above=0),
+            noise_power=checks.number("noise_power", noise_power, above=0),
+            p_max=checks.number("p_max", p_max, above=0),
+            attack=make_attack(DEFAULT_PARTS["attack"] if attack is None else attack),
+            horizon=None if horizon is None else checks.integer("horizon", horizon, 1, checks.MAX_HORIZON),
+            observe_attack=checks.flag("observe_attack", observe_attack),
+        )
+        if self.horizon is None and self.gamma == 1:
+            raise InputError("gamma must be below 1 unless a horizon is given, got gamma = 1 and no horizon")
+        checks.integer("horizon × states × inputs", (self.horizon or 1) * self.B.size, 1, checks.MAX_ENTRIES)
+        vars(self).update(channel=self._attached(channel), _given=frozenset(given))
+        vars(self)["_model"], vars(self)["_plant"] = reduce_scenario(vars(self))
+
+    def _attached(self, spec: Any) -> Channel:
+        channel = make_channel(DEFAULT_PARTS["channel"] if spec is None else spec)
+        if self.alpha != _PAPERS_ALPHA and not channel.uses_alpha:
+            raise InputError(
+                f"alpha belongs to the qam channel, and a {channel.kind} channel would ignore it"
+            )
+        return channel.attached_to(Radio(self.alpha, self.noise_power, self.p_max))
+
+    @classmethod
+    def load(cls, source: Scenario | str | os.PathLike[str] | None = None, /, **changes: Any) -> Scenario:
+        """Open a preset or a file.
+
+        Parameters
+        ----------
+        source : Scenario, str, path or dict, optional
+            A preset's name, a `.toml`, `.json`, `.mat` or `.npz` file, or a run's folder.
+        **changes
+            Fields to change. As in a scenario file, a matrix may name a data file, and `sampling_time` says
+            that `A` and `B` are in continuous time.
+
+        Returns
+        -------
+        Scenario
+
+        Examples
+        --------
+        >>> Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99).states
+        4
+        """
+        if isinstance(source, Scenario):
+            if "sampling_time" in changes:
+                raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
+            return source.replace(**scenario_file.resolve(changes, Path())) if changes else source
+        if source is None or (isinstance(source, str) and source in PRESETS):
+            fields = PRESETS[source or "paper"]
+        elif isinstance(source, dict):
+            fields = scenario_file.without_version(source, "the scenario")
+        else:
+            fields = scenario_file.read(source, skip=changes)
+        fields = scenario_file.merge(fields, scenario_file.resolve(changes, Path()))
+        for name in fields:
+            checks.choice("Scenario field", name, (*FIELDS, "sampling_time"))
+        if (sampling_time := fields.pop("sampling_time", None)) is not None:
+            if "A" not in fields or "B" not in fields:
+                raise InputError("sampling_time needs the continuous-time A and B to be given with it")
+            fields["A"], fields["B"] = zero_order_hold(
+                *plant_matrices(fields["A"], fields["B"]), sampling_time
+            )
+        return cls(**fields)
+
+    @classmethod
+    def from_state_space(cls, system: Any, sampling_time: float | None = None, **fields: Any) -> Scenario:
+        """Take `A` and `B` from a python-control or scipy.signal state-space object.
+
+        Parameters
+        ----------
+        system : StateSpace
+            Its `C` and `D` are not used.
+        sampling_time : float, optional
+            Needed if the system is in continuous time.
+        **fields
+            The other fields of the scenario.
+
+        Returns
+        -------
+        Scenario
+        """
+        return cls.load(**state_space_matrices(system, sampling_time), **fields)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `Scenario.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in `.toml` or `.json`.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
+        # Refuse now what could not be read back.
+        make_attack(self.attack.to_dict())
+        if make_channel(self.channel.to_dict()) != self.channel:
+            raise InputError("to be saved, a channel must store each argument in an attribute of its name")
+        scenario_file.write(Path(path), self.to_dict(), overwrite)
+
+    def replace(self, **changes: Any) -> Scenario:
+        """Make a copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            The new values. Matrices that were left to their defaults follow the change.
+
+        Returns
+        -------
+        Scenario
+        """
+        defaulted = set(MATRICES) - vars(self)["_given"]
+        kept = {name: getattr(self, name) for name in FIELDS if name not in defaulted}
+        return Scenario(**scenario_file.merge(kept, changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the scenario in plain JSON values.
+
+        Returns
+        -------
+        dict
+            Fields such that `Scenario(**s.to_dict()) == s`.
+        """
+        fields = {name: _plain(getattr(self, name)) for name in FIELDS}
+        omitted = [name for name, default in _OMITTED_DEFAULTS.items() if fields[name] == default]
+        return {name: value for name, value in fields.items() if name not in omitted}
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return self.B.shape[0]
+
+    @property
+    def inputs(self) -> int:
+        """The number of control inputs."""
+        return self.B.shape[1]
+
+    @property
+    def error_model(self) -> ErrorModel:
+        """What the scenario reduces to. It is all that solvers and evaluators see."""
+        return vars(self)["_model"]
+
+    @property
+    def plant(self) -> Plant:
+        """The plant and its controller, for simulations of the whole loop."""
+        return vars(self)["_plant"]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the problem, to ten digits so that it is the same on every machine."""
+        fields = self.to_dict()
+        fields |= {name: getattr(self, name).identifying_fields() for name in DEFAULT_PARTS if name in fields}
+        rounded = json.loads(json.dumps(fields), parse_float=lambda digits: f"{float(digits) + 0.0:.9e}")
+        return hashlib.sha256(json.dumps(rounded, sort_keys=True).encode()).hexdigest()[:16]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, **{name: checks.frozen(state[name]) for name in MATRICES})
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario: {self.states} states, {self.inputs} inputs, gamma={self.gamma:g}, lam={self.lam:g}, "
+            f"attack={self.attack!r}, horizon={self.horizon}, observe_attack={self.observe_attack}>"
+        )
+
+
+FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value.to_dict() if isinstance(value, Attack | Channel) else value

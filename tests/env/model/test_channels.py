@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from dos_power_baselines import Greedy, ValueIteration, expected_cost
+from dos_power_env import Channel, InputError, Scenario
+
+
+class Law(Channel):
+    """A user's channel, with nothing but a drop law."""
+
+    def __init__(self, law):
+        self._law = law
+
+    def drop(self, sinr):
+        return self._law(sinr)
+
+
+LAWS = {
+    "the paper's": lambda sinr: 2 * norm.sf(np.sqrt(3 * sinr)),
+    "convex": lambda sinr: 1 / (1 + 5 * sinr),
+    "s-shaped": lambda sinr: 1 - np.exp(-0.2 / sinr),
+    "a step": lambda sinr: np.where(sinr < 0.4, 1.0, 0.05),
+    "two humps": lambda sinr: np.interp(sinr, [0, 0.1, 0.2, 0.9, 1.1, 2], [1, 0.98, 0.6, 0.58, 0.1, 0.02]),
+}
+
+
+def assert_best_power_is_the_least(s, rng):
+    channel, price, attack = s.channel, 10 ** rng.uniform(-3, 3, 40), rng.exponential(2, 40)
+    price[0] = 0
+    powers = s.p_max * np.linspace(0, 1, 20_001)[:, None] ** 2
+
+    def cost(power):
+        return power + price * channel.drop_probability(power, attack)
+
+    chosen = channel.best_power(price, attack)
+    assert ((chosen >= 0) & (chosen <= s.p_max)).all()
+    assert (cost(chosen) <= cost(powers).min(axis=0) * (1 + 1e-6)).all()
+
+    levels, weights = np.array([0.0, 1.0, 5.0]), np.array([0.5, 0.3, 0.2])
+
+    def blind_cost(power):
+        return power + price * (channel.drop_probability(power[..., None], levels) @ weights)
+
+    blind = channel.best_blind_power(levels, weights)(price)
+    assert (blind_cost(blind) <= blind_cost(powers).min(axis=0) * (1 + 1e-6)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("law", LAWS)
+def test_the_best_power_agrees_with_brute_force(law, seed):
+    rng = np.random.default_rng(seed)
+    noise_power, p_max = 10 ** rng.uniform(-1, 1, 2)
+    assert_best_power_is_the_least(
+        Scenario(channel=Law(LAWS[law]), noise_power=noise_power, p_max=p_max), rng
+    )
+
+
+@pytest.mark.parametrize("law", ["the paper's", "convex", "s-shaped", "two humps"])
+def test_the_inverse_gives_the_drop_rate_asked_for(law):
+    channel, q = Scenario(channel=Law(LAWS[law])).channel, np.linspace(0.2, 1, 9)
+    np.testing.assert_allclose(channel.drop_probability(channel.power_for(q, 0.5), 0.5), q, atol=1e-6)
+    assert channel.power_for(0.0, 0.5) == 3
+
+
+@pytest.mark.parametrize(("seen", "optimum"), [(True, 2.195026), (False, 2.19769)])
+def test_the_papers_law_with_no_closed_forms_gives_the_papers_optimum(seen, optimum):
+    s = Scenario(channel=Law(LAWS["the paper's"]), observe_attack=seen)
+    assert ValueIteration(s).cost.value == pytest.approx(optimum, rel=1e-4)
+    assert expected_cost(s, Greedy(s), method="grid").value == pytest.approx(2.745, abs=0.005)
+
+
+def test_two_laws_of_one_class_are_two_scenarios(tmp_path):
+    convex, shaped = (Scenario(channel=Law(LAWS[name])) for name in ("convex", "s-shaped"))
+    assert convex != shaped
+    assert convex.replace(p_max=1).channel.best_power(1e9, 0) == 1 < convex.channel.best_power(1e9, 0)
+    with pytest.raises(InputError, match="needs law"):
+        convex.save(tmp_path / "s.json")
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"channel": Law(lambda sinr: 1 - np.exp(-sinr))}, "be 1 at zero power"),
+        ({"channel": Law(lambda sinr: 1 - sinr)}, "between 0 and 1"),
+        ({"channel": Law(lambda sinr: np.cos(3 * sinr) ** 2)}, "not rise"),
+        ({"channel": Law(lambda sinr: 1.0 if sinr < 1 else 0.0)}, "whole array"),
+        ({"channel": Law(LAWS["convex"]), "alpha": 2}, "alpha belongs to the qam channel"),
+        ({"channel": {"kind": "qan"}}, "Did you mean 'qam'"),
+    ],
+)
+def test_bad_channels_are_refused(fields, message):
+    with pytest.raises(InputError, match=message):
+        Scenario(**fields)
