@@ -103,6 +103,7 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         closed_loop = self._plant.A - self._plant.B @ self._plant.gain(0)
         self._may_drift = self._model.horizon is not None or spectral_radius(closed_loop) >= 1
         self._feedback = -self._plant.L
+        self._nearest_edge_squared = float(self.interface.box.min()) ** 2
         self._step: int | None = None
         self._frames: deque[dict[str, Any]] = deque(maxlen=EPISODE_STEPS + 1)
         self._screen: Any = None
@@ -169,8 +170,10 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         if step is None or step == model.horizon:
             raise gym.error.ResetNeeded("call reset() before step(), and again once the horizon is reached")
         before = self._state
-        clipped = min(max(_one_number(action), interface.low), interface.high)
-        power = float(interface.power(clipped, before.attack))
+        action = _one_number(action)
+        if not interface.low <= action <= interface.high:
+            action = min(max(action, interface.low), interface.high)
+        power = float(interface.power(action, before.attack))
         slot = step % _BLOCK
         if slot == 0:
             self._noise = gaussian(self._rng, model.noise_root, _BLOCK).T.copy()
@@ -181,8 +184,9 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         q = float(q)
         lost = channel_draw < q
         self._state = state = model.advance(before, power, lost, noise, attack_draw)
-        diverged = bool(np.count_nonzero(abs(state.error) > interface.box))
-        if diverged:
+        diverged = False
+        if state.error.dot(state.error) > self._nearest_edge_squared:
+            diverged = bool((abs(state.error) > interface.box).any())
             np.clip(state.error, -interface.box, interface.box, out=state.error)
 
         control = self._feedback[step if model.horizon else 0].dot(self._estimate)

@@ -12,6 +12,7 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.model import ErrorModel, State
 
+_FEW_STATES = 4
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
 
 
@@ -51,9 +52,14 @@ class Layout:
 
     def pack(self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32) -> Array:
         """Observations [lanes, size], from arrays that have their lanes last."""
-        places, observations = self.places, np.empty((*error.shape[1:], self.size), dtype)
-        entries = observations.T
-        entries[places["error"]] = error
+        places, batched = self.places, error.ndim == 2
+        observations = np.empty((error.shape[1], self.size) if batched else self.size, dtype)
+        entries = observations.T if batched else observations
+        if batched and self.states <= _FEW_STATES:
+            for index, values in enumerate(error):  # NumPy would copy lane by lane, three times slower
+                entries[index] = values
+        else:
+            entries[places["error"]] = error
         if self.observe_attack:
             entries[places["attack"].start] = attack
         if self.horizon is not None:

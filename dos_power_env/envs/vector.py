@@ -76,7 +76,7 @@ class DoSPowerVectorEnv(VectorEnv):
         self.single_observation_space = interface.observation_space
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
-        self._box = interface.box[:, None]
+        self._box, self._nearest_edge = interface.box[:, None], interface.box.min()
         self._started = False
 
     def reset(
@@ -145,7 +145,7 @@ class DoSPowerVectorEnv(VectorEnv):
         if values.shape not in ((lanes,), (lanes, 1)):
             raise InputError(f"actions must have shape ({lanes},) or ({lanes}, 1), got {values.shape}")
         values = values.reshape(lanes).clip(interface.low, interface.high)
-        if np.isnan(values.sum()):
+        if np.isnan(values).any():
             raise InputError(f"actions must not be NaN, got NaN in lane {np.isnan(values).argmax()}")
         return interface.power(values, self._state.attack)
 
@@ -165,7 +165,7 @@ class DoSPowerVectorEnv(VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
         model, mode, stepped = self._model, self.metadata["autoreset_mode"], ~self._ended
-        resetting = np.flatnonzero(self._ended)
+        resetting = self._ended.nonzero()[0]
         if resetting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
         power = self._powers(actions)
@@ -196,8 +196,9 @@ class DoSPowerVectorEnv(VectorEnv):
         lost = channel_draws < q
         self._state = model.advance(self._state, power, lost, noise, attack_draws)
         error = self._state.error
-        diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
-        if diverged.any():
+        diverged = np.zeros(self.num_envs, bool)
+        if max(error.max(), -error.min()) > self._nearest_edge:
+            diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
             np.clip(error, -self._box, self._box, out=error)
         self._steps += 1
         self._calls += 1

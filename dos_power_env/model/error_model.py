@@ -99,7 +99,9 @@ class ErrorModel:
             weighted = np.einsum("lij,jl->il", self.loss[step], error)
         else:
             weighted = self.loss[step].dot(error)
-        return weighted.dot(weighted) if weighted.ndim == 1 else np.einsum("il,il->l", weighted, weighted)
+        if weighted.ndim == 1:
+            return float(weighted.dot(weighted))
+        return weighted[0] ** 2 if len(weighted) == 1 else np.einsum("il,il->l", weighted, weighted)
 
     def loss_after(self, drops: Sequence[int], steps: int | Array = 0, growth: float | None = None) -> Array:
         """Matrices V_j, such that |V_j e|² is the loss cost of e after j further drops with no noise.
@@ -114,7 +116,7 @@ class ErrorModel:
     def start(self, normals: Array, u: Array, history: int = 0) -> State:
         """The first state, from standard normal numbers [states, lanes] and uniform ones [lanes]."""
         attack, attack_state = self.attack.start(u)
-        past, age = np.zeros((2, history, len(u))), np.zeros(len(u), int)
+        past, age = np.zeros((2, history, len(u))), np.zeros(len(u), np.int32)
         return State(self.start_root.dot(normals), attack, attack_state, past, age)
 
     def draw_start(self, rng: np.random.Generator, lanes: int, history: int = 0) -> State:
@@ -128,7 +130,8 @@ class ErrorModel:
     def advance(self, state: State, power: Lanes, lost: Lanes, noise: Array, u: Lanes) -> State:
         """One step of the error, the attack and the history. `u` is the attack's uniform number."""
         error = self.A.dot(state.error)
-        error *= lost
+        if lost is not True:  # this product would be a tenth of a single environment's step
+            error *= lost
         error += noise
         attack, attack_state = self.attack.step(state.attack_state, power, u)
         past = state.past

@@ -22,4 +22,7 @@ class Plant:
         return self.L[step if len(self.L) > 1 else 0]
 
     def next_state(self, x: Array, u: Array, w: Array | float) -> Array:
-        return self.A.dot(x) + self.B.dot(u) + w
+        result = self.A.dot(x)
+        result += self.B.dot(u)
+        result += w
+        return result
