@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: benchmark test lint speed
+.PHONY: benchmark test interop lint speed
 
 benchmark: .venv/core
 	@$(BIN)/dos-power benchmark
 
 test: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+interop: .venv/interop
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/interop/test_libraries.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -30,3 +33,7 @@ $(BIN)/python:
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	@touch $@ .venv/core
+
+.venv/interop: .venv/dev
+	$(INSTALL) '.[dev,interop]'
+	@touch $@

@@ -1,6 +1,6 @@
 """Gymnasium wrappers that prepare the environments for any RL library.
 
-They apply the same fixed scalings as `dos-power train`. Put `ScaleObservation` directly on the environment.
+They apply the same fixed scalings as `dos-power train`. `DoSPowerScaled-v0` is `DoSPower-v0` behind both.
 
 >>> import gymnasium as gym
 >>> env = ScaleReward(ScaleObservation(gym.make("DoSPower-v0", scenario="batch-reactor")))
@@ -15,51 +15,88 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from dos_power_env._lib.checks import Array
+from dos_power_env.envs.lanes import ModeAware, problem_of
 from dos_power_env.envs.scaling import Features, cost_unit, scale_reward
+from dos_power_env.envs.single import DoSPowerEnv
+from dos_power_env.envs.vector import DoSPowerVectorEnv
 
 __all__ = ["ScaleObservation", "ScaleReward", "VectorScaleObservation", "VectorScaleReward"]
 
 
-def _features(env: Any) -> tuple[Features, gym.spaces.Box]:
-    features = Features.of(env.unwrapped.interface.model, env.unwrapped.interface.history)
-    # Every feature is a logarithm of a float32, or smaller.
-    return features, gym.spaces.Box(-1.0, 200.0, (features.size,))
+def _features(env: Any) -> Features:
+    _, interface = problem_of(env)
+    return Features.of(interface.model, interface.history)
+
+
+def _cost_unit(env: Any) -> float:
+    scenario, _ = problem_of(env)
+    return cost_unit(scenario.error_model)
 
 
 class ScaleObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Show the error as its cost after 1, 2, 3, 4, 6 and 10 lost packets, and all else on a unit scale."""
+    """Show the error as its cost after 1, 2, 3, 4, 6 and 10 lost packets, and all else on a unit scale.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        One of our environments, with no other wrapper that changes its observations.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._features, self.observation_space = _features(env)
+        self._features = _features(env)
+        self.observation_space = self._features.space
 
     def observation(self, observation: Array) -> Array:
         return self._features(observation)
 
 
 class ScaleReward(gym.RewardWrapper, gym.utils.RecordConstructorArgs):
-    """Divide the reward by an ordinary stage cost. Beyond 50 such units, it grows only logarithmically."""
+    """Divide the reward by an ordinary stage cost. Beyond 50 such units, it grows only logarithmically.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        One of our environments.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._unit = cost_unit(env.get_wrapper_attr("scenario").error_model)
+        self._unit = _cost_unit(env)
 
     def reward(self, reward: SupportsFloat) -> float:
         return float(scale_reward(np.asarray(reward), self._unit))
 
 
-class VectorScaleObservation(gym.vector.VectorWrapper):
-    """`ScaleObservation` for the batched environment, in any autoreset mode."""
+class VectorScaleObservation(ModeAware):
+    """`ScaleObservation` for a vector environment, in any autoreset mode.
+
+    Parameters
+    ----------
+    env : gymnasium.vector.VectorEnv
+        Batched, synchronous or asynchronous.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self.features, self.single_observation_space = _features(env)
+        self.features = _features(env)
+        self.single_observation_space = self.features.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: Array) -> Array:
-        """Scale raw observations, in a batch of any size."""
+        """Scale observations.
+
+        Parameters
+        ----------
+        observations : ndarray
+            Raw ones, in a batch of any size.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.features(observations)
 
     def reset(
@@ -77,12 +114,30 @@ class VectorScaleObservation(gym.vector.VectorWrapper):
         return self.observations(observations), reward, terminated, truncated, info
 
 
-class VectorScaleReward(gym.vector.VectorRewardWrapper):
-    """`ScaleReward` for the batched environment."""
+class VectorScaleReward(ModeAware, gym.vector.VectorRewardWrapper):
+    """`ScaleReward` for a vector environment.
+
+    Parameters
+    ----------
+    env : gymnasium.vector.VectorEnv
+        Batched, synchronous or asynchronous.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self._unit = cost_unit(vars(env.unwrapped)["scenario"].error_model)
+        self._unit = _cost_unit(env)
 
     def rewards(self, rewards: Any) -> Any:
         return scale_reward(rewards, self._unit)
+
+
+def make_scaled(**arguments: Any) -> gym.Env:
+    """The entry point of `DoSPowerScaled-v0`."""
+    return ScaleReward(ScaleObservation(DoSPowerEnv(**arguments)))
+
+
+def make_scaled_vector(**arguments: Any) -> gym.vector.VectorEnv:
+    return VectorScaleReward(VectorScaleObservation(DoSPowerVectorEnv(**arguments)))
+
+
+make_scaled.metadata = DoSPowerEnv.metadata  # type: ignore[attr-defined]  # where Gymnasium finds render modes

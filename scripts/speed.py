@@ -79,6 +79,20 @@ def large_plant(states: int, folder: Path) -> str:
     return str(path)
 
 
+def rollouts() -> Iterator[Measure]:
+    """The shipped PPO's gap by `rollout_cost`, from a cold start like the table that it is compared with."""
+    code = (
+        "import gymnasium as gym; from dos_power_agents import Agent; from dos_power_baselines import *\n"
+        "print(rollout_cost(gym.make_vec('DoSPower-v0', 1000), Agent.load('ppo')).gap.error)"
+    )
+    start = time.perf_counter()
+    error = float(subprocess.check_output([sys.executable, "-c", code]))
+    spent = time.perf_counter() - start
+    ((_, table, _, _),) = command("", ["benchmark", "--no-shipped"], None)
+    yield "rollout_cost of PPO, error of its gap in %", 100 * error, "<=", 0.01
+    yield "rollout_cost of PPO, time / the table's", spent / table, "<=", 1
+
+
 def quick() -> Iterator[Measure]:
     few, many = (stepper("DoSPower-v0", lanes, 202) for lanes in (4_096, 40_960))
     yield "4,096 lanes, speed / CartPole-v1's", time_ratio(stepper("CartPole-v1", 4_096, 202), few), ">=", 0.7
@@ -89,12 +103,13 @@ def quick() -> Iterator[Measure]:
     yield "value iteration, s", seconds(lambda: ValueIteration(Scenario())), "<=", 1
     yield "value iteration at horizon 100, s", seconds(lambda: ValueIteration(Scenario(horizon=100))), "<=", 5
     yield from command("the baselines' table", ["benchmark", "--no-shipped"], 5)
+    yield from rollouts()
     yield from command("the table with agents", ["benchmark"], 15)
 
 
 def slow() -> Iterator[Measure]:
     with tempfile.TemporaryDirectory() as folder:
-        yield from command("reproduce", ["reproduce", "--out", folder], 120, 2)
+        yield from command("reproduce", ["reproduce", "--out", folder], 60, 2)
         for states, limit in ((40, 60), (400, None)):
             plant = large_plant(states, Path(folder))
             yield from command(
@@ -106,8 +121,5 @@ if __name__ == "__main__":
     for measures in (quick, slow) if "--all" in sys.argv else (quick,):
         for what, value, sign, target in measures():
             met = target is None or (value >= target if sign == ">=" else value <= target)
-            print(
-                f"{what:<42}{value:8.2f}"
-                + f"   target {sign} {target}" * bool(target)
-                + "   MISSED" * (not met)
-            )
+            verdict = "" if target is None else f"   target {sign} {target}{'' if met else '   MISSED'}"
+            print(f"{what:<46}{value:8.3f}{verdict}")

@@ -1,10 +1,13 @@
 """Scenarios and checks that several test files share."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from dos_power_baselines import ValueIteration
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -36,6 +39,12 @@ ATTACKS = {
 }
 TINY_PPO = {"steps": 2048, "lanes": 16, "n_steps": 32, "batch_size": 128, "checkpoints": 2}
 TINY_OFF_POLICY = {"steps": 768, "lanes": 16, "learning_starts": 128, "batch_size": 64, "checkpoints": 2}
+
+
+@cache
+def solved(scenario):
+    """The optimum of a scenario that several tests use."""
+    return ValueIteration(scenario)
 
 
 def public_data(name):

@@ -9,8 +9,11 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from dos_power_agents._lib import Array
 from dos_power_env import DoSPowerVectorEnv, InputError
+from dos_power_env.envs.lanes import ModeAware
+from dos_power_env.scenario.scenario import FIELDS
 
 _KEYS = ("power", "drop_probability", "delivered", "diverged")
+_FIXED = {*FIELDS, "scenario", "interface", "action_mode", "history", "observation_space", "action_space"}
 
 
 class BatchedVecEnv(VecEnv):
@@ -20,7 +23,7 @@ class BatchedVecEnv(VecEnv):
         if not isinstance(getattr(envs, "unwrapped", None), DoSPowerVectorEnv):
             raise InputError(f'expected the result of gym.make_vec("DoSPower-v0", ...), got {envs}')
         if envs.metadata["autoreset_mode"] is not AutoresetMode.SAME_STEP:
-            if envs is not envs.unwrapped:  # its wrappers have already read the mode
+            if not _follows_a_change_of_mode(envs):
                 raise InputError('Stable-Baselines3 needs gym.make_vec(..., autoreset_mode="SameStep")')
             envs.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP
         self.envs = envs
@@ -50,6 +53,8 @@ class BatchedVecEnv(VecEnv):
             for p, q, d, far, cut in zip(*columns, strict=True)
         ]
         ended = terminated | truncated
+        _pass_on(info, infos)
+        _pass_on(info.get("final_info", {}), infos)
         for lane in np.flatnonzero(ended):
             infos[lane]["terminal_observation"] = info["final_obs"][lane]
         return observations, rewards.astype(np.float32), ended, infos
@@ -76,6 +81,10 @@ class BatchedVecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         self._require_all(indices, "set_attr")
+        if attr_name in _FIXED:
+            raise InputError(
+                f"{attr_name} is fixed when the environment is made: make a new one to change it"
+            )
         setattr(self._owner(attr_name), attr_name, value)
 
     def env_method(
@@ -95,3 +104,24 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
         return [False] * len(self._lanes(indices))
+
+
+def _follows_a_change_of_mode(envs: VectorEnv) -> bool:
+    """Other wrappers than ours may have read the autoreset mode already."""
+    while isinstance(envs, ModeAware):
+        envs = envs.env
+    return envs is envs.unwrapped
+
+
+def _pass_on(info: dict[str, Any], infos: list[dict[str, Any]]) -> None:
+    """Give each lane what wrappers have added for it, such as `episode` or `regret`."""
+    for key in info.keys() - {*_KEYS, "final_obs", "final_info"}:
+        if not key.startswith("_"):
+            for lane in np.flatnonzero(info.get(f"_{key}", np.ones(len(infos)))).tolist():
+                infos[lane][key] = _of_lane(info[key], lane)
+
+
+def _of_lane(values: Any, lane: int) -> Any:
+    if isinstance(values, dict):
+        return {key: _of_lane(entry, lane) for key, entry in values.items() if not key.startswith("_")}
+    return values[lane].item() if isinstance(values[lane], np.generic) else values[lane]

@@ -14,6 +14,7 @@ from dos_power_baselines.policies.schedulers import (
 )
 from dos_power_baselines.scoring.compare import Comparison, compare, expected_cost
 from dos_power_baselines.scoring.planning import approximate
+from dos_power_baselines.scoring.rollout import rollout_cost
 from dos_power_baselines.scoring.simulate import Trajectories, simulate
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "expected_cost",
     "from_predictor",
     "lower_bound",
+    "rollout_cost",
     "simulate",
     "theorem2_bound",
 ]

@@ -3,5 +3,16 @@
 from dos_power_env._lib import checks, disk, linalg
 from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env._lib.progress import progress_bar
+from dos_power_env._lib.text import SPELL_OUT, for_stdout
 
-__all__ = ["Array", "InputError", "ModelWarning", "checks", "disk", "linalg", "progress_bar"]
+__all__ = [
+    "SPELL_OUT",
+    "Array",
+    "InputError",
+    "ModelWarning",
+    "checks",
+    "disk",
+    "for_stdout",
+    "linalg",
+    "progress_bar",
+]

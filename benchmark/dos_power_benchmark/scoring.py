@@ -10,17 +10,21 @@ from typing import Any
 
 from dos_power_agents.agent import shipped_agents
 from dos_power_baselines import Comparison, Cost, ValueIteration
+from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Policy, Scheduler
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.scoring.admission import admit, named
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import Baseline, lineup
+from dos_power_baselines.scoring.rollout import score_in
 from dos_power_benchmark._lib import InputError, ModelWarning, progress_bar
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
 from dos_power_env import Scenario
+from dos_power_env.envs.lanes import problem_of
 
+_ROLLOUT_EPISODES = 1_000
 _WIDE = 0.02  # the relative width above which a bracket is called wide
 
 
@@ -40,7 +44,8 @@ def benchmark(
     scenario : Scenario, str or path, optional
         The problem, a preset's name or a file. By default the paper's example.
     policies : dict, optional
-        Your policies by name, as `expected_cost` takes them.
+        Your policies by name, as `expected_cost` takes them. A pair `(env, agent)` is scored by
+        `rollout_cost`, in its own environment.
     shipped : bool
         Whether the shipped agents join, on the scenario that they were trained on.
     seed, episodes
@@ -66,18 +71,24 @@ def benchmark(
         baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
         if taken := {*baselines, *agents} & set(policies):
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
-        guests, flags = _admitted(s, agents | dict(policies))
+        guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
         built = _built(s, baselines, seed, notes)
 
         update(advance=1, description="the optimum")
         optimum: Any = built.pop("value-iteration") if has_known_optimum(s.error_model) else None
-        costs = {"value-iteration": optimum.cost} if optimum else {}
+        key = optimum.key if optimum else None
+        costs = {"value-iteration": key.with_gap(key.cost)} if key else {}
         update(advance=1, description="scoring")
-        hosts = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
-        comparison = compare_schedulers(hosts | guests, "auto", seed, episodes)
+        schedulers = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
+        schedulers |= {name: guest.scheduler for name, guest in guests.items() if guest.scheduler}
+        comparison = compare_schedulers(schedulers, "auto", seed, episodes, key)
+        for name, guest in guests.items():
+            if guest.scheduler is None:
+                comparison.costs[name] = guest.cost_in_own_environment(episodes, seed, key)
         update(advance=1)
 
     costs |= comparison.costs
+    flags = {name: guest.flag for name, guest in guests.items()}
     rows = [_row(name, cost, baselines.get(name), flags.get(name, "")) for name, cost in costs.items()]
     rows.sort(key=lambda row: row.cost)
     notes = [note for note in dict.fromkeys(notes) if not _belongs_to_a_row(note, rows)]
@@ -87,6 +98,34 @@ def benchmark(
         )
     report = Report(s.to_dict(), None, None, None, rows, notes, seed, metadata.version("dos-power-env"))
     return _with_gaps(report, optimum, costs) if optimum else _with_differences(report, comparison)
+
+
+class _Guest:
+    """A policy that is no baseline. It has a `scheduler`, or else acts in an environment of its own."""
+
+    def __init__(self, scenario: Scenario, name: str, policy: Any) -> None:
+        self._name, self.scheduler = name, None
+        with _warnings_noted() as notes, self._named_in_errors():
+            self._policy = policy.for_scenario(scenario) if hasattr(policy, "for_scenario") else policy
+            if not isinstance(self._policy, tuple):
+                self.scheduler = admit(scenario, self._policy)
+            elif len(self._policy) != 2 or not hasattr(self._policy[0], "unwrapped"):
+                raise InputError("an agent in its own environment must be given as the pair (env, agent)")
+            elif (own := problem_of(self._policy[0])[0]) != scenario:
+                raise InputError(f"its environment holds another scenario than this benchmark: {own}")
+        self.flag = "; ".join(dict.fromkeys(notes))
+
+    def cost_in_own_environment(self, episodes: int | None, seed: int, key: AnswerKey | None) -> Cost:
+        env, agent = self._policy
+        with self._named_in_errors():
+            return score_in(env, agent, episodes or _ROLLOUT_EPISODES, seed, key)
+
+    @contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._name}: {error}") from None
 
 
 @contextmanager
@@ -107,19 +146,6 @@ def _warnings_noted() -> Iterator[list[str]]:
 
 def _belongs_to_a_row(note: str, rows: list[Row]) -> bool:
     return any(part and note.endswith(part) for row in rows for part in row.note.split("; "))
-
-
-def _admitted(s: Scenario, policies: Mapping[str, Any]) -> tuple[dict[str, Scheduler], dict[str, str]]:
-    """The policies ready to be scored, and what each was flagged for."""
-    admitted, flags = {}, {}
-    for name, policy in policies.items():
-        with _warnings_noted() as notes:
-            try:
-                admitted[name] = admit(s, policy)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
-        flags[name] = "; ".join(notes)
-    return admitted, flags
 
 
 def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[str]) -> dict[str, Policy]:
@@ -151,6 +177,9 @@ def _row(name: str, cost: Cost, baseline: Baseline | None, flag: str) -> Row:
         planned_on=baseline.planned_on if baseline else None,
         sees_attack=bool(baseline and baseline.sees_attack),
         note="; ".join(filter(None, (flag, cost.note))),
+        paired_error=cost.gap.error if cost.gap and cost.reference == "fitted policy" else None,
+        ordinary_cost=cost.ordinary.value if cost.ordinary else None,
+        ordinary_error=cost.ordinary.error if cost.ordinary else None,
     )
 
 

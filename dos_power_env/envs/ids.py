@@ -10,6 +10,10 @@ from dos_power_env.scenario import Scenario
 EPISODE_STEPS = 100
 
 
+class UnknownArgument(InputError, TypeError):
+    """Also a TypeError in Python's own words, which libraries that try out arguments look for."""
+
+
 def register_ids() -> None:
     for name, limit, arguments in (
         ("DoSPower-v0", EPISODE_STEPS, {}),
@@ -23,11 +27,23 @@ def register_ids() -> None:
             max_episode_steps=limit,
             kwargs=arguments,
         )
+    gym.register(
+        "DoSPowerScaled-v0",
+        entry_point="dos_power_env.wrappers:make_scaled",
+        vector_entry_point="dos_power_env.wrappers:make_scaled_vector",
+        max_episode_steps=EPISODE_STEPS,
+    )
 
 
 def scenario_for(problem: str | None, source: Any, fields: dict[str, Any]) -> Scenario:
     """The scenario of a registered id: `problem` fills in what the id promises."""
-    scenario = Scenario.load(source, **fields)
+    try:
+        scenario = Scenario.load(source, **fields)
+    except InputError as error:
+        unknown = [name for name in fields if str(error).startswith(f"unknown Scenario field {name!r}")]
+        if unknown:
+            raise UnknownArgument(f"unexpected keyword argument {unknown[0]!r}: {error}") from None
+        raise
     if problem == "finite" and scenario.horizon is None:
         return scenario.replace(horizon=EPISODE_STEPS)
     if problem == "blind" and scenario.observe_attack:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from dos_power_env._lib.checks import Array
 from dos_power_env.envs.spaces import Layout
@@ -68,6 +69,10 @@ class Features:
     @property
     def size(self) -> int:
         return self.layout.size - self.layout.states + len(self.views)
+
+    @property
+    def space(self) -> Box:
+        return Box(-1.0, 200.0, (self.size,))  # every feature is a logarithm of a float32, or smaller
 
     def __call__(self, observation: Array) -> Array:
         parts = self.layout.split(observation)

@@ -1,23 +1,23 @@
 """The single Gymnasium environment."""
 
-import warnings
 from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from dos_power_env._lib.checks import Array, ModelWarning, choice, refusal
+from dos_power_env._lib.checks import Array, choice, refusal
 from dos_power_env._lib.linalg import spectral_radius
-from dos_power_env.envs.ids import EPISODE_STEPS, scenario_for
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.base import Problem
+from dos_power_env.envs.ids import EPISODE_STEPS
+from dos_power_env.envs.recording import wrappers_around
 from dos_power_env.model import State, gaussian
 
 _BLOCK = 128  # steps whose random numbers are drawn at a time
 _LARGEST_STATE = 1e100  # a plant that its controller does not hold stops here, short of overflow
 
 
-class DoSPowerEnv(gym.Env[Array, Array]):
+class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     """A sensor picks the power with which it reports an unstable plant's state over a jammed link.
 
     The model is that of S. Wang, Y. Gao and S. Hirche, "Optimal Transmission Power Scheduling for Networked
@@ -92,9 +92,8 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         _problem: str | None = None,
         **fields: Any,
     ) -> None:
-        self.scenario = scenario_for(_problem, scenario, fields)
-        self._model, self._plant = self.scenario.error_model, self.scenario.plant
-        self.interface = Interface(self._model, action_mode, history)
+        self._set_problem(_problem, scenario, fields, action_mode, history)
+        self._plant = self.scenario.plant
         self.action_space = self.interface.action_space
         self.observation_space = self.interface.observation_space
         if render_mode is not None:
@@ -126,29 +125,36 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         info : dict
         """
         super().reset(seed=seed)
-        self._warn_of_a_short_limit()
+        if self._step is None and self._model.horizon is not None:
+            limits = [getattr(wrapper, "_max_episode_steps", None) for wrapper in wrappers_around(self)]
+            self._warn_if_short(min(filter(None, limits), default=None))
+        recorder = self._recorder
+        # If a wrapper ends an episode while it is being recorded, the next one carries on from there.
+        if recorder is None or not recorder.running.any():
+            self._begin_episode(options or {})
+        if recorder is not None and not recorder.started:
+            recorder.start(wrappers_around(self))
+        self._frames.clear()
+        if self.render_mode:
+            self._show({})
+        # Data collectors need the same keys as after a step. Nothing has been sent yet.
+        info = self._info(power=0.0, q=0.0, lost=True, diverged=False, control=np.zeros(self.scenario.inputs))
+        return self.interface.observe(self._state, self._step), info
+
+    def _begin_episode(self, options: dict[str, Any]) -> None:
         # Each episode has a random stream of its own, so it does not depend on when the last one ended.
         rng, box = np.random.default_rng(self.np_random.integers(2**63)), self.interface.box
-        first = self.interface.start(rng, 1, options or {})
+        first = self.interface.start(rng, 1, options)
         error = np.clip(first.error[:, 0], -box, box)
         self._state = State(error, first.attack.item(), first.attack_state.item(), first.past[..., 0], 0)
         self._rng, self._step = rng, 0
         self._x, self._estimate = self._plant.x0_mean + error, self._plant.x0_mean
-        self._frames.clear()
-        if self.render_mode:
-            self._show({})
-        info = {"state": self._x.copy(), "estimate": self._estimate.copy()}
-        return self.interface.observe(self._state, 0), info
 
-    def _warn_of_a_short_limit(self) -> None:
-        horizon = self._model.horizon
-        if (horizon or 0) > EPISODE_STEPS and self.spec and "Finite" not in self.spec.id:
-            warnings.warn(
-                f"{self.spec.id} stops after {EPISODE_STEPS} steps unless max_episode_steps is raised: "
-                f"use DoSPowerFinite-v0 to reach horizon={horizon}",
-                ModelWarning,
-                stacklevel=3,
-            )
+    def current_state(self) -> tuple[State, Array]:
+        """The state and the step, as a batch of one lane."""
+        if self._step is None:
+            raise gym.error.ResetNeeded("call reset() first")
+        return State(*(np.array(field)[..., None] for field in self._state)), np.array([self._step])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send one packet.
@@ -180,6 +186,8 @@ class DoSPowerEnv(gym.Env[Array, Array]):
             self._uniforms = self._rng.random((_BLOCK, 2)).tolist()
         noise, (channel_draw, attack_draw) = self._noise[slot], self._uniforms[slot]
 
+        if self._recorder is not None and self._recorder.lose_all:
+            channel_draw = -1.0
         q, cost = model.stage(before, power, step)
         q = float(q)
         lost = channel_draw < q
@@ -188,24 +196,29 @@ class DoSPowerEnv(gym.Env[Array, Array]):
         if state.error.dot(state.error) > self._nearest_edge_squared:
             diverged = bool((abs(state.error) > interface.box).any())
             np.clip(state.error, -interface.box, interface.box, out=state.error)
+        if self._recorder is not None:
+            self._recorder.add(before, power, channel_draw, noise, diverged)
 
         control = self._feedback[step if model.horizon else 0].dot(self._estimate)
         x = self._plant.next_state(self._x, control, noise)
         if self._may_drift:
             x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)
         self._x, self._estimate, self._step = x, x - state.error, step + 1
-        info = {
+        info = self._info(power, q, lost, diverged, control)
+        if self.render_mode:
+            self._show({"attack": before.attack, "power": power, "delivered": not lost})
+        return interface.observe(state, step + 1), -float(cost), step + 1 == model.horizon, diverged, info
+
+    def _info(self, power: float, q: float, lost: bool, diverged: bool, control: Array) -> dict[str, Any]:
+        return {
             "power": power,
             "drop_probability": q,
             "delivered": not lost,
             "diverged": diverged,
-            "state": x.copy(),
+            "state": self._x.copy(),
             "estimate": self._estimate.copy(),
             "control": control,
         }
-        if self.render_mode:
-            self._show({"attack": before.attack, "power": power, "delivered": not lost})
-        return interface.observe(state, step + 1), -float(cost), step + 1 == model.horizon, diverged, info
 
     def _show(self, sent: dict[str, Any]) -> None:
         self._frames.append({"step": self._step, "state": self._x, "estimate": self._estimate, **sent})

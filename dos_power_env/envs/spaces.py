@@ -16,6 +16,11 @@ _FEW_STATES = 4
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
 
 
+def error_box(model: ErrorModel) -> Array:
+    """The largest size of each entry of the error. An episode that passes it has diverged."""
+    return _BOX * checks.diagonal_scale(model.spread)
+
+
 def power_of_amplitude(amplitude: Lanes, p_max: float) -> Lanes:
     """The amplitude law: −1 sends nothing and 1 sends p_max, with √p linear between."""
     return 0.25 * p_max * (amplitude + 1) ** 2
@@ -94,7 +99,7 @@ class Interface:
 
         self.history = checks.integer("history", history, 0, checks.MAX_HISTORY)
         self.layout = Layout(model.states, model.observe_attack, model.horizon, self.history)
-        self.box = _BOX * checks.diagonal_scale(model.spread)
+        self.box = error_box(model)
         self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
         low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float)
         high = self.layout.pack(self.box, self.peak, 0, (self.peak, self.p_max), float)

@@ -9,14 +9,13 @@ from gymnasium.vector.utils import batch_space
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
-from dos_power_env.envs.ids import scenario_for
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.base import Problem
 from dos_power_env.model import State
 
 _MODES = {mode.value: mode for mode in AutoresetMode} | {mode.name.lower(): mode for mode in AutoresetMode}
 
 
-class DoSPowerVectorEnv(VectorEnv):
+class DoSPowerVectorEnv(Problem, VectorEnv):
     """Many lanes of `DoSPowerEnv`, stepped as one array. See that class for the problem.
 
     All lanes share one seed. A lane's random numbers at a given call do not depend on any lane's actions.
@@ -59,14 +58,14 @@ class DoSPowerVectorEnv(VectorEnv):
         if render_mode is not None:
             raise InputError('the batched environment does not render: pass vectorization_mode="sync"')
         self.num_envs = checks.integer("num_envs", num_envs, 1, checks.MAX_LANES)
-        self.scenario = scenario_for(_problem, scenario, fields)
-        self._model = self.scenario.error_model
-        self.interface = interface = Interface(self._model, action_mode, history)
+        self._set_problem(_problem, scenario, fields, action_mode, history)
+        interface = self.interface
         entries = self.num_envs * interface.layout.size
         checks.integer("num_envs × observation size", entries, 1, checks.MAX_ENTRIES)
         self._limit = None
         if max_episode_steps not in (None, -1):
             self._limit = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
+        self._warn_if_short(self._limit)
         mode = autoreset_mode.value if isinstance(autoreset_mode, AutoresetMode) else autoreset_mode
         self.metadata = {
             "autoreset_mode": _MODES[checks.choice("autoreset_mode", mode, _MODES)],
@@ -79,6 +78,11 @@ class DoSPowerVectorEnv(VectorEnv):
         self._box, self._nearest_edge = interface.box[:, None], interface.box.min()
         self._started = False
 
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """The mode, under the name that Gymnasium's own vector environments give it."""
+        return self.metadata["autoreset_mode"]
+
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
@@ -87,7 +91,8 @@ class DoSPowerVectorEnv(VectorEnv):
         Parameters
         ----------
         seed : int or list of int, optional
-            A list has one entry per lane, and all its entries together seed all lanes.
+            A list has one entry per lane, and all its entries together seed all lanes. So a seed
+            cannot go with a mask that leaves some lanes running.
         options : dict, optional
             `"error"` and `"attack"` pick the start, of all lanes or of each. `"reset_mask"` picks the lanes.
 
@@ -104,26 +109,50 @@ class DoSPowerVectorEnv(VectorEnv):
                 raise checks.refusal("options['reset_mask']", f"{self.num_envs} booleans", mask)
             if not (self._started or mask.all()):
                 raise gym.error.ResetNeeded("reset every lane once before using reset_mask")
-        if isinstance(seed, list | tuple | np.ndarray):  # one per lane, as SyncVectorEnv takes them
-            given = [int(one) for one in seed if one is not None]
-            seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
+        seed = self._one_seed(seed)
+        resets_all = mask is None or mask.all()
+        if seed is not None and not resets_all:
+            raise InputError(
+                "the lanes share one random stream, so a seed cannot go with a reset_mask that leaves some "
+                'running. For a seed per lane, pass vectorization_mode="sync"'
+            )
         super().reset(seed=seed)
         if mask is None or seed is not None or not self._started:
             self._key, self._calls = int(self.np_random.integers(2**63)), 0
             self._rng = np.random.Generator(np.random.SFC64(self._key))
-        self._restart(mask if self._started else None, options)
+            self._last_start, self._repeats = np.full(self.num_envs, -1), np.zeros(self.num_envs, int)
+        self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
+        if self._recorder is not None and not self._recorder.started:
+            self._recorder.start([])
         return self._observe(), {}
 
-    def _restart(self, mask: Array | None, options: dict[str, Any]) -> None:
-        # Starts are drawn for all lanes, from a stream keyed by the call. So one lane's restart does not
-        # change another's random numbers.
-        rng = np.random.default_rng([self._key, self._calls])
-        first = self.interface.start(rng, self.num_envs, options)
-        if mask is None:
-            self._state, self._started = first, True
-            self._steps, self._ended = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
-        lanes = np.arange(self.num_envs) if mask is None else np.flatnonzero(mask)
-        self._place(lanes, first.take(lanes))
+    def _one_seed(self, seed: Any) -> Any:
+        if not isinstance(seed, list | tuple | np.ndarray):
+            return seed
+        if len(seed) != self.num_envs:
+            raise checks.refusal("seed", f"one number, or a list with one per lane ({self.num_envs})", seed)
+        given = [int(one) for one in seed if one is not None]
+        return int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
+
+    def _restart(self, lanes: Array, options: dict[str, Any]) -> None:
+        # Starts are drawn for all lanes, from a stream keyed by the call and by how often the lane has
+        # started since it. So one lane's restart does not change another's random numbers.
+        repeats = np.where(self._last_start[lanes] == self._calls, self._repeats[lanes] + 1, 0)
+        for repeat in np.unique(repeats).tolist():
+            key = [self._key, self._calls, repeat] if repeat else [self._key, self._calls]
+            first = self.interface.start(np.random.default_rng(key), self.num_envs, options)
+            if not self._started:
+                self._state, self._started = first, True
+                self._steps, self._ended = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
+            chosen = lanes[repeats == repeat]
+            self._place(chosen, first.take(chosen))
+        self._last_start[lanes], self._repeats[lanes] = self._calls, repeats
+
+    def current_state(self) -> tuple[State, Array]:
+        """Every lane's state and step."""
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset() first")
+        return self._state, self._steps.copy()
 
     def _place(self, lanes: Array, first: State) -> None:
         """Begin new episodes in these lanes."""
@@ -185,25 +214,30 @@ class DoSPowerVectorEnv(VectorEnv):
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
             ended, stepped = self._ended.copy(), ~self._ended
             final = self._final(ended, info)
-            self._restart(ended, {})
+            self._restart(np.flatnonzero(ended), {})
         return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
 
     def _advance(
         self, power: Array, noise: Array, channel_draws: Array, attack_draws: Array
     ) -> tuple[Array, Array, Array, dict[str, Array]]:
-        model = self._model
-        q, cost = model.stage(self._state, power, self._steps)
+        model, before, recorder, limit = self._model, self._state, self._recorder, self._limit
+        if recorder is not None and recorder.lose_all:
+            channel_draws = np.full(self.num_envs, -1.0)
+        q, cost = model.stage(before, power, self._steps)
         lost = channel_draws < q
-        self._state = model.advance(self._state, power, lost, noise, attack_draws)
+        self._state = model.advance(before, power, lost, noise, attack_draws)
         error = self._state.error
         diverged = np.zeros(self.num_envs, bool)
         if max(error.max(), -error.min()) > self._nearest_edge:
             diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
             np.clip(error, -self._box, self._box, out=error)
+        if recorder is not None:
+            recorder.add(before, power, channel_draws, noise, diverged)
+            limit = None
         self._steps += 1
         self._calls += 1
         terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
-        truncated = diverged.copy() if self._limit is None else diverged | (self._steps >= self._limit)
+        truncated = diverged.copy() if limit is None else diverged | (self._steps >= limit)
         info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
         return -cost, terminated, truncated, info
 

@@ -33,6 +33,12 @@ class State(NamedTuple):
     past: Array  # [(attack, power), steps back, lanes], newest first
     age: Lanes  # packets lost since the last delivery, or since the start
 
+    @classmethod
+    def of(cls, error: Array, attack: Array, history: int = 0) -> State:
+        """These errors and attacks, with nothing remembered."""
+        zeros = np.zeros(len(attack), int)
+        return cls(error, attack, zeros, np.zeros((2, history, len(attack))), zeros)
+
     def take(self, lanes: Array) -> State:
         """The state of these lanes, given by index."""
         return State(*(field.take(lanes, axis=-1) for field in self))

@@ -16,6 +16,7 @@ class Part:
     """An immutable part of a scenario, which a file names by its `kind` and its constructor's arguments."""
 
     kind: ClassVar[str]
+    _needs_its_arguments = True  # to tell two of its kind apart
 
     def to_dict(self) -> dict[str, Any]:
         """Describe this object as a scenario file does.
@@ -27,6 +28,8 @@ class Part:
         """
         fields: dict[str, Any] = {"kind": self.kind}
         for name in inspect.signature(type(self)).parameters:
+            if self._needs_its_arguments and not hasattr(self, name):
+                raise InputError(f"{type(self).__name__} must store its argument {name} as self.{name}")
             value = getattr(self, name, None)
             if value is not None:
                 fields[name] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,8 +1,10 @@
 """A cost, together with the method that gave it and its error."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dos_power_baselines._lib import for_stdout
 from dos_power_env.model import ErrorModel
 
 
@@ -42,6 +44,17 @@ class Cost:
         Means over time, weighted by γᵏ as the cost is.
     note : str
         Warns of a figure that needs care.
+    gap : Estimate or None
+        J over the cost of the `reference`, minus 1. `rollout_cost` gives it wherever it can, and
+        `expected_cost` when it is passed an `optimum`.
+    reference : str
+        `"optimum"`, `"fitted policy"` or `"lower bound"`. Against the last, the true gap is at most `gap`.
+    bracket_width : float
+        For a fitted policy, the most by which it may itself be above the optimum, as a fraction.
+    episodes, diverged : int or None
+        How many episodes were run, and how many of them left the observation box and were cut short.
+    ordinary : Estimate or None
+        Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
     """
 
     value: float
@@ -51,10 +64,41 @@ class Cost:
     mean_power: float | None = None
     drop_rate: float | None = None
     note: str = ""
+    gap: Estimate | None = None
+    reference: str = ""
+    bracket_width: float = 0.0
+    episodes: int | None = None
+    diverged: int | None = None
+    ordinary: Estimate | None = None
+    # J on each grid. Two costs share most of their discretisation error, and it cancels in their ratio.
+    by_grid: tuple[float, ...] = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
+        return for_stdout(self._text())
+
+    def _text(self) -> str:
         remarks = f"{self.method}; {self.note}" if self.note else self.method
-        return f"{self.value:.7g} ± {self.error:.2g} ({remarks})"
+        text = f"{self.value:.7g} ± {self.error:.2g} ({remarks})"
+        if self.ordinary is not None:
+            text += f"; over ordinary episodes, {self.ordinary.value:.4g} ± {self.ordinary.error:.2g}"
+        if self.gap is None or not math.isfinite(self.gap.value):
+            return text
+        gap = percent(*self.gap)
+        if self.reference == "fitted policy":
+            return f"{text}; gap {gap} to the fitted policy, which is within {self.bracket_width:.2%} of J*"
+        return f"{text}; gap at most {gap}" if self.reference == "lower bound" else f"{text}; gap {gap}"
+
+
+def percent(value: float, error: float | None = None) -> str:
+    """A gap, to three decimals if its error is that small. The error is rounded up, so that it covers."""
+    if not math.isfinite(value):
+        return "infinite"
+    decimals = 3 if error is not None and error < 1e-4 else 2
+    style = f".{decimals}f" if max(abs(value), error or 0) < 1e4 else ".2e"
+    text = f"{round(100 * value, decimals) + 0.0:{style}}%"
+    if error is None:
+        return text
+    return f"{text} ± {math.ceil(min(10 ** (2 + decimals) * error, 1e300)) / 10**decimals:{style}}%"
 
 
 class Sums(NamedTuple):
@@ -72,7 +116,7 @@ def make_cost(model: ErrorModel, sums: Sums, error: float, method: str, note: st
 
 
 def infinite_cost(method: str, error: float = 0.0, note: str = "") -> Cost:
-    return Cost(float("inf"), error, method, float("inf"), note=note)
+    return Cost(math.inf, error, method, math.inf, note=note)
 
 
 def effort(states: int) -> float:

@@ -37,14 +37,14 @@ class Scheduler:
             if raised_inside_policy:
                 raise
             raise InputError(
-                f"a policy must take (e, a, step), and then past if it has a history: {error}"
+                f"a policy must take (e, a, step), and then past if it has a history: {error}. "
+                "For a function of the observation, use rollout_cost(env, agent)"
             ) from None
         return _checked_powers(answer, state, step).clip(0, self.model.channel.radio.p_max)
 
     def send_at(self, error: Array, attack: Array, step: int) -> Array:
         """The power at these errors and attacks, with nothing in the history."""
-        zeros = np.zeros(len(attack), int)
-        return self.send(State(error, attack, zeros, np.zeros((2, self.history, len(attack))), zeros), step)
+        return self.send(State.of(error, attack, self.history), step)
 
     def mean_response(self, chain: Chain, error: Array, step: int) -> tuple[Array, Array]:
         """The mean power and the mean drop probability at each error: two arrays [modes, lanes]."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array, checks
+from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import excited
 from dos_power_env.model import ErrorModel, gaussian
@@ -31,16 +32,20 @@ class EpisodeSums(NamedTuple):
     power: Array
     drops: Array
     mass: Array  # of the number 1, whose expected sum is known
+    excess: Array  # of the answer key's excess cost, if there is a key
 
 
 class Episodes:
     """One batch of episodes. `offsets` is the law from which to draw the start in a replayed record."""
 
-    def __init__(self, scheduler: Scheduler, lanes: int, offsets: Array | None, key: list[int]) -> None:
-        self.scheduler, self.lanes = scheduler, lanes
+    def __init__(
+        self, scheduler: Scheduler, lanes: int, offsets: Array | None, seed: list[int], key: AnswerKey | None
+    ) -> None:
+        self.scheduler, self.lanes, self.key = scheduler, lanes, key
         self.model = model = scheduler.model
-        self.common = np.random.default_rng(key)  # the same draws for every policy
-        self.dice = np.random.default_rng([*key, 1])  # for choices among this policy's branches
+        self.common = np.random.default_rng(seed)  # the same draws for every policy
+        self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
+        self.inner = np.random.default_rng([*seed, 2])  # for the answer key; common too
         normals, u = self.common.standard_normal((model.states, lanes)), self.common.random(lanes)
         self.likelihood_ratio = np.ones(lanes)
         if offsets is not None:
@@ -78,7 +83,11 @@ class Episodes:
         """Ask for each branch's power, and add this step to the sums."""
         power = self.scheduler.send(self.state, step)
         q, cost = self.model.stage(self.state, power, step)
-        for total, values in zip(self.sums, (cost, power, q, 1.0), strict=True):
+        excess: Array = np.zeros(1)
+        if self.key is not None:
+            noise = self.key.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
+            excess = self.key.excess(self.state, power, step, noise)
+        for total, values in zip(self.sums, (cost, power, q, np.ones(1), excess), strict=True):
             total += self._per_episode(self.weight * values)
         self.work += self.episode.size + self.lanes // 8
         return power, q

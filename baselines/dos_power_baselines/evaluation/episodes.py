@@ -19,19 +19,24 @@ class Step(NamedTuple):
     power: Array
     q: Array
     cost: Array
+    channel_draw: Array
     lost: Array
     noise: Array
+    next_error: Array
 
 
-def run_episodes(scheduler: Scheduler, lanes: int, steps: int, rng: np.random.Generator) -> Iterator[Step]:
-    """The random numbers drawn do not depend on the policy."""
+def run_episodes(
+    scheduler: Scheduler, lanes: int, steps: int, rng: np.random.Generator, lose_all: bool = False
+) -> Iterator[Step]:
+    """The random numbers drawn do not depend on the policy. With `lose_all`, no packet arrives."""
     model = scheduler.model
     state = model.draw_start(rng, lanes, scheduler.history)
     for step in range(steps):
         power = scheduler.send(state, step)
         q, cost = model.stage(state, power, step)
         noise, (channel_draws, attack_draws) = gaussian(rng, model.noise_root, lanes), rng.random((2, lanes))
-        lost = channel_draws < q
-        yield Step(state, power, q, cost, lost, noise)
-        state = model.advance(state, power, lost, noise, attack_draws)
-        state.error.clip(-LARGEST, LARGEST, out=state.error)
+        lost = np.ones(lanes, bool) if lose_all else channel_draws < q
+        following = model.advance(state, power, lost, noise, attack_draws)
+        following.error.clip(-LARGEST, LARGEST, out=following.error)
+        yield Step(state, power, q, cost, channel_draws, lost, noise, following.error)
+        state = following

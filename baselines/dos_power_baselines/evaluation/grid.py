@@ -12,6 +12,7 @@ several grids, and their disagreement is its error.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ class GridResult(NamedTuple):
     stopping_error: float
     iterations: int
     futures: list[Array]  # for each step, spline coefficients [modes, nodes] of c − eᵀMe as a function of Ae
+    fresh: Array  # E G(w), [steps, modes]
 
 
 class _Backup(NamedTuple):
@@ -74,16 +76,16 @@ class _Iteration:
 
     def backward(self, horizon: int) -> GridResult:
         future, later = self.no_future, np.zeros(_QUANTITIES)
-        futures = [future[:, _COST]]
+        futures, fresh_costs = [future[:, _COST]], np.zeros((horizon, self.rule.chain.modes))
         for step in reversed(range(1, horizon)):
             _, fresh, future = self.back_up(step, future)
-            mean_fresh = self.law @ fresh
+            mean_fresh, fresh_costs[step] = self.law @ fresh, fresh[:, _COST]
             later = self.model.gamma * (mean_fresh + later)
             # Far from the horizon the price stops changing, and the steps can share one array.
             settled = np.allclose(future[:, _COST], futures[-1], rtol=1e-12, atol=1e-12 * mean_fresh[_COST])
             futures.append(futures[-1] if settled else future[:, _COST].copy())
         first = self.law @ (self.back_up(0, future).relative @ self.grid.start)
-        return GridResult(self.grid, Sums(*(first + later)), 0.0, horizon, futures[::-1])
+        return GridResult(self.grid, Sums(*(first + later)), 0.0, horizon, futures[::-1], fresh_costs)
 
     def fixed_point(self, limit: int) -> GridResult:
         model, future = self.model, self.no_future
@@ -99,7 +101,8 @@ class _Iteration:
                 break
             if iteration > 10 and changes[-1] < _TOLERANCE:
                 stopping_error = abs(sums.cost) * _remaining_change(changes)
-                return GridResult(self.grid, sums, stopping_error, iteration, [future[:, _COST]])
+                futures, fresh_costs = [future[:, _COST]], fresh[None, :, _COST]
+                return GridResult(self.grid, sums, stopping_error, iteration, futures, fresh_costs)
         raise ConvergenceError(
             f"the grid iteration did not converge in {iteration} steps: it still changes by {changes[-1]:.2g}"
         )
@@ -129,7 +132,8 @@ def iterate_on_grids(
     error = disagreement + finest.stopping_error + _TABLE_ERROR * abs(value)
     if not math.isfinite(error):
         raise ConvergenceError("the cost on the grid overflows")
-    return make_cost(model, finest.sums._replace(cost=max(value, 0.0)), error, "grid"), finest
+    cost = make_cost(model, finest.sums._replace(cost=max(value, 0.0)), error, "grid")
+    return replace(cost, by_grid=tuple(float(result.sums.cost) for result in results)), finest
 
 
 def grid_cost(scheduler: Scheduler, limit: int) -> Cost:

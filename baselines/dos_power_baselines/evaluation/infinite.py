@@ -29,6 +29,7 @@ _STEPS, _WARM_UP = 256, 32
 _LANES = 256
 _COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
 _FINE_NODES = 2_000
+_SHOWN_STATES = 6
 
 
 def diverges(scheduler: Scheduler) -> bool:
@@ -45,6 +46,49 @@ def diverges(scheduler: Scheduler) -> bool:
     if near_the_limit and not has_few_levels(model) and law_of(model).levels.size <= _FINE_NODES:
         q = _persistence(scheduler, law_of(model))
     return growth * q >= 1
+
+
+def why_infinite(scheduler: Scheduler) -> str:
+    """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
+    model, growth = scheduler.model, growth_per_loss(scheduler.model)
+    if not enough_power(model):
+        return "p_max is not enough against this attack: `dos-power check` gives the least that would do"
+    reason = (
+        f"Each further loss multiplies the discounted cost by γρ(A)² = {growth:.3g}, so the drop rate must "
+        f"stay below {1 / growth:.3g} at large errors, which Gaussian noise reaches sooner or later"
+    )
+    place = _place_of_giving_up(scheduler)
+    if place is None:
+        return f"the policy drops too many packets however large the error is. {reason}. Send more power"
+    error, power, q = place
+    shown = [f"{x:.3g}" if abs(x) > 1e-3 * np.abs(error).max() else "0" for x in error[:_SHOWN_STATES]]
+    listed = ", ".join(shown if len(error) <= _SHOWN_STATES else [*shown, "…"])
+    return (
+        f"the policy gives up at e = ({listed}) "
+        f"and beyond, where it sends {power:.2g} and drops {q:.0%}. {reason}. Train on DoSPowerScaled-v0, or "
+        "send p_max whenever the error is large"
+    )
+
+
+def _place_of_giving_up(scheduler: Scheduler) -> tuple[Array, float, float] | None:
+    """The smallest error, along the fastest modes, beyond which the drop rate stays too high.
+
+    The mean power and drop rate there come with it. None if the rate is too high at every size.
+    """
+    model, rng = scheduler.model, np.random.default_rng(0)
+    step, far = next(_far_errors(model, 16, rng))
+    attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
+    shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
+    errors = far[:, :, None] * shrinking  # [states, directions, sizes]
+    rows = np.repeat(errors.reshape(model.states, -1), len(attacks), axis=1)
+    power = scheduler.send_at(rows, np.resize(attacks, rows.shape[1]), step).reshape(*errors.shape[1:], -1)
+    q = model.channel.drop_probability(power, attacks).mean(axis=2)
+    holds = growth_per_loss(model) * q < 1
+    if not holds.any():
+        return None
+    worst = int(q[:, 0].argmax())
+    nearest = max(int(holds[worst].argmax()) - 1, 0) if holds[worst].any() else len(shrinking) * 3 // 4
+    return errors[:, worst, nearest], float(power[worst, nearest].mean()), float(q[worst, nearest])
 
 
 def _far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Iterator[tuple[int, Array]]:

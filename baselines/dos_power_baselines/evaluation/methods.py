@@ -1,12 +1,15 @@
 """The choice of a method that needs no sampling."""
 
+import math
+from dataclasses import replace
+
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.cost import ConvergenceError, Cost, infinite_cost
 from dos_power_baselines.core.grid import fits_grid
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.evaluation.grid import grid_cost
-from dos_power_baselines.evaluation.infinite import diverges
+from dos_power_baselines.evaluation.infinite import diverges, why_infinite
 from dos_power_baselines.evaluation.probe import grid_obstacle
 
 METHODS = ("auto", "closed-form", "grid", "monte-carlo")
@@ -21,7 +24,9 @@ def cost_without_sampling(scheduler: Scheduler, method: str) -> Cost | None:
     model = scheduler.model
     known_law = model.attack.chain() is not None
     if method in ("auto", "closed-form") and known_law and scheduler.ignores_error:
-        return closed_form_cost(scheduler)
+        cost = closed_form_cost(scheduler)
+        diverged = math.isinf(cost.value) and model.horizon is None
+        return replace(cost, note=why_infinite(scheduler)) if diverged else cost
     if method == "closed-form":
         raise InputError(
             "the closed form needs a constant power or drop rate, and an i.i.d. or Markov attack"
@@ -30,7 +35,7 @@ def cost_without_sampling(scheduler: Scheduler, method: str) -> Cost | None:
     if method == "grid" and not grid_applies:
         raise InputError("the grid needs one or two states, and an i.i.d. or Markov attack")
     if diverges(scheduler):
-        return infinite_cost("growth-rate")
+        return infinite_cost("growth-rate", note=why_infinite(scheduler))
     if method == "grid":
         if obstacle := grid_obstacle(scheduler):
             raise InputError(f'the grid cannot score a policy that {obstacle}: use method="monte-carlo"')

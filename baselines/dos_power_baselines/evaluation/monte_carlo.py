@@ -3,8 +3,10 @@
 Every policy meets the same random numbers in the same episode, so differences are paired.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +14,15 @@ import numpy as np
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, Sums, effort, infinite_cost, make_cost
 from dos_power_baselines.core.intervals import HEAVY_TAIL, has_heavy_tail, mean_with_error
+from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import growth_per_loss
 from dos_power_baselines.evaluation.branches import Episodes, EpisodeSums
 from dos_power_env.model import ErrorModel
 
 _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
+# A gap must also be known to this share of itself, plus a floor.
+_GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.01, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _ENTRIES = 100  # into each mode of the attack, before the interval is believed
 
@@ -27,44 +32,73 @@ class Sample(NamedTuple):
     episodes: Array  # each episode's estimate of J
 
 
-def monte_carlo(schedulers: Sequence[Scheduler], seed: int, episodes: int | None) -> list[Sample]:
-    """Sample until every cost is known to 0.3% or the budget is spent, or for a given number of episodes."""
+def monte_carlo(
+    schedulers: Sequence[Scheduler], seed: int, episodes: int | None, key: AnswerKey | None = None
+) -> list[Sample]:
+    """Sample until every cost is known well enough or the budget is spent, or for this many episodes.
+
+    With an answer key, each policy's regret is summed too, and gives the cost where it is the more exact.
+    """
     model = schedulers[0].model
-    lanes = int(np.clip(20_000 / model.duration / effort(model.states), 128, 2_048))
+    lanes = int(
+        np.clip(20_000 / model.duration / effort(model.states) / (key.effort if key else 1), 128, 2_048)
+    )
     offsets = _offset_law(model)
+    keys = [key if key is not None and key.can_score(scheduler.model) else None for scheduler in schedulers]
     batches: list[list[EpisodeSums]] = [[] for _ in schedulers]
     done, work = 0, 0.0
-    while True:
+    for number in itertools.count():
         size = lanes if episodes is None else min(lanes, episodes - done)
-        for scheduler, results in zip(schedulers, batches, strict=True):
-            batch = Episodes(scheduler, size, offsets, key=[seed, 3, len(results)])
-            results.append(batch.run())
-            work += batch.work * effort(model.states) / len(schedulers)
+        batch_seed, baseline = [seed, 3, number], np.zeros(size)
+        if key is not None and not key.exact:
+            baseline = Episodes(key.scheduler, size, offsets, batch_seed, key).run().excess
+        for scheduler, own_key, results in zip(schedulers, keys, batches, strict=True):
+            batch = Episodes(scheduler, size, offsets, batch_seed, own_key)
+            sums = batch.run()
+            results.append(sums._replace(excess=sums.excess - baseline))
+            work += batch.work * effort(model.states) * (own_key.effort if own_key else 1) / len(schedulers)
         done += size
         if episodes in (None, done):
-            samples = [_summary(model, EpisodeSums(*np.hstack(results))) for results in batches]
+            totals = [EpisodeSums(*np.hstack(results)) for results in batches]
+            samples = [_summary(model, *pair) for pair in zip(totals, keys, strict=True)]
             if episodes or work > _BUDGET or all(_settled(sample.cost) for sample in samples):
-                return samples
+                break
+    return samples
 
 
 def _settled(cost: Cost) -> bool:
-    return math.isinf(cost.error) or (cost.error <= _TOLERANCE * cost.value and not cost.note)
+    if math.isinf(cost.error):
+        return True
+    if cost.note:
+        return False
+    if cost.gap is None:
+        return cost.error <= _TOLERANCE * cost.value
+    floor = _GAP_FLOOR_FITTED if cost.reference == "fitted policy" else _GAP_FLOOR
+    return cost.gap.error <= min(_TOLERANCE * (1 + cost.gap.value), floor + _GAP_TOLERANCE * cost.gap.value)
 
 
-def _summary(model: ErrorModel, sums: EpisodeSums) -> Sample:
-    costs, mass = sums.cost, sums.mass
-    if not np.isfinite(costs).all():
+def _summary(model: ErrorModel, sums: EpisodeSums, key: AnswerKey | None) -> Sample:
+    if not (np.isfinite(sums.cost).all() and np.isfinite(sums.excess).all()):
         note = "the error overflowed before the sum converged: the cost is infinite or astronomically large"
-        return Sample(infinite_cost("monte-carlo", math.inf, note), costs)
-    # The mass is a control variate: its mean is known, and it carries the noise of roulette and reweighting.
-    if mass.var() > 1e-20 * model.duration**2:
-        costs = costs - np.mean((mass - mass.mean()) * costs) / mass.var() * (mass - model.duration)
+        return Sample(infinite_cost("monte-carlo", math.inf, note), sums.cost)
+    costs = _without_mass_noise(model, sums.cost, sums.mass)
+    power, drops = (model.duration * total.sum() / sums.mass.sum() for total in (sums.power, sums.drops))
     value, error = mean_with_error(costs)
-    scatter_is_rounding = error <= 1e-6 * value
+    cost = make_cost(model, Sums(value, power, drops), error + 1e-10 * value, "monte-carlo")
+    if key is not None:
+        excess = _without_mass_noise(model, sums.excess, sums.mass)
+        if mean_with_error(excess).error < error:
+            cost, costs = key.cost_from_excess(cost, mean_with_error(excess)), key.cost.value + excess
+    scatter_is_rounding = mean_with_error(costs).error <= 1e-6 * cost.value
     note = "" if scatter_is_rounding else _doubt(model, costs)
-    power, drops = (model.duration * total.sum() / mass.sum() for total in (sums.power, sums.drops))
-    cost = make_cost(model, Sums(value, power, drops), error + 1e-10 * value, "monte-carlo", note)
-    return Sample(cost, costs)
+    return Sample(replace(cost, note=note, episodes=len(costs)), costs)
+
+
+def _without_mass_noise(model: ErrorModel, values: Array, mass: Array) -> Array:
+    """The mass is a control variate: its mean is known, and it carries the noise of the reweighting."""
+    if mass.var() <= 1e-20 * model.duration**2:
+        return values
+    return values - np.mean((mass - mass.mean()) * values) / mass.var() * (mass - model.duration)
 
 
 def _doubt(model: ErrorModel, costs: Array) -> str:

@@ -1,31 +1,41 @@
 """Adapters between policies and objects with Stable-Baselines3's `predict`."""
 
-import inspect
+import copy
 from typing import Any
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.policies.models import USE_ROLLOUTS, predict_options, require_plain_training
 from dos_power_env import Scenario
+from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import Interface
 
 
 class _FromPredictor:
-    def __init__(self, interface: Interface, model: Any) -> None:
-        self._interface, self._model, self.history = interface, model, interface.history
-        parameters = inspect.signature(model.predict).parameters.values()
-        asks = any(p.name == "deterministic" or p.kind is p.VAR_KEYWORD for p in parameters)
-        self._options = {"deterministic": True} if asks else {}
+    def __init__(self, interface: Interface, model: Any, features: Features | None) -> None:
+        self._interface, self._model, self._features = interface, model, features
+        self._options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
+        self.history = interface.history
 
     def __call__(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
         interface = self._interface
         error = np.clip(e, -interface.box, interface.box).T
+        observations = interface.layout.pack(error, a, step, np.transpose(past))
         answer = self._model.predict(
-            interface.layout.pack(error, a, step, np.transpose(past)), **self._options
+            self._features(observations) if self._features else observations, **self._options
         )
+        if isinstance(answer, tuple) and len(answer) == 2 and _is_memory(answer[1]):
+            raise InputError(
+                f"the model's predict returns a state, which cannot be carried here. {USE_ROLLOUTS}"
+            )
         actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float).reshape(-1)
         return interface.power(actions.clip(interface.low, interface.high), a)
+
+
+def _is_memory(state: Any) -> bool:
+    return state is not None and not (isinstance(state, tuple | list | dict) and not state)
 
 
 def from_predictor(
@@ -37,7 +47,8 @@ def from_predictor(
     ----------
     scenario : Scenario
     model : object
-        Has `predict(observations, deterministic=True)`, and acts in the environment with no wrappers.
+        Has `predict(observations, deterministic=True)`, and keeps no state. It acts in the plain
+        environment or, if its `observation_space` says so, behind `ScaleObservation`.
     action_mode, history
         Those of the environment that the model was trained in.
 
@@ -47,38 +58,40 @@ def from_predictor(
         A policy `(e, a, step) -> power`.
     """
     interface = Interface(Scenario.load(scenario).error_model, action_mode, history)
-    seen, actions = getattr(model, "observation_space", None), getattr(model, "action_space", None)
-    if seen is not None and seen.shape != interface.observation_space.shape:
-        raise InputError(
-            f"the model takes observations of shape {seen.shape}, and this scenario gives "
-            f"{interface.observation_space.shape}. If it was trained on this problem with a history, use "
-            "from_predictor(scenario, model, history=...); if behind a wrapper, apply that in its predict"
-        )
-    if actions is not None and actions != interface.action_space:
-        raise InputError(
-            f"the model acts in {actions}, but action_mode={action_mode!r} is {interface.action_space}. "
-            "Name its mode with from_predictor(scenario, model, action_mode=...)"
-        )
-    return _FromPredictor(interface, model)
+    features = Features.of(interface.model, interface.history)
+    require_plain_training(model, interface, features.space)
+    scaled = getattr(model, "observation_space", None) == features.space
+    return _FromPredictor(interface, model, features if scaled else None)
 
 
 class _Predictor:
     def __init__(self, interface: Interface, scheduler: Scheduler) -> None:
         self._interface, self._scheduler = interface, scheduler
         self.observation_space, self.action_space = interface.observation_space, interface.action_space
+        self._counts_steps = False
+
+    def with_clock(self) -> "_Predictor":
+        """A copy that counts the steps in its state, for lanes that all start together."""
+        clocked = copy.copy(self)
+        clocked._counts_steps = self._interface.model.horizon is None  # noqa: SLF001  (a copy of itself)
+        return clocked
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, int | None]:
         size, shape = self._interface.layout.size, np.shape(observation)
         if shape[-1:] != (size,):
             raise InputError(f"an observation must have {size} entries, got shape {shape}")
         seen, steps = self._interface.unpack(np.reshape(observation, (-1, size)))
-        power = np.empty(len(steps))
+        power, next_state = np.empty(len(steps)), None
+        if self._counts_steps:
+            steps, next_state = steps + (state or 0), (state or 0) + 1
         for step in np.unique(steps):
             lanes = np.flatnonzero(steps == step)
             power[lanes] = self._scheduler.send(seen.take(lanes), int(step))
-        return self._interface.action(power, seen.attack).astype(np.float32).reshape(*shape[:-1], 1), None
+        return self._interface.action(power, seen.attack).astype(np.float32).reshape(
+            *shape[:-1], 1
+        ), next_state
 
 
 def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str = "amplitude") -> _Predictor:

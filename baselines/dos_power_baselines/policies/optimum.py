@@ -2,25 +2,20 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.cost import Cost, Estimate, infinite_cost
+from dos_power_baselines.core.cost import Cost, Estimate
 from dos_power_baselines.core.grid import fits_grid
-from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import require_enough_power
-from dos_power_baselines.evaluation.infinite import diverges
-from dos_power_baselines.evaluation.monte_carlo import monte_carlo
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.solvers.bound import Bracket, Precision, bracket, lower_end
-from dos_power_baselines.solvers.fit import solve_by_fit
-from dos_power_baselines.solvers.grid import solve_on_grid
-from dos_power_baselines.solvers.price import Prices, PriceTable
+from dos_power_baselines.solvers.bound import Precision, lower_end
+from dos_power_baselines.solvers.keys import FittedKey, GridKey, PriceKey
+from dos_power_baselines.solvers.price import PriceTable
 from dos_power_env import Scenario
+from dos_power_env.model import State
 
 _THOROUGH = Precision(tolerance=1.5e-3, budget=5e7)
 _QUICK = Precision(tolerance=5e-3, budget=1e6)  # beside the grid's optimum, the bound is only a cross-check
@@ -54,27 +49,27 @@ class ValueIteration:
     >>> optimum = ValueIteration(Scenario())
     >>> round(optimum.cost.value, 4), optimum([[0.1, 0.0]], [0.0], 0).round(4)
     (2.195, array([0.3191]))
+    >>> optimum.regret([[0.1, 0.0]], 0.5, power=[0.0, 1.0]).round(3)
+    array([0.441, 0.329])
     """
 
     def __init__(
         self, scenario: Scenario, *, method: str = "auto", seed: int = 0, max_iterations: int = 5_000
     ) -> None:
         self.scenario = Scenario.load(scenario)
-        self._model = model = self.scenario.error_model
-        self._seed = checks.integer("seed", seed, 0, 2**63)
+        model, seed = self.scenario.error_model, checks.integer("seed", seed, 0, 2**63)
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
-        self._table = PriceTable(model)
+        table = PriceTable(model)
         require_enough_power(model)
         if checks.choice("method", method, ("auto", "grid", "fit")) == "grid" and not fits_grid(model):
             raise InputError(f'the grid holds one or two states, got {model.states}: use method="fit"')
         self.method = "grid" if method != "fit" and fits_grid(model) else "fit"
-        self._prices: Prices
+        self.key: PriceKey
         if self.method == "grid":
-            self._prices, self._grid_cost, self.iterations = solve_on_grid(model, limit)
-            self.converged = True
+            self.key = GridKey(table, seed, limit, _QUICK)
         else:
-            fitted = solve_by_fit(self._table, self._seed, min(limit, _FIT_ITERATIONS))
-            self._prices, self.iterations, self.converged = fitted
+            self.key = FittedKey(table, seed, min(limit, _FIT_ITERATIONS), _THOROUGH)
+        self.iterations, self.converged = self.key.iterations, self.key.converged
         if not self.converged:
             warnings.warn(
                 f"the fitted price did not converge in {self.iterations} iterations: "
@@ -97,46 +92,85 @@ class ValueIteration:
         ndarray
             Shaped [N], or [N, levels] under a Markov attack.
         """
-        prices = self._prices(lanes_last(self.scenario, e, step), step)
+        prices = self.key.prices(lanes_last(self.scenario, e, step), step)
         return prices[0] if len(prices) == 1 else prices.T
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        attack, noise_power = np.asarray(a, dtype=float), self.scenario.noise_power
-        prices = self._prices(lanes_last(self.scenario, e, step), step)
-        if len(prices) > 1:  # the nearest level, on the scale that the channel feels
-            ratios = (attack + noise_power) / (self._table.chain.levels + noise_power)
-            prices = np.take_along_axis(prices, np.abs(np.log(ratios)).argmin(axis=0)[None], axis=0)
-        return self._table.power(prices[0], attack)
+        return self.key.best_power(self._state(e, a, step), step)
 
-    @cached_property
-    def _ends(self) -> Bracket:
-        return bracket(self._table, self._prices, self._seed, _QUICK if self.method == "grid" else _THOROUGH)
+    def value(self, e: Any, a: Any, step: int = 0) -> Array:
+        """The least cost from here on, V*. A critic that learns returns should find minus this.
 
-    @cached_property
+        Parameters
+        ----------
+        e : array_like
+            Errors, shaped [N, states].
+        a : array_like
+            The attack's power for each error. It is ignored if the scenario hides the attack.
+        step : int
+
+        Returns
+        -------
+        ndarray
+            Shaped [N]. With more than two states it is approximate, as the fitted price is.
+        """
+        return self.key.value(self._state(e, a, step), step)
+
+    def q_value(self, e: Any, a: Any, power: Any, step: int = 0) -> Array:
+        """The cost Q* of sending this power now and the best power from then on.
+
+        Parameters
+        ----------
+        e, a, step
+            As for `value`.
+        power : array_like
+            One for each error. It is clipped as the environment clips it.
+
+        Returns
+        -------
+        ndarray
+            Shaped [N].
+        """
+        return self.value(e, a, step) + self.regret(e, a, power, step)
+
+    def regret(self, e: Any, a: Any, power: Any, step: int = 0) -> Array:
+        """Q* − V*: what sending this power costs above the best. Its discounted sum has the mean J − J*.
+
+        Parameters
+        ----------
+        e, a, power, step
+            As for `q_value`.
+
+        Returns
+        -------
+        ndarray
+            Shaped [N], and never negative.
+        """
+        powers = checks.array("power", power).ravel().clip(0, self.scenario.p_max)
+        return self.key.regret(self._state(e, a, step, len(powers)), powers, step)
+
+    def _state(self, e: Any, a: Any, step: int, lanes: int = 1) -> State:
+        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
+        sizes = {error.shape[1], len(attack), lanes}
+        if len(sizes - {1}) > 1:
+            raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
+        lanes = max(sizes - {1}, default=1)
+        return State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+
+    @property
     def cost(self) -> Cost:
         """This policy's cost."""
-        if self.method == "grid":
-            return self._grid_cost
-        scheduler = Scheduler(self._model, self)
-        if diverges(scheduler):
-            return infinite_cost("growth-rate")
-        # The bracket has the more exact cost. A short run of the evaluator adds the power and the drop rate.
-        ((rough, _),) = monte_carlo([scheduler], self._seed, episodes=1_000)
-        if not np.isfinite(rough.value):
-            return rough
-        value, error = self._ends.upper
-        return replace(rough, value=value, error=error, total=value + self._model.offset)
+        return self.key.cost
 
     @property
     def lower_bound(self) -> Estimate:
         """A bound on J* from below, with its 95% half-width."""
-        return self._ends.lower
+        return self.key.ends.lower
 
     @property
     def bracket(self) -> tuple[float, float]:
         """(low, high): J* lies between, to the grid's error or with 95% confidence."""
-        low = self.cost if self.method == "grid" else self.lower_bound
-        return max(low.value - low.error, 0.0), self.cost.value + self.cost.error
+        return self.key.bracket
 
     def gap(self, cost: Cost) -> Estimate | None:
         """How far a cost is above the optimum.
@@ -152,14 +186,7 @@ class ValueIteration:
             J / J* − 1, measured from this policy's cost, with an error that covers the whole bracket. None if
             J* may be zero.
         """
-        low, high = self.bracket
-        if not 0 < low <= high < np.inf:
-            return None
-        if not np.isfinite(cost.value):
-            return Estimate(np.inf, 0.0)
-        ratio = cost.value / self.cost.value
-        most, least = (cost.value + cost.error) / low, (cost.value - cost.error) / high
-        return Estimate(ratio - 1, max(most - ratio, ratio - least))
+        return self.key.gap_to_optimum(cost)
 
 
 def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0) -> Estimate:

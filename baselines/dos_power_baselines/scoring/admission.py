@@ -1,18 +1,21 @@
 """From whatever a user passes as a policy to a `Scheduler`, or to a refusal that says what is wrong."""
 
+import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import ordinary_root
+from dos_power_baselines.core.stability import error_reach, ordinary_root
 from dos_power_baselines.policies.adapters import from_predictor
+from dos_power_baselines.policies.models import USE_ROLLOUTS, is_torch_module
 from dos_power_env import Scenario
 from dos_power_env.model import gaussian
 
-_ROWS = 8
+_ROWS, _MEMORY_ROWS = 8, 64
 
 
 def named(policies: Any) -> Mapping[str, Any]:
@@ -21,20 +24,72 @@ def named(policies: Any) -> Mapping[str, Any]:
     return policies
 
 
-def admit(scenario: Scenario, policy: Any) -> Scheduler:
-    """Accept a policy as it is, or an object with `predict` that acts in the default environment."""
+def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Scheduler:
+    """Accept a policy as it is, or an object with `predict` that acts in the default environment.
+
+    A policy may keep a state only where it is called once a step, with each episode in a row of its own.
+    """
     model = scenario.error_model
     if hasattr(policy, "predict") and (not callable(policy) or hasattr(policy, "observation_space")):
-        return Scheduler(model, from_predictor(scenario, policy))
-    if not callable(policy) or isinstance(policy, type):
+        policy = from_predictor(scenario, policy)
+    elif is_torch_module(policy) and not _takes_three_arguments(policy.forward):
+        raise InputError(
+            f"a torch module maps observations to actions, and is no policy (e, a, step). {USE_ROLLOUTS}"
+        )
+    elif not callable(policy) or isinstance(policy, type):
         raise checks.refusal(
             "a policy", "a callable (e, a, step) -> power, or an object with predict", policy
         )
-    if hasattr(policy, "adapted_to"):  # a saved agent, which knows the scenario that it was trained on
+    elif hasattr(policy, "adapted_to"):  # a saved agent, which knows the scenario that it was trained on
         return Scheduler(model, policy.adapted_to(scenario))
     scheduler = Scheduler(model, policy)
+    if not may_keep_state:
+        _require_no_memory(scheduler)
     _require_batched(scheduler)
     return scheduler
+
+
+def _takes_three_arguments(function: Any) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    return sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) >= 3
+
+
+def _require_no_memory(scheduler: Scheduler) -> None:
+    """Ask one question after a calm past and after a stormy one. Only a memory can tell the two apart."""
+    model, rng = scheduler.model, np.random.default_rng(0)
+    ordinary = gaussian(rng, ordinary_root(model), _MEMORY_ROWS)
+    attack, _ = model.attack.start(rng.random(_MEMORY_ROWS))
+    question = ordinary * np.geomspace(1e-2, 30 * error_reach(model), _MEMORY_ROWS)
+    last_step = min(model.horizon or 4, 4) - 1
+
+    def answer_after(size: float, earlier_attack: float) -> Array:
+        for step in range(last_step):
+            scheduler.send_at(size * ordinary, np.full(_MEMORY_ROWS, earlier_attack), step)
+        return scheduler.send_at(question, attack, last_step)
+
+    pairs = [
+        (answer_after(1e-3, attack.min()), answer_after(1e3 * error_reach(model), attack.max()))
+        for _ in range(8)
+    ]
+    calm, stormy = np.array(pairs).swapaxes(0, 1)
+    shift = stormy - calm  # [repeats, rows]
+    # A random policy gives shifts of either sign. A memory gives the same one again and again.
+    steady = np.abs(shift.mean(axis=0)) > 2 * shift.std(axis=0) + 1e-6 * np.abs(calm).max(axis=0)
+    if steady.mean() > 0.1 or (steady.any() and not np.ptp(shift[1:], axis=0).any()):
+        raise InputError(
+            "this policy keeps a state from call to call, but the evaluator asks about errors in any order. "
+            f"Give it a `history` in place of the state. Or: {USE_ROLLOUTS}"
+        )
+    same_rows = np.tile(question[:, _MEMORY_ROWS // 2, None], _MEMORY_ROWS), np.full(_MEMORY_ROWS, attack[0])
+    if np.ptp(calm, axis=0).any() or np.ptp(stormy, axis=0).any() or shift.any():
+        answers = np.array([scheduler.send_at(*same_rows, last_step) for _ in range(16)])
+        if np.ptp(answers) > 1e-6 * answers.max() and not np.ptp(answers, axis=1).any():
+            warnings.warn(
+                "the policy's power changes from call to call, in all rows alike. If it counts its calls, "
+                f"this cost is not its own. {USE_ROLLOUTS}",
+                ModelWarning,
+                stacklevel=4,
+            )
 
 
 def _require_batched(scheduler: Scheduler) -> None:

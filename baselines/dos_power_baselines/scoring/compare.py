@@ -6,15 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dos_power_baselines._lib import Array, ModelWarning, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.cost import Cost, Estimate
 from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.infinite import neglected_mode
 from dos_power_baselines.evaluation.methods import METHODS, cost_without_sampling
 from dos_power_baselines.evaluation.monte_carlo import monte_carlo
+from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_baselines.scoring.admission import admit, named
+from dos_power_baselines.scoring.rollout import tally_of_policy
 from dos_power_env import Scenario
+
+_ORDINARY_EPISODES = 1_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,13 @@ class Comparison:
 
 
 def expected_cost(
-    scenario: Scenario, policy: Any, *, method: str = "auto", seed: int = 0, episodes: int | None = None
+    scenario: Scenario,
+    policy: Any,
+    *,
+    method: str = "auto",
+    seed: int = 0,
+    episodes: int | None = None,
+    optimum: ValueIteration | None = None,
 ) -> Cost:
     """Compute the scheduling cost J of a policy.
 
@@ -68,6 +79,9 @@ def expected_cost(
         For Monte Carlo.
     episodes : int, optional
         For Monte Carlo. By default it samples until the error is 0.3%, within a budget.
+    optimum : ValueIteration, optional
+        The scenario's optimum. The cost then has its `gap`, and Monte Carlo sums regrets, which is far more
+        exact for a good policy.
 
     Returns
     -------
@@ -81,7 +95,8 @@ def expected_cost(
     >>> round(cost.value, 3), cost.method
     (2.741, 'grid')
     """
-    return compare(scenario, {"policy": policy}, method=method, seed=seed, episodes=episodes).costs["policy"]
+    options: dict[str, Any] = {"method": method, "seed": seed, "episodes": episodes, "optimum": optimum}
+    return compare(scenario, {"policy": policy}, **options).costs["policy"]
 
 
 def compare(
@@ -91,6 +106,7 @@ def compare(
     method: str = "auto",
     seed: int = 0,
     episodes: int | None = None,
+    optimum: ValueIteration | None = None,
 ) -> Comparison:
     """Compute the costs of several policies, with paired differences between them.
 
@@ -99,7 +115,7 @@ def compare(
     scenario : Scenario
     policies : dict
         Policies by name.
-    method, seed, episodes
+    method, seed, episodes, optimum
         As for `expected_cost`.
 
     Returns
@@ -108,11 +124,13 @@ def compare(
     """
     scenario = Scenario.load(scenario)
     schedulers = {name: admit(scenario, policy) for name, policy in named(policies).items()}
-    return compare_schedulers(schedulers, method, seed, episodes)
+    if optimum is not None and getattr(optimum, "scenario", None) != scenario:
+        raise InputError("optimum must be the ValueIteration of this same scenario")
+    return compare_schedulers(schedulers, method, seed, episodes, optimum.key if optimum else None)
 
 
 def compare_schedulers(
-    schedulers: Mapping[str, Scheduler], method: str, seed: int, episodes: int | None
+    schedulers: Mapping[str, Scheduler], method: str, seed: int, episodes: int | None, key: AnswerKey | None
 ) -> Comparison:
     """`compare` for policies that are already admitted. Some may see an attack that others do not."""
     checks.choice("method", method, METHODS)
@@ -120,9 +138,15 @@ def compare_schedulers(
     episodes = None if episodes is None else checks.integer("episodes", episodes, 100, 10_000_000)
     exact = {name: cost_without_sampling(scheduler, method) for name, scheduler in schedulers.items()}
     rest = {name: scheduler for name, scheduler in schedulers.items() if exact[name] is None}
-    samples = dict(zip(rest, monte_carlo(list(rest.values()), seed, episodes), strict=True)) if rest else {}
+    samples = (
+        dict(zip(rest, monte_carlo(list(rest.values()), seed, episodes, key), strict=True)) if rest else {}
+    )
     costs = {name: _flagged(cost or samples[name].cost, schedulers[name]) for name, cost in exact.items()}
     for name, cost in costs.items():
+        if math.isinf(cost.value):
+            costs[name] = replace(cost, ordinary=_ordinary_cost(schedulers[name], seed))
+        if key is not None:
+            costs[name] = key.with_gap(costs[name])
         if cost.note:
             warnings.warn(f"{name}: {cost.note}", ModelWarning, stacklevel=3)
     return Comparison(costs, {name: sample.episodes for name, sample in samples.items()})
@@ -133,3 +157,8 @@ def _flagged(cost: Cost, scheduler: Scheduler) -> Cost:
         note = f"the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
         return replace(cost, note=note)
     return cost
+
+
+def _ordinary_cost(scheduler: Scheduler, seed: int) -> Estimate:
+    """The mean discounted cost that the environment's episodes show."""
+    return mean_with_error(tally_of_policy(scheduler, None, _ORDINARY_EPISODES, seed).sums().cost)

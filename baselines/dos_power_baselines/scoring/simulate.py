@@ -73,7 +73,7 @@ def simulate(
     (5, 101, 2)
     """
     s = Scenario.load(scenario)
-    scheduler, controller = admit(s, policy), controller or CEController(s)
+    scheduler, controller = admit(s, policy, may_keep_state=True), controller or CEController(s)
     steps = (s.horizon or EPISODE_STEPS) if steps is None else steps
     steps = checks.integer("steps", steps, 1, s.horizon or 1_000_000)
     lanes = checks.integer("episodes", episodes, 1, checks.MAX_LANES)

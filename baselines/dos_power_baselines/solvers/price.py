@@ -59,6 +59,20 @@ class PriceTable:
             return self.model.channel.best_power(price / self.model.lam, attack)
         return self._blind_power(price / self.model.lam)
 
+    def mode_of(self, attack: Array) -> Array:
+        """The mode whose level is nearest to each attack, on the scale that the channel feels."""
+        if self.modes == 1:
+            return np.zeros(len(attack), int)
+        noise_power = self.model.channel.radio.noise_power
+        return np.abs(np.log((attack + noise_power) / (self.chain.levels + noise_power))).argmin(axis=0)
+
+    def expected_drop(self, power: Array, attack: Array) -> Array:
+        """The drop probability, as far as the scheduler can know it."""
+        channel = self.model.channel
+        if self.model.observe_attack:
+            return channel.drop_probability(power, attack)
+        return channel.drop_probability(power[:, None], self.chain.levels[0]) @ self.chain.weights[0]
+
     def value(self, price: Array) -> Array:
         return price * self._look_up(self._share, price)
 

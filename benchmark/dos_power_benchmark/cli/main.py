@@ -20,7 +20,7 @@ from dos_power_agents.recipe import RECIPES
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.scoring.lineup import lineup
 from dos_power_benchmark import scoring
-from dos_power_benchmark._lib import checks, disk
+from dos_power_benchmark._lib import SPELL_OUT, checks, disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.cli.check import findings
 from dos_power_benchmark.cli.train import train
@@ -33,7 +33,7 @@ app = Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_POLICY = "A saved agent's folder, module:function, file.py:function or a Stable-Baselines3 zip"
+_POLICY = "A saved agent's folder, module:name, file.py:name, a Stable-Baselines3 zip or a zoo folder"
 
 
 def _print_version(wanted: bool) -> None:
@@ -115,6 +115,9 @@ def simulate(
     if name in named and named[name].sees_attack:
         raise InputError(f"{name} needs to see the attack, which this scenario hides")
     scheduler = named[name].policy(s, seed) if name in named else load_policy(name, allow_pickle)
+    scheduler = scheduler.for_scenario(s) if hasattr(scheduler, "for_scenario") else scheduler
+    if isinstance(scheduler, tuple):
+        raise InputError(f"{name} acts only in its own environment: `dos-power benchmark` can score it there")
     run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
     trajectory.write_simulation(out, name, run)
     print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
@@ -155,7 +158,7 @@ def _one_scenario(source: str | None, changes: list[str] | None) -> Scenario:
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek letters
+            stream.reconfigure(errors=SPELL_OUT)  # for consoles with no Greek letters
     warn_once = cache(lambda text: print(f"warning: {text}", file=sys.stderr))
     try:
         with warnings.catch_warnings():

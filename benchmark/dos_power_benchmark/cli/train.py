@@ -11,7 +11,7 @@ from dos_power_agents.run import Settings
 from dos_power_agents.sweep import run_name
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
-from dos_power_benchmark.reports.tables import sweep_text
+from dos_power_benchmark.reports.sweeps import sweep_text
 from dos_power_env import InputError
 
 _RUNS = Path("runs")

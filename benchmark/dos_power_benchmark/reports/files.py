@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dos_power_baselines.core.cost import percent
 from dos_power_benchmark._lib import disk
+from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report, results_document
-from dos_power_benchmark.reports.tables import describe, percent, with_error
+from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
 from dos_power_env._lib import plotting  # noqa: PLC2701
 from dos_power_env.model import discounted_steps
 
@@ -19,7 +21,7 @@ FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 
 def write_results(folder: Path, reports: Sequence[Report]) -> None:
     disk.write_json(folder / "results.json", results_document(reports))
-    rows = [{"lam": report.scenario["lam"]} | vars(row) for report in reports for row in report.rows]
+    rows = [{"lam": report.scenario["lam"]} | row.columns() for report in reports for row in report.rows]
     disk.write_csv(folder / "results.csv", rows)
     plotting.save_figure(_gaps(reports), folder / "gaps.png")
     if len(reports) > 1:
@@ -29,8 +31,10 @@ def write_results(folder: Path, reports: Sequence[Report]) -> None:
 
 
 def _label(row: Row) -> str:
-    planned = f" (planned on {row.planned_on})" * bool(row.planned_on)
-    return plotting.literal(row.policy) + planned + " (sees the attack)" * row.sees_attack
+    label = plotting.literal(row.policy)
+    if row.planned_on:
+        label += f" (planned on {row.planned_on})"
+    return f"{label} (sees the attack)" if row.sees_attack else label
 
 
 def _gaps(reports: Sequence[Report]) -> Any:
@@ -43,7 +47,7 @@ def _gaps(reports: Sequence[Report]) -> Any:
         largest = 1.0
         for place, row in enumerate(report.rows):
             if row.gap is not None:
-                value, error, text = row.gap, row.gap_error or 0.0, percent(row.gap, row.gap_error)
+                value, error, text = row.gap, shown_gap_error(row) or 0.0, gap_text(row)
             elif row.difference is not None and base > 0:
                 value, error = row.difference / base, (row.difference_error or 0.0) / base
                 text = percent(value, error)

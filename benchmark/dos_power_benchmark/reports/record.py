@@ -28,6 +28,11 @@ class Row:
         Marks a reference row that is shown an attack which the scenario hides.
     note : str
         Warns of a figure that needs care.
+    paired_error : float or None
+        Where J* is only bracketed, the error of the gap to `value-iteration` itself. `gap_error` covers the
+        bracket too.
+    ordinary_cost, ordinary_error : float or None
+        Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
     """
 
     policy: str
@@ -44,6 +49,23 @@ class Row:
     planned_on: str | None = None
     sees_attack: bool = False
     note: str = ""
+    paired_error: float | None = None
+    ordinary_cost: float | None = None
+    ordinary_error: float | None = None
+
+    def columns(self) -> dict[str, Any]:
+        """The fields as JSON and CSV hold them.
+
+        Returns
+        -------
+        dict
+            Every field up to `note`, and those after it that are set.
+        """
+        always = list(vars(self)).index("note") + 1
+        fields = list(vars(self).items())
+        return dict(fields[:always]) | {
+            name: x for name, x in fields[always:] if x is not None and x is not False
+        }
 
 
 @dataclass(frozen=True)

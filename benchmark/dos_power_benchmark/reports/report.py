@@ -54,7 +54,7 @@ class Report(Record):
         dict
             What `dos-power benchmark --json` prints.
         """
-        rows = [{k: disk.finite_or_none(v) for k, v in vars(row).items()} for row in self.rows]
+        rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
         return {"version": VERSION} | vars(self) | {"rows": rows}
 
 

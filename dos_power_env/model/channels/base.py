@@ -46,6 +46,7 @@ class Channel(Part, ABC):
     """
 
     radio: Radio  # set by the scenario, on its own copy
+    _needs_its_arguments = False
     uses_alpha = False  # whether the law reads `radio.alpha`
     smooth = False  # whether the best power is known to be a smooth function of the price, up to p_max
 

@@ -32,7 +32,7 @@ def test_flags_match_the_sync_environment_call_for_call(name, fields, mode):
         np.testing.assert_equal(mine[2:4], expected[2:4])
         np.testing.assert_equal(mine[1] == 0, expected[1] == 0)
         assert ("final_obs" in mine[4]) == ("final_obs" in expected[4])
-        np.testing.assert_equal(mine[4]["_power"], expected[4].get("_power", np.zeros(2, bool)))
+        np.testing.assert_equal(mine[4]["_power"], expected[4]["power"] > 0)  # a reset reports no power
         if mode is AutoresetMode.DISABLED and (ended := mine[2] | mine[3]).any():
             ours.reset(options={"reset_mask": ended})
             theirs.reset(options={"reset_mask": ended})

@@ -1,0 +1,126 @@
+"""The answer key: what each step of any policy costs above the optimum.
+
+With the optimal cost-to-go Q* and V*, the regret of sending p is Q*(e, a, p) − V*(e, a), and
+
+    J(π) − J* = E_π Σ γᵏ regret_k
+
+for any policy at all, random or recurrent. The sum needs only each step's e, a and p, and its noise shrinks
+with the gap. A key built on a fitted price adds its Bellman residual to each regret. That sum, the excess, is
+then measured against the same sum for the fitted policy, on the same random numbers.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.cost import Cost, Estimate
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_env.model import ErrorModel, State
+
+_ROUNDING = 1e-6  # of a ratio of two costs on the grid: the stopping rule and the price tables
+
+
+class AnswerKey(ABC):
+    model: ErrorModel
+    reference = "optimum"  # what gaps are measured from; see `Cost.reference`
+    exact = True  # whether the excess is the regret alone
+    effort = 2.0  # the work of a scored step, relative to an unscored one
+
+    @property
+    @abstractmethod
+    def cost(self) -> Cost:
+        """The cost of the key's own policy."""
+
+    @abstractmethod
+    def best_power(self, state: State, step: int) -> Array: ...
+
+    @abstractmethod
+    def value(self, state: State, step: int) -> Array: ...
+
+    @abstractmethod
+    def regret(self, state: State, power: Array, step: int) -> Array: ...
+
+    def inner_noise(self, rng: np.random.Generator, lanes: int, draws: int) -> Array:
+        """The fresh draws of w that `excess` needs, [draws, states, lanes]."""
+        return np.zeros((0, self.model.states, lanes))
+
+    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
+        return self.regret(state, power, step)
+
+    @property
+    def scheduler(self) -> Scheduler:
+        """The key's own policy."""
+        return Scheduler(self.model, lambda e, a, step: self.best_power(State.of(e.T, a), step))
+
+    def can_score(self, model: ErrorModel) -> bool:
+        """A key for a hidden attack says nothing of a reference policy that sees it."""
+        return self.model.observe_attack or not model.observe_attack
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        return max(self.cost.value - self.cost.error, 0.0), self.cost.value + self.cost.error
+
+    @property
+    def gives_gaps(self) -> bool:
+        """False if J* may be zero, or the key's policy has no finite cost."""
+        low, high = self.bracket
+        return 0 < low <= high < math.inf
+
+    def cost_from_excess(self, plain: Cost, excess: Estimate) -> Cost:
+        """A sampled cost, with its value taken from the mean of the episodes' discounted excess."""
+        own = self.cost
+        value = own.value + excess.value
+        # An error in the price shifts a regret in proportion to the power's distance from the best. That
+        # distance goes as the root of the gap.
+        size = abs(excess.value) / own.value
+        from_the_key = own.error * (size + 2 * math.sqrt(size) if self.exact else size)
+        gap = Estimate(excess.value / own.value, (excess.error + from_the_key) / own.value)
+        error = own.error + excess.error + from_the_key
+        return replace(plain, value=value, error=error, total=value + self.model.offset, gap=gap)
+
+    def with_gap(self, cost: Cost) -> Cost:
+        """The cost, with its gap to the key's own policy."""
+        if not self.gives_gaps:
+            return cost
+        low, high = self.bracket
+        gap = self._paired_gap(cost) or self._unpaired_gap(cost, self.cost.value - self.cost.error, high)
+        return replace(
+            cost, gap=gap, reference=self.reference, bracket_width=0 if self.exact else high / low - 1
+        )
+
+    def gap_to_optimum(self, cost: Cost) -> Estimate | None:
+        """The same gap, with an error that covers the whole bracket on J*."""
+        if not self.gives_gaps:
+            return None
+        low, high = self.bracket
+        if (paired := self._paired_gap(cost)) is None:
+            return self._unpaired_gap(cost, low, high)
+        return (
+            paired
+            if self.exact
+            else Estimate(paired.value, paired.error + (1 + paired.value) * (high / low - 1))
+        )
+
+    def _paired_gap(self, cost: Cost) -> Estimate | None:
+        """The gap, if this cost shares its errors with the key's own."""
+        own = self.cost
+        if cost is own:
+            return Estimate(0.0, 0.0)
+        if cost.gap is not None and math.isclose(cost.value, own.value * (1 + cost.gap.value), rel_tol=1e-12):
+            return cost.gap
+        if own.by_grid and len(cost.by_grid) == len(own.by_grid):
+            # This is the sum of the regrets on each grid, since the recursion is linear in the stage cost.
+            finest, *coarser = np.divide(cost.by_grid, own.by_grid)
+            disagreement = max(abs(finest - ratio) for ratio in coarser)
+            return Estimate(float(finest - 1), float(disagreement + _ROUNDING * finest))
+        return None
+
+    def _unpaired_gap(self, cost: Cost, low: float, high: float) -> Estimate:
+        if not math.isfinite(cost.value):
+            return Estimate(math.inf, 0.0)
+        ratio = cost.value / self.cost.value
+        most, least = (cost.value + cost.error) / max(low, 1e-300), (cost.value - cost.error) / high
+        return Estimate(ratio - 1, max(most - ratio, ratio - least))

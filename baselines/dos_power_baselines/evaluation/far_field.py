@@ -1,0 +1,50 @@
+"""What plain episodes cannot show: how an agent treats errors that they seldom or never reach.
+
+Episodes in which every packet is lost carry the error out to the edge of the observation box. The agent's
+drop rate q over the last stretch then tells whether its cost is infinite (γ q ρ² ≥ 1), or has so heavy a tail
+(γ² q ρ⁴ near 1 or above) that a mean of episodes falls short more often than not.
+"""
+
+import math
+
+import numpy as np
+
+from dos_power_baselines.core.intervals import HEAVY_TAIL
+from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_env.model import ErrorModel
+from dos_power_env.model.steps import Steps
+
+EPISODES = 32
+_GROWTH_TO_THE_EDGE = 1e6  # from a small first error
+_LONGEST = 2_000
+_HEAVY = 0.8  # the growth per step of the cost's second moment, above which intervals cover too seldom
+
+
+def steps_to_the_edge(model: ErrorModel) -> int:
+    """How many losses in a row take an error out of the box. Zero if large errors cannot matter."""
+    radius = excited(model).radius
+    if model.horizon is not None or radius <= 1 or growth_per_loss(model) ** 2 < _HEAVY:
+        return 0
+    return min(math.ceil(math.log(_GROWTH_TO_THE_EDGE) / math.log(radius)) + 2, _LONGEST)
+
+
+def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
+    """Notes on a cost, from the steps of such episodes."""
+    growth, stretch = growth_per_loss(model), max(2, steps_to_the_edge(model) // 6)
+    last_step = np.zeros(losses.lane.max() + 1, int)
+    np.maximum.at(last_step, losses.lane, losses.step)
+    late = losses.take(np.flatnonzero(losses.step > last_step[losses.lane] - stretch))
+
+    def persistence(power: float | np.ndarray) -> float:
+        log_q = np.log(model.channel.drop_probability(power, late.attack) + 1e-300)
+        mean_log_q = np.bincount(late.lane, log_q) / np.bincount(late.lane)
+        return float(np.mean(np.exp(stretch * mean_log_q)) ** (1 / stretch))
+
+    q, least = persistence(late.power), persistence(model.channel.radio.p_max)
+    if growth * q >= 1 > growth * least:
+        return [
+            f"the agent gives up at large errors, where it drops {q:.0%} of its packets and must drop under "
+            f"{1 / growth:.0%}. So its true cost is likely infinite, and this is the cost over ordinary "
+            "episodes. Train on DoSPowerScaled-v0, or send p_max whenever the error is large"
+        ]
+    return [HEAVY_TAIL] if growth**2 * q >= _HEAVY else []

@@ -1,0 +1,140 @@
+"""The cost of an agent, from episodes in the user's own environment."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines._lib import ModelWarning, checks
+from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.key import AnswerKey
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.evaluation import far_field
+from dos_power_baselines.evaluation.episodes import run_episodes
+from dos_power_baselines.evaluation.tally import Tally
+from dos_power_baselines.scoring.actors import Actor, actor_for, is_policy
+from dos_power_baselines.scoring.admission import admit
+from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.scoring.drivers import Driver, driver_for
+from dos_power_env.envs.lanes import call_each, problem_of
+from dos_power_env.envs.spaces import error_box
+from dos_power_env.model.steps import Steps, joined
+
+_FETCH_EVERY = 32  # steps
+
+
+def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> Cost:
+    """Score an agent in your own environment, behind whatever wrappers it has.
+
+    The environment itself records the true error and power at each step, so wrappers may change observations,
+    actions and rewards. While the episodes run, time limits are lifted and running statistics are frozen.
+    Afterwards both are as they were, and the environment needs a reset.
+
+    Parameters
+    ----------
+    env : gymnasium.Env, gymnasium.vector.VectorEnv or VecEnv
+        Made from one of our ids. A vector environment with a few hundred lanes is by far the fastest.
+    agent : callable, torch.nn.Module or object
+        A function of the observation, a torch module, or an object with Stable-Baselines3's `predict`, whose
+        state is carried and reset. An agent's own `reset()` is called before each episode. A policy
+        `(e, a, step) -> power` is accepted too, and acts on the true state.
+    episodes : int
+        It is rounded up to a multiple of the number of lanes.
+    seed : int
+
+    Returns
+    -------
+    Cost
+        With a 95% half-width. Where the optimum is known the method is `"regret"`, and the cost has its
+        `gap`. Elsewhere it is `"returns"`. `diverged` counts the episodes that left the observation box.
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> envs = gym.make_vec("DoSPower-v0", 500, action_mode="power")
+    >>> cost = rollout_cost(envs, lambda observations: 0.1 + 3 * abs(observations[:, 0]))
+    >>> cost.method, round(cost.gap.value, 1)
+    ('regret', 0.4)
+    """
+    driver_for(env)
+    scenario, _ = problem_of(env)
+    cost = score_in(env, agent, episodes, seed, answer_key(scenario))
+    if cost.note:
+        warnings.warn(cost.note, ModelWarning, stacklevel=2)
+    return cost
+
+
+def score_in(env: Any, agent: Any, episodes: int, seed: int, key: AnswerKey | None) -> Cost:
+    """`rollout_cost` with a given answer key, or with none."""
+    episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
+    driver, (scenario, _) = driver_for(env), problem_of(env)
+    model, key = scenario.error_model, key if key is not None and key.gives_gaps else None
+    probe_steps = far_field.steps_to_the_edge(model)
+    if is_policy(agent):
+        scheduler = admit(scenario, agent, may_keep_state=True)
+        tally = tally_of_policy(scheduler, key, episodes, seed)
+        losses = list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True))
+    else:
+        actor, rounds = actor_for(agent, driver), math.ceil(episodes / driver.lanes)
+        tally = Tally(model, key, rounds * driver.lanes, seed)
+        with driver.statistics_frozen():
+            for steps in _recorded_steps(driver, actor, rounds, len(tally.weights), seed, lose_all=False):
+                tally.add(steps)
+            rounds = math.ceil(far_field.EPISODES / driver.lanes) if probe_steps else 0
+            losses = list(_recorded_steps(driver, actor, rounds, probe_steps, seed, lose_all=True))
+    return tally.cost(far_field.doubts_about(model, joined(losses)) if losses else [])
+
+
+def _recorded_steps(
+    driver: Driver, actor: Actor, rounds: int, length: int, seed: int, lose_all: bool
+) -> Iterator[Steps]:
+    """Run one episode of `length` steps in every lane, `rounds` times over."""
+    # Vector environments give their lanes consecutive seeds, so consecutive seeds of ours must lie apart.
+    first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
+    try:
+        for number in range(rounds):
+            call_each(driver.env, "begin_recording", length, lose_all)
+            observations, starts = driver.reset(None if number else first_seed), np.ones(driver.lanes, bool)
+            actor.begin()
+            for calls in itertools.count(1):
+                observations, starts = driver.step(actor.act(observations, starts))
+                if calls % _FETCH_EVERY and calls < length and not starts.all():
+                    continue
+                records, complete = zip(*call_each(driver.env, "take_recording"), strict=True)
+                for index, steps in enumerate(records):
+                    if steps is not None:
+                        yield steps._replace(lane=steps.lane + index + number * driver.lanes)
+                if all(complete):
+                    break
+    finally:
+        call_each(driver.env, "end_recording")
+
+
+def tally_of_policy(scheduler: Scheduler, key: AnswerKey | None, episodes: int, seed: int) -> Tally:
+    """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
+    tally = Tally(scheduler.model, key, episodes, seed)
+    for steps in _policy_steps(scheduler, episodes, len(tally.weights), seed, lose_all=False):
+        tally.add(steps)
+    return tally
+
+
+def _policy_steps(
+    scheduler: Scheduler, lanes: int, length: int, seed: int, lose_all: bool
+) -> Iterator[Steps]:
+    """As the environment would record them: an episode ends when its error leaves the observation box."""
+    model, running = scheduler.model, np.ones(lanes, bool)
+    box = error_box(model)[:, None]
+    for number, step in enumerate(
+        run_episodes(scheduler, lanes, length, np.random.default_rng(seed), lose_all)
+    ):
+        state, diverged = step.state, np.asarray((np.abs(step.next_error) > box).any(axis=0))
+        recorded = state.error, state.attack, state.attack_state, step.power, step.channel_draw, step.noise
+        yield Steps(np.arange(lanes), np.full(lanes, number), *recorded, diverged).take(
+            np.flatnonzero(running)
+        )
+        running &= ~diverged
+        if not running.any():
+            break

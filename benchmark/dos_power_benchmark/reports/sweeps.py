@@ -1,0 +1,39 @@
+"""The results of training as text."""
+
+from typing import Any
+
+from dos_power_agents import Run, Sweep
+from dos_power_baselines.core.cost import percent
+from dos_power_benchmark.reports.layout import error_of, rounded, table, with_error
+
+
+def sweep_text(sweep: Sweep) -> str:
+    text = table(("run", "cost J", "error", "gap", "seconds", "method"), map(_one_run, sweep.runs))
+    if len(sweep.runs) < 2:
+        return text
+    header = ("algorithm", "λ", "seeds", "measure", "median", "worst", "worst seed", "mean ± 95% over seeds")
+    return f"{text}\n\n{table(header, map(_over_seeds, sweep.summary()))}"
+
+
+def _one_run(run: Run) -> list[str]:
+    cost = run.cost
+    return [
+        str(run.folder),
+        rounded(cost.value, cost.error),
+        error_of(cost.value, cost.error),
+        percent(*run.gap) if run.gap else "no optimum",
+        f"{run.seconds:.0f}",
+        f"{cost.method} ({cost.note})" if cost.note else cost.method,
+    ]
+
+
+def _over_seeds(group: dict[str, Any]) -> list[str]:
+    gap, interval = group["measure"] == "gap", group["interval"]
+    median, worst, mean = (
+        percent(group[key]) if gap else rounded(group[key], group["error"])
+        for key in ("median", "worst", "mean")
+    )
+    if interval is not None:
+        mean = (percent if gap else with_error)(group["mean"], interval)
+    labels = group["algo"], f"{group['lam']:g}", str(len(group["seeds"])), group["measure"]
+    return [*labels, median, worst, str(group["worst_seed"]), mean]
