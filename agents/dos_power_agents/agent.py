@@ -7,7 +7,7 @@ import hashlib
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,36 +23,88 @@ SHIPPED = Path(__file__).with_name("shipped")
 _ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "clip": lambda x: x.clip(-1, 1)}
 
 
+class Layer(NamedTuple):
+    """One dense layer: x ↦ activation(weights x + bias).
+
+    Parameters
+    ----------
+    weights : ndarray, [outputs, inputs]
+    bias : ndarray, [outputs]
+    activation : {"tanh", "clip"}
+    """
+
+    weights: Array
+    bias: Array
+    activation: str
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Agent:
     """A policy `(e, a, step) -> power`, with a `predict` for the environment's raw observations.
 
-    Its scalings travel with it. `about` records its algorithm, recipe, seed, scenario and library versions.
+    Get one from `train` or `Agent.load`. The scalings of its observations are saved with it.
+
+    Attributes
+    ----------
+    about : dict
+        Its algorithm, recipe, seed, scenario and library versions.
     """
 
     _features: Features
-    _layers: list[tuple[Array, Array, str]]  # weights [out, in], bias and activation
+    _layers: list[Layer]
     about: dict[str, Any]
 
     @property
     def history(self) -> int:
+        """How many past steps of attack and power it needs in an observation."""
         return self._features.history
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, None]:
-        """The deterministic action for `action_mode="amplitude"`, as Stable-Baselines3 returns it."""
+        """The deterministic action for `action_mode="amplitude"`, as Stable-Baselines3 returns it.
+
+        Parameters
+        ----------
+        observation : array_like
+            One raw observation, or a batch of them.
+        state, episode_start, deterministic
+            Ignored. They complete Stable-Baselines3's signature.
+
+        Returns
+        -------
+        action : ndarray
+            One amplitude in [−1, 1] for each observation.
+        state : None
+        """
         size = self._features.layout.size
         if np.shape(observation)[-1:] != (size,):
             raise InputError(
                 f"this agent takes observations of {size} entries, got shape {np.shape(observation)}"
             )
         x = self._features(observation)
-        for weights, bias, activation in self._layers:
-            x = _ACTIVATIONS[activation](x @ weights.T + bias)
+        for layer in self._layers:
+            x = _ACTIVATIONS[layer.activation](x @ layer.weights.T + layer.bias)
         return x, None
 
     def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None) -> Array:
+        """The power to send in each of N situations.
+
+        Parameters
+        ----------
+        e : array_like, [N, states]
+            The estimation errors.
+        a : array_like, [N]
+            The attack powers.
+        step : int
+            The time step, which matters only on a finite horizon.
+        past : array_like, [N, history, 2], optional
+            The attack and the power of earlier steps, latest first. Needed if `history` is above 0.
+
+        Returns
+        -------
+        ndarray, [N]
+        """
         features, error = self._features, np.atleast_2d(e).T
         if features.history and past is None:
             raise InputError(
@@ -62,37 +114,66 @@ class Agent:
             raise InputError(
                 f"this agent takes errors of shape (N, {features.layout.states}), got {np.shape(e)}"
             )
-        amplitudes, _ = self.predict(features.layout.pack(error, a, step, np.transpose(past), float))
+        observations = features.layout.pack(error, a, step, np.transpose(past), float)
+        amplitudes, _ = self.predict(observations)
         return power_of_amplitude(amplitudes[:, 0].astype(float), features.p_max)
 
     def trained_on(self, scenario: Scenario) -> bool:
+        """Whether this is the very scenario that the agent learned on.
+
+        Parameters
+        ----------
+        scenario : Scenario
+
+        Returns
+        -------
+        bool
+        """
         return bool(self.about.get("fingerprint") == scenario.fingerprint)
 
     def adapted_to(self, s: Scenario) -> Agent:
-        """Called by the evaluators: refuse a scenario of another shape, and flag any other change."""
-        f = self._features
-        mine = _shape(f.views.shape[2], f.observe_attack, f.horizon)
-        if mine != (theirs := _shape(s.states, s.observe_attack, s.horizon)):
-            raise InputError(f"the agent was trained for {mine}, and this scenario has {theirs}")
+        """Called by the evaluators: refuse a scenario of another shape, and flag any other change.
+
+        Parameters
+        ----------
+        s : Scenario
+
+        Returns
+        -------
+        Agent
+            The same network, which reads the time left against this scenario's horizon.
+        """
+        features = self._features
+        trained = _describe_shape(features.layout.states, features.observe_attack, features.horizon)
+        given = _describe_shape(s.states, s.observe_attack, s.horizon)
+        if trained != given:
+            raise InputError(f"the agent was trained for {trained}, and this scenario has {given}")
         if not self.trained_on(s):
             warnings.warn("the agent was trained on another scenario", ModelWarning, stacklevel=2)
-        return dataclasses.replace(self, _features=dataclasses.replace(f, horizon=s.horizon))
+        return dataclasses.replace(self, _features=dataclasses.replace(features, horizon=s.horizon))
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `agent.json` and `weights.npz` into this folder."""
+        """Write `agent.json` and `weights.npz` into a folder.
+
+        Parameters
+        ----------
+        folder : str or path
+        overwrite : bool
+            Replace an agent that is already there.
+        """
         path = Path(folder) / "agent.json"
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Pass overwrite=True to replace it")
         scalings = dataclasses.asdict(self._features)
         numbers = {"views": scalings.pop("views")}
-        for i, (weights, bias, _) in enumerate(self._layers):
-            numbers |= {f"weights_{i}": weights, f"bias_{i}": bias}
+        for i, layer in enumerate(self._layers):
+            numbers |= {f"weights_{i}": layer.weights, f"bias_{i}": layer.bias}
         content = arrays.npz_bytes(numbers)
         disk.write_atomically(path.with_name("weights.npz"), content)
         document = {
             "version": VERSION,
             "scalings": scalings,
-            "activations": [activation for *_, activation in self._layers],
+            "activations": [layer.activation for layer in self._layers],
             "weights_sha256": hashlib.sha256(content).hexdigest(),
             "about": self.about,
         }
@@ -100,16 +181,18 @@ class Agent:
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Agent:
-        """Open a run's folder or its `agent.json`, or the shipped `"ppo"`, `"sac"` or `"td3"`."""
-        path = Path(source).expanduser()
-        if isinstance(source, str) and source in RECIPES and not (path / "agent.json").exists():
-            path = SHIPPED / source
-        path = path if path.suffix == ".json" else path / "agent.json"
-        if not path.is_file():
-            unfinished = path.with_name("run.json").is_file()
-            raise InputError(
-                f"no saved agent at {source}" + ": that run is unfinished, so resume it" * unfinished
-            )
+        """Open a saved agent.
+
+        Parameters
+        ----------
+        source : str or path
+            A run's folder or its `agent.json`, or the name of a shipped agent: `"ppo"`, `"sac"` or `"td3"`.
+
+        Returns
+        -------
+        Agent
+        """
+        path = _find_document(source)
         document, weights = disk.read_document(path), path.with_name("weights.npz")
         disk.check_version(document.get("version"), VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
@@ -125,14 +208,40 @@ class Agent:
 
 
 def shipped_agents(s: Scenario) -> dict[str, Agent]:
-    """Those that were trained on this scenario, by algorithm."""
+    """The shipped agents that were trained on a scenario.
+
+    Parameters
+    ----------
+    s : Scenario
+
+    Returns
+    -------
+    dict
+        The agents, by the name of their algorithm.
+    """
     agents = {algo: Agent.load(SHIPPED / algo) for algo in RECIPES if (SHIPPED / algo).is_dir()}
     return {algo: agent for algo, agent in agents.items() if agent.trained_on(s)}
 
 
-def _shape(states: int, observe_attack: bool, horizon: int | None) -> str:
-    seen, ends = "a seen" if observe_attack else "an unseen", "a finite" if horizon else "an infinite"
-    return f"{states} state{'s' * (states > 1)}, {seen} attack and {ends} horizon"
+def _find_document(source: str | os.PathLike[str]) -> Path:
+    """The `agent.json` that `source` stands for. A folder wins over a shipped agent of the same name."""
+    path = Path(source).expanduser()
+    if isinstance(source, str) and source in RECIPES and not (path / "agent.json").exists():
+        path = SHIPPED / source
+    if path.suffix != ".json":
+        path = path / "agent.json"
+    if path.is_file():
+        return path
+    if path.with_name("run.json").is_file():
+        raise InputError(f"no saved agent at {source}: that run is unfinished, so resume it")
+    raise InputError(f"no saved agent at {source}")
+
+
+def _describe_shape(states: int, observe_attack: bool, horizon: int | None) -> str:
+    size = "1 state" if states == 1 else f"{states} states"
+    attack = "a seen attack" if observe_attack else "an unseen attack"
+    length = "a finite horizon" if horizon else "an infinite horizon"
+    return f"{size}, {attack} and {length}"
 
 
 def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
@@ -145,11 +254,15 @@ def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
         None if given.horizon is None else checks.integer("horizon", given.horizon, 1, checks.MAX_HORIZON),
         checks.integer("history", given.history, 0, checks.MAX_HISTORY),
     )
+    activations = [checks.choice("activation", name, _ACTIVATIONS) for name in document["activations"]]
     layers = [
-        (numbers[f"weights_{i}"], numbers[f"bias_{i}"], checks.choice("activation", activation, _ACTIVATIONS))
-        for i, activation in enumerate(document["activations"])
+        Layer(numbers[f"weights_{i}"], numbers[f"bias_{i}"], activation)
+        for i, activation in enumerate(activations)
     ]
     agent = Agent(features, layers, dict(document["about"]))
-    if features.views.ndim != 3 or agent.predict(np.zeros(features.layout.size))[0].shape != (1,):
+    if features.views.ndim != 3:
+        raise ValueError("its arrays do not give one action")
+    action, _ = agent.predict(np.zeros(features.layout.size))
+    if action.shape != (1,):
         raise ValueError("its arrays do not give one action")
     return agent

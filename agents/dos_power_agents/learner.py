@@ -16,14 +16,17 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import VectorizedActionNoise
 
 from dos_power_agents._lib import Array, checks
-from dos_power_agents.agent import Agent
+from dos_power_agents.agent import Agent, Layer
+from dos_power_agents.checkpoint import model_state, restore_model
 from dos_power_agents.recipe import RECIPES
 from dos_power_agents.vec_env import BatchedVecEnv
 from dos_power_env import DoSPowerVectorEnv, InputError, Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward
 
+# Keys that this module reads. All others go to the Stable-Baselines3 constructor.
 _OURS = ("steps", "lanes", "history", "checkpoints", "layers", "learning_rate", "noise")
+# Arguments of that constructor which a recipe may not set.
 _RESERVED = {
     "policy",
     "env",
@@ -38,7 +41,6 @@ _RESERVED = {
     "optimize_memory_usage",
     "_init_setup_model",
 }
-_BUFFER = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "pos", "full")
 
 
 class _Exploration(VectorizedActionNoise):
@@ -55,28 +57,38 @@ class _Exploration(VectorizedActionNoise):
 
 
 class Learner:
+    """One model in training. A stage is the learning between two checkpoints.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    algo : {"ppo", "sac", "td3"}
+    recipe : dict
+        A whole recipe, as from `recipe_for`.
+    seed : int
+
+    Attributes
+    ----------
+    stages : int
+        The number of stages in the run.
+    stage_steps : int
+        The environment steps in each of them.
+    """
+
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
         self.recipe, self.seed = recipe, seed
-        lanes = recipe["lanes"]
-        envs = VectorScaleObservation(
-            DoSPowerVectorEnv(
-                lanes,
-                scenario.replace(attack=scenario.attack.fitting_part()),
-                history=recipe["history"],
-                max_episode_steps=None if scenario.horizon else EPISODE_STEPS,
-                autoreset_mode="SameStep",
-            )
-        )
+        envs = _observed_lanes(scenario, recipe)
         self.features, self.env = envs.features, BatchedVecEnv(VectorScaleReward(envs))
-        self.model: Any = None
+        self.model: Any = None  # the constructor asks for the first learning rate before the model exists
         self.model = self._build(algo, scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
-        if "noise" in recipe and not self.on_policy:
-            self.model.action_noise = _Exploration(lanes, lambda: self._annealed("noise"))
         if self.on_policy:
-            self.model.policy.log_std.requires_grad_(False)
+            self.model.policy.log_std.requires_grad_(False)  # the recipe's `noise` sets it
+        elif "noise" in recipe:
+            self.model.action_noise = _Exploration(recipe["lanes"], lambda: self._annealed("noise"))
 
         # A stage is a whole number of rollouts, and long enough to see an episode's end.
+        lanes = recipe["lanes"]
         rollout = self.model.n_steps if self.on_policy else self.model.train_freq.frequency
         per_lane = math.ceil(recipe["steps"] / lanes)
         self.stages = max(1, min(recipe["checkpoints"], per_lane // max(rollout, scenario.horizon or 1)))
@@ -107,77 +119,101 @@ class Learner:
         return model
 
     def _annealed(self, name: str) -> float:
+        """The present value of a schedule, which moves geometrically from its first value to its last."""
         first, last = self.recipe[name]
-        done = self.model.num_timesteps / self.recipe["steps"] if self.model else 0.0
-        return float(first * (last / first) ** min(done, 1.0))
+        share_done = self.model.num_timesteps / self.recipe["steps"] if self.model else 0.0
+        return float(first * (last / first) ** min(share_done, 1.0))
 
     def learn(self, stage: int, progress: Callable[[int], None]) -> None:
+        """Run one stage.
+
+        Parameters
+        ----------
+        stage : int
+            Counted from 0. The stages before it must have been run, or restored.
+        progress : callable
+            Is told, again and again, how many environment steps the run has taken.
+        """
         model = self.model
-        model.set_random_seed(int(np.random.SeedSequence([self.seed, stage]).generate_state(1)[0]) // 2)
-        model.num_timesteps, model._last_obs = stage * self.stage_steps, None  # noqa: SLF001
+        (stage_seed,) = np.random.SeedSequence([self.seed, stage]).generate_state(1)
+        model.set_random_seed(int(stage_seed) // 2)  # halved, as each lane adds its number to the seed
+        model.num_timesteps = stage * self.stage_steps
+        model._last_obs = None  # noqa: SLF001 (this makes the model reset the environment)
 
         def after_step(*_: Any) -> bool:
             progress(model.num_timesteps)
             return True
 
-        if not self.on_policy:
+        if self.on_policy:
+            while model.num_timesteps < (stage + 1) * self.stage_steps:
+                model.policy.log_std.fill_(math.log(self._annealed("noise")))
+                model.learn(1, after_step, reset_num_timesteps=False, log_interval=None)  # one rollout
+        else:
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
-            # The stage cuts every episode short, and n-step returns must stop there.
-            buffer = model.replay_buffer
-            buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
-            buffer.dones[buffer.pos - 1] = 1
-            return
-        while model.num_timesteps < (stage + 1) * self.stage_steps:  # a rollout at a time, each at one noise
-            model.policy.log_std.fill_(math.log(self._annealed("noise")))
-            model.learn(1, after_step, reset_num_timesteps=False, log_interval=None)
+            _truncate_open_episodes(model.replay_buffer)
 
     def agent(self, about: dict[str, Any]) -> Agent:
-        """The deterministic actor, as NumPy arrays."""
+        """The deterministic actor as it is now, copied into NumPy arrays.
+
+        Parameters
+        ----------
+        about : dict
+            What the agent records of its origin.
+
+        Returns
+        -------
+        Agent
+        """
         policy = self.model.policy
         if self.on_policy:
-            modules, squash = [*policy.mlp_extractor.policy_net, policy.action_net], "clip"
+            modules = [*policy.mlp_extractor.policy_net, policy.action_net]
         else:
-            modules, squash = [*getattr(policy.actor, "latent_pi", ()), *policy.actor.mu.modules()], "tanh"
-        linear = [module for module in modules if isinstance(module, torch.nn.Linear)]
-        activations = ["tanh"] * (len(linear) - 1) + [squash]
-        layers = [
-            (module.weight.detach().numpy().copy(), module.bias.detach().numpy().copy(), activation)
-            for module, activation in zip(linear, activations, strict=True)
-        ]
+            modules = [*getattr(policy.actor, "latent_pi", ()), *policy.actor.mu.modules()]
+        *hidden, output = (module for module in modules if isinstance(module, torch.nn.Linear))
+        layers = [_copied(module, "tanh") for module in hidden]
+        layers.append(_copied(output, "clip" if self.on_policy else "tanh"))
         return Agent(self.features, layers, about)
 
-    def _tensors(self) -> dict[str, torch.Tensor]:
-        tensors = {f"policy/{name}": value for name, value in self.model.policy.state_dict().items()}
-        if getattr(self.model, "log_ent_coef", None) is not None:
-            tensors["log_ent_coef"] = self.model.log_ent_coef.data
-        return tensors
-
-    def _optimisers(self) -> list[torch.optim.Optimizer]:
-        model = self.model
-        if self.on_policy:
-            return [model.policy.optimizer]
-        entropy = getattr(model, "ent_coef_optimizer", None)
-        return [model.actor.optimizer, model.critic.optimizer, *([entropy] if entropy else [])]
-
     def state(self) -> dict[str, Any]:
-        state = {name: tensor.numpy() for name, tensor in self._tensors().items()}
-        for i, optimiser in enumerate(self._optimisers()):
-            for index, moments in optimiser.state_dict()["state"].items():
-                state |= {f"optimiser/{i}/{index}/{name}": value.numpy() for name, value in moments.items()}
-        if not self.on_policy:
-            state |= {f"buffer/{name}": getattr(self.model.replay_buffer, name) for name in _BUFFER}
-        return state | {"updates": np.array(self.model._n_updates)}  # noqa: SLF001
+        """What a checkpoint must hold.
+
+        Returns
+        -------
+        dict
+            Arrays and numbers by name.
+        """
+        return model_state(self.model)
 
     def restore(self, state: dict[str, Array]) -> None:
-        for name, tensor in self._tensors().items():
-            tensor.copy_(torch.from_numpy(state[name]))
-        for i, optimiser in enumerate(self._optimisers()):
-            saved = optimiser.state_dict()
-            for key in [key for key in state if key.startswith(f"optimiser/{i}/")]:
-                index, name = key.split("/")[2:]
-                saved["state"].setdefault(int(index), {})[name] = torch.from_numpy(state[key])
-            optimiser.load_state_dict(saved)
-        for name in () if self.on_policy else _BUFFER:
-            value = state[f"buffer/{name}"]
-            setattr(self.model.replay_buffer, name, value if value.ndim else value.item())
-        self.model._n_updates = int(state["updates"])  # noqa: SLF001
+        """Go back to a checkpoint.
+
+        Parameters
+        ----------
+        state : dict of ndarray
+            The result of `state`, from a learner with the same settings.
+        """
+        restore_model(self.model, state)
+
+
+def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:
+    """The batched environment with scaled observations. Of a split trace it plays only the fitting part."""
+    envs = DoSPowerVectorEnv(
+        recipe["lanes"],
+        scenario.replace(attack=scenario.attack.fitting_part()),
+        history=recipe["history"],
+        max_episode_steps=None if scenario.horizon else EPISODE_STEPS,
+        autoreset_mode="SameStep",
+    )
+    return VectorScaleObservation(envs)
+
+
+def _truncate_open_episodes(buffer: Any) -> None:
+    """Mark the buffer's last step as a truncation, so that n-step returns stop at the end of a stage."""
+    last = buffer.pos - 1
+    still_running = buffer.dones[last] == 0
+    buffer.timeouts[last, still_running] = 1
+    buffer.dones[last] = 1
+
+
+def _copied(module: torch.nn.Linear, activation: str) -> Layer:
+    return Layer(module.weight.detach().numpy().copy(), module.bias.detach().numpy().copy(), activation)
