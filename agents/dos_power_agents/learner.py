@@ -41,6 +41,7 @@ _RESERVED = {
     "optimize_memory_usage",
     "_init_setup_model",
 }
+_SPARE_STEPS = 0.05  # the share of steps that may be added to make the stages equal
 
 
 class _Exploration(VectorizedActionNoise):
@@ -71,8 +72,6 @@ class Learner:
     ----------
     stages : int
         The number of stages in the run.
-    stage_steps : int
-        The environment steps in each of them.
     """
 
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
@@ -87,12 +86,27 @@ class Learner:
         elif "noise" in recipe:
             self.model.action_noise = _Exploration(recipe["lanes"], lambda: self._annealed("noise"))
 
-        # A stage is a whole number of rollouts, and long enough to see an episode's end.
-        lanes = recipe["lanes"]
-        rollout = self.model.n_steps if self.on_policy else self.model.train_freq.frequency
-        per_lane = math.ceil(recipe["steps"] / lanes)
-        self.stages = max(1, min(recipe["checkpoints"], per_lane // max(rollout, scenario.horizon or 1)))
-        self.stage_steps = lanes * rollout * math.ceil(per_lane / self.stages / rollout)
+        rollout_length = self.model.n_steps if self.on_policy else self.model.train_freq.frequency
+        self._rollout_steps = recipe["lanes"] * rollout_length
+        # A stage holds at least one rollout, and is long enough to see an episode's end.
+        per_lane = math.ceil(recipe["steps"] / recipe["lanes"])
+        shortest_stage = max(rollout_length, scenario.horizon or 1)
+        self._most_stages = max(1, min(recipe["checkpoints"], per_lane // shortest_stage))
+        self.stages = self._count_stages()
+
+    @property
+    def stage_steps(self) -> int:
+        """The environment steps in each stage: a whole number of rollouts."""
+        return self._steps_per_stage(self.stages)
+
+    def _steps_per_stage(self, stages: int) -> int:
+        return self._rollout_steps * math.ceil(self.recipe["steps"] / (stages * self._rollout_steps))
+
+    def _count_stages(self) -> int:
+        """As many equal stages as fit into the run, once its steps are rounded up to whole rollouts."""
+        allowed = max(self._steps_per_stage(1), (1 + _SPARE_STEPS) * self.recipe["steps"])
+        counts = range(1, self._most_stages + 1)
+        return max(stages for stages in counts if stages * self._steps_per_stage(stages) <= allowed)
 
     def _build(self, algo: str, gamma: float) -> Any:
         algorithm = getattr(sb3, algo.upper())
@@ -182,7 +196,7 @@ class Learner:
         dict
             Arrays and numbers by name.
         """
-        return model_state(self.model)
+        return model_state(self.model) | {"stages": self.stages}
 
     def restore(self, state: dict[str, Array]) -> None:
         """Go back to a checkpoint.
@@ -193,6 +207,8 @@ class Learner:
             The result of `state`, from a learner with the same settings.
         """
         restore_model(self.model, state)
+        # Release 1.0 did not record the number of stages, and always took the most.
+        self.stages = int(state.get("stages", self._most_stages))
 
 
 def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:

@@ -1,11 +1,12 @@
 """Hyperparameters as data. `recipes.toml` holds one recipe per algorithm, and explains the keys."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents._lib import checks, disk
+from dos_power_agents._lib import InputError, checks, disk
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 
@@ -47,6 +48,11 @@ def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[st
     for name in _SCHEDULES:
         if name in RECIPES[algo]:
             recipe[name] = _schedule(name, recipe[name])
+    if "train_freq" in recipe:
+        recipe["train_freq"] = _train_frequency(recipe["train_freq"])
+    for name, reason in _idle_keys(algo, recipe).items():
+        if name in recipe:
+            raise InputError(f"{name} would have no effect on this {algo} run: {reason}")
     return recipe
 
 
@@ -54,3 +60,32 @@ def _schedule(name: str, value: Any) -> list[float]:
     """A first and a last value. One number stands for both."""
     ends = value if isinstance(value, list) else [value, value]
     return [checks.number(name, end, above=0) for end in checks.vector(name, ends, 2)]
+
+
+def _train_frequency(value: Any) -> int:
+    """Steps between updates, from 2 or from Stable-Baselines3's `(2, "step")`, which may come as text."""
+    if isinstance(value, str):
+        value = [int(word) if word.isdecimal() else word for word in re.findall(r"[-.\w]+", value)]
+    if isinstance(value, list) and len(value) == 2:
+        value, unit = value
+        if unit != "step":
+            raise checks.refusal("the unit of train_freq", '"step", since the lanes step together', unit)
+    return checks.integer("train_freq", value, 1, 10**9)
+
+
+def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
+    """The keys that Stable-Baselines3 would accept and ignore, given the rest of the recipe, and why."""
+    idle = {
+        "sde_sample_freq": "state-dependent exploration is not used",
+        "use_sde_at_warmup": "state-dependent exploration is not used",
+        "stats_window_size": "the log of Stable-Baselines3 is not kept",
+    }
+    if algo == "ppo" and recipe.get("ent_coef") != 0:
+        idle["ent_coef"] = "the policy's entropy follows the schedule `noise`, so change that"
+    if algo == "sac" and not str(recipe["ent_coef"]).startswith("auto"):
+        idle["target_entropy"] = 'it needs ent_coef="auto"'
+    if algo == "sac" and recipe.get("gradient_steps", 1) == 1 and recipe.get("target_update_interval") != 1:
+        idle["target_update_interval"] = "it counts within one round of gradient_steps, which is 1. Lower tau"
+    if algo == "td3" and recipe["target_policy_noise"] == 0:
+        idle["target_noise_clip"] = "target_policy_noise is 0"
+    return idle

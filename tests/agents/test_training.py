@@ -134,3 +134,64 @@ def test_version_1_runs_open_and_resume(tmp_path, cli):
     cli("train", "--resume", "--out", out)
     assert read_run(out).cost.value == pytest.approx(finished.cost.value, rel=1e-2)
     assert finished.gap.value > finished.gap.error > 0
+
+
+@pytest.mark.parametrize(
+    ("algo", "changes"),
+    [
+        ("ppo", {"ent_coef": 0.01}),
+        ("ppo", {"sde_sample_freq": 4}),
+        ("ppo", {"stats_window_size": 10}),
+        ("sac", {"target_entropy": -2}),
+        ("sac", {"target_update_interval": 4}),
+        ("sac", {"use_sde_at_warmup": True}),
+        ("td3", {"target_noise_clip": 0.1, "target_policy_noise": 0}),
+    ],
+)
+def test_a_key_that_would_have_no_effect_is_refused(tmp_path, algo, changes):
+    with pytest.raises(InputError, match=f"{next(iter(changes))} would have no effect"):
+        train("scalar", algo, out=tmp_path, recipe=changes)
+
+
+def test_the_same_keys_are_taken_where_they_act():
+    changes = {"ent_coef": "auto", "target_entropy": -2, "gradient_steps": 4, "target_update_interval": 4}
+    assert recipe_for("sac", changes).items() >= changes.items()
+
+
+@pytest.mark.parametrize("given", [2, (2, "step"), [2, "step"], '(2, "step")', "(2,step)"])
+def test_train_freq_is_read_in_each_of_its_forms(given):
+    from dos_power_agents.learner import Learner
+
+    learner = Learner(Scenario(), "td3", recipe_for("td3", TINY_OFF_POLICY | {"train_freq": given}), 0)
+    assert learner.model.train_freq.frequency == 2
+
+
+@pytest.mark.parametrize("given", [(1, "episode"), 0, "(-2, step)", "(1.5, step)", "often"])
+def test_a_train_freq_that_cannot_work_is_refused(given):
+    with pytest.raises(InputError, match="train_freq must be"):
+        recipe_for("sac", {"train_freq": given})
+
+
+@pytest.mark.parametrize(
+    ("steps", "total", "stages"),
+    [(1, 32_768, 1), (70_000, 98_304, 1), (360_448, 360_448, 1), (15_000_000, 15_073_280, 10)],
+)
+def test_steps_are_rounded_up_to_whole_rollouts(steps, total, stages):
+    from dos_power_agents.learner import Learner
+
+    learner = Learner(Scenario(), "ppo", recipe_for("ppo", {"steps": steps, "lanes": 512, "n_steps": 64}), 0)
+    assert (learner.stages * learner.stage_steps, learner.stages) == (total, stages)
+
+
+def test_a_checkpoint_keeps_the_stages_that_its_run_began_with():
+    from dos_power_agents.learner import Learner
+
+    recipe = recipe_for("ppo", {"steps": 70_000, "lanes": 512, "n_steps": 64})
+    learner = Learner(Scenario(), "ppo", recipe, 0)
+    state = {name: np.asarray(value) for name, value in learner.state().items()}
+    learner.restore(
+        {name: value for name, value in state.items() if name != "stages"}
+    )  # as release 1.0 wrote it
+    assert (learner.stages, learner.stage_steps) == (2, 65_536)
+    learner.restore(state)
+    assert (learner.stages, learner.stage_steps) == (1, 98_304)
