@@ -6,8 +6,11 @@ Scores are only recorded. Nothing here reaches the learner.
 import importlib.util
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dos_power_agents._lib import disk
 from dos_power_agents.agent import Agent
@@ -19,31 +22,51 @@ from dos_power_env import InputError, ModelWarning, Scenario
 _QUICK_EPISODES = 1_000
 
 
+class _Measure(NamedTuple):
+    """What the vertical axis shows."""
+
+    column: str
+    error_column: str
+    scale: float
+    label: str
+
+
+_GAP = _Measure("gap", "gap_error", 100, "gap to the optimum (%)")
+_COST = _Measure("cost", "error", 1, "scheduling cost $J$")
+
+
 class Curve:
-    def __init__(self, s: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
-        self.scenario, self.folder, self.label, self.rows = s, folder, label, rows
-        self.optimum = ValueIteration(s) if has_known_optimum(s.error_model) else None
-        self.baselines = {"value-iteration": self.optimum.cost} if self.optimum else {}
-        for name in (
-            "value-iteration",
-            "greedy" if s.observe_attack else "mean-attack-greedy",
-            "constant-power",
-        ):
-            try:
-                if name not in self.baselines:
-                    self.baselines[name] = self._quick_cost(lineup(s)[name].policy(s))
-            except InputError:
-                continue  # it has no plan for this attack, which need not stop the training
+    """The scores of one run, as a row for each checkpoint. `rows` are those of the stages already done."""
+
+    def __init__(self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
+        self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
+        self.optimum = ValueIteration(scenario) if has_known_optimum(scenario.error_model) else None
+        self.baselines = self._baseline_costs()
+
+    def _baseline_costs(self) -> dict[str, Cost]:
+        scenario = self.scenario
+        greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
+        costs = {}
+        for name in ("value-iteration", greedy, "constant-power"):
+            if name == "value-iteration" and self.optimum:
+                costs[name] = self.optimum.cost
+                continue
+            with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
+                costs[name] = self._quick_cost(lineup(scenario)[name].policy(scenario))
+        return costs
 
     def _quick_cost(self, policy: Any) -> Cost:
-        s = self.scenario
-        method = "monte-carlo" if s.horizon else "auto"
+        method = "monte-carlo" if self.scenario.horizon else "auto"
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
-            return expected_cost(s, policy, method=method, episodes=_QUICK_EPISODES)
+            return expected_cost(self.scenario, policy, method=method, episodes=_QUICK_EPISODES)
+
+    def _gap(self, cost: Cost) -> Estimate | None:
+        return self.optimum.gap(cost) if self.optimum else None
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
+        """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
         cost = expected_cost(self.scenario, agent) if final else self._quick_cost(agent)
-        gap = self.optimum.gap(cost) if self.optimum else None
+        gap = self._gap(cost)
         self.rows.append(
             {
                 "steps": steps,
@@ -51,56 +74,60 @@ class Curve:
                 "cost": cost.value,
                 "error": cost.error,
                 "method": cost.method,
-                "gap": gap and gap.value,
-                "gap_error": gap and gap.error,
+                "gap": gap.value if gap else None,
+                "gap_error": gap.error if gap else None,
                 "note": cost.note,
             }
         )
         return cost, gap
 
     def write(self) -> None:
+        """Write `curve.csv` and `curve.png`, and log the last row for TensorBoard if it is installed."""
         disk.write_csv(self.folder / "curve.csv", self.rows)
-        self._plot()
+        self._plot(self.folder / "curve.png")
         if importlib.util.find_spec("tensorboard"):
-            from torch.utils.tensorboard import SummaryWriter
+            self._log_to_tensorboard(self.rows[-1])
 
-            row = self.rows[-1]
-            with SummaryWriter(str(self.folder), filename_suffix=f".{row['steps']}") as writer:
-                for name in ("cost", "gap"):
-                    if row[name] is not None:
-                        writer.add_scalar(f"true/{name}", row[name], row["steps"])
+    def _log_to_tensorboard(self, row: dict[str, Any]) -> None:
+        from torch.utils.tensorboard import SummaryWriter
 
-    def _plot(self) -> None:
+        with SummaryWriter(str(self.folder), filename_suffix=f".{row['steps']}") as writer:
+            for name in ("cost", "gap"):
+                if row[name] is not None:
+                    writer.add_scalar(f"true/{name}", row[name], row["steps"])
+
+    def _plot(self, path: Path) -> None:
         from dos_power_env._lib import plotting  # noqa: PLC2701
 
         figure, axes = plotting.new_figure()
-        shown = [row for row in self.rows if math.isfinite(row["cost"])]
-        gaps = self.rows[0]["gap"] is not None
-        value, error, unit = ("gap", "gap_error", 100) if gaps else ("cost", "error", 1)
+        measure = _COST if self.rows[0]["gap"] is None else _GAP
+        finite = [row for row in self.rows if math.isfinite(row["cost"])]
         axes.errorbar(
-            [row["steps"] for row in shown],
-            [unit * row[value] for row in shown],
-            [unit * row[error] for row in shown],
+            [row["steps"] for row in finite],
+            [measure.scale * row[measure.column] for row in finite],
+            [measure.scale * row[measure.error_column] for row in finite],
             label=self.label,
             **plotting.style("agent"),
         )
         for name, cost in self.baselines.items():
-            gap = self.optimum.gap(cost) if self.optimum else None
             if math.isfinite(cost.value):
-                level = unit * (gap or cost).value
+                level = measure.scale * (self._gap(cost) or cost).value
                 axes.axhline(level, label=name, **plotting.style(name) | {"marker": ""})
-        if lost := [row["steps"] for row in self.rows if not math.isfinite(row["cost"])]:
-            top = axes.get_xaxis_transform()
-            axes.plot(lost, [0.98] * len(lost), "^", color=plotting.RED, transform=top, label="infinite cost")
-        if gaps:
-            axes.set_yscale("symlog", linthresh=0.1)
-            axes.set_ylim(bottom=min(axes.get_ylim()[0], -0.01))
-            axes.yaxis.set_major_formatter("{x:g}")
-        elif shown and min(row["cost"] for row in shown) > 0:
-            axes.set_yscale("log")
-        axes.set(
-            xlabel="environment steps", ylabel="gap to the optimum (%)" if gaps else "scheduling cost $J$"
-        )
-        axes.set_xlim(left=0)
+        if diverged := [row["steps"] for row in self.rows if not math.isfinite(row["cost"])]:
+            at_the_top = {"transform": axes.get_xaxis_transform(), "color": plotting.RED}
+            axes.plot(diverged, np.full(len(diverged), 0.98), "^", label="infinite cost", **at_the_top)
+        _scale_axes(axes, measure, finite)
         plotting.legend_above(axes)
-        plotting.save_figure(figure, self.folder / "curve.png")
+        plotting.save_figure(figure, path)
+
+
+def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]]) -> None:
+    if measure is _GAP:  # logarithmic, but linear near the optimum's gap of zero
+        axes.set_yscale("symlog", linthresh=0.1)
+        bottom, _ = axes.get_ylim()
+        axes.set_ylim(bottom=min(bottom, -0.01))
+        axes.yaxis.set_major_formatter("{x:g}")
+    elif finite_rows and min(row["cost"] for row in finite_rows) > 0:
+        axes.set_yscale("log")
+    axes.set(xlabel="environment steps", ylabel=measure.label)
+    axes.set_xlim(left=0)

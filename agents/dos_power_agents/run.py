@@ -31,6 +31,8 @@ _LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """All that decides the agent of a run."""
+
     scenario: Scenario
     algo: str
     seed: int
@@ -38,9 +40,9 @@ class Settings:
 
     @classmethod
     def checked(cls, scenario: Any, algo: str, seed: int, overrides: Any) -> Settings:
-        return cls(
-            Scenario.load(scenario), algo, checks.integer("seed", seed, 0, 2**31), recipe_for(algo, overrides)
-        )
+        """Settings from a user's arguments. `overrides` replace entries of the algorithm's recipe."""
+        seed = checks.integer("seed", seed, 0, 2**31)
+        return cls(Scenario.load(scenario), algo, seed, recipe_for(algo, overrides))
 
     @classmethod
     def saved_in(cls, folder: Path) -> Settings:
@@ -56,9 +58,9 @@ class Settings:
         }
 
     def describe(self) -> dict[str, Any]:
-        versions = {"python": platform.python_version()} | {
-            name: metadata.version(name) for name in _LIBRARIES
-        }
+        """What `run.json` and the saved agent record."""
+        versions = {"python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in _LIBRARIES}
         return self._identity() | {"scenario": self.scenario.to_dict(), "versions": versions}
 
     def require_match(self, folder: Path) -> None:
@@ -73,7 +75,21 @@ class Settings:
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished run. `gap` is J / J* − 1 with its error, or None where no optimum is known."""
+    """A finished run.
+
+    Parameters
+    ----------
+    folder : Path
+        Where its files are.
+    agent : Agent
+        The agent at the end of training, which need not be the best one met.
+    cost : Cost
+        That agent's true cost J.
+    gap : Estimate or None
+        J / J* − 1 with its error, or None where no optimum is known.
+    seconds : float
+        The time that training and scoring took, summed over resumptions.
+    """
 
     folder: Path
     agent: Agent
@@ -82,34 +98,53 @@ class Run:
     seconds: float
 
 
-def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:
-    """An infinite figure is stored as null."""
-    figures = {k: disk.finite_or_none(v) for k, v in vars(cost).items()}
-    gaps = gap and [disk.finite_or_none(x) for x in gap]
-    disk.write_json(
-        folder / "result.json", {"version": VERSION, "cost": figures, "gap": gaps, "seconds": seconds}
-    )
-
-
 def started(folder: Path) -> bool:
+    """Whether the folder holds any file of a run."""
     return any((folder / name).exists() for name in FILES)
 
 
 def finished(folder: Path) -> bool:
+    """Whether the folder holds a run that has its result."""
     return (folder / "result.json").is_file()
 
 
-def read_run(folder: Path) -> Run:
-    result = _read(folder / "result.json", ("cost", "gap", "seconds"))
-    infinite = {name: math.inf for name in ("value", "error", "total") if result["cost"][name] is None}
-    gap = result["gap"] and Estimate(*(math.inf if x is None else x for x in result["gap"]))
-    return Run(folder, Agent.load(folder), Cost(**result["cost"] | infinite), gap, result["seconds"])
+def start(folder: Path, settings: Settings) -> None:
+    """Record a new run in the folder, in place of any that it holds."""
+    clear(folder)
+    disk.write_json(folder / "run.json", {"version": VERSION} | settings.describe())
 
 
 def clear(folder: Path) -> None:
-    """Remove a run's own files, the mark of a finished run first."""
-    for path in [*(folder / name for name in reversed(FILES)), *folder.glob("events.out.tfevents.*")]:
-        path.unlink(missing_ok=True)
+    """Remove a run's own files. `result.json` goes first, so that a part never passes for a finished run."""
+    for name in reversed(FILES):
+        (folder / name).unlink(missing_ok=True)
+    for tensorboard_log in folder.glob("events.out.tfevents.*"):
+        tensorboard_log.unlink(missing_ok=True)
+
+
+def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:
+    """Mark the run as finished. JSON has no infinity, so an infinite figure is stored as null."""
+    result = {
+        "version": VERSION,
+        "cost": {name: disk.finite_or_none(figure) for name, figure in vars(cost).items()},
+        "gap": None if gap is None else [disk.finite_or_none(figure) for figure in gap],
+        "seconds": seconds,
+    }
+    disk.write_json(folder / "result.json", result)
+
+
+def read_run(folder: Path) -> Run:
+    """Open a finished run."""
+    result = _read(folder / "result.json", ("cost", "gap", "seconds"))
+    cost = result["cost"]
+    for name in ("value", "error", "total"):
+        cost[name] = _infinite_if_null(cost[name])
+    gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
+    return Run(folder, Agent.load(folder), Cost(**cost), gap, result["seconds"])
+
+
+def _infinite_if_null(figure: float | None) -> float:
+    return math.inf if figure is None else figure
 
 
 def _read(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:

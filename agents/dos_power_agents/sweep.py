@@ -1,12 +1,8 @@
-"""Many runs at once, on this machine's cores or on a Dask cluster."""
+"""Many runs at once: which of them need training, and their summary over seeds."""
 
 import os
-import sys
-import tempfile
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,56 +10,79 @@ from typing import Any
 import numpy as np
 
 from dos_power_agents import run as runs
-from dos_power_agents._lib import checks, disk, progress_bar, require_extra
+from dos_power_agents._lib import checks, progress_bar
+from dos_power_agents.cluster import train_on_cluster
+from dos_power_agents.cores import train_on_cores
+from dos_power_agents.job import Job
 from dos_power_agents.run import Run, Settings
-from dos_power_agents.training import require_rl, train
 from dos_power_baselines.core.intervals import t_half_width
-from dos_power_env import InputError, Scenario
+from dos_power_env import Scenario
 
-Outcome = tuple[Path, str | None]  # a run's folder, and the reason if it failed
+_MAX_PROCESSES = 4_096
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """The runs that finished, and the reason for each one that did not, by folder."""
+    """The result of `train_many`.
+
+    Parameters
+    ----------
+    runs : list of Run
+        The runs that finished, in the order in which they were planned.
+    failures : dict
+        For each run that did not finish, its folder and the reason.
+    """
 
     runs: list[Run]
     failures: dict[Path, str]
 
     def summary(self) -> list[dict[str, Any]]:
-        """Per algorithm and λ, over seeds: the median, the worst, and the mean with its 95% t half-width.
+        """Summarise the runs over their seeds.
 
-        The `measure` is the gap, or the cost where no optimum is known. `error` is the largest seed's.
+        Returns
+        -------
+        list of dict
+            A row for each algorithm and λ, with these keys:
+
+            | Key | Holds |
+            | --- | --- |
+            | `algo`, `lam`, `seeds` | the runs that the row covers |
+            | `measure` | `"gap"`, or `"cost"` where no optimum is known |
+            | `median`, `mean`, `worst`, `worst_seed` | that measure over the seeds |
+            | `interval` | the mean's 95% t half-width; None for one seed or an infinite cost |
+            | `error` | the largest error of one seed's figure |
+            | `method` | how the costs were computed |
         """
         groups = defaultdict(list)
         for run in self.runs:
-            groups[run.agent.about["algo"], run.agent.about["scenario"]["lam"]].append(run)
-        rows = []
-        for (algo, lam), group in groups.items():
-            values = np.array([(run.gap or run.cost).value for run in group])
-            seeds = [run.agent.about["seed"] for run in group]
-            interval = None
-            if len(values) > 1 and np.isfinite(values).all():
-                interval = float(t_half_width(values))
-            rows.append(
-                {
-                    "algo": algo,
-                    "lam": lam,
-                    "seeds": seeds,
-                    "measure": "gap" if group[0].gap else "cost",
-                    "median": float(np.median(values)),
-                    "worst": float(values.max()),
-                    "worst_seed": seeds[values.argmax()],
-                    "mean": float(values.mean()),
-                    "interval": interval,
-                    "error": max((run.gap or run.cost).error for run in group),
-                    "method": ", ".join(sorted({run.cost.method for run in group})),
-                }
-            )
-        return rows
+            about = run.agent.about
+            groups[about["algo"], about["scenario"]["lam"]].append(run)
+        return [_over_seeds(group) for group in groups.values()]
+
+
+def _over_seeds(group: list[Run]) -> dict[str, Any]:
+    first = group[0]
+    figures = [run.gap or run.cost for run in group]
+    values = np.array([figure.value for figure in figures])
+    seeds = [run.agent.about["seed"] for run in group]
+    has_interval = len(values) > 1 and np.isfinite(values).all()
+    return {
+        "algo": first.agent.about["algo"],
+        "lam": first.agent.about["scenario"]["lam"],
+        "seeds": seeds,
+        "measure": "gap" if first.gap else "cost",
+        "median": float(np.median(values)),
+        "worst": float(values.max()),
+        "worst_seed": seeds[values.argmax()],
+        "mean": float(values.mean()),
+        "interval": float(t_half_width(values)) if has_interval else None,
+        "error": max(figure.error for figure in figures),
+        "method": ", ".join(sorted({run.cost.method for run in group})),
+    }
 
 
 def run_name(settings: Settings) -> str:
+    """The default name of a run's folder, such as `ppo-lam0.3-seed1`."""
     return f"{settings.algo}-lam{settings.scenario.lam:.12g}-seed{settings.seed}"
 
 
@@ -80,10 +99,34 @@ def train_many(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Sweep:
-    """Train every combination, each in its own folder under `out`, `jobs` at a time (default: all cores).
+    """Train every combination of algorithm, λ and seed.
 
-    Finished runs are kept and unfinished ones resume, unless `overwrite`. A run that fails does not stop the
-    others. With `cluster`, the address of a Dask scheduler, its workers train and send the files back.
+    Finished runs are kept and unfinished ones resume. A run that fails does not stop the others.
+
+    Parameters
+    ----------
+    scenario : Scenario, str or path, optional
+        Anything that `Scenario.load` opens. By default, the paper's example.
+    algos : sequence of {"ppo", "sac", "td3"}
+    seeds : sequence of int
+    lams : sequence of float, optional
+        Values of λ. By default, the scenario's own.
+    out : str or path
+        Each run gets a folder in this one, with a name such as `ppo-lam0.3-seed1`.
+    recipe : mapping, optional
+        Entries that replace those of each algorithm's recipe.
+    jobs : int, optional
+        How many runs train at a time on this machine. By default, one per core.
+    cluster : str, optional
+        The address of a Dask scheduler. Its workers then train, and send the files back.
+    overwrite : bool
+        Start every run again, whatever its folder holds.
+    progress : bool
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    Sweep
     """
     base = Scenario.load(scenario)
     wanted = [
@@ -92,100 +135,26 @@ def train_many(
         for lam in ([base.lam] if lams is None else lams)
         for seed in seeds
     ]
-    planned = {Path(out) / run_name(settings): settings for settings in wanted}
-    jobs = -1 if jobs is None else checks.integer("jobs", jobs, 1, 4_096)
-    for folder, settings in planned.items():
+    plan = {Path(out) / run_name(settings): settings for settings in wanted}
+    processes = None if jobs is None else checks.integer("jobs", jobs, 1, _MAX_PROCESSES)
+    to_train = _jobs_for(plan, overwrite)
+    failures = {}
+    if to_train:
+        outcomes = train_on_cluster(to_train, cluster) if cluster else train_on_cores(to_train, processes)
+        with progress_bar("runs", len(to_train), progress) as update:
+            for outcome in outcomes:
+                update(advance=1)
+                if outcome.failure:
+                    failures[outcome.folder] = outcome.failure
+    return Sweep([runs.read_run(folder) for folder in plan if folder not in failures], failures)
+
+
+def _jobs_for(plan: Mapping[Path, Settings], overwrite: bool) -> list[Job]:
+    """The runs that need training. A folder that holds another run is refused before any work starts."""
+    jobs = []
+    for folder, settings in plan.items():
         if not overwrite and runs.started(folder):
             settings.require_match(folder)
-    todo = {
-        folder: settings for folder, settings in planned.items() if overwrite or not runs.finished(folder)
-    }
-    failures = {}
-    if todo:
-        outcomes = _on_cluster(todo, cluster, overwrite) if cluster else _on_cores(todo, jobs, overwrite)
-        with progress_bar("runs", len(todo), progress) as update:
-            for folder, reason in outcomes:
-                update(advance=1)
-                if reason:
-                    failures[folder] = reason
-    return Sweep([runs.read_run(folder) for folder in planned if folder not in failures], failures)
-
-
-def _reason(error: BaseException) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-def _attempt(folder: Path, s: Settings, overwrite: bool) -> Outcome:
-    options: dict[str, Any] = {"seed": s.seed, "recipe": s.recipe, "resume": not overwrite}
-    try:
-        with warnings.catch_warnings():  # in a worker, a warning cannot reach the caller's filters
-            warnings.showwarning = lambda text, *_, **__: print(f"{folder.name}: {text}", file=sys.stderr)
-            train(s.scenario, s.algo, out=folder, overwrite=overwrite, **options)
-    except Exception as error:
-        return folder, _reason(error)
-    return folder, None
-
-
-def _on_cores(todo: dict[Path, Settings], jobs: int, overwrite: bool) -> Iterator[Outcome]:
-    from joblib import Parallel, delayed
-
-    require_rl()
-    left = dict(todo)
-    try:
-        calls = [
-            delayed(_attempt)(folder.absolute(), settings, overwrite) for folder, settings in todo.items()
-        ]
-        given = {folder.absolute(): folder for folder in todo}
-        for folder, reason in Parallel(jobs, return_as="generator_unordered", batch_size=1)(calls):
-            del left[given[folder]]
-            yield given[folder], reason
-    except BrokenExecutor:
-        # A killed worker takes the pool with it. Go on from the checkpoints, with a pool for each run.
-        for folder, settings in left.items():
-            try:
-                yield folder, Parallel(2)([delayed(_attempt)(folder.absolute(), settings, overwrite)])[0][1]
-            except BrokenExecutor:
-                yield folder, "its process was killed, perhaps for want of memory"
-
-
-def _train_remotely(s: Settings, files: dict[str, bytes]) -> dict[str, bytes]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        for name, content in files.items():
-            (folder / name).write_bytes(content)
-        train(s.scenario, s.algo, out=folder, seed=s.seed, recipe=s.recipe, resume=True)
-        return _files_of(folder)
-
-
-def _files_of(folder: Path) -> dict[str, bytes]:
-    return {name: (folder / name).read_bytes() for name in runs.FILES if (folder / name).exists()}
-
-
-def _on_cluster(todo: dict[Path, Settings], address: str, overwrite: bool) -> Iterator[Outcome]:
-    require_extra("cluster", "training on a cluster", "distributed")
-    from distributed import Client, as_completed
-
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        futures = {
-            client.submit(
-                _train_remotely, settings, {} if overwrite else _files_of(folder), pure=False
-            ): folder
-            for folder, settings in todo.items()
-        }
-        for future in as_completed(futures, loop=client.loop):
-            folder = futures[future]
-            try:
-                files = future.result()
-                if overwrite:
-                    runs.clear(folder)
-                for name in runs.FILES:
-                    if name in files:
-                        disk.write_atomically(folder / name, files[name])
-                (folder / "checkpoint.npz").unlink(missing_ok=True)
-                yield folder, None
-            except (Exception, CancelledError) as error:
-                yield folder, _reason(error)
+        if overwrite or not runs.finished(folder):
+            jobs.append(Job(folder, settings, overwrite))
+    return jobs

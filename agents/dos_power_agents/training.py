@@ -27,13 +27,21 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def require_rl(purpose: str = "training") -> None:
+    """Say what to install for this purpose, unless the extra `rl` is there."""
     require_extra("rl", purpose, "stable_baselines3", "torch", "filelock")
 
 
 def to_sb3(envs: Any) -> Any:
-    """Wrap the result of `gym.make_vec` as a Stable-Baselines3 `VecEnv`, switching it to same-step resets.
+    """Wrap a vector environment for Stable-Baselines3, and switch it to same-step resets.
 
-    Behind vector wrappers, make it with `autoreset_mode="SameStep"`.
+    Parameters
+    ----------
+    envs : gymnasium.vector.VectorEnv
+        The result of `gym.make_vec`. Behind vector wrappers, make it with `autoreset_mode="SameStep"`.
+
+    Returns
+    -------
+    stable_baselines3.common.vec_env.VecEnv
     """
     require_rl("Stable-Baselines3's vector environment")
     from dos_power_agents.vec_env import BatchedVecEnv
@@ -52,11 +60,30 @@ def train(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Run:
-    """Train `"ppo"`, `"sac"` or `"td3"` on one core, and save the run in the folder `out`.
+    """Train one agent on one core, and save the run.
 
-    `recipe` overrides entries of the algorithm's recipe. The same seed gives the same agent, on one machine
-    and one set of library versions. A folder that holds a run is refused, unless `resume` goes on from its
-    last checkpoint or `overwrite` starts again.
+    Parameters
+    ----------
+    scenario : Scenario, str or path, optional
+        Anything that `Scenario.load` opens. By default, the paper's example.
+    algo : {"ppo", "sac", "td3"}
+    out : str or path
+        The run's folder. One that already holds a run is refused, unless `resume` or `overwrite` is set.
+    seed : int
+        The same seed gives the same agent, on one machine and one set of library versions.
+    recipe : mapping, optional
+        Entries that replace those of the algorithm's recipe, as in `{"steps": 100_000}`.
+    resume : bool
+        Go on from the last checkpoint in `out`, if there is one.
+    overwrite : bool
+        Start again, whatever `out` holds.
+    progress : bool
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    Run
+        The final agent, with its true cost and its gap to the optimum.
     """
     settings, folder = Settings.checked(scenario, algo, seed, recipe), Path(out)
     if resume and overwrite:
@@ -69,18 +96,20 @@ def train(
         learner = Learner(settings.scenario, algo, settings.recipe, settings.seed)
         _warn_of_odd_lengths(learner)
         with _locked(folder):
-            if resume and (folder / "run.json").exists():
-                settings.require_match(folder)
-            elif overwrite or not runs.started(folder):
-                runs.clear(folder)
-                disk.write_json(folder / "run.json", {"version": runs.VERSION} | settings.describe())
-            else:
-                raise InputError(
-                    f"{folder} already holds a run. Resume it, overwrite it, or choose another folder"
-                )
+            _prepare(folder, settings, resume, overwrite)
             if not runs.finished(folder):
                 _learn(learner, settings, folder, progress)
             return runs.read_run(folder)
+
+
+def _prepare(folder: Path, settings: Settings, resume: bool, overwrite: bool) -> None:
+    """Leave the folder holding this run: the stored one if it is resumed, and otherwise a new one."""
+    if resume and (folder / "run.json").exists():
+        settings.require_match(folder)
+    elif overwrite or not runs.started(folder):
+        runs.start(folder, settings)
+    else:
+        raise InputError(f"{folder} already holds a run. Resume it, overwrite it, or choose another folder")
 
 
 def _warn_of_odd_lengths(learner: Any) -> None:
@@ -121,29 +150,36 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> None:
+    """Train the stages that remain. Each ends with a score and a checkpoint, and the last with the agent."""
     checkpoint, about = folder / "checkpoint.npz", settings.describe()
     rows = _restore(learner, checkpoint) if checkpoint.exists() else []
-    began = time.perf_counter() - (rows[-1]["seconds"] if rows else 0)
-    name, total = settings.algo, learner.stages * learner.stage_steps
-    with progress_bar(name, total, progress) as update:
-        curve = Curve(settings.scenario, folder, name, rows)
+    seconds_before = rows[-1]["seconds"] if rows else 0
+    began = time.perf_counter() - seconds_before
+    with progress_bar(settings.algo, learner.stages * learner.stage_steps, progress) as update:
+        curve = Curve(settings.scenario, folder, settings.algo, rows)
         for stage in range(len(rows), learner.stages):
             try:
                 learner.learn(stage, lambda steps: update(completed=steps))
             except (TypeError, ValueError) as error:
-                raise InputError(f"{name} failed with this recipe: {str(error).splitlines()[0]}") from error
-            agent, final = learner.agent(about), stage + 1 == learner.stages
-            cost, gap = curve.score(
-                agent, (stage + 1) * learner.stage_steps, time.perf_counter() - began, final
-            )
-            update(description=f"{name}: gap {gap.value:.2%} ± {gap.error:.2%}" if gap else f"{name}: {cost}")
+                cause = str(error).splitlines()[0]
+                raise InputError(f"{settings.algo} failed with this recipe: {cause}") from error
+            agent = learner.agent(about)
+            steps_done = (stage + 1) * learner.stage_steps
+            final = stage + 1 == learner.stages
+            cost, gap = curve.score(agent, steps_done, time.perf_counter() - began, final)
+            score = f"gap {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
+            update(description=f"{settings.algo}: {score}")
             if not final:
-                state = learner.state() | {"version": runs.VERSION, "curve": json.dumps(curve.rows)}
-                disk.write_atomically(checkpoint, arrays.npz_bytes(state))
+                _save_checkpoint(learner, curve.rows, checkpoint)
             curve.write()
     agent.save(folder, overwrite=True)
     runs.write_result(folder, cost, gap, time.perf_counter() - began)
     checkpoint.unlink(missing_ok=True)
+
+
+def _save_checkpoint(learner: Any, curve_rows: list[dict[str, Any]], checkpoint: Path) -> None:
+    state = learner.state() | {"version": runs.VERSION, "curve": json.dumps(curve_rows)}
+    disk.write_atomically(checkpoint, arrays.npz_bytes(state))
 
 
 def _restore(learner: Any, checkpoint: Path) -> list[dict[str, Any]]:

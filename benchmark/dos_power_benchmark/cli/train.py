@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -12,7 +12,7 @@ from dos_power_agents.sweep import run_name
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.reports.tables import sweep_text
-from dos_power_env import InputError
+from dos_power_env import InputError, Scenario
 
 _RUNS = Path("runs")
 
@@ -50,53 +50,79 @@ def train(
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
     problems, algos = options.scenarios(scenario, changes, lam), options.listed(algo)
-    recipe = options.assignments("--hyper", hyper)
-    recipe |= {name: value for name, value in (("steps", steps), ("history", history)) if value is not None}
+    overrides = _recipe_overrides(hyper, steps, history)
+    is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
-        if seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1:
+        if is_sweep:
             sweep = agents.train_many(
                 problems[0],
                 algos or ["ppo"],
                 [seed or 0] if seeds is None else options.seed_list(seeds),
-                [s.lam for s in problems],
+                [problem.lam for problem in problems],
                 out=out or _RUNS,
-                recipe=recipe,
+                recipe=overrides,
                 jobs=jobs,
                 cluster=cluster,
                 overwrite=overwrite,
                 progress=True,
             )
             _report(sweep, out or _RUNS)
-            return
-        s = problems[0]
-        if resume and out and (out / "run.json").exists():  # what is not given again is taken from the run
-            saved = Settings.saved_in(out)
-            s = s if scenario or changes or lam else saved.scenario
-            algos, seed = algos or [saved.algo], saved.seed if seed is None else seed
-            recipe = saved.recipe | recipe
-        wanted = Settings.checked(s, algos[0] if algos else "ppo", seed or 0, recipe)
-        folder = out or _RUNS / run_name(wanted)
-        if resume and not (folder / "run.json").exists():
-            raise InputError(
-                f"there is no run to resume in {folder}. Start one without --resume, "
-                "or, to go on with several runs, repeat the command that started them"
-            )
-        run = agents.train(
-            s,
-            wanted.algo,
-            out=folder,
-            seed=wanted.seed,
-            recipe=recipe,
-            resume=resume,
-            overwrite=overwrite,
-            progress=True,
-        )
-        print(sweep_text(agents.Sweep([run], {})))
+        else:
+            given_scenario = problems[0] if scenario or changes or lam else None
+            given_algo = algos[0] if algos else None
+            settings = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
+            _train_one(settings, out or _RUNS / run_name(settings), resume, overwrite)
     except KeyboardInterrupt:
-        print(
-            "interrupted: repeat the command with --resume to go on from the last checkpoint", file=sys.stderr
-        )
+        advice = "repeat the command with --resume to go on from the last checkpoint"
+        print(f"interrupted: {advice}", file=sys.stderr)
         raise Exit(130) from None
+
+
+def _recipe_overrides(hyper: list[str] | None, steps: int | None, history: int | None) -> dict[str, Any]:
+    overrides = options.assignments("--hyper", hyper)
+    if steps is not None:
+        overrides["steps"] = steps
+    if history is not None:
+        overrides["history"] = history
+    return overrides
+
+
+def _one_run(
+    scenario: Scenario | None,
+    algo: str | None,
+    seed: int | None,
+    overrides: dict[str, Any],
+    resumed: Path | None,
+) -> Settings:
+    """What is not given comes from the run in the folder `resumed`, or else from the defaults."""
+    if resumed is None or not (resumed / "run.json").exists():
+        return Settings.checked(scenario, algo or "ppo", seed or 0, overrides)
+    stored = Settings.saved_in(resumed)
+    return Settings.checked(
+        scenario or stored.scenario,
+        algo or stored.algo,
+        stored.seed if seed is None else seed,
+        stored.recipe | overrides,
+    )
+
+
+def _train_one(settings: Settings, folder: Path, resume: bool, overwrite: bool) -> None:
+    if resume and not (folder / "run.json").exists():
+        raise InputError(
+            f"there is no run to resume in {folder}. Start one without --resume, "
+            "or, to go on with several runs, repeat the command that started them"
+        )
+    run = agents.train(
+        settings.scenario,
+        settings.algo,
+        out=folder,
+        seed=settings.seed,
+        recipe=settings.recipe,
+        resume=resume,
+        overwrite=overwrite,
+        progress=True,
+    )
+    print(sweep_text(agents.Sweep([run], {})))
 
 
 def _report(sweep: agents.Sweep, folder: Path) -> None:

@@ -1,5 +1,6 @@
-"""The paper's figures, drawn from the rows of `_paper_data`."""
+"""The paper's figures, drawn from the rows of `data`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,13 +22,17 @@ LABELS = {
 }
 _TOTAL = r"$\sum_k \gamma^k (e_k^\top \Sigma e_k + \lambda p_k)$"
 _PRICE = r"price of power $\lambda$"
+_FAMILY_MARKERS = ("o", "s", "^")  # `LAWS` lists three families at one mean, and then at a higher one
 
 
 def _columns(rows: Table, names: Sequence[str], **chosen: Any) -> Array:
-    return np.array([[row[name] for name in names] for row in rows if chosen.items() <= row.items()]).T
+    """The named columns, of those rows that have the `chosen` values."""
+    matching = [row for row in rows if all(row[name] == value for name, value in chosen.items())]
+    return np.array([[row[name] for row in matching] for name in names])
 
 
 def trade_off(rows: Table) -> Any:
+    """Figure 3: the mean square error against the mean power."""
     figure, axes = plotting.new_figure(size=(6.0, 4.0))
     for name in dict.fromkeys(row["policy"] for row in rows):
         power, mse = _columns(rows, ("power", "mse"), policy=name)
@@ -39,6 +44,7 @@ def trade_off(rows: Table) -> Any:
 
 
 def total_costs(rows: Table) -> Any:
+    """Figure 4: each scheduler's total cost against λ."""
     figure, (linear, logarithmic) = plotting.new_figure(1, 2, (9.0, 4.4))
     for name, label in LABELS.items():
         lam, exact, mean, std = _columns(rows, ("lam", "exact", "empirical", "empirical_std"), policy=name)
@@ -57,16 +63,20 @@ def total_costs(rows: Table) -> Any:
 
 
 def attack_laws(rows: Table) -> Any:
+    """Figure 5: the total cost against λ under each law of the attack."""
     figure, panels = plotting.new_figure(1, 3, (9.6, 4.2), sharey=True)
-    shown = ("greedy", "empirical"), ("constant-drop-rate", "exact"), ("value-iteration", "exact")
-    titles = "greedy (mean of the trials)", "Theorem 2's bound (equal means coincide)", "optimum"
-    for axes, (name, column), title in zip(panels, shown, titles, strict=True):
+    shown = (
+        ("greedy", "empirical", "greedy (mean of the trials)"),
+        ("constant-drop-rate", "exact", "Theorem 2's bound (equal means coincide)"),
+        ("value-iteration", "exact", "optimum"),
+    )
+    for axes, (name, column, title) in zip(panels, shown, strict=True):
         for index, law in enumerate(LAWS):
-            stronger, family = divmod(index, 3)
+            stronger, family = divmod(index, len(_FAMILY_MARKERS))
             axes.plot(
                 *_columns(rows, ("lam", column), policy=name, attack=law),
                 color=plotting.COLOURS[family],
-                marker="os^"[family],
+                marker=_FAMILY_MARKERS[family],
                 linestyle="--" if stronger else "-",
                 markerfacecolor="white" if stronger else None,
                 markersize=4,
@@ -76,15 +86,17 @@ def attack_laws(rows: Table) -> Any:
         axes.set(xlabel=_PRICE)
         axes.set_title(title, size=10)
     panels[0].set(ylabel=f"total cost {_TOTAL}", ylim=0)
-    by_family = [panels[0].lines[i] for i in (0, 3, 1, 4, 2, 5)]
+    by_family = sorted(panels[0].lines, key=lambda line: _FAMILY_MARKERS.index(line.get_marker()))
     plotting.legend(figure, by_family, loc="outside lower center", ncols=3)
     return figure
 
 
 def power_map(rows: Table) -> Any:
+    """The power of greedy and of the optimum over the plane of errors."""
     figure, panels = plotting.new_figure(1, 2, (8.4, 3.9), sharey=True)
     names = "greedy", "value-iteration"
-    x, y, *powers = _columns(rows, ("e_1", "e_2", *names)).reshape(4, round(len(rows) ** 0.5), -1)
+    nodes = math.isqrt(len(rows))
+    x, y, *powers = _columns(rows, ("e_1", "e_2", *names)).reshape(-1, nodes, nodes)
     levels = np.arange(0, np.max(powers) + 0.2, 0.2)
     for axes, name, power in zip(panels, names, powers, strict=True):
         filled = axes.contourf(x, y, power, levels, cmap="cividis")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,41 +15,68 @@ PANELS = ("states", "controls", "powers", "packets")
 
 
 def write_simulation(folder: Path, name: str, run: Trajectories) -> None:
+    """Write the first episode as `FILES`. The figure has the policy's `name` as its title."""
     disk.write_csv(folder / "simulation.csv", trajectory_rows(run))
     plotting.save_figure(trajectory_figure({name: run}, PANELS), folder / "simulation.png")
 
 
 def trajectory_rows(run: Trajectories) -> list[dict[str, Any]]:
     """A row for each step of the first episode. The last one holds only the final state and estimate."""
-    columns: dict[str, list[Any]] = {"step": list(range(run.state.shape[1]))}
+    steps = range(run.state.shape[1])
+    columns: dict[str, list[Any]] = {"step": list(steps)}
     for name in ("state", "estimate", "control"):
-        columns |= {f"{name}_{i}": x for i, x in enumerate(getattr(run, name)[0].T.tolist(), start=1)}
-    columns |= {name: getattr(run, name)[0].tolist() for name in ("attack", "power", "drop_probability")}
+        episode = getattr(run, name)[0]
+        for number, component in enumerate(episode.T, start=1):
+            columns[f"{name}_{number}"] = component.tolist()
+    for name in ("attack", "power", "drop_probability"):
+        columns[name] = getattr(run, name)[0].tolist()
     columns["delivered"] = run.delivered[0].astype(int).tolist()
-    return [{name: x[k] for name, x in columns.items() if k < len(x)} for k in columns["step"]]
+    return [{name: values[k] for name, values in columns.items() if k < len(values)} for k in steps]
+
+
+class _Panel(NamedTuple):
+    """One row of the figure."""
+
+    kind: str  # one of PANELS
+    component: int = 0  # of the state, since each has a row of its own
 
 
 def trajectory_figure(runs: Mapping[str, Trajectories], panels: tuple[str, ...]) -> Any:
-    """A column for each run, showing its first episode."""
-    states = min(next(iter(runs.values())).state.shape[2], plotting.SHOWN_STATES)
-    shown = [*range(states * ("states" in panels)), *(panel for panel in panels if panel != "states")]
-    heights = [0.7 if panel == "packets" else 1.5 for panel in shown]
+    """A column for each run, showing its first episode. `panels` names the rows, from `PANELS`."""
+    first_run = next(iter(runs.values()))
+    rows = _rows(panels, states=first_run.state.shape[2])
+    heights = [0.7 if panel.kind == "packets" else 1.5 for panel in rows]
     size = 3.6 + 3.0 * len(runs), sum(heights) + 0.9
-    shared = {"sharex": True, "sharey": "row", "squeeze": False, "height_ratios": heights}
-    figure, grid = plotting.new_figure(len(shown), len(runs), size, **shared)
+    figure, grid = plotting.new_figure(
+        len(rows), len(runs), size, sharex=True, sharey="row", squeeze=False, height_ratios=heights
+    )
     for column, (name, run) in zip(grid.T, runs.items(), strict=True):
-        steps = np.arange(run.state.shape[1])
-        for axes, panel in zip(column, shown, strict=True):
-            if isinstance(panel, int):
-                plotting.draw_state(axes, steps, run.state[0], run.estimate[0], panel)
-            elif panel == "controls":
-                plotting.draw_controls(axes, steps[:-1], run.control[0])
-            elif panel == "powers":
-                plotting.draw_powers(axes, steps[:-1], run.attack[0], run.power[0])
-            else:
-                plotting.draw_packets(axes, steps[:-1], run.delivered[0])
+        for axes, panel in zip(column, rows, strict=True):
+            _draw(axes, panel, run)
         column[0].set_title(plotting.literal(name), pad=22)
         column[-1].set_xlabel("step $k$")
     for axes in grid[:, 1:].flat:
         axes.set_ylabel("")
     return figure
+
+
+def _rows(panels: tuple[str, ...], states: int) -> list[_Panel]:
+    rows = []
+    for kind in panels:
+        if kind == "states":
+            rows += [_Panel(kind, component) for component in range(min(states, plotting.SHOWN_STATES))]
+        else:
+            rows.append(_Panel(kind))
+    return rows
+
+
+def _draw(axes: Any, panel: _Panel, run: Trajectories) -> None:
+    steps = np.arange(run.state.shape[1])
+    if panel.kind == "states":
+        plotting.draw_state(axes, steps, run.state[0], run.estimate[0], panel.component)
+    elif panel.kind == "controls":
+        plotting.draw_controls(axes, steps[:-1], run.control[0])
+    elif panel.kind == "powers":
+        plotting.draw_powers(axes, steps[:-1], run.attack[0], run.power[0])
+    else:
+        plotting.draw_packets(axes, steps[:-1], run.delivered[0])

@@ -1,0 +1,29 @@
+"""One run of a sweep, as it is handed to a worker, and how it ended."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from dos_power_agents.run import Settings
+from dos_power_env import InputError
+
+
+class Job(NamedTuple):
+    """A run to train. It goes on from what its folder holds, unless `overwrite`."""
+
+    folder: Path
+    settings: Settings
+    overwrite: bool
+
+
+class Outcome(NamedTuple):
+    """The end of a job. `failure` says why the run did not finish, and is None if it did."""
+
+    folder: Path
+    failure: str | None = None
+
+
+def failed(job: Job, error: BaseException) -> Outcome:
+    """The outcome of a job that raised this error."""
+    if isinstance(error, InputError):
+        return Outcome(job.folder, str(error))
+    return Outcome(job.folder, f"{type(error).__name__}: {error}")
