@@ -4,27 +4,25 @@ They use its example, its stationary gains, and its 100 steps. Its "total cost" 
 J plus the cost that the error has even when every packet arrives.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines import (
-    CEController,
-    ConstantPower,
-    Greedy,
-    Trajectories,
-    ValueIteration,
-    expected_cost,
-    simulate,
-)
+from dos_power_baselines import CEController, ConstantPower, Greedy, Trajectories, ValueIteration, simulate
+from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.scheduler import Policy
+from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.evaluation.closed_form import closed_form_cost
+from dos_power_baselines.evaluation.grid import grid_cost
 from dos_power_baselines.scoring.lineup import BASELINES
 from dos_power_benchmark._lib import Array
+from dos_power_benchmark.paper.tabulated import tabulated
+from dos_power_benchmark.paper.trials import Trials
 from dos_power_env import Scenario
+from dos_power_env.envs.ids import EPISODE_STEPS
 
-Rows = Iterator[dict[str, Any]]
+Row = dict[str, Any]
 
 LAMS = (0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
 LAWS: dict[str, dict[str, Any]] = {
@@ -43,18 +41,91 @@ LAWS: dict[str, dict[str, Any]] = {
 }
 _TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)  # they span the paper's powers of 0.4 to 1.8
 _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)
+_TRADE_OFF_POLICIES = ("value-iteration", "greedy", "mean-attack-greedy")
+_POLICIES_UNDER_EACH_LAW = ("greedy", "constant-drop-rate", "value-iteration")
 _MAP_EDGE, _MAP_NODES = 0.3, 121
-ROWS = 3 * len(_TRADE_OFF_LAMS) + len(_TRADE_OFF_POWERS) + len(LAMS) * (len(BASELINES) + 3 * len(LAWS))
+_GRID_ITERATIONS = 5_000
 
 
 def single_runs(seed: int) -> dict[str, Trajectories]:
+    """Figures 1 and 2: one episode of the whole loop, under greedy and under the optimum."""
     s = Scenario()
     return {name: simulate(s, BASELINES[name](s), seed=seed) for name in ("greedy", "value-iteration")}
 
 
-def _error_costs(run: Trajectories, weight: Array) -> Array:
-    e = (run.state - run.estimate)[:, :-1]
-    return np.einsum("lki,lki->lk", e @ weight, e)
+class Experiments:
+    """The experiments that need many trials. `advance` is called after each of their `size` rows."""
+
+    def __init__(self, trials: Trials, advance: Callable[[], None]) -> None:
+        self._trials, self._advance = trials, advance
+        # Columns by scenario and policy. Figures 4 and 5 share those of the paper's own attack.
+        self._exact: dict[tuple[Scenario, str], Row] = {}
+        self._empirical: dict[tuple[Scenario, str], Row] = {}
+
+    @staticmethod
+    def size() -> int:
+        trade_off = len(_TRADE_OFF_POLICIES) * len(_TRADE_OFF_LAMS) + len(_TRADE_OFF_POWERS)
+        return trade_off + len(LAMS) * (len(BASELINES) + len(LAWS) * len(_POLICIES_UNDER_EACH_LAW))
+
+    def trade_off(self) -> list[Row]:
+        """Figure 3: undiscounted means over time of eᵀAᵀΣAe and of the power."""
+        base = Scenario()
+        rows = []
+        for name in _TRADE_OFF_POLICIES:
+            for lam in _TRADE_OFF_LAMS:
+                s = base.replace(lam=lam)
+                policy = tabulated(s, name, BASELINES[name](s))
+                rows.append({"policy": name, "lam": lam} | self._time_averages(base, policy))
+        for power in _TRADE_OFF_POWERS:
+            policy = ConstantPower(base, power)
+            rows.append({"policy": "constant-power", "lam": None} | self._time_averages(base, policy))
+        return rows
+
+    def total_costs(self) -> list[Row]:
+        """Figure 4: the total cost of each baseline at each λ, exact and over the trials."""
+        names, rows = list(BASELINES), []
+        for lam in LAMS:  # the outer loop, so that the policies of one scenario share its grids
+            s = Scenario(lam=lam)
+            rows += [self._cost_row(s, name, sampled=True) for name in names]
+        return sorted(rows, key=lambda row: names.index(row["policy"]))
+
+    def attack_laws(self) -> list[Row]:
+        """Figure 5. Greedy is sampled, as in the paper. The best constant drop rate is Theorem 2's bound."""
+        rows = []
+        for label, law in LAWS.items():
+            for lam in LAMS:
+                s = Scenario(lam=lam, attack=law)
+                attack = {"attack": label, "attack_mean": round(s.attack.mean, 6)}
+                for name in _POLICIES_UNDER_EACH_LAW:
+                    rows.append(attack | self._cost_row(s, name, sampled=name == "greedy"))
+        return rows
+
+    def _time_averages(self, s: Scenario, policy: Policy) -> Row:
+        weight = s.A.T @ CEController(s).Sigma @ s.A
+        sums = self._trials.sums(s, policy, weight, gamma=1)
+        self._advance()
+        return (
+            _mean("power", sums.power / EPISODE_STEPS)
+            | _mean("mse", sums.error_cost / EPISODE_STEPS)
+            | {"method": self._trials.method}
+        )
+
+    def _cost_row(self, s: Scenario, name: str, sampled: bool) -> Row:
+        key = s, name
+        if key not in self._exact or (sampled and key not in self._empirical):
+            policy = BASELINES[name](s)
+            self._exact[key] = _exact_total(s, policy)
+            if sampled:
+                self._empirical[key] = self._sampled_total(s, tabulated(s, name, policy))
+        self._advance()
+        row = {"policy": name, "lam": s.lam} | self._exact[key]
+        return row | self._empirical[key] if sampled else row
+
+    def _sampled_total(self, s: Scenario, policy: Policy) -> Row:
+        sums = self._trials.sums(s, policy, CEController(s).Sigma, s.gamma)
+        totals = sums.error_cost + s.lam * sums.power
+        spread = {"empirical_std": float(totals.std(ddof=1)), "empirical_method": self._trials.method}
+        return _mean("empirical", totals) | spread
 
 
 def _mean(name: str, samples: Array) -> dict[str, float]:
@@ -62,82 +133,56 @@ def _mean(name: str, samples: Array) -> dict[str, float]:
     return {name: value, f"{name}_error": error}
 
 
-def trade_off(trials: int, seed: int) -> Rows:
-    """Undiscounted means over time of eᵀAᵀΣAe and of the power."""
-    base = Scenario()
-    weight = base.A.T @ CEController(base).Sigma @ base.A
-    cases: list[tuple[str, float | None, Policy]] = [
-        (name, lam, BASELINES[name](base.replace(lam=lam)))
-        for name in ("value-iteration", "greedy", "mean-attack-greedy")
-        for lam in _TRADE_OFF_LAMS
-    ]
-    cases += [("constant-power", None, ConstantPower(base, power)) for power in _TRADE_OFF_POWERS]
-    for name, lam, policy in cases:
-        run = simulate(base, policy, episodes=trials, seed=seed)
-        means = _mean("power", run.power.mean(axis=1)) | _mean("mse", _error_costs(run, weight).mean(axis=1))
-        yield {"policy": name, "lam": lam} | means | {"method": f"mean of {trials} trials"}
+def _exact_total(s: Scenario, policy: Policy) -> Row:
+    cost = _exact_cost(s, policy)
+    total = cost.value + s.error_model.offset - s.plant.control_cost
+    return {"exact": total, "exact_error": cost.error, "exact_method": cost.method}
 
 
-def _total_cost(s: Scenario, name: str, trials: int | None, seed: int) -> dict[str, Any]:
-    policy = BASELINES[name](s)
-    cost = policy.cost if isinstance(policy, ValueIteration) else expected_cost(s, policy)
-    exact = cost.value + s.error_model.offset - s.plant.control_cost
-    row = {
-        "policy": name,
-        "lam": s.lam,
-        "exact": exact,
-        "exact_error": cost.error,
-        "exact_method": cost.method,
-    }
-    if trials is None:
-        return row
-    run = simulate(s, policy, episodes=trials, seed=seed)
-    stages = _error_costs(run, CEController(s).Sigma) + s.lam * run.power
-    totals = stages @ s.gamma ** np.arange(stages.shape[1])
-    spread = {"empirical_std": float(totals.std(ddof=1)), "empirical_method": f"mean of {trials} trials"}
-    return row | _mean("empirical", totals) | spread
+def _exact_cost(s: Scenario, policy: Policy) -> Cost:
+    """What `expected_cost` gives, without its probes for jumps and divergence, which the baselines pass."""
+    if isinstance(policy, ValueIteration):
+        return policy.cost
+    scheduler = Scheduler(s.error_model, policy)
+    return closed_form_cost(scheduler) if scheduler.ignores_error else grid_cost(scheduler, _GRID_ITERATIONS)
 
 
-def total_costs(trials: int, seed: int) -> Rows:
-    for name in BASELINES:
-        for lam in LAMS:
-            yield _total_cost(Scenario(lam=lam), name, trials, seed)
-
-
-def attack_laws(trials: int, seed: int) -> Rows:
-    """Greedy is simulated, as in the paper. The best constant drop rate is Theorem 2's bound."""
-    for label, law in LAWS.items():
-        for lam in LAMS:
-            s = Scenario(lam=lam, attack=law)
-            for name in ("greedy", "constant-drop-rate", "value-iteration"):
-                row = _total_cost(s, name, trials if name == "greedy" else None, seed)
-                yield {"attack": label, "attack_mean": round(s.attack.mean, 6)} | row
-
-
-def power_map() -> Rows:
-    s, axis = Scenario(), np.linspace(-_MAP_EDGE, _MAP_EDGE, _MAP_NODES).round(6)
-    e = np.stack([x.ravel() for x in np.meshgrid(axis, axis)], axis=1)
+def power_map() -> list[Row]:
+    """The power of greedy and of the optimum on a square of errors, at the mean attack."""
+    s = Scenario()
+    axis = np.linspace(-_MAP_EDGE, _MAP_EDGE, _MAP_NODES).round(6)
+    e_1, e_2 = (coordinate.ravel() for coordinate in np.meshgrid(axis, axis))
+    e = np.column_stack([e_1, e_2])
     attack = np.full(len(e), s.attack.mean)
-    for row in np.column_stack([e, attack, Greedy(s)(e, attack), ValueIteration(s)(e, attack)]).tolist():
-        yield dict(zip(("e_1", "e_2", "attack", "greedy", "value-iteration"), row, strict=True))
+    columns = {
+        "e_1": e_1,
+        "e_2": e_2,
+        "attack": attack,
+        "greedy": Greedy(s)(e, attack),
+        "value-iteration": ValueIteration(s)(e, attack),
+    }
+    table = np.column_stack(list(columns.values()))
+    return [dict(zip(columns, values, strict=True)) for values in table.tolist()]
 
 
-def greedy_statistics(trials: int, seed: int) -> Rows:
-    """Means over many trials of what the paper reads off a single one."""
-    for lam in (LAMS[0], LAMS[-1]):
+def greedy_statistics(trials: Trials) -> list[Row]:
+    """Means over many trials of what the paper reads off a single one. They need the plant's state too."""
+    rows = []
+    for lam in (min(LAMS), max(LAMS)):
         s = Scenario(lam=lam)
-        run = simulate(s, Greedy(s), episodes=trials, seed=seed)
-        strong = run.attack > s.attack.mean
-        quantities = {
-            "squared state": np.sum(run.state**2, axis=2).mean(axis=1),
-            "squared error": np.sum((run.state - run.estimate) ** 2, axis=2).mean(axis=1),
-        }
-        for side, steps in (("below", ~strong), ("above", strong)):
-            for name, values in (("power", run.power), ("drop rate", run.drop_probability)):
-                quantities[f"{name}, attack {side} its mean"] = np.mean(values, axis=1, where=steps)
-        for name, samples in quantities.items():
-            yield (
-                {"quantity": name, "lam": lam}
-                | _mean("value", samples)
-                | {"method": f"mean of {trials} trials"}
-            )
+        run = simulate(s, Greedy(s), episodes=trials.count, seed=trials.seed)
+        for name, samples in _time_averages_of_the_loop(run, s.attack.mean).items():
+            rows.append({"quantity": name, "lam": lam} | _mean("value", samples) | {"method": trials.method})
+    return rows
+
+
+def _time_averages_of_the_loop(run: Trajectories, mean_attack: float) -> dict[str, Array]:
+    averages = {
+        "squared state": np.sum(run.state**2, axis=2).mean(axis=1),
+        "squared error": np.sum((run.state - run.estimate) ** 2, axis=2).mean(axis=1),
+    }
+    strong = run.attack > mean_attack
+    for side, steps in (("below", ~strong), ("above", strong)):
+        for name, values in (("power", run.power), ("drop rate", run.drop_probability)):
+            averages[f"{name}, attack {side} its mean"] = np.mean(values, axis=1, where=steps)
+    return averages

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from dos_power_benchmark._lib import checks, disk, progress_bar
 from dos_power_benchmark.paper import data, figures
+from dos_power_benchmark.paper.trials import Trials
 from dos_power_benchmark.reports.trajectory import trajectory_figure, trajectory_rows
 from dos_power_env._lib import plotting  # noqa: PLC2701
 
@@ -19,15 +20,16 @@ FILES = (*(f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv
 def reproduce(folder: Path, trials: int, seed: int, overwrite: bool) -> None:
     """Write `FILES` in the folder. Each sampled point is the mean of `trials` episodes."""
     checks.integer("trials", trials, 2, 200_000)
+    checks.integer("seed", seed, 0, 2**63)
     disk.require_free(folder, FILES, overwrite)
     # The matrices are tiny, so a second BLAS thread only gets in the way.
-    with threadpool_limits(1), progress_bar("1-scheduler", data.ROWS + 1, shown=True) as update:
+    with threadpool_limits(1), progress_bar("1-scheduler", data.Experiments.size(), shown=True) as update:
         _save_single_runs(folder, seed)
-        _save_experiments(folder, trials, seed, update)
-        rows = list(data.power_map())
+        rows = data.power_map()
         _save(folder, "power-map", rows, figures.power_map(rows))
-        disk.write_csv(folder / _STATISTICS, list(data.greedy_statistics(trials, seed)))
-        update(advance=1)
+        common_trials = Trials(trials, seed)
+        disk.write_csv(folder / _STATISTICS, data.greedy_statistics(common_trials))
+        _save_experiments(folder, common_trials, update)
 
 
 def _save_single_runs(folder: Path, seed: int) -> None:
@@ -38,21 +40,20 @@ def _save_single_runs(folder: Path, seed: int) -> None:
     _save(folder, "2-dynamics", rows, trajectory_figure(labelled, ("states", "controls")))
 
 
-def _save_experiments(folder: Path, trials: int, seed: int, update: Callable[..., None]) -> None:
-    experiments = (
-        ("3-tradeoff", data.trade_off, figures.trade_off),
-        ("4-total-cost", data.total_costs, figures.total_costs),
-        ("5-attack-laws", data.attack_laws, figures.attack_laws),
-    )
-    for name, measure, draw in experiments:
-        rows = []
-        for row in measure(trials, seed):
-            rows.append(row)
-            update(advance=1, description=name)
+def _save_experiments(folder: Path, trials: Trials, update: Callable[..., None]) -> None:
+    experiments = data.Experiments(trials, advance=lambda: update(advance=1))
+    for name, measure, draw in (
+        ("3-tradeoff", experiments.trade_off, figures.trade_off),
+        ("4-total-cost", experiments.total_costs, figures.total_costs),
+        ("5-attack-laws", experiments.attack_laws, figures.attack_laws),
+    ):
+        update(description=name)
+        rows = measure()
         _save(folder, name, rows, draw(rows))
 
 
 def _save(folder: Path, name: str, rows: figures.Table, figure: Any) -> None:
     disk.write_csv(folder / f"{name}.csv", rows)
-    for kind in ("png", "pdf"):
-        plotting.save_figure(figure, folder / f"{name}.{kind}")
+    plotting.save_figure(figure, folder / f"{name}.png")
+    figure.set_layout_engine("none")  # the PDF keeps the layout just found
+    plotting.save_figure(figure, folder / f"{name}.pdf")
