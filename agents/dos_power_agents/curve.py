@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dos_power_agents import side_files
 from dos_power_agents._lib import disk
 from dos_power_agents.agent import Agent
 from dos_power_baselines import Cost, Estimate, ValueIteration, expected_cost
@@ -83,8 +84,8 @@ class Curve:
 
     def write(self) -> None:
         """Write `curve.csv` and `curve.png`, and log the last row for TensorBoard if it is installed."""
-        disk.write_csv(self.folder / "curve.csv", self.rows)
-        self._plot(self.folder / "curve.png")
+        side_files.write_or_warn(self.folder / "curve.csv", lambda path: disk.write_csv(path, self.rows))
+        side_files.write_or_warn(self.folder / "curve.png", self._plot)
         if importlib.util.find_spec("tensorboard"):
             self._log_to_tensorboard(self.rows[-1])
 

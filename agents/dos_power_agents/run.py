@@ -1,4 +1,4 @@
-"""A run's settings and its folder.
+"""A run's folder.
 
 | File | Holds |
 | --- | --- |
@@ -9,68 +9,22 @@
 | `result.json` | its cost and gap. Written last, so it marks the run as finished |
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
-import platform
-from importlib import metadata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dos_power_agents import side_files
 from dos_power_agents._lib import checks, disk
 from dos_power_agents.agent import Agent
-from dos_power_agents.recipe import recipe_for
 from dos_power_baselines import Cost, Estimate
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError
 
 VERSION = 1
-FILES = ("run.json", "checkpoint.npz", "curve.csv", "curve.png", "weights.npz", "agent.json", "result.json")
-_LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3", "torch")
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """All that decides the agent of a run."""
-
-    scenario: Scenario
-    algo: str
-    seed: int
-    recipe: dict[str, Any]
-
-    @classmethod
-    def checked(cls, scenario: Any, algo: str, seed: int, overrides: Any) -> Settings:
-        """Settings from a user's arguments. `overrides` replace entries of the algorithm's recipe."""
-        seed = checks.integer("seed", seed, 0, 2**31)
-        return cls(Scenario.load(scenario), algo, seed, recipe_for(algo, overrides))
-
-    @classmethod
-    def saved_in(cls, folder: Path) -> Settings:
-        saved = _read(folder / "run.json", ("scenario", "algo", "seed", "recipe"))
-        return cls.checked(saved["scenario"], saved["algo"], saved["seed"], saved["recipe"])
-
-    def _identity(self) -> dict[str, Any]:
-        return {
-            "algo": self.algo,
-            "seed": self.seed,
-            "recipe": self.recipe,
-            "fingerprint": self.scenario.fingerprint,
-        }
-
-    def describe(self) -> dict[str, Any]:
-        """What `run.json` and the saved agent record."""
-        versions = {"python": platform.python_version()}
-        versions |= {name: metadata.version(name) for name in _LIBRARIES}
-        return self._identity() | {"scenario": self.scenario.to_dict(), "versions": versions}
-
-    def require_match(self, folder: Path) -> None:
-        """Refuse a folder that holds another run."""
-        saved = _read(folder / "run.json", tuple(self._identity()))
-        if differing := [key for key, value in self._identity().items() if saved[key] != value]:
-            what = " and ".join(differing).replace("fingerprint", "scenario")
-            raise InputError(
-                f"{folder} holds a run with another {what}. Choose another folder, or overwrite it"
-            )
+CURVE_FILES = ("curve.csv", "curve.png")
+FILES = ("run.json", "checkpoint.npz", *CURVE_FILES, "weights.npz", "agent.json", "result.json")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,18 +62,51 @@ def finished(folder: Path) -> bool:
     return (folder / "result.json").is_file()
 
 
-def start(folder: Path, settings: Settings) -> None:
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other processes from training in it. The lock ends with its process."""
+    from filelock import FileLock, Timeout
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"another process is training in {folder}") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    with lock:
+        yield
+
+
+def start(folder: Path, settings: dict[str, Any]) -> None:
     """Record a new run in the folder, in place of any that it holds."""
     clear(folder)
-    disk.write_json(folder / "run.json", {"version": VERSION} | settings.describe())
+    disk.write_json(folder / "run.json", {"version": VERSION} | settings)
 
 
 def clear(folder: Path) -> None:
     """Remove a run's own files. `result.json` goes first, so that a part never passes for a finished run."""
     for name in reversed(FILES):
-        (folder / name).unlink(missing_ok=True)
+        path = folder / name
+        if name in CURVE_FILES:
+            side_files.remove_or_warn(path)
+            side_files.remove_or_warn(side_files.spare_path(path))
+            continue
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot remove {path}: {error.strerror}") from None
     for tensorboard_log in folder.glob("events.out.tfevents.*"):
-        tensorboard_log.unlink(missing_ok=True)
+        side_files.remove_or_warn(tensorboard_log)
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    """The content of `run.json`."""
+    path = folder / "run.json"
+    settings = _read(path, ("scenario", "fingerprint", "algo", "seed", "recipe"))
+    if not isinstance(settings["recipe"], dict):
+        raise checks.refusal(f"the recipe in {path}", "a table of named entries", settings["recipe"])
+    return settings
 
 
 def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:

@@ -1,8 +1,11 @@
 """Many runs at once: which of them need training, and their summary over seeds."""
 
+import json
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,10 @@ from dos_power_agents._lib import checks, progress_bar
 from dos_power_agents.cluster import train_on_cluster
 from dos_power_agents.cores import train_on_cores
 from dos_power_agents.job import Job
-from dos_power_agents.run import Run, Settings
+from dos_power_agents.run import Run
+from dos_power_agents.settings import Request, Settings, contrast
 from dos_power_baselines.core.intervals import t_half_width
-from dos_power_env import Scenario
+from dos_power_env import InputError, ModelWarning, Scenario
 
 _MAX_PROCESSES = 4_096
 
@@ -42,7 +46,7 @@ class Sweep:
         Returns
         -------
         list of dict
-            A row for each algorithm and λ, with these keys:
+            A row for each set of runs that differ only in their seed, with these keys:
 
             | Key | Holds |
             | --- | --- |
@@ -56,7 +60,8 @@ class Sweep:
         groups = defaultdict(list)
         for run in self.runs:
             about = run.agent.about
-            groups[about["algo"], about["scenario"]["lam"]].append(run)
+            recipe = json.dumps(about["recipe"], sort_keys=True)
+            groups[about["algo"], about["fingerprint"], recipe].append(run)
         return [_over_seeds(group) for group in groups.values()]
 
 
@@ -81,11 +86,6 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
     }
 
 
-def run_name(settings: Settings) -> str:
-    """The default name of a run's folder, such as `ppo-lam0.3-seed1`."""
-    return f"{settings.algo}-lam{settings.scenario.lam:.12g}-seed{settings.seed}"
-
-
 def train_many(
     scenario: Any = None,
     algos: Sequence[str] = ("ppo",),
@@ -101,7 +101,8 @@ def train_many(
 ) -> Sweep:
     """Train every combination of algorithm, λ and seed.
 
-    Finished runs are kept and unfinished ones resume. A run that fails does not stop the others.
+    Finished runs are kept and unfinished ones resume, each with the recipe that it stored. A run that fails
+    does not stop the others.
 
     Parameters
     ----------
@@ -114,7 +115,7 @@ def train_many(
     out : str or path
         Each run gets a folder in this one, with a name such as `ppo-lam0.3-seed1`.
     recipe : mapping, optional
-        Entries that replace those of each algorithm's recipe.
+        Entries that replace those of each algorithm's recipe. A stored run with other values is refused.
     jobs : int, optional
         How many runs train at a time on this machine. By default, one per core.
     cluster : str, optional
@@ -129,19 +130,43 @@ def train_many(
     Sweep
     """
     base = Scenario.load(scenario)
-    wanted = [
-        Settings.checked(base.replace(lam=lam), algo, seed, recipe)
+    requests = [
+        Request.checked(base.replace(lam=lam), algo, seed, recipe)
         for algo in ([algos] if isinstance(algos, str) else algos)
         for lam in ([base.lam] if lams is None else lams)
         for seed in seeds
     ]
-    plan = {Path(out) / run_name(settings): settings for settings in wanted}
+    plan = {Path(out) / request.name: request for request in requests}
+    return train_plan(plan, jobs=jobs, cluster=cluster, overwrite=overwrite, progress=progress)
+
+
+def train_plan(
+    plan: Mapping[Path, Request],
+    *,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Sweep:
+    """Train any set of runs, keeping those that are finished and resuming those that are not.
+
+    Parameters
+    ----------
+    plan : mapping
+        For each folder, the run that it is to hold. The runs need have nothing in common.
+    jobs, cluster, overwrite, progress
+        As for `train_many`.
+
+    Returns
+    -------
+    Sweep
+    """
     processes = None if jobs is None else checks.integer("jobs", jobs, 1, _MAX_PROCESSES)
     to_train = _jobs_for(plan, overwrite)
     failures = {}
     if to_train:
         outcomes = train_on_cluster(to_train, cluster) if cluster else train_on_cores(to_train, processes)
-        with progress_bar("runs", len(to_train), progress) as update:
+        with closing(outcomes), progress_bar("runs", len(to_train), progress) as update:
             for outcome in outcomes:
                 update(advance=1)
                 if outcome.failure:
@@ -149,12 +174,30 @@ def train_many(
     return Sweep([runs.read_run(folder) for folder in plan if folder not in failures], failures)
 
 
-def _jobs_for(plan: Mapping[Path, Settings], overwrite: bool) -> list[Job]:
+def _jobs_for(plan: Mapping[Path, Request], overwrite: bool) -> list[Job]:
     """The runs that need training. A folder that holds another run is refused before any work starts."""
     jobs = []
-    for folder, settings in plan.items():
-        if not overwrite and runs.started(folder):
-            settings.require_match(folder)
-        if overwrite or not runs.finished(folder):
-            jobs.append(Job(folder, settings, overwrite))
+    folders_by_difference = defaultdict(list)
+    for folder, request in plan.items():
+        if overwrite or not runs.started(folder):
+            jobs.append(Job(folder, request.new_settings(), overwrite))
+            continue
+        stored = request.stored_settings(folder)
+        if difference := _difference_from_a_new_run(stored, request):
+            folders_by_difference[difference].append(folder)
+        if not runs.finished(folder):
+            jobs.append(Job(folder, stored, overwrite=False))
+    for difference, (first, *others) in folders_by_difference.items():
+        which = f"{first} and {len(others)} more keep their" if others else f"{first} keeps its"
+        warnings.warn(
+            f"{which} stored recipe, which unlike a new run's has {difference}. Overwrite to start again",
+            ModelWarning,
+            stacklevel=4,
+        )
     return jobs
+
+
+def _difference_from_a_new_run(stored: Settings, request: Request) -> str:
+    with suppress(InputError):  # a new run may be refused an override that an earlier release accepted
+        return contrast(stored.recipe, request.new_settings().recipe)
+    return ""

@@ -15,9 +15,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dos_power_agents import run as runs
+from dos_power_agents import side_files
 from dos_power_agents._lib import disk, progress_bar, require_extra
 from dos_power_agents.curve import Curve
-from dos_power_agents.run import Run, Settings
+from dos_power_agents.run import Run
+from dos_power_agents.settings import Request, Settings
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_env import InputError, ModelWarning
 from dos_power_env.scenario.files import arrays
@@ -74,7 +76,8 @@ def train(
     recipe : mapping, optional
         Entries that replace those of the algorithm's recipe, as in `{"steps": 100_000}`.
     resume : bool
-        Go on from the last checkpoint in `out`, if there is one.
+        Go on from the last checkpoint in `out`, if it holds a run. That run keeps the recipe that it stored.
+        It is refused if its scenario, algorithm or seed differs, or an entry given in `recipe`.
     overwrite : bool
         Start again, whatever `out` holds.
     progress : bool
@@ -85,21 +88,40 @@ def train(
     Run
         The final agent, with its true cost and its gap to the optimum.
     """
-    settings, folder = Settings.checked(scenario, algo, seed, recipe), Path(out)
+    request, folder = Request.checked(scenario, algo, seed, recipe), Path(out)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
+    goes_on = resume and (folder / "run.json").exists()
+    settings = request.stored_settings(folder) if goes_on else request.new_settings()
+    return train_with(settings, folder, resume=resume, overwrite=overwrite, progress=progress)
+
+
+def train_with(
+    settings: Settings, folder: Path, *, resume: bool = False, overwrite: bool = False, progress: bool = False
+) -> Run:
+    """`train`, for settings that are complete."""
     require_rl()
     require_enough_power(settings.scenario.error_model)
-    from dos_power_agents.learner import Learner
-
     with _one_core():
-        learner = Learner(settings.scenario, algo, settings.recipe, settings.seed)
+        learner = _learner_for(settings)  # first, so that a bad recipe leaves the folder untouched
         _warn_of_odd_lengths(learner)
-        with _locked(folder):
+        with runs.locked(folder):
             _prepare(folder, settings, resume, overwrite)
             if not runs.finished(folder):
                 _learn(learner, settings, folder, progress)
             return runs.read_run(folder)
+
+
+def _learner_for(settings: Settings) -> Any:
+    from dos_power_agents.learner import Learner
+
+    try:
+        return Learner(settings.scenario, settings.algo, settings.recipe, settings.seed)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:  # as after an edit of run.json
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"this {settings.algo} recipe cannot be used: {cause}") from error
 
 
 def _prepare(folder: Path, settings: Settings, resume: bool, overwrite: bool) -> None:
@@ -107,7 +129,7 @@ def _prepare(folder: Path, settings: Settings, resume: bool, overwrite: bool) ->
     if resume and (folder / "run.json").exists():
         settings.require_match(folder)
     elif overwrite or not runs.started(folder):
-        runs.start(folder, settings)
+        runs.start(folder, settings.describe())
     else:
         raise InputError(f"{folder} already holds a run. Resume it, overwrite it, or choose another folder")
 
@@ -116,9 +138,9 @@ def _warn_of_odd_lengths(learner: Any) -> None:
     wanted, total = learner.recipe["steps"], learner.stages * learner.stage_steps
     if total > 1.05 * wanted:
         text = f"{wanted:,} steps are rounded up to {total:,}, a whole number of rollouts"
-        warnings.warn(text, ModelWarning, stacklevel=3)
+        warnings.warn(text, ModelWarning, stacklevel=4)
     if total <= learner.recipe.get("learning_starts", 0):
-        warnings.warn("steps is not above learning_starts, so nothing is learned", ModelWarning, stacklevel=3)
+        warnings.warn("steps is not above learning_starts, so nothing is learned", ModelWarning, stacklevel=4)
 
 
 @contextmanager
@@ -132,21 +154,6 @@ def _one_core() -> Iterator[None]:
             yield
         finally:
             torch.set_num_threads(threads)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    from filelock import FileLock, Timeout
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock", timeout=0).acquire()
-    except Timeout:
-        raise InputError(f"another process is training in {folder}") from None
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
-    with lock:
-        yield
 
 
 def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> None:
@@ -169,12 +176,13 @@ def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> No
             cost, gap = curve.score(agent, steps_done, time.perf_counter() - began, final)
             score = f"gap {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
             update(description=f"{settings.algo}: {score}")
-            if not final:
+            if final:
+                agent.save(folder, overwrite=True)
+            else:
                 _save_checkpoint(learner, curve.rows, checkpoint)
             curve.write()
-    agent.save(folder, overwrite=True)
     runs.write_result(folder, cost, gap, time.perf_counter() - began)
-    checkpoint.unlink(missing_ok=True)
+    side_files.remove_or_warn(checkpoint)
 
 
 def _save_checkpoint(learner: Any, curve_rows: list[dict[str, Any]], checkpoint: Path) -> None:

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 import dos_power_agents as agents
-from dos_power_agents.run import Settings
-from dos_power_agents.sweep import run_name
+from dos_power_agents import side_files
+from dos_power_agents.run import read_settings
+from dos_power_agents.settings import Request
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.reports.tables import sweep_text
@@ -70,11 +71,11 @@ def train(
         else:
             given_scenario = problems[0] if scenario or changes or lam else None
             given_algo = algos[0] if algos else None
-            settings = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
-            _train_one(settings, out or _RUNS / run_name(settings), resume, overwrite)
+            request = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
+            _train_one(request, out or _RUNS / request.name, resume, overwrite)
     except KeyboardInterrupt:
-        advice = "repeat the command with --resume to go on from the last checkpoint"
-        print(f"interrupted: {advice}", file=sys.stderr)
+        flag = "--resume in place of --overwrite" if overwrite else "--resume"
+        print(f"interrupted: to go on from the checkpoint, repeat the command with {flag}", file=sys.stderr)
         raise Exit(130) from None
 
 
@@ -93,31 +94,31 @@ def _one_run(
     seed: int | None,
     overrides: dict[str, Any],
     resumed: Path | None,
-) -> Settings:
+) -> Request:
     """What is not given comes from the run in the folder `resumed`, or else from the defaults."""
     if resumed is None or not (resumed / "run.json").exists():
-        return Settings.checked(scenario, algo or "ppo", seed or 0, overrides)
-    stored = Settings.saved_in(resumed)
-    return Settings.checked(
-        scenario or stored.scenario,
-        algo or stored.algo,
-        stored.seed if seed is None else seed,
-        stored.recipe | overrides,
+        return Request.checked(scenario, algo or "ppo", seed or 0, overrides)
+    stored = read_settings(resumed)
+    return Request.checked(
+        scenario or stored["scenario"],
+        algo or stored["algo"],
+        stored["seed"] if seed is None else seed,
+        overrides,
     )
 
 
-def _train_one(settings: Settings, folder: Path, resume: bool, overwrite: bool) -> None:
+def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) -> None:
     if resume and not (folder / "run.json").exists():
         raise InputError(
             f"there is no run to resume in {folder}. Start one without --resume, "
             "or, to go on with several runs, repeat the command that started them"
         )
     run = agents.train(
-        settings.scenario,
-        settings.algo,
+        request.scenario,
+        request.algo,
         out=folder,
-        seed=settings.seed,
-        recipe=settings.recipe,
+        seed=request.seed,
+        recipe=request.overrides,
         resume=resume,
         overwrite=overwrite,
         progress=True,
@@ -128,7 +129,7 @@ def _train_one(settings: Settings, folder: Path, resume: bool, overwrite: bool) 
 def _report(sweep: agents.Sweep, folder: Path) -> None:
     if sweep.runs:
         print(sweep_text(sweep))
-        disk.write_csv(folder / "summary.csv", sweep.summary())
+        side_files.write_or_warn(folder / "summary.csv", lambda path: disk.write_csv(path, sweep.summary()))
     for failed, reason in sweep.failures.items():
         print(f"error: {failed} failed, and is not in the report: {reason}", file=sys.stderr)
     if sweep.failures:
