@@ -125,6 +125,7 @@ class Curve:
 def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]]) -> None:
     if measure is _GAP:  # logarithmic, but linear near the optimum's gap of zero
         axes.set_yscale("symlog", linthresh=0.1)
+        axes.autoscale_view()  # the margins were found on the linear scale
         bottom, _ = axes.get_ylim()
         axes.set_ylim(bottom=min(bottom, -0.01))
         axes.yaxis.set_major_formatter("{x:g}")
