@@ -1,4 +1,4 @@
-"""A run's settings and its folder.
+"""A run's folder.
 
 | File | Holds |
 | --- | --- |
@@ -9,71 +9,42 @@
 | `result.json` | its cost and gap. Written last, so it marks the run as finished |
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
-import platform
-from importlib import metadata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dos_power_agents import side_files
 from dos_power_agents._lib import checks, disk
 from dos_power_agents.agent import Agent
-from dos_power_agents.recipe import recipe_for
 from dos_power_baselines import Cost, Estimate
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError
 
 VERSION = 1
-FILES = ("run.json", "checkpoint.npz", "curve.csv", "curve.png", "weights.npz", "agent.json", "result.json")
-_LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3", "torch")
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    scenario: Scenario
-    algo: str
-    seed: int
-    recipe: dict[str, Any]
-
-    @classmethod
-    def checked(cls, scenario: Any, algo: str, seed: int, overrides: Any) -> Settings:
-        return cls(
-            Scenario.load(scenario), algo, checks.integer("seed", seed, 0, 2**31), recipe_for(algo, overrides)
-        )
-
-    @classmethod
-    def saved_in(cls, folder: Path) -> Settings:
-        saved = _read(folder / "run.json", ("scenario", "algo", "seed", "recipe"))
-        return cls.checked(saved["scenario"], saved["algo"], saved["seed"], saved["recipe"])
-
-    def _identity(self) -> dict[str, Any]:
-        return {
-            "algo": self.algo,
-            "seed": self.seed,
-            "recipe": self.recipe,
-            "fingerprint": self.scenario.fingerprint,
-        }
-
-    def describe(self) -> dict[str, Any]:
-        versions = {"python": platform.python_version()} | {
-            name: metadata.version(name) for name in _LIBRARIES
-        }
-        return self._identity() | {"scenario": self.scenario.to_dict(), "versions": versions}
-
-    def require_match(self, folder: Path) -> None:
-        """Refuse a folder that holds another run."""
-        saved = _read(folder / "run.json", tuple(self._identity()))
-        if differing := [key for key, value in self._identity().items() if saved[key] != value]:
-            what = " and ".join(differing).replace("fingerprint", "scenario")
-            raise InputError(
-                f"{folder} holds a run with another {what}. Choose another folder, or overwrite it"
-            )
+_COST_FIELDS = ("value", "error", "method", "total", "mean_power", "drop_rate", "note")
+CURVE_FILES = ("curve.csv", "curve.png")
+FILES = ("run.json", "checkpoint.npz", *CURVE_FILES, "weights.npz", "agent.json", "result.json")
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A finished run. `gap` is J / J* − 1 with its error, or None where no optimum is known."""
+    """A finished run.
+
+    Parameters
+    ----------
+    folder : Path
+        Where its files are.
+    agent : Agent
+        The agent at the end of training, which need not be the best one met.
+    cost : Cost
+        That agent's true cost J.
+    gap : Estimate or None
+        J / J* − 1 with its error, or None where no optimum is known.
+    seconds : float
+        The time that training and scoring took, summed over resumptions.
+    """
 
     folder: Path
     agent: Agent
@@ -82,34 +53,86 @@ class Run:
     seconds: float
 
 
-def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:
-    """An infinite figure is stored as null."""
-    figures = {k: disk.finite_or_none(v) for k, v in vars(cost).items()}
-    gaps = gap and [disk.finite_or_none(x) for x in gap]
-    disk.write_json(
-        folder / "result.json", {"version": VERSION, "cost": figures, "gap": gaps, "seconds": seconds}
-    )
-
-
 def started(folder: Path) -> bool:
+    """Whether the folder holds any file of a run."""
     return any((folder / name).exists() for name in FILES)
 
 
 def finished(folder: Path) -> bool:
+    """Whether the folder holds a run that has its result."""
     return (folder / "result.json").is_file()
 
 
-def read_run(folder: Path) -> Run:
-    result = _read(folder / "result.json", ("cost", "gap", "seconds"))
-    infinite = {name: math.inf for name in ("value", "error", "total") if result["cost"][name] is None}
-    gap = result["gap"] and Estimate(*(math.inf if x is None else x for x in result["gap"]))
-    return Run(folder, Agent.load(folder), Cost(**result["cost"] | infinite), gap, result["seconds"])
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other processes from training in it. The lock ends with its process."""
+    from filelock import FileLock, Timeout
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"another process is training in {folder}") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    with lock:
+        yield
+
+
+def start(folder: Path, settings: dict[str, Any]) -> None:
+    """Record a new run in the folder, in place of any that it holds."""
+    clear(folder)
+    disk.write_json(folder / "run.json", {"version": VERSION} | settings)
 
 
 def clear(folder: Path) -> None:
-    """Remove a run's own files, the mark of a finished run first."""
-    for path in [*(folder / name for name in reversed(FILES)), *folder.glob("events.out.tfevents.*")]:
-        path.unlink(missing_ok=True)
+    """Remove a run's own files. `result.json` goes first, so that a part never passes for a finished run."""
+    for name in reversed(FILES):
+        path = folder / name
+        if name in CURVE_FILES:
+            side_files.remove_or_warn(path)
+            side_files.remove_or_warn(side_files.spare_path(path))
+            continue
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot remove {path}: {error.strerror}") from None
+    for tensorboard_log in folder.glob("events.out.tfevents.*"):
+        side_files.remove_or_warn(tensorboard_log)
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    """The content of `run.json`."""
+    path = folder / "run.json"
+    settings = _read(path, ("scenario", "fingerprint", "algo", "seed", "recipe"))
+    if not isinstance(settings["recipe"], dict):
+        raise checks.refusal(f"the recipe in {path}", "a table of named entries", settings["recipe"])
+    return settings
+
+
+def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float) -> None:
+    """Mark the run as finished. JSON has no infinity, so an infinite figure is stored as null."""
+    result = {
+        "version": VERSION,
+        "cost": {name: disk.finite_or_none(getattr(cost, name)) for name in _COST_FIELDS},
+        "gap": None if gap is None else [disk.finite_or_none(figure) for figure in gap],
+        "seconds": seconds,
+    }
+    disk.write_json(folder / "result.json", result)
+
+
+def read_run(folder: Path) -> Run:
+    """Open a finished run."""
+    result = _read(folder / "result.json", ("cost", "gap", "seconds"))
+    cost = result["cost"]
+    for name in ("value", "error", "total"):
+        cost[name] = _infinite_if_null(cost[name])
+    gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
+    return Run(folder, Agent.load(folder), Cost(**cost), gap, result["seconds"])
+
+
+def _infinite_if_null(figure: float | None) -> float:
+    return math.inf if figure is None else figure
 
 
 def _read(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
