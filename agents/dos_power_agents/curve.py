@@ -59,7 +59,9 @@ class Curve:
     def _quick_cost(self, policy: Any) -> Cost:
         method = "monte-carlo" if self.scenario.horizon else "auto"
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
-            return expected_cost(self.scenario, policy, method=method, episodes=_QUICK_EPISODES, optimum=self.optimum)
+            return expected_cost(
+                self.scenario, policy, method=method, episodes=_QUICK_EPISODES, optimum=self.optimum
+            )
 
     def _gap(self, cost: Cost) -> Estimate | None:
         return self.optimum.gap(cost) if self.optimum else None

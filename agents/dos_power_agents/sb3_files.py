@@ -118,7 +118,14 @@ def open_model(path: Path) -> SavedModel:
     if zoo is not None and not zoo.with_name("args.yml").is_file():
         zoo = None
     config, arguments = (_read_yaml(zoo), _read_yaml(zoo.with_name("args.yml"))) if zoo else ({}, {})
-    statistics = _find_statistics(path, zoo) if was_normalised(model) else None
+    statistics = _find_statistics(path, zoo)
+    if hasattr(model, "rollout_buffer") and not was_normalised(model):
+        statistics = None  # an on-policy zip shows for certain that they belong to another model
+    if statistics is None and (was_normalised(model) or config.get("normalize")):
+        raise InputError(
+            f"{path} was trained behind VecNormalize, and needs its statistics. Save them as "
+            f"{path.with_suffix('') / 'vecnormalize.pkl'}, or call rollout_cost(env, model) from Python"
+        )
     return SavedModel(model, statistics, config, arguments)
 
 
@@ -134,7 +141,7 @@ def _load(path: Path) -> Any:
         raise InputError(f"cannot load {path} as a Stable-Baselines3 model: {error}") from None
 
 
-def _find_statistics(path: Path, zoo: Path | None) -> Path:
+def _find_statistics(path: Path, zoo: Path | None) -> Path | None:
     """Where SB3's checkpoints, the zoo, or its documentation's example put them, in that order."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     places = [path.with_name(f"{checkpoint}.pkl")] if checkpoint != path.stem else []
@@ -142,13 +149,7 @@ def _find_statistics(path: Path, zoo: Path | None) -> Path:
     places += [path.with_suffix("") / "vecnormalize.pkl"]
     if len(list(path.parent.glob("*.zip"))) == 1:  # among several models, it could belong to any
         places += [path.with_name(name) for name in ("vecnormalize.pkl", "vec_normalize.pkl")]
-    for place in places:
-        if place.is_file():
-            return place
-    raise InputError(
-        f"{path} was trained behind VecNormalize, and needs its statistics. Save them as "
-        f"{path.with_suffix('') / 'vecnormalize.pkl'}, or call rollout_cost(env, model) from Python"
-    )
+    return next((place for place in places if place.is_file()), None)
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def test_the_examples(name, steps, worst_gap, capsys, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"num_envs": 2}, {"frame_skip": 2}])
 @pytest.mark.parametrize("name", ["DoSPower-v0", "DoSPowerScaled-v0"])
 def test_torchrl_makes_the_environment(name, options):
-    env = GymEnv(name, lam=0.1, **options)
+    env = GymEnv(f"dos_power_env:{name}", lam=0.1, **options)
     check_env_specs(env)
     assert (env.rollout(3)["next", "reward"] < 0).all()
     env.close()

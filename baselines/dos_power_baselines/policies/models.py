@@ -27,16 +27,38 @@ def predict_options(model: Any) -> list[str]:
 
 
 def was_normalised(model: Any) -> bool:
-    """Whether a Stable-Baselines3 model was trained on observations that `VecNormalize` had changed."""
+    """Whether a Stable-Baselines3 model is known to have been trained behind `VecNormalize`."""
     live = getattr(model, "_vec_normalize_env", None)
     if live is not None:
         return bool(live.norm_obs)
-    # A saved model keeps its last observation, and the raw one too if there was a VecNormalize.
-    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    if not isinstance(raw, np.ndarray) or not isinstance(seen, np.ndarray):
-        return raw is not None
-    is_on_policy = hasattr(model, "rollout_buffer")  # those keep only the first raw observation
-    return is_on_policy or not np.array_equal(raw, seen)
+    if getattr(model, "_last_original_obs", None) is None:
+        return False
+    if hasattr(model, "rollout_buffer"):  # an on-policy model keeps a raw observation only in that case
+        return True
+    seen = getattr(model, "_last_obs", None)
+    return isinstance(seen, np.ndarray) and not all(row in model.observation_space for row in seen)
+
+
+def _looks_normalised(model: Any, interface: Interface) -> bool:
+    """A saved off-policy model keeps its last observation and a second one. That is the same observation raw
+    if there was a `VecNormalize`, and otherwise the one before."""
+    earlier, last = (getattr(model, name, None) for name in ("_last_original_obs", "_last_obs"))
+    if earlier is None or last is None or getattr(model, "env", None) is not None:
+        return False
+    error_model, earlier, last = (
+        interface.model,
+        interface.layout.split(earlier),
+        interface.layout.split(last),
+    )
+    margin = 6 * np.sqrt(np.diag(error_model.W + error_model.X0))[:, None] + 1e-5 * np.abs(last["error"])
+    after_a_delivery, after_a_loss = last["error"], last["error"] - error_model.A @ earlier["error"]
+    if (np.minimum(np.abs(after_a_delivery), np.abs(after_a_loss)) > margin).any():
+        return True
+    attacks, _ = error_model.attack.start((np.arange(1_000) + 0.5) / 1_000)
+    standardised = (earlier["attack"] - attacks.mean()) / (attacks.std() + 1e-4)
+    return (
+        attacks.std() > 0 and last["attack"].size > 0 and np.allclose(last["attack"], standardised, atol=0.03)
+    )
 
 
 def require_plain_training(model: Any, interface: Interface, scaled_space: gym.Space) -> None:
@@ -52,6 +74,9 @@ def require_plain_training(model: Any, interface: Interface, scaled_space: gym.S
             f"{interface.action_space}. If it was trained in another mode, name that with "
             f"from_predictor(scenario, model, action_mode=...). If behind a wrapper: {USE_ROLLOUTS}"
         )
+    if seen == interface.observation_space and _looks_normalised(model, interface):
+        text = "the model looks as if it was trained behind VecNormalize, and is scored without it"
+        warnings.warn(f"{text}. If it was: {USE_ROLLOUTS}", ModelWarning, stacklevel=3)
     _judge_live_environment(model, interface, seen == scaled_space)
 
 

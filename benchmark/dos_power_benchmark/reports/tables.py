@@ -101,8 +101,8 @@ def _optimum(report: Record) -> str:
         return f"The optimum J* lies in [{low:.7g}, {high:.7g}], by value iteration on a grid."
     text = f"With 95% confidence the optimum J* lies in [{low:.5g}, {high:.5g}]"
     ends = (
-        f"above the lower bound {with_error(bound['value'], bound['error'])} (monte-carlo) and below the cost "
-        "of value-iteration."
+        f"above the lower bound {with_error(bound['value'], bound['error'])} (monte-carlo) and below the "
+        "cost of value-iteration."
     )
     if low <= 0:
         return f"{text}: {ends}"

@@ -1,5 +1,6 @@
 """The exact evaluators score the policy that the user meant, or refuse."""
 
+import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -80,6 +81,24 @@ def test_a_zip_gets_its_statistics_or_is_refused(cli, tmp_path):
     env.save("vecnormalize.pkl")
     row, cost = cli(*arguments).rows["model.zip"], rollout_cost(env, model, episodes=100)
     assert row["cost"] == pytest.approx(cost.value, abs=1.5 * (row["error"] + cost.error))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_saved_off_policy_model_betrays_its_normalisation(seed, tmp_path):
+    def reloaded(env):
+        options = {
+            "learning_starts": 10**6,
+            "buffer_size": 10,
+            "policy_kwargs": {"net_arch": [2]},
+            "seed": seed,
+        }
+        sb3.TD3("MlpPolicy", env, **options).learn(530).save(tmp_path / "model")
+        return sb3.TD3.load(tmp_path / "model")
+
+    with warnings.catch_warnings(action="error", category=ModelWarning):
+        from_predictor(SCALAR, reloaded(make()))
+        with pytest.raises((InputError, ModelWarning), match="VecNormalize"):
+            from_predictor(SCALAR, reloaded(vec.VecNormalize(vec.DummyVecEnv([make]))))
 
 
 class MovingAverage:
