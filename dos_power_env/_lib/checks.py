@@ -33,8 +33,16 @@ class ModelWarning(UserWarning):
 
 
 def refusal(name: str, needs: str, got: Any) -> InputError:
+    """The error "name must be …, got …", to be raised by the caller."""
     shown = got.tolist() if isinstance(got, np.ndarray | np.generic) else got
     return InputError(f"{name} must be {needs}, got {reprlib.repr(shown)}")
+
+
+def _real_or_none(value: Any) -> Any:
+    """The value if it is one real number. True and False are not."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
 
 
 def number(
@@ -45,26 +53,25 @@ def number(
     least: float = -math.inf,
     most: float = math.inf,
 ) -> float:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and abs(value) < 1e300 and above < value and least <= value <= most):
+    """A finite number that is greater than `above` and lies in [least, most]."""
+    real = _real_or_none(value)
+    if real is None or not (abs(real) < 1e300 and above < real and least <= real <= most):
         limits = (("greater than", above), ("at least", least), ("at most", most))
         needs = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
-        raise refusal(name, f"a finite number {needs}".strip(), value)
-    return float(value)
+        raise refusal(name, f"a finite number {needs}".strip(), value if real is None else real)
+    return float(real)
 
 
 def integer(name: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and least <= value <= most and value == int(value)):
-        raise refusal(name, f"a whole number from {least:,} to {most:,}", value)
-    return int(value)
+    """A whole number in [least, most]. It may be given as a float."""
+    real = _real_or_none(value)
+    if real is None or not (least <= real <= most and real == int(real)):
+        raise refusal(name, f"a whole number from {least:,} to {most:,}", value if real is None else real)
+    return int(real)
 
 
 def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely converts to them."""
     if not isinstance(value, bool | np.bool_):
         raise refusal(name, "true or false", value)
     return bool(value)
@@ -78,6 +85,7 @@ def suggestion(word: Any, known: Iterable[str]) -> str:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of the options. For any other value, the error suggests the nearest."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"unknown {name} {reprlib.repr(value)}. {suggestion(value, options)}")
     return value
@@ -97,12 +105,14 @@ def array(name: str, value: Any) -> Array:
 
 
 def frozen(values: Any) -> Array:
+    """A read-only copy, as floats."""
     result = np.array(values, dtype=float, order="C")
     result.flags.writeable = False
     return result
 
 
 def vector(name: str, value: Any, size: int) -> Array:
+    """A flat array of this size, from a list, a row or a column."""
     given = array(name, value)
     if given.size != size or np.squeeze(given).ndim > 1:
         raise InputError(f"{name} must be a list of {size} numbers, got {shape_of(given)}")
@@ -120,6 +130,7 @@ def powers(name: str, value: Any) -> Array:
 
 
 def shape_of(values: Array) -> str:
+    """The shape in words, for a message."""
     if values.ndim < 2:
         return f"a list of {values.size}" if values.ndim else "one number"
     return "×".join(map(str, values.shape))

@@ -25,6 +25,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    """The file's content, unless it is too large. A pipe has no size, so the read is bounded too."""
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > MAX_FILE_BYTES
@@ -39,17 +40,23 @@ def read_bytes(path: Path) -> bytes:
 def read_text(path: Path) -> str:
     """The file's text, with Unix line ends and no byte-order mark."""
     data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         # A legacy code page. Digits are the same in all of them; only labels and comments could differ.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save a spreadsheet as CSV first")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    if b"\0" in data[:2]:  # UTF-16 with no mark: one of the first character's two bytes is zero
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -74,6 +81,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def check_version(found: Any, known: int, what: object) -> None:
+    """Refuse a stored file of another format version."""
     if found != known or isinstance(found, bool):
         raise InputError(
             f"{what} has format version {found!r}, and this release reads version {known}. "
@@ -103,7 +111,9 @@ def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder")
-    for name in () if overwrite else names:
+    if overwrite:
+        return
+    for name in names:
         if (folder / name).exists():
             raise InputError(
                 f"{folder / name} exists. Choose another folder, or overwrite it with --overwrite"
@@ -112,7 +122,11 @@ def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 
 def rows_on_one_line(text: str) -> str:
     """Join each list of numbers in indented JSON or TOML, so that a matrix reads as one."""
-    return re.sub(r"\[\n([-+\d.e,\s]+)\]", lambda row: f"[{' '.join(row[1].split()).rstrip(',')}]", text)
+
+    def joined(found: re.Match[str]) -> str:
+        return "[" + " ".join(found["numbers"].split()).rstrip(",") + "]"
+
+    return re.sub(r"\[\n(?P<numbers>[-+\d.e,\s]+)\]", joined, text)
 
 
 def json_text(document: dict[str, Any]) -> str:
@@ -126,14 +140,18 @@ def write_json(path: Path, document: dict[str, Any]) -> None:
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Write one row per mapping. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
+    columns = dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        risky = [
-            k for k, v in row.items() if isinstance(v, str) and v.lstrip().startswith(("=", "+", "-", "@"))
-        ]
-        writer.writerow({**row, **{key: f"'{row[key]}" for key in risky}})
+        writer.writerow({key: _not_a_formula(value) for key, value in row.items()})
     write_atomically(path, text.getvalue())
+
+
+def _not_a_formula(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return value
 
 
 def finite_or_none(value: Any) -> Any:

@@ -29,7 +29,8 @@ def plant_matrices(A: Any, B: Any) -> tuple[Array, Array]:
 
 def checked_matrices(given: dict[str, Any]) -> dict[str, Array]:
     """Every matrix of a scenario, from those that the user gave."""
-    if "A" not in given or np.array_equal(checks.array("A", given["A"]), PAPER["A"]):
+    is_papers_plant = "A" not in given or np.array_equal(checks.array("A", given["A"]), PAPER["A"])
+    if is_papers_plant:
         given = PAPER | given
     A, B = plant_matrices(given["A"], given.get("B", 1))
     if missing := [name for name in PAPER if name not in given]:

@@ -21,10 +21,10 @@ from dos_power_env.model.channels import Channel, Radio, make_channel
 from dos_power_env.model.plant import Plant
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS, MATRICES
-from dos_power_env.scenario.matrices import checked_matrices, plant_matrices
+from dos_power_env.scenario.matrices import checked_matrices
 from dos_power_env.scenario.presets import PRESETS
 from dos_power_env.scenario.reduction import reduce_scenario
-from dos_power_env.scenario.state_space import state_space_matrices, zero_order_hold
+from dos_power_env.scenario.state_space import in_discrete_time, state_space_matrices
 
 _PAPERS_ALPHA = 3.0
 # Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
@@ -118,6 +118,7 @@ class Scenario:
             checks.choice("Scenario field", name, FIELDS)
         given = {"A": A, "B": B, "W": W, "X0": X0, "x0_mean": x0_mean, "Q": Q, "R": R, "Q_N": Q_N}
         given = {name: value for name, value in given.items() if value is not None}
+        # The class is frozen, so its attributes are set through vars().
         vars(self).update(
             checked_matrices(given),
             gamma=checks.number("gamma", gamma, above=0, most=1),
@@ -168,22 +169,10 @@ class Scenario:
             if "sampling_time" in changes:
                 raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
             return source.replace(**scenario_file.resolve(changes, Path())) if changes else source
-        if source is None or (isinstance(source, str) and source in PRESETS):
-            fields = PRESETS[source or "paper"]
-        elif isinstance(source, dict):
-            fields = scenario_file.without_version(source, "the scenario")
-        else:
-            fields = scenario_file.read(source, skip=changes)
-        fields = scenario_file.merge(fields, scenario_file.resolve(changes, Path()))
+        fields = scenario_file.merge(_fields_of(source, changes), scenario_file.resolve(changes, Path()))
         for name in fields:
             checks.choice("Scenario field", name, (*FIELDS, "sampling_time"))
-        if (sampling_time := fields.pop("sampling_time", None)) is not None:
-            if "A" not in fields or "B" not in fields:
-                raise InputError("sampling_time needs the continuous-time A and B to be given with it")
-            fields["A"], fields["B"] = zero_order_hold(
-                *plant_matrices(fields["A"], fields["B"]), sampling_time
-            )
-        return cls(**fields)
+        return cls(**in_discrete_time(fields))
 
     @classmethod
     def from_state_space(cls, system: Any, sampling_time: float | None = None, **fields: Any) -> Scenario:
@@ -273,6 +262,7 @@ class Scenario:
         """A digest of the problem, to ten digits so that it is the same on every machine."""
         fields = self.to_dict()
         fields |= {name: getattr(self, name).identifying_fields() for name in DEFAULT_PARTS if name in fields}
+        # Adding 0.0 turns -0.0 into 0.0.
         rounded = json.loads(json.dumps(fields), parse_float=lambda digits: f"{float(digits) + 0.0:.9e}")
         return hashlib.sha256(json.dumps(rounded, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -296,6 +286,15 @@ class Scenario:
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:
+    """The fields that a preset, a dict or a file states."""
+    if source is None or (isinstance(source, str) and source in PRESETS):
+        return PRESETS[source or "paper"]
+    if isinstance(source, dict):
+        return scenario_file.without_version(source, "the scenario")
+    return scenario_file.read(source, skip=changes)
 
 
 def _plain(value: Any) -> Any:

@@ -6,6 +6,20 @@ import numpy as np
 import scipy.linalg
 
 from dos_power_env._lib.checks import Array, InputError, number
+from dos_power_env.scenario.matrices import plant_matrices
+
+
+def in_discrete_time(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields without `sampling_time`. If there was one, A and B are sampled at it."""
+    fields = dict(fields)
+    sampling_time = fields.pop("sampling_time", None)
+    if sampling_time is None:
+        return fields
+    if "A" not in fields or "B" not in fields:
+        raise InputError("sampling_time needs the continuous-time A and B to be given with it")
+    A, B = plant_matrices(fields["A"], fields["B"])
+    fields["A"], fields["B"] = zero_order_hold(A, B, sampling_time)
+    return fields
 
 
 def zero_order_hold(A: Array, B: Array, sampling_time: Any) -> tuple[Array, Array]:
@@ -20,6 +34,7 @@ def zero_order_hold(A: Array, B: Array, sampling_time: Any) -> tuple[Array, Arra
 
 
 def state_space_matrices(system: Any, sampling_time: float | None) -> dict[str, Any]:
+    """The fields that a python-control or scipy.signal system gives to `Scenario.load`."""
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError(
             f"expected a state-space object with A, B and dt, got {type(system).__name__}. "

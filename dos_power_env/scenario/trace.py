@@ -22,19 +22,38 @@ _LOUDEST_DBM = 60  # a kilowatt: anything above is a counter or a timestamp read
 class Trace(Replay):
     """A measured record, replayed in a loop from a random offset.
 
-    | Argument | Meaning |
-    | --- | --- |
-    | `file` or `values` | A text, CSV or `.npy` file, or the readings themselves |
-    | `unit` | `"linear"` (the default) or `"dBm"` |
-    | `noise_floor_dbm` | With dBm, the reading that counts as power 1: a = 10^((reading − floor) / 10) |
-    | `column` | The column to read, by name or by index from 0 |
-    | `rows`, `skip_columns` | Read each row as consecutive slots, leaving these columns out |
-    | `empty` | For empty cells: `"refuse"`, `"skip"`, `"hold"` (the last reading) or `"zero"` (no attack) |
-    | `decimal` | `"."` or `","`, for a file that could be read either way |
-    | `split` | The leading share kept for fitting and training. The rest is replayed and scored |
+    Parameters
+    ----------
+    file : str or path, optional
+        A text, CSV or `.npy` file of readings, one for each step.
+    values : array_like, optional
+        The readings themselves, in place of a file.
+    unit : {"linear", "dBm"}
+        The unit of the readings.
+    noise_floor_dbm : float, optional
+        With dBm, the reading that counts as power 1: a = 10^((reading − floor) / 10).
+    column : str or int, optional
+        The column to read, by name or by index from 0.
+    rows : bool
+        Whether each row holds consecutive readings.
+    skip_columns : list of str or int, optional
+        Columns to leave out, such as a counter.
+    empty : {"refuse", "skip", "hold", "zero"}
+        What to do with an empty cell. "hold" repeats the last reading, and "zero" means no attack.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that could be read either way.
+    split : float, optional
+        The leading share that is kept for fitting and training. The rest is replayed and scored.
 
-    `readings` holds the whole record in its own unit, and `powers` the part that is replayed.
+    Attributes
+    ----------
+    readings : ndarray
+        The whole record, in its own unit.
+    powers : ndarray
+        The attack powers that are replayed.
 
+    Examples
+    --------
     >>> trace = Trace(values=[-90, -80, -90, -90], unit="dBm", noise_floor_dbm=-90)
     >>> trace.powers
     array([ 1., 10.,  1.,  1.])
@@ -61,9 +80,8 @@ class Trace(Replay):
             raise InputError("a trace attack needs either file or values")
         if not isinstance(file, str | os.PathLike | None):
             raise checks.refusal("attack.file", "a path", file)
-        self.unit = checks.choice(
-            "attack.unit", "dBm" if str(unit).lower() == "dbm" else unit, ("linear", "dBm")
-        )
+        unit = "dBm" if str(unit).lower() == "dbm" else unit
+        self.unit = checks.choice("attack.unit", unit, ("linear", "dBm"))
         self.empty = checks.choice("attack.empty", empty, ("refuse", "skip", "hold", "zero"))
         self.rows = checks.flag("attack.rows", rows)
         self.column, self.skip_columns, self.decimal = column, skip_columns, decimal
@@ -72,20 +90,46 @@ class Trace(Replay):
         self.file = None if file is None else str(Path(file).expanduser().resolve())
         self.values = None if values is None else checks.vector("attack.values", values, np.size(values))
         self.readings = checks.frozen(self.values if self.file is None else self._read(Path(self.file)))
-        powers = self._to_powers(self.readings)
-        cut = round((self.split or 0) * len(powers))
-        if self.split is not None and not 0 < cut < len(powers):
-            raise InputError(f"attack.split = {split} leaves one part of these {len(powers)} readings empty")
-        self._fitting = powers[:cut] if cut else powers
-        self._play(powers[cut:])
+        self._fitting, replayed = self._parts(self._to_powers(self.readings))
+        self._play(replayed)
 
     def fit_iid(self) -> Attack:
-        """An i.i.d. attack with the histogram of the fitting part."""
+        """Fit an i.i.d. attack, whose optimum is known.
+
+        Returns
+        -------
+        Attack
+            A discrete attack with the histogram of the fitting part.
+        """
         return fit_iid(self._fitting)
 
     def fit_markov(self, levels: int = 4, noise_power: float = 1.0) -> Attack:
-        """A Markov attack, with at most this many levels, counted from the fitting part."""
+        """Fit a Markov attack, whose optimum is known.
+
+        Parameters
+        ----------
+        levels : int
+            The most levels that it may have.
+        noise_power : float
+            The scenario's σ². The levels stand for bins of equal width in log(a + σ²).
+
+        Returns
+        -------
+        Attack
+            A Markov attack with the transitions counted in the fitting part.
+        """
         return fit_markov(self._fitting, levels, noise_power)
+
+    def _parts(self, powers: Array) -> tuple[Array, Array]:
+        """The powers to fit and the powers to replay. With no split, each is the whole record."""
+        if self.split is None:
+            return powers, powers
+        cut = round(self.split * len(powers))
+        if not 0 < cut < len(powers):
+            raise InputError(
+                f"attack.split = {self.split:g} leaves one part of these {len(powers)} readings empty"
+            )
+        return powers[:cut], powers[cut:]
 
     def _read(self, path: Path) -> Array:
         readings = read_readings(path, self.column, self.rows, self.skip_columns, self.decimal)
@@ -98,8 +142,10 @@ class Trace(Replay):
                 'Set attack.empty to "skip", "hold" (repeat the last reading) or "zero" (no attack)'
             )
         if self.empty == "hold":
-            last = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(readings))))
-            return readings[last]
+            # Each slot takes the latest reading so far. Empty slots at the start take the first reading.
+            first = np.flatnonzero(~missing)[0]
+            latest = np.maximum.accumulate(np.where(missing, first, np.arange(len(readings))))
+            return readings[latest]
         if self.empty == "zero":
             return np.where(missing, -np.inf if self.unit == "dBm" else 0.0, readings)
         return readings[~missing]
@@ -144,4 +190,5 @@ class Trace(Replay):
         }
 
     def __repr__(self) -> str:
-        return f"trace({Path(self.file).name + ', ' if self.file else ''}{len(self.powers):,} slots)"
+        slots = f"{len(self.powers):,} slots"
+        return f"trace({Path(self.file).name}, {slots})" if self.file else f"trace({slots})"

@@ -37,12 +37,16 @@ AllowPickle = Annotated[
 ]
 
 
+def _toml_value(text: str) -> Any:
+    return tomllib.loads(f"value = {text}")["value"]
+
+
 def _value(text: str) -> Any:
     """JSON, a TOML value or a number, and otherwise the text itself."""
     words = {"true": True, "false": False, "none": None}
     if text.lower() in words:
         return words[text.lower()]
-    for parse in (json.loads, lambda x: tomllib.loads(f"x = {x}")["x"], float):
+    for parse in (json.loads, _toml_value, float):
         try:
             return parse(text)
         except (ValueError, RecursionError):
@@ -61,12 +65,15 @@ def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
         value = _value(text)
         if name == "attack" and isinstance(value, str) and not entry:
             entry = "kind"
-        earlier = fields[name] if isinstance(fields.get(name), dict) else {}
-        fields[name] = earlier | {entry: value} if entry else value
+        if entry:
+            table = fields[name] if isinstance(fields.get(name), dict) else {}
+            value = table | {entry: value}
+        fields[name] = value
     return fields
 
 
 def listed(given: list[str] | None) -> list[str]:
+    """The words of a repeatable option, each use of which may list several."""
     return [word for item in given or () for word in re.split(r"[,\s]+", item.strip("[] ")) if word]
 
 
@@ -79,20 +86,23 @@ def scenarios(source: str | None, changes: list[str] | None, lams: list[str] | N
     if isinstance(fields.get("lam"), list) and fields["lam"]:
         values = fields.pop("lam")
     base = Scenario.load(source, **fields)
-    return list(dict.fromkeys(base.replace(lam=lam) for lam in values)) or [base]
+    distinct = dict.fromkeys(base.replace(lam=lam) for lam in values)
+    return list(distinct) or [base]
 
 
 def seed_list(text: str) -> list[int]:
     """`5` is five seeds from 0. `3,7` and `10-14` name the seeds themselves."""
-    if re.fullmatch(r"\d{1,9}", text) and 0 < int(text) <= _MAX_SEEDS:
-        return list(range(int(text)))
-    seeds: list[int] = []
-    for word in listed([text]) or [""]:
-        found = re.fullmatch(r"(\d{1,10})(?:-(\d{1,10}))?", word)
-        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
-        if not 0 < len(span) <= _MAX_SEEDS or text.isdigit():
-            raise checks.refusal(
-                "--seeds", f"a count up to {_MAX_SEEDS:,}, or seeds such as 3,7 or 10-14", text
-            )
-        seeds += span
-    return seeds
+    is_count = re.fullmatch(r"\d{1,9}", text)
+    spans = [range(int(text))] if is_count else [_seed_span(word) for word in listed([text])]
+    too_long_for_a_count = text.isdigit() and not is_count
+    if too_long_for_a_count or not spans or not all(0 < len(span) <= _MAX_SEEDS for span in spans):
+        raise checks.refusal("--seeds", f"a count up to {_MAX_SEEDS:,}, or seeds such as 3,7 or 10-14", text)
+    return [seed for span in spans for seed in span]
+
+
+def _seed_span(word: str) -> range:
+    """The seeds that `3` or `10-14` names. Any other word names none."""
+    found = re.fullmatch(r"(?P<first>\d{1,10})(-(?P<last>\d{1,10}))?", word)
+    if not found:
+        return range(0)
+    return range(int(found["first"]), int(found["last"] or found["first"]) + 1)

@@ -10,8 +10,8 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.model.attacks.base import Attack, Chain
 
-_TAIL = 1e-12
-_MAX_LEVELS = 1_000_000
+TAIL = 1e-12
+MAX_LEVELS = 1_000_000
 
 
 class Independent(Attack):
@@ -20,7 +20,8 @@ class Independent(Attack):
     _atoms: tuple[Array, Array] | None = None
 
     @abstractmethod
-    def quantile(self, u: Lanes) -> Lanes: ...
+    def quantile(self, u: Lanes) -> Lanes:
+        """The power below which the attack lies with probability u."""
 
     def start(self, u: Lanes) -> tuple[Lanes, Lanes]:
         return self.quantile(u), u
@@ -43,11 +44,11 @@ class Independent(Attack):
 
 def _unit_quadrature(panels: int) -> tuple[Array, Array]:
     """Gauss–Legendre panels on (0, 1) that shrink towards both ends, where quantile functions are steep."""
-    ends = np.geomspace(_TAIL, 1 / panels, panels // 4)
-    edges = np.concatenate([[0], ends[:-1], np.arange(1, panels) / panels, 1 - ends[-2::-1], [1]])
-    x, w = np.polynomial.legendre.leggauss(6)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (x + 1)).ravel(), (half * w).ravel()
+    near_zero = np.geomspace(TAIL, 1 / panels, panels // 4)[:-1]
+    edges = np.concatenate([[0], near_zero, np.arange(1, panels) / panels, 1 - near_zero[::-1], [1]])
+    nodes, weights = np.polynomial.legendre.leggauss(6)  # on (−1, 1)
+    half_widths = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
 
 
 def distribution(name: str, values: Array) -> Array:
@@ -55,12 +56,17 @@ def distribution(name: str, values: Array) -> Array:
     totals = np.atleast_1d(values.sum(axis=-1))
     if values.min() < 0:
         raise checks.refusal(name, "at least 0", values.min())
-    if np.abs(totals - 1).max() > 1e-6:
-        raise InputError(f"{name} must sum to 1, got a sum of {totals[np.abs(totals - 1).argmax()]:.9g}")
-    return values if np.abs(totals - 1).max() < 1e-12 else values / values.sum(axis=-1, keepdims=True)
+    worst = totals[np.abs(totals - 1).argmax()]
+    if abs(worst - 1) > 1e-6:
+        raise InputError(f"{name} must sum to 1, got a sum of {worst:.9g}")
+    if abs(worst - 1) < 1e-12:  # left as it is, so that a saved law reads back the same
+        return values
+    return values / values.sum(axis=-1, keepdims=True)
 
 
 class Uniform(Independent):
+    """Uniform on [low, high]."""
+
     kind = "uniform"
 
     def __init__(self, low: float = 0.0, high: float = 1.0) -> None:
@@ -84,22 +90,26 @@ class TruncatedNormal(Independent):
         self.high = self.peak = checks.number("attack.high", high, above=self.low)
         # Work in the lower tail, where the normal distribution function keeps its digits.
         self._scale = self.std if self._centre > self.low else -self.std
-        self._ends = special.ndtr((np.array([self.low, self.high]) - self._centre) / self._scale)
-        if self._ends[0] == self._ends[1]:
+        self._cdf_low, self._cdf_high = special.ndtr(
+            (np.array([self.low, self.high]) - self._centre) / self._scale
+        )
+        if self._cdf_low == self._cdf_high:
             raise InputError(
                 f"attack: a normal law with mean {mean} and std {std} has no mass in [{low}, {high}]"
             )
         self.mean = self._mean()
 
     def quantile(self, u: Lanes) -> Lanes:
-        z = special.ndtri((1 - u) * self._ends[0] + u * self._ends[1])
+        z = special.ndtri((1 - u) * self._cdf_low + u * self._cdf_high)
         return np.minimum(np.maximum(self._centre + self._scale * z, self.low), self.high)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"mean": self._centre}
 
 
-class _Tabulated(Independent):
+class Tabulated(Independent):
+    """A law with finitely many levels."""
+
     def _tabulate(self, levels: Array, weights: Array) -> None:
         self._levels, weights = levels[weights > 0], weights[weights > 0] / weights.sum()
         self._atoms = self._levels, weights
@@ -110,7 +120,9 @@ class _Tabulated(Independent):
         return self._levels[self._edges.searchsorted(u, side="right")]
 
 
-class Discrete(_Tabulated):
+class Discrete(Tabulated):
+    """Each of the `levels` with its probability."""
+
     kind = "discrete"
 
     def __init__(self, levels: Any, probabilities: Any) -> None:
@@ -120,7 +132,9 @@ class Discrete(_Tabulated):
         self._tabulate(self.levels, self.probabilities)
 
 
-class Constant(_Tabulated):
+class Constant(Tabulated):
+    """Always the power `value`."""
+
     kind = "constant"
 
     def __init__(self, value: float) -> None:
@@ -128,61 +142,16 @@ class Constant(_Tabulated):
         self._tabulate(np.array([self.value]), np.ones(1))
 
 
-class Poisson(_Tabulated):
+class Poisson(Tabulated):
+    """Whole powers, Poisson distributed."""
+
     kind = "poisson"
 
     def __init__(self, mean: float) -> None:
-        mean = checks.number("attack.mean", mean, least=0, most=_MAX_LEVELS)
-        k = np.arange(mean + 10 * mean**0.5 + 30)
-        k = k[: np.argmax(special.pdtrc(k, mean) < _TAIL) + 1]
-        self._tabulate(k, np.exp(special.xlogy(k, mean) - mean - special.gammaln(k + 1)))
+        mean = checks.number("attack.mean", mean, least=0, most=MAX_LEVELS)
+        levels = np.arange(mean + 10 * mean**0.5 + 30)  # far into the tail
+        last = np.argmax(special.pdtrc(levels, mean) < TAIL)
+        levels = levels[: last + 1]
+        log_probabilities = special.xlogy(levels, mean) - mean - special.gammaln(levels + 1)
+        self._tabulate(levels, np.exp(log_probabilities))
         self.mean = mean
-
-
-class ScipyLaw(_Tabulated):
-    """A frozen scipy.stats law. A file gives it by name, with its arguments."""
-
-    kind = "scipy"
-
-    def __init__(self, law: Any, args: Any = (), kwds: Any = None) -> None:
-        from scipy import stats  # slow to import, and needed only here
-
-        families = stats.rv_continuous | stats.rv_discrete
-        try:
-            if isinstance(law, str):
-                family = getattr(stats, law, None)
-                if not isinstance(family, families):
-                    raise InputError(
-                        f"{law!r} is not the name of a scipy.stats law. A file can hold only those: "
-                        "write any other as a discrete attack"
-                    )
-                law = family(*args, **(kwds or {}))
-            low, self.peak = float(law.support()[0]), float(law.ppf(1 - _TAIL))
-        except (TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"attack: {error}") from None
-        if not (low >= 0 and np.isfinite(self.peak)):
-            raise InputError(f"attack must be a law on powers of at least 0, got support {law.support()}")
-        self.law = law
-        if isinstance(law.dist, stats.rv_discrete):
-            if hasattr(law.dist, "xk"):
-                self._tabulate(law.dist.xk + (low - law.dist.xk[0]), law.dist.pk)
-            else:
-                count = checks.integer(
-                    "the number of attack levels", round(self.peak - low) + 1, 1, _MAX_LEVELS
-                )
-                self._tabulate(low + np.arange(count), law.pmf(low + np.arange(count)))
-        self.mean = self._mean()
-
-    def quantile(self, u: Lanes) -> Lanes:
-        return super().quantile(u) if self._atoms else np.minimum(self.law.ppf(u), self.peak)
-
-    def to_dict(self) -> dict[str, Any]:
-        from scipy import stats
-
-        name = self.law.dist.name
-        if type(getattr(stats, name, None)) is not type(self.law.dist):
-            if self._atoms:
-                return Discrete(*self._atoms).to_dict()
-            return {"kind": self.kind, "law": "custom", "args": self.quantile(np.linspace(0, 1, 11)).tolist()}
-        kwds = {key: np.asarray(value).tolist() for key, value in self.law.kwds.items()}
-        return {"kind": self.kind, "law": name, "args": np.asarray(self.law.args).tolist(), "kwds": kwds}

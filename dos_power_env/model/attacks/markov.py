@@ -23,15 +23,8 @@ class Markov(Attack):
             raise checks.refusal("attack.levels", "distinct, so that the level tells the state", levels)
         given = checks.square("attack.transition", transition, count, "level")
         self.transition = distribution("each row of attack.transition", given)
-        laws = scipy.linalg.null_space(self.transition.T - np.eye(count), rcond=1e-11)
-        if laws.shape[1] > 1:
-            raise InputError(
-                "attack.transition must have one stationary law, got a chain that falls apart into "
-                f"{laws.shape[1]} groups of levels that never reach each other"
-            )
-        law = np.abs(np.linalg.svd(self.transition.T - np.eye(count))[2][-1])
-        law[law < 1e-14] = 0
-        self._stationary = law / law.sum()
+        self._stationary = _stationary_law(self.transition)
+        # Column i cuts [0, 1) into one interval for each level that may follow level i.
         self._edges = np.cumsum(self.transition, axis=1)[:, :-1].T
         self.mean, self.peak = float(self._stationary @ self.levels), float(self.levels.max())
 
@@ -51,3 +44,18 @@ class Markov(Attack):
         if not np.allclose(self.levels[nearest], attack, rtol=1e-6, atol=0):
             raise checks.refusal("options['attack']", f"one of the levels {self.levels.tolist()}", attack)
         return nearest
+
+
+def _stationary_law(transition: Array) -> Array:
+    """The π with πᵀ transition = πᵀ."""
+    balance = transition.T - np.eye(len(transition))
+    groups = scipy.linalg.null_space(balance, rcond=1e-11).shape[1]
+    if groups > 1:
+        raise InputError(
+            "attack.transition must have one stationary law, got a chain that falls apart into "
+            f"{groups} groups of levels that never reach each other"
+        )
+    _, _, right_vectors = np.linalg.svd(balance)
+    law = np.abs(right_vectors[-1])  # that of the least singular value
+    law[law < 1e-14] = 0
+    return law / law.sum()

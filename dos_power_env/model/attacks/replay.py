@@ -40,13 +40,13 @@ class Periodic(Replay):
         self.duty = checks.number("attack.duty", duty, least=0, most=1)
         self.low = checks.number("attack.low", low, least=0)
         self.high = checks.number("attack.high", high, least=self.low)
-        on = round(self.duty * self.period)
-        if abs(on - self.duty * self.period) > 0.05:
+        steps_on = round(self.duty * self.period)
+        if abs(steps_on - self.duty * self.period) > 0.05:
             raise InputError(
                 f"attack.duty × attack.period must be a whole number of steps, got {duty} × {period}. "
-                f"The nearest duty is {on / self.period:.4g}"
+                f"The nearest duty is {steps_on / self.period:.4g}"
             )
-        self._play(np.where(np.arange(self.period) < on, self.high, self.low))
+        self._play(np.where(np.arange(self.period) < steps_on, self.high, self.low))
 
 
 def fit_iid(record: Array) -> Attack:
@@ -62,10 +62,11 @@ def fit_markov(record: Array, levels: Any, noise_power: float) -> Attack:
     bins are left out, and each level is its bin's mean on that scale.
     """
     count = checks.integer("levels", levels, 1, checks.MAX_MARKOV_LEVELS)
-    felt = np.log1p(record / checks.number("noise_power", noise_power, above=0))
-    bins = np.linspace(felt.min(), felt.max(), count + 1)[1:-1].searchsorted(felt)
-    states = np.unique(bins, return_inverse=True)[1]
-    pairs = np.zeros((states.max() + 1,) * 2)
-    np.add.at(pairs, (states, np.roll(states, -1)), 1)
-    visits = pairs.sum(axis=1)
-    return Markov(noise_power * np.expm1(np.bincount(states, felt) / visits), pairs / visits[:, None])
+    log_powers = np.log1p(record / checks.number("noise_power", noise_power, above=0))
+    inner_edges = np.linspace(log_powers.min(), log_powers.max(), count + 1)[1:-1]
+    used_bins, states = np.unique(inner_edges.searchsorted(log_powers), return_inverse=True)
+    transitions = np.zeros((len(used_bins), len(used_bins)))
+    np.add.at(transitions, (states, np.roll(states, -1)), 1)
+    visits = transitions.sum(axis=1)
+    bin_means = np.bincount(states, weights=log_powers) / visits
+    return Markov(noise_power * np.expm1(bin_means), transitions / visits[:, None])

@@ -13,7 +13,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import MAX_FILE_BYTES, Array, InputError
 from dos_power_env._lib.disk import read_bytes
-from dos_power_env.scenario.files.table import read_table
+from dos_power_env.scenario.files.text import read_text_table
 
 NAMED = (".mat", ".npz")  # formats that hold several variables
 
@@ -85,11 +85,11 @@ def read_matrix(path: Path, variable: str, decimal: str | None, *, square: bool)
     elif path.suffix.lower() == ".npy":
         matrix = read_npy(path)
     else:
-        table = read_table(path, decimal, square=square)
+        table = read_text_table(path, decimal, square=square)
         labels = table.label_columns()
         matrix = table.numbers([i for i in range(table.width) if i not in labels])
         if np.isnan(matrix).any():
-            line = table.rows[np.isnan(matrix).any(axis=1).argmax()][0]
+            line = table.rows[np.isnan(matrix).any(axis=1).argmax()].line
             raise InputError(f"{path}, line {line}: a matrix cannot have an empty or NaN cell")
     return matrix.reshape(()) if matrix.size == 1 else matrix
 

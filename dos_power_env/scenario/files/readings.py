@@ -7,7 +7,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError, integer, shape_of
 from dos_power_env.scenario.files.arrays import read_npy
-from dos_power_env.scenario.files.table import read_table
+from dos_power_env.scenario.files.text import read_text_table
 
 
 def read_readings(path: Path, column: Any, rows: bool, skip_columns: Any, decimal: str | None) -> Array:
@@ -26,7 +26,7 @@ def read_readings(path: Path, column: Any, rows: bool, skip_columns: Any, decima
             raise InputError(f"{path} must hold finite numbers in 1 or 2 dimensions, got {shape_of(values)}")
         values = values.reshape(len(values), -1)
         return values[:, _columns(path, [], values.shape, column, rows, skip_columns)].ravel()
-    table = read_table(path, decimal)
+    table = read_text_table(path, decimal)
     shape = len(table.rows), table.width
     skipped = [*skip_columns, *table.label_columns()]
     return table.numbers(_columns(path, table.header, shape, column, rows, skipped)).ravel()
@@ -36,7 +36,8 @@ def _columns(
     path: Path, header: list[str], shape: tuple[int, ...], column: Any, rows: bool, skipped: list[Any]
 ) -> list[int]:
     count, width = shape
-    names = f" ({', '.join(header[:8])}{', …' * (width > 8)})" if header else ""
+    shown = header if width <= 8 else [*header[:8], "…"]
+    names = f" ({', '.join(shown)})" if header else ""
 
     def index(key: Any) -> int:
         if not isinstance(key, str):

@@ -30,20 +30,28 @@ def read(source: Any, skip: Collection[str]) -> dict[str, Any]:
         held = {"A", "B", *arrays.variables(path)}
         fields: dict[str, Any] = {name: {"file": path.name} for name in MATRICES if name in held}
     elif path.suffix.lower() in _DOCUMENTS:
-        fields = without_version(disk.read_document(path), path)
-        if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
-            fields = fields["scenario"]
-        if isinstance(attack := fields.get("attack"), dict) and (strays := _NOT_OF_ATTACKS & set(attack)):
-            raise InputError(f"{path}: {min(strays)} is not a field of the attack. Move it above [attack]")
+        fields = _document_fields(path)
     else:
         raise InputError(
             f"scenario {str(source)!r} is neither a preset nor a .toml, .json, .mat or .npz file. "
             + suggestion(source, PRESETS)
         )
-    return resolve({k: v for k, v in fields.items() if k not in MATRICES or k not in skip}, path.parent)
+    replaced = set(MATRICES) & set(skip)
+    return resolve({name: value for name, value in fields.items() if name not in replaced}, path.parent)
+
+
+def _document_fields(path: Path) -> dict[str, Any]:
+    fields = without_version(disk.read_document(path), path)
+    if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
+        fields = fields["scenario"]
+    attack = fields.get("attack")
+    if isinstance(attack, dict) and (strays := _NOT_OF_ATTACKS & set(attack)):
+        raise InputError(f"{path}: {min(strays)} is not a field of the attack. Move it above [attack]")
+    return fields
 
 
 def without_version(document: Mapping[str, Any], what: object) -> dict[str, Any]:
+    """The document's fields, once its format version is checked."""
     fields = dict(document)
     disk.check_version(fields.pop("version", VERSION), VERSION, what)
     return fields
@@ -67,9 +75,14 @@ def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     for name, default in DEFAULT_PARTS.items():
         old, new = fields.get(name) or default, changes.get(name)
         if isinstance(new, Mapping) and "kind" not in new:
-            old = {"kind": old} if isinstance(old, str) else old
-            result[name] = {**(old if isinstance(old, Mapping) else old.to_dict()), **new}
+            result[name] = {**_as_table(old), **new}
     return result
+
+
+def _as_table(part: Any) -> Mapping[str, Any]:
+    if isinstance(part, str):
+        return {"kind": part}
+    return part if isinstance(part, Mapping) else part.to_dict()
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -96,19 +109,20 @@ def _matrix(name: str, reference: Any, folder: Path) -> Any:
         square=square,
     )
     if square and matrix.ndim == 2 and len(matrix) != matrix.shape[1]:
-        hint = ". If its first row numbers the columns, remove it" * (len(matrix) == matrix.shape[1] + 1)
+        one_row_too_many = len(matrix) == matrix.shape[1] + 1
+        hint = ". If its first row numbers the columns, remove it" if one_row_too_many else ""
         raise InputError(f"{name} must be a square matrix, got {shape_of(matrix)} in {file}{hint}")
     return matrix
 
 
 def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
+    """Write the fields as TOML or JSON, by the path's ending."""
     if path.suffix.lower() not in _DOCUMENTS:
         raise refusal("the scenario file", "named *.toml or *.json", str(path))
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Pass overwrite=True to replace it")
-    document: dict[str, Any] = {"version": VERSION} | {
-        name: value for name, value in fields.items() if value is not None
-    }
+    stated = {name: value for name, value in fields.items() if value is not None}
+    document: dict[str, Any] = {"version": VERSION, **stated}
     trace, folder = Path(document["attack"].get("file", "")), path.parent.resolve()
     if trace.is_relative_to(folder):  # so that the folder can be moved whole
         document["attack"]["file"] = trace.relative_to(folder).as_posix()

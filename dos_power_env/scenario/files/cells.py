@@ -1,0 +1,49 @@
+"""What one cell of a table holds: a number, nothing, or text."""
+
+import math
+import re
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")  # 1.5, 1,5 or Fortran's 1.5D-3
+_MISTYPED_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?", re.IGNORECASE)  # 1 000, 4x
+_EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_TO_PYTHON = str.maketrans("dD,", "ee.")
+_TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+
+
+def plain(text: str) -> str:
+    """The text with a typographer's minus signs and spaces replaced by ordinary ones."""
+    return text.translate(_TO_ASCII)
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether the cell could be a name: it is not empty, not a number, and not a mistyped number."""
+    return cell.lower() not in _EMPTY and not is_number(cell) and not _MISTYPED_NUMBER.fullmatch(cell)
+
+
+def to_float(number: str) -> float:
+    """The value of a cell that `is_number`."""
+    return float(number.translate(_TO_PYTHON))
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The cell's value: NaN if it is empty, and None if it is no finite number with this decimal mark."""
+    if cell.lower() in _EMPTY:
+        return math.nan
+    other_mark = "," if decimal == "." else "."
+    if not is_number(cell) or other_mark in cell:
+        return None
+    value = to_float(cell)
+    return value if math.isfinite(value) else None
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not blank."""
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
