@@ -150,21 +150,44 @@ def square(name: str, value: Any, size: int, per: str) -> Array:
 
 
 def symmetric(name: str, value: Any, size: int, per: str, *, definite: bool = False) -> Array:
-    """A symmetric, positive (semi)definite matrix, judged on a unit diagonal so that units do not matter."""
+    """A symmetric, positive (semi)definite matrix, judged on a unit diagonal so that units do not matter.
+
+    Asymmetry and negative eigenvalues that the input's precision explains are removed.
+    """
     given = square(name, value, size, per)
+    tolerance = max(_ROUNDING, 4 * size * _precision(np.asarray(value)))
     scale = diagonal_scale(given)
     unit = given / np.outer(scale, scale)
-    if np.abs(unit - unit.T).max() > _ROUNDING:
+    if np.abs(unit - unit.T).max() > tolerance:
         i, j = np.unravel_index(np.abs(unit - unit.T).argmax(), unit.shape)
         raise InputError(
             f"{name} must be symmetric, got {name}[{i}][{j}] = {given[i, j]:.10g} "
             f"and {name}[{j}][{i}] = {given[j, i]:.10g}"
         )
-    given = (given + given.T) / 2
-    if np.linalg.eigvalsh(unit)[0] <= (1e-14 if definite else -_ROUNDING):
+    given, unit = (given + given.T) / 2, (unit + unit.T) / 2
+    least = np.linalg.eigvalsh(unit)[0]
+    if least <= (1e-14 if definite else -tolerance):
         needs = "positive definite" if definite else "positive semidefinite"
-        raise InputError(f"{name} must be {needs}, got an eigenvalue of {np.linalg.eigvalsh(given)[0]:.4g}")
+        hint = ". If that comes from rounding, give more digits" if -1e-3 < least < 0 and not definite else ""
+        raise InputError(
+            f"{name} must be {needs}, got an eigenvalue of {np.linalg.eigvalsh(given)[0]:.4g}{hint}"
+        )
+    if least <= -_ROUNDING:  # too negative to pass again once it is stored in double precision
+        eigenvalues, vectors = np.linalg.eigh(unit)
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        root[np.diag(given) == 0] = 0
+        given = root @ root.T
     return frozen(given)
+
+
+def _precision(values: Array) -> float:
+    """The relative spacing of the floats that these numbers were computed in."""
+    if values.dtype in (np.float16, np.float32):
+        return float(np.finfo(values.dtype).eps)
+    # Single precision shows in the values even after a conversion to double. Whole numbers are exact.
+    with np.errstate(over="ignore"):
+        was_single = np.array_equal(values.astype(np.float32), values) and np.any(values % 1)
+    return float(np.finfo(np.float32 if was_single else np.float64).eps)
 
 
 def diagonal_scale(matrix: Array) -> Array:

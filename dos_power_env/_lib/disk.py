@@ -46,7 +46,9 @@ def read_text(path: Path) -> str:
         # A legacy code page. Digits are the same in all of them; only labels and comments could differ.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save a spreadsheet as CSV first")
+        raise InputError(
+            f"{path} is not a text file. A workbook or a MATLAB file needs its ending, .xlsx or .mat"
+        )
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -21,6 +21,8 @@ def plant_matrices(A: Any, B: Any) -> tuple[Array, Array]:
         B = B * np.eye(states)
     elif B.ndim == 1:
         B = B[None, :] if states == 1 else B[:, None]
+    elif B.shape == (1, states):  # one input, stored as a row, as savemat does with a flat array
+        B = B.T
     if B.ndim != 2 or len(B) != states:
         raise InputError(f"B must have {states} rows, one per state, got {checks.shape_of(given)}")
     checks.integer("the number of inputs (columns of B)", B.shape[1], 1, checks.MAX_STATES)

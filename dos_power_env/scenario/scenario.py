@@ -20,11 +20,12 @@ from dos_power_env.model.attacks import Attack, make_attack
 from dos_power_env.model.channels import Channel, Radio, make_channel
 from dos_power_env.model.plant import Plant
 from dos_power_env.scenario.files import scenario_file
-from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS, MATRICES
+from dos_power_env.scenario.files.field_values import MATRICES
+from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS
 from dos_power_env.scenario.matrices import checked_matrices
 from dos_power_env.scenario.presets import PRESETS
 from dos_power_env.scenario.reduction import reduce_scenario
-from dos_power_env.scenario.state_space import in_discrete_time, state_space_matrices
+from dos_power_env.scenario.state_space import in_discrete_time, state_space_fields
 
 _PAPERS_ALPHA = 3.0
 # Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
@@ -152,9 +153,10 @@ class Scenario:
         ----------
         source : Scenario, str, path or dict, optional
             A preset's name, a `.toml`, `.json`, `.mat` or `.npz` file, or a run's folder.
+            "plant.mat:sys" takes the plant from that struct or state-space object.
         **changes
-            Fields to change. As in a scenario file, a matrix may name a data file, and `sampling_time` says
-            that `A` and `B` are in continuous time.
+            Fields to change. As in a scenario file, a matrix or a number may name a data file, and
+            `sampling_time` says that `A` and `B` are in continuous time.
 
         Returns
         -------
@@ -166,9 +168,10 @@ class Scenario:
         4
         """
         if isinstance(source, Scenario):
-            if "sampling_time" in changes:
+            if "sampling_time" in changes and not {"A", "B"} <= changes.keys():
                 raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
-            return source.replace(**scenario_file.resolve(changes, Path())) if changes else source
+            changes = in_discrete_time(scenario_file.resolve(changes, Path()))
+            return source.replace(**changes) if changes else source
         fields = scenario_file.merge(_fields_of(source, changes), scenario_file.resolve(changes, Path()))
         for name in fields:
             checks.choice("Scenario field", name, (*FIELDS, "sampling_time"))
@@ -181,7 +184,8 @@ class Scenario:
         Parameters
         ----------
         system : StateSpace
-            Its `C` and `D` are not used.
+            Its `C` and `D` are not used. If python-control's `dt` is None, set it to 0 for continuous
+            time or to True for discrete time.
         sampling_time : float, optional
             Needed if the system is in continuous time.
         **fields
@@ -191,7 +195,7 @@ class Scenario:
         -------
         Scenario
         """
-        return cls.load(**state_space_matrices(system, sampling_time), **fields)
+        return cls.load(**state_space_fields(system), sampling_time=sampling_time, **fields)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a file that `Scenario.load` opens.
@@ -294,7 +298,7 @@ def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:
         return PRESETS[source or "paper"]
     if isinstance(source, dict):
         return scenario_file.without_version(source, "the scenario")
-    return scenario_file.read(source, skip=changes)
+    return scenario_file.read(source, given=changes)
 
 
 def _plain(value: Any) -> Any:

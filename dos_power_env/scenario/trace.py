@@ -5,18 +5,22 @@ from __future__ import annotations
 import copy
 import hashlib
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dos_power_env._lib import checks
-from dos_power_env._lib.checks import Array, InputError
+from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env.model.attacks.base import Attack
 from dos_power_env.model.attacks.replay import Replay, fit_iid, fit_markov
-from dos_power_env.scenario.files.readings import read_readings
+from dos_power_env.scenario.files.columns import read_readings
+from dos_power_env.scenario.files.reference import Reference
 
 _LOUDEST_DBM = 60  # a kilowatt: anything above is a counter or a timestamp read by mistake
+_NOT_AVAILABLE = (0, 127, 255, -127, -128, -999, -9999)  # what radios and loggers write for no reading
+_APART_DB = 10  # such a value this far beyond all other readings is taken for a mark
 
 
 class Trace(Replay):
@@ -25,7 +29,8 @@ class Trace(Replay):
     Parameters
     ----------
     file : str or path, optional
-        A text, CSV or `.npy` file of readings, one for each step.
+        A text, CSV, `.xlsx`, `.npy`, `.npz` or `.mat` file of readings, one for each step. "log.mat:rssi"
+        names a variable, and "log.xlsx:Monday" a sheet.
     values : array_like, optional
         The readings themselves, in place of a file.
     unit : {"linear", "dBm"}
@@ -44,6 +49,9 @@ class Trace(Replay):
         The decimal mark, for a file that could be read either way.
     split : float, optional
         The leading share that is kept for fitting and training. The rest is replayed and scored.
+    empty_values : list of float, optional
+        Readings that mean "not available", such as 0 or 127. They count as empty cells. An empty list
+        says that every reading is real.
 
     Attributes
     ----------
@@ -75,6 +83,7 @@ class Trace(Replay):
         empty: str = "refuse",
         decimal: str | None = None,
         split: float | None = None,
+        empty_values: list[float] | None = None,
     ) -> None:
         if (file is None) == (values is None):
             raise InputError("a trace attack needs either file or values")
@@ -87,9 +96,18 @@ class Trace(Replay):
         self.column, self.skip_columns, self.decimal = column, skip_columns, decimal
         self.noise_floor_dbm = noise_floor_dbm
         self.split = None if split is None else checks.number("attack.split", split, above=0, most=1)
-        self.file = None if file is None else str(Path(file).expanduser().resolve())
-        self.values = None if values is None else checks.vector("attack.values", values, np.size(values))
-        self.readings = checks.frozen(self.values if self.file is None else self._read(Path(self.file)))
+        self.empty_values = None if empty_values is None else _listed_readings(empty_values)
+        self.file, self.values = None, None
+        if file is None:
+            readings = self.values = checks.vector("attack.values", values, np.size(values))
+        else:
+            path, part = Reference.parse(file)
+            reference = Reference(path.resolve(), part)
+            self.file = str(reference)
+            readings = read_readings(reference, column, self.rows, skip_columns, decimal)
+        if self.unit == "dBm" and empty_values is None:
+            self._look_for_marks(readings[~np.isnan(readings)])
+        self.readings = checks.frozen(self._filled(readings))
         self._fitting, replayed = self._parts(self._to_powers(self.readings))
         self._play(replayed)
 
@@ -131,15 +149,42 @@ class Trace(Replay):
             )
         return powers[:cut], powers[cut:]
 
-    def _read(self, path: Path) -> Array:
-        readings = read_readings(path, self.column, self.rows, self.skip_columns, self.decimal)
-        missing = np.isnan(readings)
+    @property
+    def _source(self) -> str:
+        return self.file or "attack.values"
+
+    def _look_for_marks(self, readings: Array) -> None:
+        """Warn of values that stand for "not available". One that cannot be a power at all is refused."""
+        others = readings[~np.isin(readings, _NOT_AVAILABLE)]
+        if others.size == 0 or others.max() > _LOUDEST_DBM:
+            return
+        low, high = others.min(), others.max()
+        apart = [mark for mark in _NOT_AVAILABLE if not low - _APART_DB < mark < high + _APART_DB]
+        marks = [mark for mark in apart if mark in readings]
+        if not marks:
+            return
+        message = (
+            f"{self._source} holds {' and '.join(map(str, marks))} in {np.isin(readings, marks).sum():,} of "
+            f'its slots, among readings from {low:g} to {high:g} dBm. Radios write such values for "not '
+            f'available". To read them as empty cells, set attack.empty_values = {marks} and '
+            'attack.empty to "skip", "hold" or "zero"'
+        )
+        if max(marks) > _LOUDEST_DBM:
+            raise InputError(message)
+        warnings.warn(
+            f"{message}. If they are real, set attack.empty_values = []", ModelWarning, stacklevel=3
+        )
+
+    def _filled(self, readings: Array) -> Array:
+        """The readings, with the rule `empty` applied to the empty cells."""
+        missing = np.isnan(readings) | np.isin(readings, self.empty_values or [])
         if missing.all():
-            raise InputError(f"{path} holds no readings")
+            raise InputError(f"{self._source} holds no readings")
         if missing.any() and self.empty == "refuse":
             raise InputError(
-                f"{path} has {missing.sum():,} empty cells, the first at slot {missing.argmax() + 1}. "
-                'Set attack.empty to "skip", "hold" (repeat the last reading) or "zero" (no attack)'
+                f"{self._source} has {missing.sum():,} empty cells, the first at slot "
+                f'{missing.argmax() + 1}. Set attack.empty to "skip", "hold" (repeat the last reading) or '
+                '"zero" (no attack)'
             )
         if self.empty == "hold":
             # Each slot takes the latest reading so far. Empty slots at the start take the first reading.
@@ -151,20 +196,20 @@ class Trace(Replay):
         return readings[~missing]
 
     def _to_powers(self, readings: Array) -> Array:
-        source = self.file or "attack.values"
         if self.unit == "linear":
             if readings.min() < 0:
                 raise InputError(
-                    f"{source} holds the negative power {readings.min():g}. If the readings are in dBm, "
-                    'set attack.unit = "dBm" and attack.noise_floor_dbm'
+                    f"{self._source} holds the negative power {readings.min():g}. "
+                    'If the readings are in dBm, set attack.unit = "dBm" and attack.noise_floor_dbm'
                 )
             if self.noise_floor_dbm is not None:
                 raise InputError('attack.noise_floor_dbm applies only with attack.unit = "dBm"')
             return readings
         if readings.max() > _LOUDEST_DBM:
             raise InputError(
-                f"{source} holds {readings.max():g}, which is no plausible dBm reading. "
-                "If it comes from a counter or a time column, list that in attack.skip_columns"
+                f"{self._source} holds {readings.max():g}, which is no plausible dBm reading. "
+                "If it comes from a counter or a time column, list that in attack.skip_columns. "
+                "If it marks a missing reading, list it in attack.empty_values"
             )
         if self.noise_floor_dbm is None:
             raise InputError(
@@ -192,3 +237,9 @@ class Trace(Replay):
     def __repr__(self) -> str:
         slots = f"{len(self.powers):,} slots"
         return f"trace({Path(self.file).name}, {slots})" if self.file else f"trace({slots})"
+
+
+def _listed_readings(given: Any) -> list[float]:
+    """A list of numbers, which may be empty, from a list or from one number."""
+    listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    return [checks.number("each of attack.empty_values", value) for value in listed]

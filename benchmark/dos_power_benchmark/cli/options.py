@@ -1,8 +1,10 @@
 """The command line's shared options, and the parsing of their values."""
 
+import ast
 import json
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +13,7 @@ from typer import Argument, Option
 from dos_power_benchmark._lib import checks
 from dos_power_env import InputError, Scenario
 from dos_power_env.scenario import PRESETS
+from dos_power_env.scenario.files.literal import parse_matrix
 
 _MAX_SEEDS = 10_000
 
@@ -25,7 +28,9 @@ Source = Annotated[
 Changes = Annotated[
     list[str] | None,
     Option(
-        "--set", metavar="FIELD=VALUE", help="Change a field, as in lam=0.1 or attack.high=2. Repeatable."
+        "--set",
+        metavar="FIELD=VALUE",
+        help='Change a field, as in lam=0.1, attack.high=2, "Q=[2 0; 0 1]" or B=plant.mat:B2. Repeatable.',
     ),
 ]
 Lams = Annotated[list[str] | None, Option("--lam", metavar="LIST", help="Values of λ, as in 0.01,0.1,1.")]
@@ -41,16 +46,24 @@ def _toml_value(text: str) -> Any:
     return tomllib.loads(f"value = {text}")["value"]
 
 
+def _python_list(text: str) -> list[Any]:
+    """A list or a tuple in brackets, as Python writes it. Nothing is evaluated."""
+    value = ast.literal_eval(text) if text.startswith(("[", "(")) else None
+    if not isinstance(value, list | tuple):
+        raise ValueError(text)
+    return list(value)
+
+
 def _value(text: str) -> Any:
-    """JSON, a TOML value or a number, and otherwise the text itself."""
-    words = {"true": True, "false": False, "none": None}
+    """JSON, a TOML value, a number, a matrix or a Python list, and otherwise the text itself."""
+    words = {"true": True, "false": False, "none": None, "null": None}
     if text.lower() in words:
         return words[text.lower()]
-    for parse in (json.loads, _toml_value, float):
-        try:
-            return parse(text)
-        except (ValueError, RecursionError):
-            continue
+    for parse in (json.loads, _toml_value, float, parse_matrix, _python_list):
+        with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            value = parse(text)
+            if value is not None:
+                return value
     return text
 
 
@@ -85,6 +98,8 @@ def scenarios(source: str | None, changes: list[str] | None, lams: list[str] | N
     values = [_value(word) for word in listed(lams)]
     if isinstance(fields.get("lam"), list) and fields["lam"]:
         values = fields.pop("lam")
+    if values:
+        fields["lam"] = values[0]  # so that the source knows that λ is given
     base = Scenario.load(source, **fields)
     distinct = dict.fromkeys(base.replace(lam=lam) for lam in values)
     return list(distinct) or [base]

@@ -134,12 +134,22 @@ class Attack(Part, ABC):
 
 
 def make_attack(spec: Any) -> Attack:
-    """An attack from itself, from a frozen scipy.stats law, or from a table with a `kind`."""
+    """Make an attack from any of the forms that `Scenario` takes.
+
+    Parameters
+    ----------
+    spec : Attack, dict or scipy.stats law
+        A dict has a `kind` and that kind's fields.
+
+    Returns
+    -------
+    Attack
+    """
     if isinstance(spec, Attack):
         return spec
-    if hasattr(spec, "dist") and hasattr(spec, "ppf"):
-        spec = {"kind": "scipy", "law": spec}
+    if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
+        return _KINDS["scipy"].from_law(spec)  # type: ignore[attr-defined]
     if not isinstance(spec, Mapping) or "kind" not in spec:
-        needs = 'a table with a kind, such as {"kind": "poisson", "mean": 0.5}, or a frozen scipy.stats law'
+        needs = 'a table with a kind, such as {"kind": "poisson", "mean": 0.5}, or a scipy.stats law'
         raise refusal("attack", needs, spec)
     return build_part("attack", spec, _KINDS)

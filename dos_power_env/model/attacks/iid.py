@@ -23,6 +23,10 @@ class Independent(Attack):
     def quantile(self, u: Lanes) -> Lanes:
         """The power below which the attack lies with probability u."""
 
+    def quantile_kinks(self) -> Array:
+        """The values of u at which the quantile function jumps or bends sharply."""
+        return np.empty(0)
+
     def start(self, u: Lanes) -> tuple[Lanes, Lanes]:
         return self.quantile(u), u
 
@@ -31,7 +35,7 @@ class Independent(Attack):
 
     def chain(self, panels: int = 64) -> Chain:
         if self._atoms is None:
-            u, weights = _unit_quadrature(panels)
+            u, weights = _unit_quadrature(panels, self.quantile_kinks())
             levels = self.quantile(u)
         else:
             levels, weights = self._atoms
@@ -42,10 +46,11 @@ class Independent(Attack):
         return float(np.sum(chain.levels * chain.weights))
 
 
-def _unit_quadrature(panels: int) -> tuple[Array, Array]:
+def _unit_quadrature(panels: int, kinks: Array) -> tuple[Array, Array]:
     """Gauss–Legendre panels on (0, 1) that shrink towards both ends, where quantile functions are steep."""
     near_zero = np.geomspace(TAIL, 1 / panels, panels // 4)[:-1]
     edges = np.concatenate([[0], near_zero, np.arange(1, panels) / panels, 1 - near_zero[::-1], [1]])
+    edges = np.union1d(edges, kinks)
     nodes, weights = np.polynomial.legendre.leggauss(6)  # on (−1, 1)
     half_widths = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()

@@ -1,108 +1,69 @@
-"""Arrays from MATLAB, NumPy and text files."""
+"""NumPy's `.npy` and `.npz` files."""
 
 import io
 import math
-import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from dos_power_env._lib.checks import MAX_FILE_BYTES, Array, InputError
+from dos_power_env._lib.checks import Array, InputError
 from dos_power_env._lib.disk import read_bytes
-from dos_power_env.scenario.files.text import read_text_table
-
-NAMED = (".mat", ".npz")  # formats that hold several variables
+from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
 
 
-@contextmanager
-def _parsing(path: Path) -> Iterator[io.BytesIO]:
-    data = read_bytes(path)
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(
-            f"{path} is a MATLAB v7.3 (HDF5) file. Save it again with save('{path.name}', '-v7')"
-        )
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield io.BytesIO(data)
-    except InputError:
-        raise
-    except Exception as error:  # the parsers raise a dozen kinds on a damaged file
-        cause = "it holds Python objects, which are never loaded" if "pickle" in str(error) else error
-        raise InputError(f"{path} is not a readable {path.suffix} file: {cause}") from None
-
-
-def variables(path: Path) -> dict[str, int]:
-    """The name and unpacked size in bytes of each variable, found without unpacking it."""
-    import scipy.io
-
-    with _parsing(path) as file:
-        if path.suffix.lower() == ".mat":
-            return {name: 8 * math.prod(shape) for name, shape, _ in scipy.io.whosmat(file)}
-        return {
-            item.filename.removesuffix(".npy"): item.file_size for item in zipfile.ZipFile(file).infolist()
-        }
-
-
-def read_variable(path: Path, name: str) -> Array:
-    import scipy.io
-
-    sizes = variables(path)
-    if name not in sizes:
-        raise InputError(
-            f"{path} has no variable {name!r}. It has: {', '.join(sizes) or 'none'}. "
-            f'Name the one to use as "{path.name}:VARIABLE"'
-        )
-    if sizes[name] > MAX_FILE_BYTES:
-        raise InputError(f"{name} in {path} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB")
-    with _parsing(path) as file:
-        if path.suffix.lower() == ".mat":
-            value = scipy.io.loadmat(file, variable_names=[name])[name]
-        else:
-            value = np.load(file, allow_pickle=False)[name]
-        return _real(f"{name} in {path}", value.toarray() if hasattr(value, "toarray") else value)
+def real_array(what: object, value: Any) -> Array:
+    """A dense array of floats, from the numbers that a file's variable holds. Single precision is kept."""
+    kind = value.dtype.kind if hasattr(value, "dtype") else "O"
+    if kind not in "biuf":
+        held = {"c": "complex numbers", "U": "text"}.get(kind, "a struct, cell or object")
+        raise InputError(f"{what} must be a plain real matrix, got {held}")
+    require_small(what, BYTES_PER_NUMBER * math.prod(value.shape))
+    dense = value.toarray() if hasattr(value, "toarray") else value
+    return np.asarray(dense, dtype=None if kind == "f" else float)
 
 
 def read_npy(path: Path) -> Array:
-    with _parsing(path) as file:
-        return _real(str(path), np.lib.format.read_array(file, allow_pickle=False))
+    """The array in a `.npy` file."""
+    with parsing(path):
+        return real_array(path, _read_array(path, io.BytesIO(read_bytes(path))))
 
 
-def _real(what: str, value: Any) -> Array:
-    if value.dtype.kind not in "biuf":
-        held = {"c": "complex numbers", "U": "text"}.get(value.dtype.kind, "a struct, cell or object")
-        raise InputError(f"{what} must be a plain real matrix, got {held}")
-    return np.asarray(value, dtype=float)
+def _read_array(what: object, file: IO[bytes]) -> Array:
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    require_small(what, dtype.itemsize * math.prod(shape))
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
-def read_matrix(path: Path, variable: str, decimal: str | None, *, square: bool) -> Array:
-    """A matrix from any supported file. A 1×1 one comes back as a number, as MATLAB means it."""
-    if path.suffix.lower() in NAMED:
-        matrix = read_variable(path, variable)
-    elif path.suffix.lower() == ".npy":
-        matrix = read_npy(path)
-    else:
-        table = read_text_table(path, decimal, square=square)
-        labels = table.label_columns()
-        matrix = table.numbers([i for i in range(table.width) if i not in labels])
-        if np.isnan(matrix).any():
-            line = table.rows[np.isnan(matrix).any(axis=1).argmax()].line
-            raise InputError(f"{path}, line {line}: a matrix cannot have an empty or NaN cell")
-    return matrix.reshape(()) if matrix.size == 1 else matrix
+class NpzFile:
+    """The arrays of a `.npz` file. Each is unpacked only when it is asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with parsing(path):
+            self._archive = zipfile.ZipFile(io.BytesIO(read_bytes(path)))
+        self._members = {item.filename.removesuffix(".npy"): item for item in self._archive.infolist()}
+        self.classes = dict.fromkeys(self._members, "array")
+        self.unpacked_bytes = sum(item.file_size for item in self._members.values())
+
+    def load(self, name: str) -> Array:
+        with parsing(self.path), self._archive.open(self._members[name]) as file:
+            return _read_array(f"{name} in {self.path}", file)
 
 
 def read_npz(path: Path) -> dict[str, Array]:
     """Every array in a file that this project wrote."""
-    if sum(variables(path).values()) > MAX_FILE_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB")
-    with _parsing(path) as file:
-        return dict(np.load(file, allow_pickle=False))
+    file = NpzFile(path)
+    require_small(path, file.unpacked_bytes)
+    return {name: file.load(name) for name in file.classes}
 
 
 def npz_bytes(arrays: dict[str, Any]) -> bytes:
+    """The content of a `.npz` file with these arrays."""
     content = io.BytesIO()
     np.savez(content, **arrays)
     return content.getvalue()

@@ -2,16 +2,23 @@
 
 import math
 import re
+from typing import Any
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")  # 1.5, 1,5 or Fortran's 1.5D-3
 _MISTYPED_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?", re.IGNORECASE)  # 1 000, 4x
-_EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_EMPTY = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
+# A spreadsheet's error in any language, such as #DIV/0!, #WERT! or LibreOffice's Err:502, or a bare formula.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z/0_]+[!?]|Err:\d+|=[\w(].*")
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[¡¿]?[A-Z/0_]+[!?])|%|sep=)')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
-_TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_TO_ASCII: dict[int, Any] = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
+)
+_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")  # as East Asian keyboards type them
 
 
 def plain(text: str) -> str:
-    """The text with a typographer's minus signs and spaces replaced by ordinary ones."""
+    """The text with a typographer's minus signs, spaces and digits replaced by ordinary ones."""
     return text.translate(_TO_ASCII)
 
 
@@ -23,6 +30,16 @@ def is_number(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether the cell could be a name: it is not empty, not a number, and not a mistyped number."""
     return cell.lower() not in _EMPTY and not is_number(cell) and not _MISTYPED_NUMBER.fullmatch(cell)
+
+
+def is_spreadsheet_error(cell: str) -> bool:
+    """Whether a spreadsheet failed to compute the cell."""
+    return bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with # or %, and not merely with a spreadsheet's #DIV/0! or #N/A."""
+    return bool(_COMMENT.match(line))
 
 
 def to_float(number: str) -> float:

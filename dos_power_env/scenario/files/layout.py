@@ -2,13 +2,28 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 from dos_power_env._lib.checks import InputError
-from dos_power_env.scenario.files.cells import filled_width, is_number, is_text, to_float
+from dos_power_env.scenario.files.cells import (
+    filled_width,
+    is_number,
+    is_spreadsheet_error,
+    is_text,
+    to_float,
+)
 from dos_power_env.scenario.files.table import Row, Table
 
 SAMPLE = 500  # the leading rows that decide the layout
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
+_NUMBER_IN_TEXT = re.compile(r"(?<![\w.,-])[-+]?\d+(?:[.,]\d+)?")
+_HEDGED_NUMBER = re.compile(
+    r"(about|approx\w*|around|roughly|circa|ca|below|above|under|over|[~≈<>≤≥]=?)\.? ?[-+]?[.,]?\d.*",
+    re.IGNORECASE,
+)
+_FAILED_READING = re.compile(
+    r"err(or)?|fail(ed)?|invalid|missing|overflow|timeout|unknown|\?+", re.IGNORECASE
+)
 
 
 def find_table(source: str, rows: list[Row], *, delimited: bool = True) -> Table:
@@ -17,12 +32,22 @@ def find_table(source: str, rows: list[Row], *, delimited: bool = True) -> Table
     `delimited` is false if only blanks part the cells, so that a title also falls apart into several.
     """
     start = _first_data_row(source, rows)
+    sample = [row.cells for row in rows[start : start + SAMPLE]]
+    if not delimited and all(len(cells) == 1 for cells in sample[:1] + sample[-1:]):
+        # One column: the blanks in "about -94" or "Noise (dBm)" separate nothing.
+        rows = [row if len(row.cells) == 1 else _joined_if_text(row) for row in rows]
+    while start > 0 and _is_spoilt_data(rows[start - 1].cells, sample):
+        start -= 1  # so that it is reported like any later row, and not dropped as a header
     data = rows[start:]
     _refuse_summary(source, data[-1])
     header = _header([row.cells for row in rows[:start]], len(data[0].cells), delimited)
     width = _common_width(source, data, filled_width(header))
     header = header[:width] if filled_width(header) == width else []
     return Table(source, header, [Row(row.line, row.cells[:width]) for row in data])
+
+
+def _joined_if_text(row: Row) -> Row:
+    return row if all(map(is_number, row.cells)) else Row(row.line, [" ".join(row.cells)])
 
 
 def _refuse_summary(source: str, last: Row) -> None:
@@ -88,3 +113,44 @@ def _is_mostly_data(cells: list[str], width: int) -> bool:
     whole = all(cell.isdigit() for cell in numbers)
     ascending_from_zero_up = len(values) > 2 and values[0] >= 0 and values == sorted(set(values))
     return not (whole or ascending_from_zero_up)
+
+
+def _is_spoilt_data(cells: list[str], data: list[list[str]]) -> bool:
+    """Whether the row just above the data is a row of data too, with text in place of a reading."""
+    width = filled_width(data[0])
+    if filled_width(cells) != width:
+        return False
+    if width == 1 and _FAILED_READING.fullmatch(cells[0]):
+        return True
+    if width > 1 and _starts_like_data(cells, data[0]):
+        return True
+    for column, cell in enumerate(cells):
+        if is_text(cell):
+            below = [row[column] for row in data if column < len(row) and is_number(row[column])]
+            if below and _is_spoilt_reading(cell, [to_float(number) for number in below]):
+                return True
+    return False
+
+
+def _starts_like_data(cells: list[str], next_row: list[str]) -> bool:
+    """Whether a row starts with a counter or a time, as the next one does. A header starts with a name."""
+    if is_number(cells[0]):
+        numbers = [to_float(cell) for cell in cells if is_number(cell)]
+        numbers_the_columns = len(numbers) > 1 and all(b - a == 1 for a, b in pairwise(numbers))
+        return is_number(next_row[0]) and not numbers_the_columns
+    pattern, next_pattern = (re.sub(r"\d+", "0", row[0]) for row in (cells, next_row))
+    return pattern.startswith("0") and pattern == next_pattern
+
+
+def _is_spoilt_reading(cell: str, readings: list[float]) -> bool:
+    """Whether text above these readings is "#DIV/0!" or "about -94", and not a name like "channel 11"."""
+    if is_spreadsheet_error(cell) or _HEDGED_NUMBER.fullmatch(cell):
+        return True
+    numbers = _NUMBER_IN_TEXT.findall(cell)
+    if len(numbers) != 1:
+        return False
+    (number,) = numbers
+    could_be_part_of_name = number.isdigit() and not cell.startswith(number)
+    low, high = min(readings), max(readings)
+    slack = max(high - low, 0.25 * max(abs(low), abs(high)))
+    return not could_be_part_of_name and low - slack <= to_float(number) <= high + slack

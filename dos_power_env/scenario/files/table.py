@@ -26,6 +26,11 @@ class Table:
     header: list[str]  # empty if there is none
     rows: list[Row]
     decimal: str | None = None  # the decimal mark, if it is known
+    margin: int = 0  # the empty columns to its left on a sheet, which the index of a column counts too
+
+    @property
+    def height(self) -> int:
+        return len(self.rows)
 
     @property
     def width(self) -> int:
@@ -38,6 +43,16 @@ class Table:
         unnamed = self.header[:1] == [""]
         return [0] if unnamed or all(is_text(row.cells[0]) for row in self.rows) else []
 
+    def note_columns(self) -> list[int]:
+        """The columns to the right of the last one that has anything but text."""
+        notes: list[int] = []
+        for column in reversed(range(self.width)):
+            cells = [row.cells[column] for row in self.rows if row.cells[column]]
+            if not cells or not all(is_text(cell) and cell[0].isalpha() for cell in cells):
+                break
+            notes.append(column)
+        return notes
+
     def numbers(self, columns: Sequence[int]) -> Array:
         """These columns as [rows, columns], with NaN for an empty cell."""
         distinct = {row.cells[i] for row in self.rows for i in columns}
@@ -46,8 +61,10 @@ class Table:
         if unreadable := {cell for cell, value in values.items() if value is None}:
             in_order = ((row.line, row.cells[i]) for row in self.rows for i in columns)
             line, cell = next((line, cell) for line, cell in in_order if cell in unreadable)
-            mark = f" with {decimal!r} as the decimal mark" if is_number(cell) else ""
-            raise InputError(f"{self.source}, line {line}: {cell[:40]!r} is not a finite number{mark}")
+            hint = f" with {decimal!r} as the decimal mark" if is_number(cell) else ""
+            if not self.header and line == self.rows[0].line and cell[0].isalpha():
+                hint = ". If that line is a title, start it with #"
+            raise InputError(f"{self.source}, line {line}: {cell[:40]!r} is not a finite number{hint}")
         return np.array([[values[row.cells[i]] for i in columns] for row in self.rows], dtype=float)
 
     def _decimal_mark(self, cells: set[str]) -> str:

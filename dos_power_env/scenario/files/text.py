@@ -3,16 +3,18 @@
 import csv
 import dataclasses
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
-from dos_power_env._lib.checks import InputError, choice
+from dos_power_env._lib.checks import InputError
 from dos_power_env._lib.disk import read_text
-from dos_power_env.scenario.files.cells import is_number, plain
+from dos_power_env.scenario.files.cells import is_comment, is_number, plain
 from dos_power_env.scenario.files.layout import SAMPLE, find_table
 from dos_power_env.scenario.files.table import Row, Table
 
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|sep=)')  # but not a spreadsheet's #DIV/0!
 _WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
+_OCTAVE_TABLES = ("matrix", "scalar", "float matrix", "float scalar")
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])(?:[^"]|"")*+"(?![^,;\t|\n])')
 _ONLY_NUMBERS = re.compile(r"[\d\s,.eEdD+-]*")
 
 
@@ -21,13 +23,9 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
 
     `square` says that there are as many columns as rows, which settles whether "1,5" is one number or two.
     """
-    if decimal is not None:
-        choice("decimal mark", decimal, (".", ","))
-    lines = {
-        number: line
-        for number, line in enumerate(plain(read_text(path)).split("\n"), start=1)
-        if line.strip(' \t,;"') and not _COMMENT.match(line)
-    }
+    text = plain(read_text(path))
+    _refuse_octave_workspace(path, text)
+    lines = {number: line for number, line in _lines(text) if line.strip(' \t,;"') and not is_comment(line)}
     separator = _separator(path, list(lines.values())[:SAMPLE], decimal, square)
     rows = [Row(number, _split(path, number, line, separator)) for number, line in lines.items()]
     table = find_table(str(path), rows, delimited=separator is not None)
@@ -36,6 +34,25 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
         has_commas = any("," in cell for row in table.rows[:SAMPLE] for cell in row.cells)
         decimal = "," if has_commas else None
     return dataclasses.replace(table, decimal=decimal)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line with its number. A line break inside a quoted cell becomes a blank."""
+    protected = _QUOTED_CELL.sub(lambda cell: cell.group().replace("\n", "\0"), text)  # text has no NUL
+    number = 1
+    for line in protected.split("\n"):
+        yield number, line.replace("\0", " ")
+        number += 1 + line.count("\0")
+
+
+def _refuse_octave_workspace(path: Path, text: str) -> None:
+    """Octave's text format is a plain table only if it holds one full matrix. Its headings are comments."""
+    types = re.findall(r"^# name: .*\n# type: (.*)$", text, re.MULTILINE)
+    has_more_dimensions = "\n# ndims: " in text
+    if types and (len(types) > 1 or types[0].strip() not in _OCTAVE_TABLES or has_more_dimensions):
+        raise InputError(
+            f"{path} is in Octave's text format. Save it again with save('-v7', '{path.stem}.mat')"
+        )
 
 
 def _separator(path: Path, lines: list[str], decimal: str | None, square: bool) -> str | None:

@@ -1,3 +1,5 @@
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -30,6 +32,60 @@ def test_samples_and_quadrature_follow_the_law(attack, law):
     for point in law.ppf([0.2, 0.6, 0.9]):
         assert np.mean(samples <= point) == pytest.approx(law.cdf(point), abs=0.015)
     assert np.sum(chain.weights * chain.levels**2) == pytest.approx(law.moment(2), rel=1e-6)
+
+
+class Ramp(stats.rv_continuous):
+    def _cdf(self, x):
+        return x**2
+
+
+GAPPED = stats.rv_histogram(([3, 0, 4], [0, 1, 2, 4]), density=False)
+NEWER = pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs scipy's newer random variables")
+
+
+@pytest.mark.parametrize(
+    ("make", "mean_square"),
+    [
+        (lambda: stats.truncnorm(0, np.inf), 1),
+        (lambda: stats.truncnorm(a=-1, b=np.inf, loc=1), stats.truncnorm(-1, np.inf, loc=1).moment(2)),
+        (lambda: stats.foldnorm(1), 2),
+        (lambda: GAPPED, 115 / 21),
+        (lambda: GAPPED(scale=2), 4 * 115 / 21),
+        (lambda: stats.rv_discrete(values=([0, 2.5], [0.6, 0.4])), 2.5),
+        (lambda: Ramp(a=0, b=1)(), 0.5),
+        pytest.param(lambda: stats.Uniform(a=0, b=1), 1 / 3, marks=NEWER),
+        pytest.param(lambda: stats.truncate(stats.Normal(), lb=0), 1, marks=NEWER),
+        pytest.param(lambda: stats.Binomial(n=4, p=0.5), 5, marks=NEWER),
+        pytest.param(
+            lambda: stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=2, b=3)], weights=[0.3, 0.7]),
+            0.1 + 0.7 * 19 / 3,
+            marks=NEWER,
+        ),
+    ],
+)
+def test_every_form_of_scipy_law_is_right_and_can_be_saved(tmp_path, make, mean_square):
+    s = Scenario(attack=make())
+    s.save(tmp_path / "s.toml")
+    through_json = Scenario(**json.loads(json.dumps(s.to_dict(), allow_nan=False)))
+    assert Scenario.load(tmp_path / "s.toml") == through_json == s
+    for attack in (s.attack, through_json.attack):
+        chain = attack.chain()
+        assert np.sum(chain.weights * chain.levels**2) == pytest.approx(mean_square, rel=1e-5)
+
+
+def test_laws_that_version_1_took_keep_their_fingerprints():
+    assert Scenario(attack=stats.truncnorm(0, np.inf)).fingerprint == "0bfa72162dbc7a73"
+    assert Scenario(attack=stats.foldnorm(1)).fingerprint == "6e34d5b37a0f90d1"
+    histogram = stats.rv_histogram(([1, 0, 3], [0, 1, 2, 4.0]), density=True)
+    assert Scenario(attack=histogram()).fingerprint == "67bda92ddbe3e15a"
+
+
+@pytest.mark.parametrize("make", [stats.foldnorm, stats.foldcauchy])
+def test_a_law_with_no_quantile_formula_is_sampled_without_a_search(make, monkeypatch):
+    law, u = make(1), np.linspace(0.001, 0.999, 20)
+    attack, expected = Scenario(attack=law).attack, law.ppf(u)
+    monkeypatch.setattr(law, "ppf", None)
+    np.testing.assert_allclose(attack.start(u)[0], expected, rtol=1e-6, atol=1e-7)
 
 
 def test_a_markov_attack_starts_stationary_and_follows_its_rows():
@@ -73,6 +129,9 @@ def test_a_markov_fit_recovers_the_chain_from_the_fitting_part_alone():
         ({"kind": "poisson"}, "needs mean"),
         ({"kind": "uniform", "low": 2, "high": 1}, "attack.high must be .*at least 2"),
         (stats.norm(), "at least 0"),
+        (stats.gamma, r"parameters, as in gamma\(a\)"),
+        (stats.expon(scale=[1, 2]), "one law"),
+        ({"kind": "histogram", "edges": [1, 0], "probabilities": [1]}, "ascending"),
         ({"kind": "scipy", "law": "describe"}, "not the name of a scipy.stats law"),
         (ATTACKS["discrete"] | {"probabilities": [0.5, 0.6]}, "sum to 1"),
         (MARKOV | {"transition": [[0.95, 0.2], [0.05, 0.8]]}, "each row"),

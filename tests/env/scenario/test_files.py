@@ -1,5 +1,6 @@
 import io
 import shutil
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -7,7 +8,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from dos_power_env import InputError, Scenario, Trace
+from dos_power_benchmark.cli.options import scenarios
+from dos_power_env import InputError, ModelWarning, Scenario, Trace
+from dos_power_env.scenario.files.columns import read_columns
+from dos_power_env.scenario.files.reference import Reference
 from helpers import ATTACKS, FIXTURES, SKEWED, public_data
 
 A = [[1.25, 0.001], [-0.5, 0.75]]
@@ -72,6 +76,7 @@ def test_encodings_and_line_ends(write, encoding):
         "State matrix\n\nx1,x2\n1.25,0.001\n-0.5,0.75\n",
         ",0,1\n0,1.25,0.001\n1,-0.5,0.75\n",
         'sep=,\n"1,25","0,001"\n"-0,5","0,75"\n,\n',
+        '"x\n(m)","v\n(m/s)",note\n１．２５,0.001,"two\nlines"\n－0.5,0.75,checked\n',
         "% exported\nx1,1.25,0.001,\nx2,-0.5,0.75,\n",
     ],
 )
@@ -172,11 +177,79 @@ def test_empty_cells_follow_the_rule(write, rule, powers):
         ("t,b\n1,-80\n2,-90\nTotal,-170\n", {"column": "b"}, "line 4: 'Total' is a summary"),
         ("-90\n#VALUE!\n-80\n", {}, "line 2"),
         ("-90,0\n-80,5\n", {}, "could be two columns or one number"),
+        ("#DIV/0!\n-90\n-80\n", {}, "line 1: '#DIV/0!'"),
+        ("RSSI\n#¡VALOR!\n#NAME?\n-90\n-80\n", {}, "line 2: '#¡VALOR!'"),
+        ("about -94\n-90\n-80\n", {}, "line 1: 'about -94'"),
+        ("RSSI\n~-94\n-90\n-80\n", {}, "line 2: '~-94'"),
+        ("-94 or so\n-90\n-80\n", {}, "line 1: '-94 or so'"),
+        ("RSSI\ntimeout\n-90\n-80\n", {}, "line 2: 'timeout'"),
+        ("t,b\n0,lost\n1,-90\n2,-80\n", {"column": "b"}, "line 2: 'lost'"),
+        ("t,b\n9:00:00,lost\n9:00:01,-90\n9:00:02,-80\n", {"column": "b"}, "line 2: 'lost'"),
+        ("# name: a\n# type: scalar\n-90\n# name: b\n# type: scalar\n-80\n", {}, "Octave.*'-v7'"),
     ],
 )
 def test_unclear_traces_are_refused(write, content, options, message):
     with pytest.raises(InputError, match=message):
         Trace(write("t.csv", content), **DBM, **options)
+
+
+@pytest.mark.parametrize("title", ["RSSI", "Channel 11", "node-3", "Noise (dBm)", "Lab, 2.4 GHz", "# at -94"])
+def test_a_name_above_the_readings_is_no_reading(write, title):
+    assert Trace(write("t.txt", f"{title}\n-90\n-80\n"), **DBM).readings.tolist() == [-90, -80]
+
+
+def test_marks_for_no_reading_are_noticed_and_can_be_listed(write):
+    with pytest.warns(ModelWarning, match=r"holds 0 in 1 of its slots.*empty_values = \[0\]"):
+        assert Trace(values=[-95, 0, -94], **DBM).peak == 1e9
+    path = write("t.txt", "-90\n0\n-80\n127\n")
+    with pytest.raises(InputError, match=r"not available.*empty_values = \[0, 127\]"):
+        Trace(path, **DBM)
+    s = Scenario(attack=Trace(path, empty_values=[0, 127], empty="hold", **DBM))
+    assert s.attack.powers.tolist() == [1, 1, 10, 10]
+    assert Scenario(**s.to_dict()) == s
+    with warnings.catch_warnings(action="error"):
+        assert Trace(values=[-95, 0], empty_values=[], **DBM).peak == 1e9
+        assert Trace(values=[-95, -3, 0], **DBM).peak == 1e9
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[1 0.1; 0 1]", "[[1,.1],[0,1.]]", "[1, 1e-1; 0, +1];", "[[1.  0.1]\n [0.  1. ]]", "[1 0; .1 1]'"],
+)
+def test_typed_matrices(text):
+    changes = [f"A={text}", "B=[0 1]", "W=0.01", "X0=0.1"]
+    expected = Scenario(A=[[1, 0.1], [0, 1]], B=[0, 1], W=0.01, X0=0.1)
+    assert scenarios(None, changes) == [expected]
+    assert Scenario.load(A=text, B="[0; 1]", W=0.01, X0=0.1) == expected
+
+
+@pytest.mark.parametrize(
+    "text", ["[1 0.1; 0]", "[1 - 2; 0 1]", "[1,5 2; 0,5 1]", "np.eye(2)", "[1/3 0; 0 1]"]
+)
+def test_a_mistyped_matrix_is_shown_the_syntax(cli, text):
+    assert "[1 0.1; 0 1] or [[1, 0.1], [0, 1]]" in cli("check", "--set", f"Q={text}", code=2).err
+
+
+def test_columns_by_name_or_index(tmp_path, write):
+    curve = {"sinr": [0, 1, 2], "drop": [1, 0.5, 0]}
+    rows = [[0, 1], [1, 0.5], [2, 0]]
+    np.savez(tmp_path / "c.npz", **curve)
+    np.save(tmp_path / "c.npy", rows)
+    scipy.io.savemat(tmp_path / "c.mat", {"curve": curve, "both": rows})
+    write("c.csv", "SINR;drop\n0;1\n1;0,5\n2;0\n")
+    named, indexed = ("c.csv", "c.npz", "c.mat:curve"), ("c.csv", "c.npy", "c.mat:both")
+    for names, keys in [(named, ["sinr", "drop"]), (indexed, [0, 1])]:
+        for name in names:
+            assert read_columns(Reference.parse(tmp_path / name), keys).tolist() == rows
+
+
+def test_an_array_that_declares_a_huge_shape_is_refused(write):
+    content = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        content, {"descr": "<f8", "fortran_order": False, "shape": (10**11,)}
+    )
+    with pytest.raises(InputError, match="limit of 100 MB"):
+        Trace(write("t.npy", content.getvalue()))
 
 
 def test_the_public_traces_load_as_they_are():

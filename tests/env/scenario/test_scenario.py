@@ -123,6 +123,27 @@ def test_state_space_objects_are_sampled_by_zero_order_hold(build):
         Scenario.from_state_space(system, **NOISE)
 
 
+def test_an_unspecified_timebase_is_the_users_to_state():
+    system = control.ss([[0.5]], [[1]], [[1]], [[0]], dt=None)
+    with pytest.raises(InputError, match=r"unspecified.*system\.dt = True"):
+        Scenario.from_state_space(system, **NOISE)
+    with pytest.warns(ModelWarning, match="taken as continuous"):
+        assert pytest.approx(np.e) == Scenario.from_state_space(system, 2, **NOISE).A
+    system.dt = True
+    assert Scenario.from_state_space(system, **NOISE).A == 0.5
+
+
+@pytest.mark.parametrize("convert", [np.asarray, np.ndarray.tolist])
+def test_the_tolerance_follows_the_precision(convert):
+    for C in np.random.default_rng(0).normal(size=(10, 2, 4)).astype(np.float32):
+        s = Scenario(A=0.5 * np.eye(4), B=1, Q=convert(C.T @ C), **NOISE)
+        np.testing.assert_allclose(s.Q, C.T @ C, atol=1e-5)
+        assert Scenario(**s.to_dict()) == s
+    for Q in (np.array([[1, 1 + 1e-7], [1 + 1e-7, 1]]), np.float32([[1, 1.001], [1.001, 1]])):
+        with pytest.raises(InputError, match="semidefinite"):
+            Scenario(Q=convert(Q))
+
+
 def test_the_cart_pole_is_gymnasiums_near_upright():
     import gymnasium as gym
 

@@ -1,0 +1,153 @@
+"""Columns of numbers from any file that holds a table: text, a workbook, `.npy`, `.npz` or `.mat`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array, InputError, choice, integer, shape_of
+from dos_power_env.scenario.files.arrays import read_npy
+from dos_power_env.scenario.files.cells import plain
+from dos_power_env.scenario.files.reference import OTHER_WORKBOOKS, VARIABLE_FILES, WORKBOOKS, Reference
+from dos_power_env.scenario.files.table import Table
+from dos_power_env.scenario.files.text import read_text_table
+from dos_power_env.scenario.files.variables import Variables
+from dos_power_env.scenario.files.workbook import read_sheet
+
+_SHOWN_NAMES = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class _ArrayTable:
+    """An array that answers as a `Table` does."""
+
+    source: str
+    values: Array  # [rows, columns]
+    header: Sequence[str] = ()
+    margin: int = 0
+
+    @property
+    def height(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def label_columns(self) -> list[int]:
+        return []
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        return self.values[:, columns].astype(float)
+
+
+def read_table(
+    file: Reference, decimal: str | None = None, *, square: bool = False, default_sheet: str | None = None
+) -> Table:
+    """The cells of a text file or of a workbook's sheet."""
+    if decimal is not None:
+        choice("decimal mark", decimal, (".", ","))
+    if file.suffix in OTHER_WORKBOOKS:
+        raise InputError(f"{file.path}: {file.suffix} workbooks are not read. Save it as .xlsx or CSV")
+    if file.suffix in WORKBOOKS:
+        return dataclasses.replace(read_sheet(file.path, file.part, default_sheet), decimal=decimal)
+    return read_text_table(file.path, decimal, square=square)
+
+
+def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | None = None) -> Array:
+    """Read some columns of a table.
+
+    Parameters
+    ----------
+    file : Reference
+        The file, and perhaps a variable or a sheet in it.
+    columns : sequence of str or int
+        Names in the header, or indices from 0. In a `.mat` or `.npz` file, the names are those of
+        vectors: variables, or fields of the struct that `file` names.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that could be read either way.
+
+    Returns
+    -------
+    ndarray
+        [rows, columns], with NaN for an empty cell.
+    """
+    names = [key for key in columns if isinstance(key, str)]
+    by_variable = file.suffix in VARIABLE_FILES and len(names) == len(columns)
+    table = _vectors(file, names) if by_variable else _open(file, decimal)
+    return table.numbers([_index(table, key) for key in columns])
+
+
+def read_readings(file: Reference, column: Any, rows: bool, skip_columns: Any, decimal: str | None) -> Array:
+    """A trace's readings in time order, with NaN for an empty cell. The arguments are those of `Trace`."""
+    if column is not None:
+        if rows or skip_columns:
+            raise InputError(
+                "attack.column picks one column: it cannot go with attack.rows or attack.skip_columns"
+            )
+        return read_columns(file, [column], decimal).ravel()
+    if skip_columns is None:
+        skip_columns = []
+    elif not isinstance(skip_columns, list | tuple):
+        skip_columns = [skip_columns]
+    table = _open(file, decimal)
+    left_out = {*(_index(table, key) for key in skip_columns), *table.label_columns()}
+    kept = [i for i in range(table.width) if i not in left_out]
+    if len(kept) > 1 and table.height > 1 and not rows:
+        raise InputError(
+            f"{table.source} has {table.width} columns{_names(table)}. Pick one with attack.column, or set "
+            "attack.rows = true to read each row as consecutive slots"
+        )
+    return table.numbers(kept).ravel()
+
+
+def _open(file: Reference, decimal: str | None) -> Table | _ArrayTable:
+    if file.suffix == ".npy":
+        return _array_table(file, read_npy(file.path))
+    if file.suffix in VARIABLE_FILES:
+        variables = Variables(file.path)
+        name = file.part or variables.only_series()
+        values = variables.array(name)
+        if file.suffix == ".mat" and values.shape[:1] == (1,):  # MATLAB has no flat arrays, so uses a row
+            values = values[0]
+        return _array_table(Reference(file.path, name), values)
+    return read_table(file, decimal)
+
+
+def _array_table(file: Reference, values: Array) -> _ArrayTable:
+    if values.ndim not in (1, 2) or not values.size or np.isinf(values).any():
+        raise InputError(f"{file} must hold finite numbers in 1 or 2 dimensions, got {shape_of(values)}")
+    return _ArrayTable(str(file), values.reshape(len(values), -1))
+
+
+def _vectors(file: Reference, names: list[str]) -> _ArrayTable:
+    """Vectors of a file, side by side."""
+    variables = Variables(file.path)
+    if file.part and not variables.names(file.part):
+        raise InputError(f"{file} has no names for its columns: give an index, counting from 0")
+    vectors = [variables.array(f"{file.part}.{name}" if file.part else name) for name in names]
+    if any(vector.squeeze().ndim > 1 or vector.size != vectors[0].size for vector in vectors):
+        shapes = ", ".join(f"{name}: {shape_of(vector)}" for name, vector in zip(names, vectors, strict=True))
+        raise InputError(f"{file}: columns must be vectors of one length, got {shapes}")
+    table = _array_table(file, np.column_stack([vector.ravel() for vector in vectors]))
+    return dataclasses.replace(table, header=names)
+
+
+def _index(table: Table | _ArrayTable, key: Any) -> int:
+    if not isinstance(key, str):
+        last = table.margin + table.width - 1
+        return integer(f"the index of a column of {table.source}", key, table.margin, last) - table.margin
+    wanted = plain(key).strip().casefold()
+    matches = [i for i, name in enumerate(table.header) if name.casefold() == wanted]
+    if len(matches) != 1:
+        no_header = "It has no header: give an index, counting from 0"
+        advice = f"Its columns are{_names(table)}" if table.header else no_header
+        raise InputError(f"{table.source} has {len(matches) or 'no'} columns named {key!r}. {advice}")
+    return matches[0]
+
+
+def _names(table: Table | _ArrayTable) -> str:
+    """The first names of the header in brackets, for a message."""
+    shown = table.header if table.width <= _SHOWN_NAMES else [*table.header[:_SHOWN_NAMES], "…"]
+    return f" ({', '.join(shown)})" if table.header else ""

@@ -1,0 +1,125 @@
+"""The value of a scenario's field, where text stands for it: a typed matrix, or the name of a data file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array, InputError, choice, refusal, shape_of
+from dos_power_env.scenario.files.arrays import read_npy
+from dos_power_env.scenario.files.columns import read_table
+from dos_power_env.scenario.files.literal import SYNTAX, parse_matrix
+from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
+from dos_power_env.scenario.files.variables import Variables
+from dos_power_env.scenario.state_space import StateSpace, SystemMatrix
+
+MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
+NUMBERS = ("gamma", "lam", "alpha", "noise_power", "p_max", "horizon", "observe_attack", "sampling_time")
+_NOT_SQUARE = ("B", "x0_mean")
+
+
+def field_value(name: str, given: Any, folder: Path) -> Any:
+    """Read what the text stands for. Any other value is returned as it is, for `Scenario` to check."""
+    if name in MATRICES and isinstance(given, str | os.PathLike | Mapping):
+        typed = parse_matrix(given) if isinstance(given, str) else None
+        return _matrix(name, given, folder) if typed is None else typed
+    if name in NUMBERS and _names_a_variable(given):
+        file, _ = _reference(name, given, folder)
+        return number_from(Variables(file.path), name, file.part)
+    return given
+
+
+def locate(text: str, folder: Path) -> Reference:
+    """A file that a scenario names, relative to the scenario's folder. Either slash may part folders."""
+    file = Reference.parse(text.replace("\\", "/"))
+    return Reference(folder / file.path, file.part)
+
+
+def matrix_from(variables: Variables, name: str, variable: str | None) -> Any:
+    """The matrix for the field `name`. One of a state-space object comes with the object's timebase."""
+    variable = _variable_for(variables, name, variable)
+    matrix = _checked_shape(name, variables.array(variable), f"{variables.path.name}:{variable}")
+    parent, _, _ = variable.rpartition(".")
+    if parent and variable not in variables.names():
+        system = variables.value(parent)
+        if name in ("A", "B") and isinstance(system, StateSpace):
+            return SystemMatrix(matrix, system)
+    return matrix
+
+
+def number_from(variables: Variables, name: str, variable: str | None) -> Any:
+    """The number for the field `name`."""
+    variable = _variable_for(variables, name, variable)
+    values = variables.array(variable)
+    if values.size != 1:
+        raise InputError(f"{name} must be one number, got {shape_of(values)} in {variables.path}:{variable}")
+    value = values.item()
+    return bool(value) if name == "observe_attack" and value in (0, 1) else value
+
+
+def _variable_for(variables: Variables, name: str, variable: str | None) -> str:
+    """A file, a struct or an object stands for its variable with the field's name."""
+    if variable is None and name not in variables.names():
+        variable = variables.only_plant()
+    if variable is None:
+        return name
+    return f"{variable}.{name}" if variables.names(variable) else variable
+
+
+def _names_a_variable(given: Any) -> bool:
+    file = given.get("file") if isinstance(given, Mapping) else given
+    return isinstance(file, str | os.PathLike) and Reference.parse(file).suffix in VARIABLE_FILES
+
+
+def _reference(name: str, given: Any, folder: Path) -> tuple[Reference, str | None]:
+    """The file and the decimal mark, from "file:part" or from a table of them."""
+    table = given if isinstance(given, Mapping) else {"file": given}
+    for key in table:
+        choice(f"key in {name}", key, ("file", "variable", "decimal"))
+    text = table.get("file")
+    file = locate(os.fspath(text), folder) if isinstance(text, str | os.PathLike) else None
+    if file is None or not _looks_like_a_file(file):
+        needs = f'numbers such as {SYNTAX}, or a data file such as "plant.mat:A" or "A.csv"'
+        raise refusal(name, needs, text)
+    part = str(table["variable"]) if "variable" in table else file.part
+    return Reference(file.path, part), table.get("decimal")
+
+
+def _looks_like_a_file(file: Reference) -> bool:
+    """Unlike "A.csv", neither "0.1*I" nor "np.eye(2)" does."""
+    ending = file.suffix.removeprefix(".")
+    return ending[:1].isalpha() and (ending.isalnum() or os.path.isfile(file.path))  # noqa: PTH113
+
+
+def _matrix(name: str, given: Any, folder: Path) -> Any:
+    file, decimal = _reference(name, given, folder)
+    if file.suffix in VARIABLE_FILES:
+        return matrix_from(Variables(file.path), name, file.part)
+    matrix = read_npy(file.path) if file.suffix == ".npy" else _table_matrix(name, file, decimal)
+    return _checked_shape(name, matrix, str(file))
+
+
+def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
+    table = read_table(file, decimal, square=name not in _NOT_SQUARE, default_sheet=name)
+    left_out = table.label_columns()
+    notes = table.note_columns()
+    if name not in _NOT_SQUARE and table.width - len(left_out) - len(notes) == table.height:
+        left_out += notes  # the rest is square, so they cannot be mistyped entries
+    matrix = table.numbers([i for i in range(table.width) if i not in left_out])
+    for row, values in zip(table.rows, matrix, strict=True):
+        if np.isnan(values).any():
+            raise InputError(f"{table.source}, line {row.line}: a matrix cannot have an empty or NaN cell")
+    return matrix
+
+
+def _checked_shape(name: str, matrix: Array, source: str) -> Array:
+    """A 1×1 matrix becomes a number, as MATLAB means it."""
+    if matrix.size == 1:
+        return matrix.reshape(())
+    if name not in _NOT_SQUARE and matrix.ndim == 2 and len(matrix) != matrix.shape[1]:
+        one_row_too_many = len(matrix) == matrix.shape[1] + 1
+        hint = ". If its first row numbers the columns, remove it" if one_row_too_many else ""
+        raise InputError(f"{name} must be a square matrix, got {shape_of(matrix)} in {source}{hint}")
+    return matrix

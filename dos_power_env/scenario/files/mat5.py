@@ -1,0 +1,116 @@
+"""The framing of MATLAB's usual files (-v6 and -v7), to list and measure variables before they are loaded.
+
+After a header, the file is a series of elements: a type, a length and a payload. A variable is a matrix
+element, perhaps inside a compressed one. Its payload is again a series of elements: the flags, the
+dimensions, the name and the data. The data of a struct or a cell are matrices in turn.
+
+scipy's own listing fails on a file with an object in it, and tells nothing of what a struct holds.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dos_power_env._lib.checks import MAX_FILE_BYTES
+from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, require_small
+
+_HEADER_BYTES = 128
+_HEADING_BYTES = 1024  # enough of a variable to hold its name and its class
+_MATRIX, _COMPRESSED = 14, 15  # types of elements
+_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _OBJECT = 1, 2, 3, 4, 5, 17  # classes of matrices
+_CLASS_NAMES = {_CELL: "cell", _STRUCT: "struct", _OLD_OBJECT: "struct", _CHAR: "char"}
+
+
+class _Element(NamedTuple):
+    type: int
+    payload: memoryview
+
+
+class Mat5File:
+    """`classes` gives each variable's class: "array", "char", "cell", "struct", or that of an object."""
+
+    def __init__(self, data: bytes) -> None:
+        self._header = data[:_HEADER_BYTES]
+        self._byte_order = "<" if self._header.endswith(b"IM") else ">"
+        self._variables: dict[str, _Element] = {}
+        self.classes: dict[str, str] = {}
+        for element in self._elements(memoryview(data)[_HEADER_BYTES:]):
+            name, matlab_class = self._heading(self._matrix(element, _HEADING_BYTES))
+            self._variables[name] = element
+            if name:  # the properties of all objects are kept in one variable with no name
+                self.classes[name] = matlab_class
+
+    def extract(self, name: str, what: object) -> bytes:
+        """A file with this variable alone. It is refused if it unpacks to more than the size limit."""
+        element = self._variables[name]
+        self._measured_matrix(element, what)
+        tag = struct.pack(self._byte_order + "II", element.type, len(element.payload))
+        return self._header + tag + element.payload
+
+    def require_small_objects(self, what: object) -> None:
+        """Refuse the file if the properties of its objects are over the size limit."""
+        if "" not in self._variables:
+            return
+        *_, data = self._elements(self._measured_matrix(self._variables[""], what, bytes_per_entry=1))
+        for element in self._elements(data.payload[8:]):  # a file within the file, with a header of 8 bytes
+            self._measured_matrix(element, what)
+
+    def _measured_matrix(
+        self, element: _Element, what: object, bytes_per_entry: int = BYTES_PER_NUMBER
+    ) -> memoryview:
+        matrix = self._matrix(element, MAX_FILE_BYTES + 1)
+        require_small(what, len(matrix))
+        require_small(what, bytes_per_entry * self._declared_entries(matrix))
+        return matrix
+
+    def _elements(self, data: memoryview) -> Iterator[_Element]:
+        position = 0
+        while position + 8 <= len(data):
+            kind, length = struct.unpack_from(self._byte_order + "II", data, position)
+            if kind >> 16:  # a short element: its length, type and payload share eight bytes
+                yield _Element(kind & 0xFFFF, data[position + 4 : position + 4 + (kind >> 16)])
+                position += 8
+            else:
+                yield _Element(kind, data[position + 8 : position + 8 + length])
+                padding = 0 if kind == _COMPRESSED else -length % 8
+                position += 8 + length + padding
+
+    def _matrix(self, element: _Element, most_bytes: int) -> memoryview:
+        """The payload of a variable's matrix, or as much of it as is asked for."""
+        if element.type == _COMPRESSED:
+            unpacked = zlib.decompressobj().decompress(element.payload, 8 + most_bytes)
+            element = next(self._elements(memoryview(unpacked)))
+        if element.type != _MATRIX:
+            raise ValueError("it is damaged")
+        return element.payload[:most_bytes]
+
+    def _heading(self, matrix: memoryview) -> tuple[str, str]:
+        """The name and the class of a variable."""
+        flags, *parts = self._elements(matrix)
+        if len(parts) < 2:
+            raise ValueError("it is damaged")
+        if self._class(flags) == _OBJECT:
+            name, _type_system, class_name, *_ = parts
+            return _text(name), _text(class_name)
+        _dimensions, name, *_ = parts
+        return _text(name), _CLASS_NAMES.get(self._class(flags), "array")
+
+    def _class(self, flags: _Element) -> int:
+        return struct.unpack_from(self._byte_order + "I", flags.payload)[0] & 0xFF
+
+    def _declared_entries(self, matrix: memoryview) -> int:
+        """How many entries a reader would make room for, in this matrix and in those inside it."""
+        if not matrix:
+            return 0
+        parts = self._elements(matrix)
+        entries = 0
+        if self._class(next(parts)) not in (_OBJECT, _SPARSE):
+            dimensions = struct.iter_unpack(self._byte_order + "I", next(parts).payload)
+            entries = math.prod(size for (size,) in dimensions)
+        return entries + sum(self._declared_entries(part.payload) for part in parts if part.type == _MATRIX)
+
+
+def _text(element: _Element) -> str:
+    return bytes(element.payload).decode("latin-1")

@@ -1,0 +1,143 @@
+"""MATLAB files. scipy reads plain variables; objects and v7.3 files need mat-io, from the `matlab` extra.
+
+A struct is loaded as a dict, and an object as a `MatlabObject`. Neither reader runs anything from the file.
+"""
+
+import io
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dos_power_env._lib.checks import InputError
+from dos_power_env._lib.disk import read_bytes
+from dos_power_env._lib.extras import require_extra
+from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
+from dos_power_env.scenario.files.mat5 import Mat5File
+
+_OCTAVE_MARKS = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF", b"\x1f\x8b")
+_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")  # the header's version, in either byte order
+_NUMERIC_CLASSES = ("double", "single", "logical", "sparse", "int", "uint", "complex")
+_BYTES_PER_NODE = 1000  # about what each array costs in memory, however few its entries
+
+
+class MatlabObject(NamedTuple):
+    class_name: str
+    properties: dict[str, Any] | None  # None until mat-io has read them
+
+
+class MatFile:
+    """`classes` gives each variable's class: "array", "char", "cell", "struct", or that of an object."""
+
+    def __init__(self, path: Path) -> None:
+        import scipy.io
+
+        self.path, self._data = path, read_bytes(path)
+        self._resave = f"save('{path.name}', '-v7')"
+        self._is_hdf5 = self._data[124:128] in _V73_MARKS or self._data.startswith(b"MATLAB 7.3")
+        self._advice = f". If it is a sound v7.3 file, save it with {self._resave}" if self._is_hdf5 else ""
+        self._framing: Mat5File | None = None
+        self._refuse_other_formats()
+        with parsing(path, self._advice):
+            if self._is_hdf5:
+                listed = self._matio(f"{path} is a MATLAB v7.3 file", f"use {self._resave}").whosmat(path)
+                self.classes = {name: _class_group(kind) for name, (_, kind) in listed.items()}
+            elif self._data[126:128] in (b"IM", b"MI"):
+                self._framing = Mat5File(self._data)
+                self.classes = self._framing.classes
+            else:  # version 4, which has plain matrices alone and no compression
+                listed = scipy.io.whosmat(io.BytesIO(self._data))
+                self.classes = {name: _class_group(kind) for name, _, kind in listed}
+
+    def load(self, name: str) -> Any:
+        """A variable. The objects in it may be left unread, since that needs the extra."""
+        import scipy.io
+
+        if self._is_hdf5:
+            return self.load_with_objects(name)
+        if self.classes[name] not in ("array", "char", "cell", "struct"):
+            return MatlabObject(self.classes[name], None)
+        with parsing(self.path):
+            data = self._framing.extract(name, f"{name} in {self.path}") if self._framing else self._data
+            return _plain(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
+
+    def load_with_objects(self, name: str) -> Any:
+        """A variable, with the properties of the objects in it."""
+        what = f"{name} in {self.path}"
+        matio = self._matio(f"{what} holds a MATLAB object", "save A and B from [A, B] = ssdata(sys)")
+        with parsing(self.path, self._advice):
+            if self._framing:
+                self._framing.extract(name, what)
+                self._framing.require_small_objects(what)
+            else:
+                _require_small_hdf5(self.path, name)
+            return _plain(matio.load_from_mat(self.path, variable_names=[name], raw_data=True)[name])
+
+    def _refuse_other_formats(self) -> None:
+        start = self._data[:256].removeprefix(b"\xef\xbb\xbf")
+        if start.startswith(_OCTAVE_MARKS):
+            raise InputError(
+                f"{self.path} is in one of Octave's own formats. Save it again with "
+                f"save('-v7', '{self.path.name}')"
+            )
+        if start and b"\0" not in start:
+            raise InputError(
+                f"{self.path} is not a readable .mat file: it holds text. If save -ascii wrote it, rename it "
+                f"to {self.path.stem}.txt, or save it again with {self._resave}"
+            )
+
+    def _matio(self, reason: str, alternative: str) -> Any:
+        try:
+            require_extra("matlab", f"{reason}, which", "matio")
+        except InputError as error:
+            raise InputError(f"{error}. Or, in MATLAB, {alternative}") from None
+        import matio
+
+        return matio
+
+
+def _class_group(matlab_class: str) -> str:
+    return "array" if matlab_class.startswith(_NUMERIC_CLASSES) else matlab_class
+
+
+def _plain(value: Any) -> Any:
+    """Replace the readers' own types for a single struct or object, at every depth."""
+    if hasattr(value, "properties"):  # mat-io's object
+        properties = value.properties if isinstance(value.properties, dict) else {}
+        if value.classname == "ss" or value.classname.startswith("ltipack."):
+            return MatlabObject(value.classname, {name: _plain(item) for name, item in properties.items()})
+        return MatlabObject(value.classname, {})  # other objects are refused, and may refer to themselves
+    if type(value).__name__ == "MatlabOpaque":  # scipy's stand-in for an object
+        _name, _type_system, class_name, *_ = value.flat[0]
+        return MatlabObject(class_name.decode("latin-1"), None)
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        return {name: _plain(value.flat[0][name]) for name in value.dtype.names}
+    return value
+
+
+def _require_small_hdf5(path: Path, name: str) -> None:
+    """Add up what loading a variable of a v7.3 file would unpack, with all that it refers to."""
+    import h5py
+
+    what, total = f"{name} in {path}", 0
+    elsewhere = InputError(f"{path} keeps data in other files, which are never opened")
+    with h5py.File(path, "r") as file:
+        waiting = [file[key] for key in (name, "#subsystem#") if key in file]
+        while waiting:
+            node = waiting.pop()
+            is_group = isinstance(node, h5py.Group)
+            if node.file != file or (not is_group and (node.external or node.is_virtual)):
+                raise elsewhere
+            total += _BYTES_PER_NODE
+            if not is_group:
+                total += node.size * max(node.dtype.itemsize, BYTES_PER_NUMBER)
+            require_small(what, total)
+            if is_group:
+                waiting += node.values()
+            elif node.attrs.get("MATLAB_empty"):  # the data are the dimensions
+                total += BYTES_PER_NUMBER * math.prod(node[()].ravel().tolist())
+            elif h5py.check_ref_dtype(node.dtype):
+                require_small(what, total + _BYTES_PER_NODE * (len(waiting) + node.size))
+                waiting += [file[reference] for reference in node[()].flat]
+    require_small(what, total)

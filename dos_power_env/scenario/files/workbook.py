@@ -1,0 +1,195 @@
+"""Tables in Excel workbooks. Cells give their saved values: no formula or macro is run.
+
+python-calamine reads the values. It makes room for the whole rectangle that a sheet's cells span, and
+ends the process if that fails. It also gives error cells as empty ones. So each sheet's XML is surveyed
+first, for its extent and its errors.
+"""
+
+import dataclasses
+import io
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from dos_power_env._lib.checks import InputError
+from dos_power_env._lib.disk import read_bytes
+from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
+from dos_power_env.scenario.files.cells import is_comment, is_number, plain
+from dos_power_env.scenario.files.layout import find_table
+from dos_power_env.scenario.files.table import Row, Table
+
+_Cells = dict[int, dict[int, str]]  # text by row and column, both counted from 0
+_OLD_OR_ENCRYPTED = b"\xd0\xcf\x11\xe0"
+
+
+class _Cell(NamedTuple):
+    row: int
+    column: int
+    type: str  # "e" for an error, "s" for an index into the shared strings
+    value: str | None
+    has_formula: bool
+
+
+def read_sheet(path: Path, sheet: str | None, default: str | None = None) -> Table:
+    """The table on a sheet. If none is named: the sheet `default`, or the only visible one with numbers."""
+    with parsing(path):
+        book = _Workbook(path)
+        if sheet is not None:
+            name = book.find(sheet)
+        elif default in book.members:
+            name = str(default)
+        else:
+            name = book.only_sheet_with_numbers()
+        cells = book.cells(name)
+    return _table(f"{path}:{name}", cells)
+
+
+class _Workbook:
+    def __init__(self, path: Path) -> None:
+        from python_calamine import CalamineWorkbook
+
+        self.path, data = path, read_bytes(path)
+        if data.startswith(_OLD_OR_ENCRYPTED):
+            raise InputError(f"{path} has a password or Excel's old format. Save it as .xlsx, with none")
+        self._archive = zipfile.ZipFile(io.BytesIO(data))
+        require_small(path, sum(item.file_size for item in self._archive.infolist()))
+        if damaged := self._archive.testzip():  # as when a member is larger than it says
+            raise ValueError(f"{damaged} in it is damaged")
+        self._spellings = {name.lower().replace("\\", "/"): name for name in self._archive.namelist()}
+        self._list_sheets()
+        self._string_lengths = [len("".join(s.itertext())) for s in self._each("xl/sharedStrings.xml", "si")]
+        self._reader = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        self._read: dict[str, _Cells] = {}
+
+    def _list_sheets(self) -> None:
+        """Find the member of the archive that holds each sheet."""
+        links = self._each("xl/_rels/workbook.xml.rels", "Relationship")
+        targets = {link.get("Id"): link.get("Target", "") for link in links}
+        self.members, self._visible = {}, []
+        for sheet in self._each("xl/workbook.xml", "sheet"):
+            attributes = {_local(key): value for key, value in sheet.items()}
+            target = targets[attributes["id"]].removeprefix("/").removeprefix("xl/")
+            self.members[attributes["name"]] = f"xl/{target}"
+            if attributes.get("state", "visible") == "visible" and "chartsheets/" not in target:
+                self._visible.append(attributes["name"])
+        if not self.members:
+            raise ValueError("it has no sheets")
+
+    def find(self, wanted: str) -> str:
+        for name in self.members:
+            if name.strip().casefold() == wanted.strip().casefold():
+                return name
+        raise InputError(f"{self.path} has no sheet {wanted!r}. It has: {', '.join(self.members)}")
+
+    def only_sheet_with_numbers(self) -> str:
+        if len(self._visible) == 1:
+            return self._visible[0]
+        names = [name for name in self._visible if any(map(_has_number, self.cells(name).values()))]
+        if not names:
+            raise InputError(f"{self.path} holds no numbers on a visible sheet")
+        if len(names) > 1:
+            raise InputError(
+                f"{self.path} has numbers on several sheets: {', '.join(names)}. "
+                f'Name one, as in "{self.path.name}:{names[0]}"'
+            )
+        return names[0]
+
+    def cells(self, name: str) -> _Cells:
+        """The cells of a sheet that are not blank, as text."""
+        if name not in self._read:
+            cells = self._read[name] = self._survey(name)
+            sheet = self._reader.get_sheet_by_name(name)
+            top, left = sheet.start or (0, 0)
+            for row, values in enumerate(sheet.to_python(skip_empty_area=True), start=top):
+                for column, value in enumerate(values, start=left):
+                    if value != "" and (text := _text(value)):
+                        cells[row][column] = text
+        return self._read[name]
+
+    def _survey(self, name: str) -> _Cells:
+        """Refuse a sheet that is too large. Return the cells that calamine would give as empty."""
+        faulty: _Cells = defaultdict(dict)
+        rows, columns, text_bytes = set(), set(), 0
+        for cell in self._filled_cells(self.members[name]):
+            rows.add(cell.row)
+            columns.add(cell.column)
+            if cell.type == "e":
+                faulty[cell.row][cell.column] = cell.value or "#VALUE!"
+            elif cell.type == "s" and cell.value:
+                text_bytes += self._string_lengths[int(cell.value)]
+            elif cell.has_formula and not cell.value and cell.type not in ("str", "inlineStr"):
+                faulty[cell.row][cell.column] = "=formula with no saved value"
+        if rows:
+            height, width = max(rows) - min(rows) + 1, max(columns) - min(columns) + 1
+            what = f"{self.path}:{name}, whose cells span {height:,} rows and {width:,} columns,"
+            require_small(what, BYTES_PER_NUMBER * height * width + text_bytes)
+        return faulty
+
+    def _filled_cells(self, member: str) -> Iterator[_Cell]:
+        """A row or a cell with no address follows the one before it."""
+        row = -1
+        for row_element in self._each(member, "row"):
+            row, column = int(row_element.get("r", row + 2)) - 1, -1
+            for element in row_element:
+                address = element.get("r", "")
+                cell_row, column = _position(address) if address else (row, column + 1)
+                if parts := {_local(part.tag): part.text for part in element}:
+                    yield _Cell(cell_row, column, element.get("t", "n"), parts.get("v"), "f" in parts)
+
+    def _each(self, member: str, tag: str) -> Iterator[ElementTree.Element]:
+        """The elements with this tag, one at a time, so that a long sheet is never in memory whole."""
+        if member.lower() not in self._spellings:
+            return
+        with self._archive.open(self._spellings[member.lower()]) as file:
+            for _, element in ElementTree.iterparse(file):
+                if _local(element.tag) == tag:
+                    yield element
+                    element.clear()
+
+
+def _local(name: str) -> str:
+    """An XML name without its namespace."""
+    return name.rpartition("}")[-1]
+
+
+def _position(address: str) -> tuple[int, int]:
+    """The row and the column of an address such as "AB12", counted from 0."""
+    found = re.fullmatch(r"(?P<letters>[A-Z]{1,3})(?P<row>\d{1,7})", address.upper())
+    if not found:
+        raise ValueError(f"{address[:20]!r} is not the address of a cell")
+    column = 0
+    for letter in found["letters"]:
+        column = 26 * column + ord(letter) - ord("A") + 1
+    return int(found["row"]) - 1, column - 1
+
+
+def _text(value: Any) -> str:
+    """A cell as it would be in a CSV file, with all its digits."""
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return plain(str(value)).strip()
+
+
+def _has_number(row: dict[int, str]) -> bool:
+    return any(map(is_number, row.values()))
+
+
+def _table(source: str, cells: _Cells) -> Table:
+    """The table in a sheet's cells, wherever on the sheet it starts."""
+    kept = {number: row for number, row in sorted(cells.items()) if not is_comment(row[min(row)])}
+    left = min((min(row) for row in kept.values() if _has_number(row)), default=0)
+    columns = range(left, max((max(row) + 1 for row in kept.values()), default=0))
+    rows = [Row(number + 1, [row.get(column, "") for column in columns]) for number, row in kept.items()]
+    table = find_table(source, [row for row in rows if any(row.cells)])
+    rows = table.rows
+    if table.width == 1:  # a blank row is then an empty cell, and leaving it out would shift the rest
+        filled = {row.line: row for row in rows}
+        lines = range(rows[0].line, rows[-1].line + 1)
+        rows = [
+            filled.get(line, Row(line, [""])) for line in lines if line in filled or line - 1 not in cells
+        ]
+    return dataclasses.replace(table, rows=rows, margin=left)
