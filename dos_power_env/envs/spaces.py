@@ -12,7 +12,13 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.model import ErrorModel, State
 
+_FEW_STATES = 4
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
+
+
+def error_box(model: ErrorModel) -> Array:
+    """The largest size of each entry of the error. An episode that passes it has diverged."""
+    return _BOX * checks.diagonal_scale(model.spread)
 
 
 def power_of_amplitude(amplitude: Lanes, p_max: float) -> Lanes:
@@ -51,9 +57,14 @@ class Layout:
 
     def pack(self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32) -> Array:
         """Observations [lanes, size], from arrays that have their lanes last."""
-        places, observations = self.places, np.empty((*error.shape[1:], self.size), dtype)
-        entries = observations.T
-        entries[places["error"]] = error
+        places, batched = self.places, error.ndim == 2
+        observations = np.empty((error.shape[1], self.size) if batched else self.size, dtype)
+        entries = observations.T if batched else observations
+        if batched and self.states <= _FEW_STATES:
+            for index, values in enumerate(error):  # NumPy would copy lane by lane, three times slower
+                entries[index] = values
+        else:
+            entries[places["error"]] = error
         if self.observe_attack:
             entries[places["attack"].start] = attack
         if self.horizon is not None:
@@ -88,7 +99,7 @@ class Interface:
 
         self.history = checks.integer("history", history, 0, checks.MAX_HISTORY)
         self.layout = Layout(model.states, model.observe_attack, model.horizon, self.history)
-        self.box = _BOX * checks.diagonal_scale(model.spread)
+        self.box = error_box(model)
         self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
         low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float)
         high = self.layout.pack(self.box, self.peak, 0, (self.peak, self.p_max), float)
