@@ -13,7 +13,7 @@ from dos_power_env.model.attacks.base import Attack
 from dos_power_env.model.attacks.histogram import Histogram, approximate_law
 from dos_power_env.model.attacks.iid import MAX_LEVELS, TAIL, Discrete, Tabulated, Uniform
 
-# Tolerances of `approximate_law`. The mean is then right to about eight and to about six digits.
+# Tolerances of `approximate_law`. The mean is then right to about eight and to about five digits.
 _FOR_SAMPLING, _FOR_SAVING = 1e-12, 1e-9
 _SLOW_QUANTILES = ("ksone", "kstwo")  # they have a quantile function of their own, but it is a search too
 _UNNAMED = "custom"

@@ -105,8 +105,9 @@ def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
     table = read_table(file, decimal, square=name not in _NOT_SQUARE, default_sheet=name)
     left_out = table.label_columns()
     notes = table.note_columns()
-    if name not in _NOT_SQUARE and table.width - len(left_out) - len(notes) == table.height:
-        left_out += notes  # the rest is square, so they cannot be mistyped entries
+    rest_is_square = table.width - len(left_out) - len(notes) == table.height > 1
+    if name not in _NOT_SQUARE and rest_is_square:  # so the notes cannot be mistyped entries
+        left_out += notes
     matrix = table.numbers([i for i in range(table.width) if i not in left_out])
     for row, values in zip(table.rows, matrix, strict=True):
         if np.isnan(values).any():

@@ -98,6 +98,7 @@ def npy(values):
         ("A.csv", "1.5,2\n3,4x\n", "line 2: '4x'"),
         ("A.csv", "1.5,__import__('os')\n3,4\n", "line 1: .__import__"),
         ("A.csv", "#DIV/0!,0.5\n3,4\n", "line 1: '#DIV/0!'"),
+        ("A.csv", "2 x\n", "line 1: 'x'"),
         ("A.csv", "", "holds no numbers"),
         ("A.mat", b"MATLAB 7.3 MAT-file" + bytes(600), r"v7\.3.*'-v7'"),
         ("A.mat", b"not a matrix file at all", "not a readable .mat file"),
