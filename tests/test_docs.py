@@ -28,13 +28,13 @@ def test_the_code_on_a_page_runs(page, cli, tmp_path, monkeypatch):
         monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if algo == "ppo" else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    blocks, names = re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL), {}
+    blocks, names = re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL), {}
     assert blocks
     for language, code in blocks:
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif language == "toml":
-            (tmp_path / code.split()[1]).write_text(code)
+            (tmp_path / code.split()[1]).write_text(code, encoding="utf-8")
         elif language == "sh":
             for line in re.findall(r"^dos-power (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 words = shlex.split(line, comments=True)
@@ -46,11 +46,11 @@ def test_the_code_on_a_page_runs(page, cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / file if file else page
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
@@ -62,7 +62,7 @@ def test_the_readmes_table_is_what_the_command_prints(cli):
 
     printed = figures(cli("benchmark").out)
     assert len(printed) == 9
-    assert figures(PAGES[0].read_text()) == pytest.approx(printed, rel=1e-5)
+    assert figures(PAGES[0].read_text(encoding="utf-8")) == pytest.approx(printed, rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "row"), [("own_policy.py", "proportional"), ("stock_sac.py", "stock SAC")])
@@ -75,5 +75,5 @@ def test_the_example_scripts(name, row, capsys, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda path: path.name)
 def test_the_example_scenarios(path, cli, tmp_path):
-    (tmp_path / "readings.txt").write_text("-98\n-90\n" * 10)
+    (tmp_path / "readings.txt").write_text("-98\n-90\n" * 10, encoding="utf-8")
     assert "optimum" in cli("check", path, *["--set=attack.file=readings.txt"] * (path.stem == "trace")).out

@@ -79,6 +79,16 @@ class ErrorModel:
         """The part that belongs to all later steps."""
         return self.duration - self.start_weight
 
+    @property
+    def memory(self) -> float:
+        """About how many steps count towards J."""
+        return self.duration
+
+    @property
+    def fading(self) -> float:
+        """The discount that has that memory with no horizon."""
+        return max(1 - 1 / self.memory, 1e-9)
+
     @cached_property
     def noise_root(self) -> Array:
         return covariance_root(self.W)

@@ -39,7 +39,7 @@ def test_a_new_process_gives_the_same_actions_without_torch(tmp_path):
 
 def test_a_version_1_agent_opens_and_acts_as_it_did():
     agent = Agent.load(FIXTURES / "run-v1")
-    expected = json.loads((FIXTURES / "run-v1-actions.json").read_text())
+    expected = json.loads((FIXTURES / "run-v1-actions.json").read_text(encoding="utf-8"))
     np.testing.assert_allclose(agent.predict(expected["observations"])[0], expected["actions"], atol=1e-6)
 
 
@@ -66,7 +66,7 @@ def test_another_scenario_of_the_same_shape_is_flagged():
 )
 def test_a_damaged_agent_is_refused(tmp_path, change, message):
     path = shutil.copytree(FIXTURES / "run-v1", tmp_path / "run") / "agent.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    path.write_text(json.dumps(json.loads(path.read_text(encoding="utf-8")) | change))
     with pytest.raises(InputError, match=message):
         Agent.load(path)
 

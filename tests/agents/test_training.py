@@ -26,10 +26,10 @@ def weights(folder):
 def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
     run = train(out=tmp_path, recipe={"steps": 400_000, "checkpoints": 2, "lanes": 256, "n_steps": 32})
     assert run.gap.value < 0.1  # greedy's is 0.249, and an untrained network's is above 2
-    saved = json.loads((tmp_path / "run.json").read_text())
+    saved = json.loads((tmp_path / "run.json").read_text(encoding="utf-8"))
     assert Scenario(**saved["scenario"]) == Scenario()
     assert (saved["seed"], saved["recipe"]["steps"], "torch" in saved["versions"]) == (0, 400_000, True)
-    rows = list(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "curve.csv").read_text(encoding="utf-8").splitlines()))
     assert (len(rows), float(rows[-1]["gap"])) == (2, run.gap.value)
     assert (tmp_path / "curve.png").stat().st_size > 10_000
     accumulator = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
@@ -91,9 +91,9 @@ def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
             time.sleep(0.02)
         process.kill()
     assert not (out / "result.json").exists()
-    before = (out / "curve.csv").read_text()
+    before = (out / "curve.csv").read_text(encoding="utf-8")
     cli("train", "--resume", "--out", out)
-    assert (out / "curve.csv").read_text().startswith(before)
+    assert (out / "curve.csv").read_text(encoding="utf-8").startswith(before)
     train("scalar", out=tmp_path / "whole", seed=3, recipe=recipe)
     assert weights(out) == weights(tmp_path / "whole")
 
@@ -101,7 +101,7 @@ def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
 def test_no_run_is_overwritten_unasked(tmp_path):
     train("scalar", out=tmp_path, recipe=TINY_PPO)
     first = weights(tmp_path)
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "notes.txt").write_text("mine", encoding="utf-8")
     with pytest.raises(InputError, match="already holds a run"):
         train("scalar", out=tmp_path, recipe=TINY_PPO)
     with pytest.raises(InputError, match="another seed"):
@@ -111,7 +111,7 @@ def test_no_run_is_overwritten_unasked(tmp_path):
     assert weights(tmp_path) == first
     train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, overwrite=True)
     assert weights(tmp_path) != first
-    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert (tmp_path / "notes.txt").read_text(encoding="utf-8") == "mine"
 
 
 def test_a_run_too_short_to_mean_what_it_says_warns(tmp_path):

@@ -84,14 +84,18 @@ def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(monkeypatch):
 
 def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
     name = "=$x_[red]$.py:silent"
-    (tmp_path / name.split(":")[0]).write_text("print('noise')\ndef silent(e, a, step): return 0 * a")
-    (tmp_path / "my_steady_policy.py").write_text("def steady(e, a, step): return 0.5")
+    (tmp_path / name.split(":")[0]).write_text(
+        "print('noise')\ndef silent(e, a, step): return 0 * a", encoding="utf-8"
+    )
+    (tmp_path / "my_steady_policy.py").write_text("def steady(e, a, step): return 0.5", encoding="utf-8")
     arguments = "benchmark", "scalar", "--agent", name, "--agent", "my_steady_policy:steady", "--out", "out"
     result = cli(*arguments, "--json")
     assert result.rows[name]["cost"] is None
     assert result.rows["my_steady_policy:steady"]["mean_power"] == pytest.approx(0.5)
     assert (
-        list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))[-1]["policy"]
+        list(csv.DictReader((tmp_path / "out/results.csv").read_text(encoding="utf-8").splitlines()))[-1][
+            "policy"
+        ]
         == f"'{name}"
     )
     (report,) = load_results(tmp_path / "out/results.json")
@@ -114,7 +118,7 @@ def test_several_prices_give_the_trade_off(cli, tmp_path):
 
 def test_version_1_results_open_whole():
     (report,) = load_results(FIXTURES / "results-v1.json")
-    assert json.loads((FIXTURES / "results-v1.json").read_text()) == report.to_dict()
+    assert json.loads((FIXTURES / "results-v1.json").read_text(encoding="utf-8")) == report.to_dict()
     with pytest.raises(InputError, match="not a benchmark result"):
         load_results(FIXTURES / "scenario-v1.json")
 

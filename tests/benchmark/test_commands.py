@@ -1,10 +1,13 @@
 import csv
+import io
 import re
+import sys
 
 import numpy as np
 import pytest
 
 from dos_power_baselines import ConstantPower, MaxPower, expected_cost
+from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.options import seed_list
 from dos_power_benchmark.paper.reproduce import FILES
 from dos_power_env import Scenario
@@ -13,7 +16,7 @@ from helpers import FIXTURES
 
 
 def read(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +50,7 @@ def test_bad_input_gets_one_clear_line_and_writes_nothing(cli, tmp_path, argumen
 
 
 def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
-    (tmp_path / "mine.py").write_text("def broken(e, a, step):\n    return 1 / 0")
+    (tmp_path / "mine.py").write_text("def broken(e, a, step):\n    return 1 / 0", encoding="utf-8")
     assert "(in broken, mine.py:2)" in cli("benchmark", "scalar", "--agent", "mine.py:broken", code=1).err
 
 
@@ -63,8 +66,10 @@ def test_a_run_serves_as_its_scenario(cli):
 
 def test_a_policy_file_imports_its_neighbours(cli, tmp_path):
     (tmp_path / "sub").mkdir()
-    (tmp_path / "sub/my_levels.py").write_text("POWER = 0.5")
-    (tmp_path / "sub/mine.py").write_text("from my_levels import POWER\ndef f(e, a, step): return POWER")
+    (tmp_path / "sub/my_levels.py").write_text("POWER = 0.5", encoding="utf-8")
+    (tmp_path / "sub/mine.py").write_text(
+        "from my_levels import POWER\ndef f(e, a, step): return POWER", encoding="utf-8"
+    )
     cli("simulate", "--policy", "sub/mine.py:f", "--steps", "1", "--out", "out")
     assert read(tmp_path / "out/simulation.csv")[0]["power"] == "0.5"
 
@@ -121,3 +126,28 @@ def test_reproduce(cli, tmp_path, monkeypatch):
             float(row["exact"]), abs=3 * float(row["empirical_error"])
         )
     assert len({row["attack"] for row in read(tmp_path / "out/5-attack-laws.csv")}) == 6
+
+
+def test_check_warns_of_the_worst_burst(cli, tmp_path):
+    (tmp_path / "t.txt").write_text("\n".join(map(str, [0] * 9 + [1e6] * 70 + [0] * 900)), encoding="utf-8")
+    out = " ".join(cli("check", "--set=attack.kind=trace", "--set=attack.file=t.txt").out.split())
+    assert "not in the worst burst" in out
+    assert "70 slots from slot 10, the discounted squared error grows by about 1e13" in out
+
+
+def test_the_interesting_range_does_not_depend_on_the_price_given(cli):
+    def interesting(lam):
+        out = cli("check", "--set=W=1e-23", "--set=X0=1e-22", f"--set=lam={lam}").out
+        return [float(end) for end in re.search(r"(\S+) to (\S+), and λ", out).groups()]
+
+    assert interesting(1) == interesting(1e-20)
+    assert interesting(1)[0] < 1e-20 < interesting(1)[1]
+
+
+def test_output_that_cannot_hold_greek_letters_stays_readable(monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr(sys, "stdout", stream)
+    print(benchmark("scalar", {"λ silent": lambda e, a, step: 0.0}), flush=True)
+    text = stream.buffer.getvalue().decode("cp1252")
+    assert all(words in text for words in ("gamma = 0.9, lambda = 0.3", "-" * 80, "lambda silent"))
+    assert "\\u" not in text

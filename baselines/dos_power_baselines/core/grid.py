@@ -17,6 +17,7 @@ from dos_power_baselines.core.stability import error_reach, excited
 from dos_power_env.model import ErrorModel
 
 REACH = 300.0  # of the last node, in standard deviations of an ordinary error
+_USUAL_SPAN = 10.0  # of an axis, in units of its sinh
 _TAILS = 8.0  # standard deviations of a Gaussian that are integrated
 
 
@@ -47,6 +48,9 @@ class Grid:
         pays = np.sqrt(model.lam * model.channel.typical_power(0.0)) / slope
         finest = np.clip(0.5 * pays, 1e-3 * usual, np.maximum(noise, 0.1 * usual))
         self._reach = REACH * error_reach(model) * usual
+        # Dear power sets the two scales far apart, and splines on too few nodes between them oscillate.
+        span = float(np.arcsinh(self._reach / finest).max())
+        count = 2 * round((count - 1) / 2 * np.clip(span / _USUAL_SPAN, 1, 2.5)) + 1
         self._shape = (count, count) if len(usual) == 2 else (4 * count + 1,)
 
         axes = [_sinh_nodes(h, reach, self._shape[0]) for h, reach in zip(finest, self._reach, strict=True)]

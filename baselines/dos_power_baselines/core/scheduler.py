@@ -25,7 +25,7 @@ class Scheduler:
         self.model, self.policy = model, policy
         history = getattr(policy, "history", 0)
         self.history = history if isinstance(history, int) else 0
-        self.ignores_error = getattr(policy, "ignores_error", False) is True
+        self.ignores_error = _ignores_error(policy)
 
     def send(self, state: State, step: int) -> Array:
         """The power in each lane."""
@@ -68,6 +68,12 @@ class Scheduler:
             attack[:] = past[..., 0] = self.model.attack.mean
         arguments = [state.error.T.copy(order="F"), attack, step]
         return [*arguments, past] if self.history else arguments
+
+
+def _ignores_error(policy: Policy) -> bool:
+    """Only the class that wrote the rule can vouch for it. A subclass may have changed the rule."""
+    author = next((cls for cls in type(policy).__mro__ if "__call__" in vars(cls)), object)
+    return vars(author).get("ignores_error") is True
 
 
 def _checked_powers(answer: Any, state: State, step: int) -> Array:

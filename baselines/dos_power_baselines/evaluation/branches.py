@@ -7,7 +7,8 @@ branch. Where branches differ in more than the error (a reactive attack, a polic
 branch takes those from one parent, drawn by its share of the mass.
 
 A branch that no longer matters is not truncated but plays Russian roulette: it survives at random, with its
-weight raised to match. So the estimate has no bias whatever γ is, and memory stays bounded.
+weight raised to match. So the estimate has no bias whatever γ is, and memory stays bounded. `importance`
+says which branches matter.
 """
 
 import math
@@ -18,8 +19,8 @@ import numpy as np
 from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import excited
-from dos_power_env.model import ErrorModel, gaussian
+from dos_power_baselines.evaluation.importance import Importance
+from dos_power_env.model import gaussian
 
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
 _OVERFLOW = 1e250
@@ -39,9 +40,15 @@ class Episodes:
     """One batch of episodes. `offsets` is the law from which to draw the start in a replayed record."""
 
     def __init__(
-        self, scheduler: Scheduler, lanes: int, offsets: Array | None, seed: list[int], key: AnswerKey | None
+        self,
+        scheduler: Scheduler,
+        importance: Importance,
+        key: AnswerKey | None,
+        lanes: int,
+        offsets: Array | None,
+        seed: list[int],
     ) -> None:
-        self.scheduler, self.lanes, self.key = scheduler, lanes, key
+        self.scheduler, self.importance, self.key, self.lanes = scheduler, importance, key, lanes
         self.model = model = scheduler.model
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
@@ -55,24 +62,27 @@ class Episodes:
         # For each branch: its state, the episode that it belongs to, and its weight.
         self.state = model.start(normals, u, scheduler.history)
         self.episode, self.weight = np.arange(lanes), np.ones(lanes)
+        if importance.modes:
+            self.likelihood_ratio = self._draw_modes(importance.modes.chain.stationary[:, None], u, 0)
+        if importance.outlook:
+            importance.outlook.begin(self.state)
 
         self.sums = EpisodeSums(*np.zeros((len(EpisodeSums._fields), lanes)))
-        self.exposure = np.zeros(lanes)  # the discounted sum of the errors' sizes so far
-        self.size_view = _size_view(model)
+        self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.work = 0
         attack_ignores_policy = model.attack.chain() or model.attack.replayed_powers() is not None
-        self.parents_differ = scheduler.history > 0 or not attack_ignores_policy
+        self.parents_differ = scheduler.history > 0 or not attack_ignores_policy or bool(importance.modes)
 
     def run(self) -> EpisodeSums:
         """The sums, which are infinite if an error overflowed."""
         step = 0
         while self.episode.size:
             power, q = self._charge(step)
-            step += 1
-            if step == self.model.horizon:
+            if step + 1 == self.model.horizon:
                 break
-            self._split(power, q)
-            if not self._play_roulette():
+            self._split(power, q, step)
+            step += 1
+            if not self._play_roulette(step):
                 return EpisodeSums(*np.full_like(self.sums, np.inf))
         return EpisodeSums(*(self.likelihood_ratio * total for total in self.sums))
 
@@ -92,20 +102,36 @@ class Episodes:
         self.work += self.episode.size + self.lanes // 8
         return power, q
 
-    def _split(self, power: Array, q: Array) -> None:
+    def _split(self, power: Array, q: Array, step: int) -> None:
         """Every branch goes on as lost, and each episode gains one branch for its delivered mass."""
-        model, branches = self.model, self.episode.size
+        model, branches, modes = self.model, self.episode.size, self.importance.modes
         noise = gaussian(self.common, model.noise_root, self.lanes)
         attack_draws = self.common.random(self.lanes)
-        delivered = self.weight * (1 - q)
+        worth = np.ones(branches)  # of a delivery in each branch, relative to the others
+        if modes:
+            worth = modes.ahead(self.state, self.episode, step).later + model.memory
+        delivered = self.weight * (1 - q) * worth
         merged = self._per_episode(delivered)
-        parents = np.concatenate([np.arange(branches), self._draw_parents(delivered)[merged > 0]])
+        chosen = self._draw_parents(delivered)[merged > 0]
+        parents = np.concatenate([np.arange(branches), chosen])
         lost = np.arange(parents.size) < branches
-        self.weight = model.gamma * np.concatenate([self.weight * q, merged[merged > 0]])
+        self.weight = model.gamma * np.concatenate([self.weight * q, merged[merged > 0] / worth[chosen]])
         self.episode = episode = self.episode[parents]
-        self.state = model.advance(
-            self.state.take(parents), power[parents], lost, noise.take(episode, axis=1), attack_draws[episode]
-        )
+        before, draws = self.state.take(parents), attack_draws[episode]
+        self.state = model.advance(before, power[parents], lost, noise.take(episode, axis=1), draws)
+        if modes:
+            self.weight *= self._draw_modes(modes.chain.transition[modes.mode_of(before)].T, draws, step + 1)
+
+    def _draw_modes(self, law: Array, u: Array, step: int) -> Array:
+        """Redraw each branch's mode by its probability times its worth. Returns the likelihood ratios."""
+        assert self.importance.modes is not None
+        worth = self.importance.worth_by_mode(self.state.error, step)
+        cumulative = np.cumsum(law * worth, axis=0)
+        mode = (cumulative[:-1] <= u * cumulative[-1]).sum(axis=0)
+        attack = self.importance.modes.chain.levels[mode, 0]
+        attack_state = self.model.attack.state_for_attack(attack, self.state.attack_state)
+        self.state = self.state._replace(attack=attack, attack_state=attack_state)
+        return cumulative[-1] / worth[mode, np.arange(len(mode))]
 
     def _draw_parents(self, mass: Array) -> Array:
         """One branch of each episode, drawn in proportion to its mass by an exponential race."""
@@ -118,24 +144,25 @@ class Episodes:
         parent[self.episode[winners]] = winners
         return parent
 
-    def _play_roulette(self) -> bool:
-        """End unimportant branches at random. False if those that are left have overflowed.
-
-        A branch matters by its share of the episode's mass, or of the episode's error so far.
-        """
-        viewed = self.size_view @ self.state.error
-        size = np.einsum("il,il->l", viewed, viewed)
-        self.exposure += self._per_episode(self.weight * size)
-        mass_per_size = self.sums.mass / (self.exposure + 1e-300)
-        importance = self.weight * (1 + size * mass_per_size[self.episode])
-        survival = np.minimum(importance / (_ROULETTE / math.sqrt(self.model.duration)), 1)
+    def _play_roulette(self, step: int) -> bool:
+        """End unimportant branches at random. False if those that are left have overflowed."""
+        sizes = self.importance.sizes(self.state.error)
+        threshold = _ROULETTE / math.sqrt(self.model.duration)
+        survival = np.minimum(self._shares(sizes, step) / threshold, 1)
         kept = np.flatnonzero(self.dice.random(self.episode.size) < survival)
         self.state, self.episode = self.state.take(kept), self.episode[kept]
         self.weight = self.weight[kept] / survival[kept]
-        return size[kept].max(initial=0) <= _OVERFLOW and self.state.error.size <= checks.MAX_ENTRIES
+        return sizes[:, kept].max(initial=0) <= _OVERFLOW and self.state.error.size <= checks.MAX_ENTRIES
 
-
-def _size_view(model: ErrorModel) -> Array:
-    """A matrix V such that |V e|² is large if e is costly now or after some more losses."""
-    views = model.loss_after((0, 1, 2, 5, 16), growth=excited(model).radius)
-    return np.asarray(np.linalg.qr(np.vstack(list(views)), "r"))
+    def _shares(self, sizes: Array, step: int) -> Array:
+        """A branch matters by its share of the episode's mass, of its error so far, or of the cost ahead."""
+        self.exposure += [self._per_episode(self.weight * size) for size in sizes]
+        near_size, near_exposure = sizes[0], self.exposure[0]
+        shares = self.weight * (1 + near_size * (self.sums.mass / (near_exposure + 1e-300))[self.episode])
+        if self.importance.outlook:
+            prospects = self.weight * self.importance.prospects(sizes, self.state, self.episode, step)
+            for ahead, so_far in zip(prospects, self.exposure, strict=True):
+                shares = np.maximum(
+                    shares, ahead / (so_far + self._per_episode(ahead) + 1e-300)[self.episode]
+                )
+        return shares

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
+from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.intervals import HEAVY_TAIL
 from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_baselines.evaluation.replay import log_cost_by_offset
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.steps import Steps
 
@@ -48,3 +50,19 @@ def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
             "episodes. Train on DoSPowerScaled-v0, or send p_max whenever the error is large"
         ]
     return [HEAVY_TAIL] if growth**2 * q >= _HEAVY else []
+
+
+def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[str]:
+    """On a replayed record, no policy's error costs less than at full power, and that cost is known exactly."""
+    record = model.attack.replayed_powers()
+    if record is None or not cost.value > 0:
+        return []
+    q = model.channel.drop_probability(model.channel.radio.p_max, record)
+    least = np.exp(np.minimum(log_cost_by_offset(model, q), 600))
+    too_rare = least > 0.05 * episodes * cost.value  # one such episode would move the mean by 5%
+    if np.mean(least * too_rare) < 0.01 * cost.value and least.mean() < cost.value + cost.error:
+        return []
+    return [
+        "rare bursts carry the cost on this record, and plain episodes miss them, so the true cost may be far "
+        "higher. expected_cost seeks them out"
+    ]

@@ -28,6 +28,7 @@ from dos_power_env.model import Chain, ErrorModel
 # both agree with the fine one by chance.
 _RESOLUTIONS = ((101, 16), (71, 11), (61, 8))
 _TOLERANCE = 1e-9
+_PATIENCE = 200  # iterations with no progress, after which it gives up
 _TABLE_ERROR = 3e-7  # relative error of the interpolation in the price tables, which all resolutions share
 
 # Functions on the grid are arrays [modes, quantities, nodes]. The quantities are those of `Sums`.
@@ -97,7 +98,10 @@ class _Iteration:
             scale = np.abs(relative[:, _COST]) + abs(sums.cost) / model.duration + 1e-300
             changes.append(float(np.max(np.abs(relative[:, _COST] - before) / scale)))
             before = relative[:, _COST]
-            if not np.isfinite(sums).all():
+            stalled = iteration > 2 * _PATIENCE and min(changes[-_PATIENCE:]) > max(
+                min(changes[10:-_PATIENCE]), 1e-3
+            )
+            if stalled or not np.isfinite(sums).all():
                 break
             if iteration > 10 and changes[-1] < _TOLERANCE:
                 stopping_error = abs(sums.cost) * _remaining_change(changes)

@@ -76,7 +76,7 @@ def _place_of_giving_up(scheduler: Scheduler) -> tuple[Array, float, float] | No
     The mean power and drop rate there come with it. None if the rate is too high at every size.
     """
     model, rng = scheduler.model, np.random.default_rng(0)
-    step, far = next(_far_errors(model, 16, rng))
+    step, far = next(far_errors(model, 16, rng))
     attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
     shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
     errors = far[:, :, None] * shrinking  # [states, directions, sizes]
@@ -91,25 +91,25 @@ def _place_of_giving_up(scheduler: Scheduler) -> tuple[Array, float, float] | No
     return errors[:, worst, nearest], float(power[worst, nearest].mean()), float(q[worst, nearest])
 
 
-def _far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Iterator[tuple[int, Array]]:
+def far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Iterator[tuple[int, Array]]:
     """Late steps, and the errors of runs of losses along the fastest modes, held at one great size."""
     space = excited(model)
     high_power_of_a = space.A
     for _ in range(12):
         high_power_of_a = high_power_of_a @ high_power_of_a
-        high_power_of_a /= np.linalg.norm(high_power_of_a)
+        high_power_of_a /= np.linalg.norm(high_power_of_a) + 1e-300
     direction = gaussian(rng, high_power_of_a, lanes)
     ordinary, size, late = ordinary_root(model), _FAR * error_reach(model), int(20 * model.duration)
     for k in range(_WARM_UP + _STEPS):
         direction = space.A @ direction
-        direction /= np.linalg.norm(direction, axis=0)
+        direction /= np.linalg.norm(direction, axis=0) + 1e-300
         yield late + k, size * space.basis @ direction + gaussian(rng, ordinary, lanes)
 
 
 def _persistence(scheduler: Scheduler, chain: Chain, lanes: int = 16) -> float:
     """The probability per step that such a run goes on, summed over the attack's law."""
     mode_law, log_rates = np.tile(chain.stationary[:, None], lanes), []
-    for step, error in _far_errors(scheduler.model, lanes, np.random.default_rng(0)):
+    for step, error in far_errors(scheduler.model, lanes, np.random.default_rng(0)):
         _, q = scheduler.mean_response(chain, error, step)
         lost = mode_law * (q + 1e-200)
         rate = lost.sum(axis=0)
@@ -128,7 +128,7 @@ def _sampled_log_rates(scheduler: Scheduler) -> Array:
     replayed = model.attack.replayed_powers() is not None
     spaced, no_noise = (np.arange(_LANES) + 0.5) / _LANES, np.zeros((model.states, _LANES))
     state, drops = _with_every_level(model, model.start(no_noise, spaced, scheduler.history)), []
-    for step, error in _far_errors(model, _LANES if replayed else 1, rng):
+    for step, error in far_errors(model, _LANES if replayed else 1, rng):
         state = state._replace(error=error + no_noise)
         power = scheduler.send(state, step)
         q = model.channel.drop_probability(power, state.attack) + 1e-200

@@ -11,6 +11,7 @@ from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.evaluation.grid import grid_cost
 from dos_power_baselines.evaluation.infinite import diverges, why_infinite
 from dos_power_baselines.evaluation.probe import grid_obstacle
+from dos_power_baselines.evaluation.replay import replay_cost
 
 METHODS = ("auto", "closed-form", "grid", "monte-carlo")
 
@@ -23,13 +24,14 @@ def cost_without_sampling(scheduler: Scheduler, method: str) -> Cost | None:
     """The cost by the closed form, the growth rate or the grid. None leaves it to Monte Carlo."""
     model = scheduler.model
     known_law = model.attack.chain() is not None
-    if method in ("auto", "closed-form") and known_law and scheduler.ignores_error:
-        cost = closed_form_cost(scheduler)
-        diverged = math.isinf(cost.value) and model.horizon is None
+    record = model.attack.replayed_powers()
+    if method in ("auto", "closed-form") and scheduler.ignores_error and (known_law or record is not None):
+        cost = closed_form_cost(scheduler) if record is None else replay_cost(scheduler, record)
+        diverged = math.isinf(cost.value) and model.horizon is None and not cost.note
         return replace(cost, note=why_infinite(scheduler)) if diverged else cost
     if method == "closed-form":
         raise InputError(
-            "the closed form needs a constant power or drop rate, and an i.i.d. or Markov attack"
+            "the closed form needs a constant power or drop rate, and an i.i.d., Markov or replayed attack"
         )
     grid_applies = known_law and fits_grid(model)
     if method == "grid" and not grid_applies:

@@ -16,8 +16,8 @@ from dos_power_baselines.core.cost import Cost, Sums, effort, infinite_cost, mak
 from dos_power_baselines.core.intervals import HEAVY_TAIL, has_heavy_tail, mean_with_error
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import growth_per_loss
 from dos_power_baselines.evaluation.branches import Episodes, EpisodeSums
+from dos_power_baselines.evaluation.importance import Importance, offset_law
 from dos_power_env.model import ErrorModel
 
 _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
@@ -43,7 +43,8 @@ def monte_carlo(
     lanes = int(
         np.clip(20_000 / model.duration / effort(model.states) / (key.effort if key else 1), 128, 2_048)
     )
-    offsets = _offset_law(model)
+    importances = [Importance(scheduler) for scheduler in schedulers]
+    offsets = offset_law(importances)
     keys = [key if key is not None and key.can_score(scheduler.model) else None for scheduler in schedulers]
     batches: list[list[EpisodeSums]] = [[] for _ in schedulers]
     done, work = 0, 0.0
@@ -51,16 +52,22 @@ def monte_carlo(
         size = lanes if episodes is None else min(lanes, episodes - done)
         batch_seed, baseline = [seed, 3, number], np.zeros(size)
         if key is not None and not key.exact:
-            baseline = Episodes(key.scheduler, size, offsets, batch_seed, key).run().excess
-        for scheduler, own_key, results in zip(schedulers, keys, batches, strict=True):
-            batch = Episodes(scheduler, size, offsets, batch_seed, own_key)
+            baseline = (
+                Episodes(key.scheduler, Importance(key.scheduler), key, size, offsets, batch_seed)
+                .run()
+                .excess
+            )
+        for scheduler, importance, own_key, results in zip(
+            schedulers, importances, keys, batches, strict=True
+        ):
+            batch = Episodes(scheduler, importance, own_key, size, offsets, batch_seed)
             sums = batch.run()
             results.append(sums._replace(excess=sums.excess - baseline))
             work += batch.work * effort(model.states) * (own_key.effort if own_key else 1) / len(schedulers)
         done += size
         if episodes in (None, done):
             totals = [EpisodeSums(*np.hstack(results)) for results in batches]
-            samples = [_summary(model, *pair) for pair in zip(totals, keys, strict=True)]
+            samples = [_summary(*parts) for parts in zip(totals, importances, keys, strict=True)]
             if episodes or work > _BUDGET or all(_settled(sample.cost) for sample in samples):
                 break
     return samples
@@ -77,7 +84,8 @@ def _settled(cost: Cost) -> bool:
     return cost.gap.error <= min(_TOLERANCE * (1 + cost.gap.value), floor + _GAP_TOLERANCE * cost.gap.value)
 
 
-def _summary(model: ErrorModel, sums: EpisodeSums, key: AnswerKey | None) -> Sample:
+def _summary(sums: EpisodeSums, importance: Importance, key: AnswerKey | None) -> Sample:
+    model = importance.model
     if not (np.isfinite(sums.cost).all() and np.isfinite(sums.excess).all()):
         note = "the error overflowed before the sum converged: the cost is infinite or astronomically large"
         return Sample(infinite_cost("monte-carlo", math.inf, note), sums.cost)
@@ -90,7 +98,7 @@ def _summary(model: ErrorModel, sums: EpisodeSums, key: AnswerKey | None) -> Sam
         if mean_with_error(excess).error < error:
             cost, costs = key.cost_from_excess(cost, mean_with_error(excess)), key.cost.value + excess
     scatter_is_rounding = mean_with_error(costs).error <= 1e-6 * cost.value
-    note = "" if scatter_is_rounding else _doubt(model, costs)
+    note = "" if scatter_is_rounding else _doubt(importance, costs)
     return Sample(replace(cost, note=note, episodes=len(costs)), costs)
 
 
@@ -101,8 +109,11 @@ def _without_mass_noise(model: ErrorModel, values: Array, mass: Array) -> Array:
     return values - np.mean((mass - mass.mean()) * values) / mass.var() * (mass - model.duration)
 
 
-def _doubt(model: ErrorModel, costs: Array) -> str:
-    if has_heavy_tail(costs):
+def _doubt(importance: Importance, costs: Array) -> str:
+    model, chain = importance.model, importance.on_chain
+    # Runs of unlucky attacks can give the cost an infinite variance, which a sample need not show.
+    no_variance = chain and chain.second_moment_growth >= 1 and not (importance.modes or model.horizon)
+    if no_variance or has_heavy_tail(costs):
         return HEAVY_TAIL
     if len(costs) * _rarest_entries(model) < _ENTRIES:
         return "the attack's rarest level was met too seldom, so the true cost may be higher"
@@ -115,30 +126,3 @@ def _rarest_entries(model: ErrorModel) -> float:
         return math.inf
     entries = chain.stationary * (1 + model.duration * (1 - np.diag(chain.transition)))
     return float(entries[entries > 0].min())
-
-
-def _offset_law(model: ErrorModel) -> Array | None:
-    """Where to start in a replayed record: half the time anywhere, and half the time just before its bursts.
-
-    One long burst can carry nearly all the cost, and uniform offsets would miss it. The risk of an offset is
-    the cost from there of a constant power, on a scalar plant that grows as fast as this one.
-    """
-    if (record := model.attack.replayed_powers()) is None:
-        return None
-    size = len(record)
-    laws = [np.full(size, 3 / size)]
-    backward = np.resize(record, size + min(size, 10_000))[::-1]
-    log_discounts = np.full(len(backward), math.log(1 - 1 / (model.duration + 1e-9)))
-    for power in model.channel.radio.p_max / np.array([1, 4, 16]):
-        log_growth = np.log(growth_per_loss(model) * model.channel.drop_probability(power, backward) + 1e-100)
-        log_run_cost = _log_series(log_growth, log_growth)
-        log_risk = _log_series(log_discounts, log_run_cost)[::-1][:size]
-        weights = np.exp(log_risk - log_risk.max())
-        laws.append(weights / weights.sum())
-    return np.sum(laws, axis=0) / 6
-
-
-def _log_series(factors: Array, terms: Array) -> Array:
-    """log x_t for x_t = term_t + factor_t x_{t−1}, from the logarithms of both."""
-    products = np.cumsum(factors)
-    return products + np.logaddexp.accumulate(terms - products)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.cost import Cost, Estimate
+from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
 from dos_power_baselines.core.grid import fits_grid
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.policies.schedulers import lanes_last
@@ -19,7 +19,7 @@ from dos_power_env.model import State
 
 _THOROUGH = Precision(tolerance=1.5e-3, budget=5e7)
 _QUICK = Precision(tolerance=5e-3, budget=1e6)  # beside the grid's optimum, the bound is only a cross-check
-_FIT_ITERATIONS = 500
+_ITERATIONS, _FIT_ITERATIONS = 5_000, 500
 
 
 class ValueIteration:
@@ -32,6 +32,7 @@ class ValueIteration:
     ----------
     scenario : Scenario
     method : {"auto", "grid", "fit"}
+        `"auto"` takes the grid where it fits and converges.
     seed : int
         For the fit and the lower bound, which sample.
     max_iterations : int
@@ -54,7 +55,7 @@ class ValueIteration:
     """
 
     def __init__(
-        self, scenario: Scenario, *, method: str = "auto", seed: int = 0, max_iterations: int = 5_000
+        self, scenario: Scenario, *, method: str = "auto", seed: int = 0, max_iterations: int = _ITERATIONS
     ) -> None:
         self.scenario = Scenario.load(scenario)
         model, seed = self.scenario.error_model, checks.integer("seed", seed, 0, 2**63)
@@ -63,11 +64,16 @@ class ValueIteration:
         require_enough_power(model)
         if checks.choice("method", method, ("auto", "grid", "fit")) == "grid" and not fits_grid(model):
             raise InputError(f'the grid holds one or two states, got {model.states}: use method="fit"')
-        self.method = "grid" if method != "fit" and fits_grid(model) else "fit"
         self.key: PriceKey
+        self.method = "grid" if method != "fit" and fits_grid(model) else "fit"
         if self.method == "grid":
-            self.key = GridKey(table, seed, limit, _QUICK)
-        else:
+            try:
+                self.key = GridKey(table, seed, limit, _QUICK)
+            except ConvergenceError:
+                if method == "grid" or limit < _ITERATIONS:  # the caller has asked for this answer
+                    raise
+                self.method = "fit"
+        if self.method == "fit":
             self.key = FittedKey(table, seed, min(limit, _FIT_ITERATIONS), _THOROUGH)
         self.iterations, self.converged = self.key.iterations, self.key.converged
         if not self.converged:

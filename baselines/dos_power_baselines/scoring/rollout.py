@@ -10,6 +10,7 @@ import numpy as np
 
 from dos_power_baselines._lib import ModelWarning, checks
 from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation import far_field
@@ -85,7 +86,9 @@ def score_in(env: Any, agent: Any, episodes: int, seed: int, key: AnswerKey | No
                 tally.add(steps)
             rounds = math.ceil(far_field.EPISODES / driver.lanes) if probe_steps else 0
             losses = list(_recorded_steps(driver, actor, rounds, probe_steps, seed, lose_all=True))
-    return tally.cost(far_field.doubts_about(model, joined(losses)) if losses else [])
+    returns = tally.sums().cost
+    doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))
+    return tally.cost(doubts or (far_field.doubts_about(model, joined(losses)) if losses else []))
 
 
 def _recorded_steps(

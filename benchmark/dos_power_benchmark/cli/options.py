@@ -1,8 +1,10 @@
 """The command line's shared options, and the parsing of their values."""
 
+import ast
 import json
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +13,7 @@ from typer import Argument, Option
 from dos_power_benchmark._lib import checks
 from dos_power_env import InputError, Scenario
 from dos_power_env.scenario import PRESETS
+from dos_power_env.scenario.files.literal import parse_matrix
 
 _MAX_SEEDS = 10_000
 
@@ -25,7 +28,9 @@ Source = Annotated[
 Changes = Annotated[
     list[str] | None,
     Option(
-        "--set", metavar="FIELD=VALUE", help="Change a field, as in lam=0.1 or attack.high=2. Repeatable."
+        "--set",
+        metavar="FIELD=VALUE",
+        help='Change a field, as in lam=0.1, attack.high=2, "Q=[2 0; 0 1]" or B=plant.mat:B2. Repeatable.',
     ),
 ]
 Lams = Annotated[list[str] | None, Option("--lam", metavar="LIST", help="Values of λ, as in 0.01,0.1,1.")]
@@ -37,16 +42,28 @@ AllowPickle = Annotated[
 ]
 
 
+def _toml_value(text: str) -> Any:
+    return tomllib.loads(f"value = {text}")["value"]
+
+
+def _python_list(text: str) -> list[Any]:
+    """A list or a tuple in brackets, as Python writes it. Nothing is evaluated."""
+    value = ast.literal_eval(text) if text.startswith(("[", "(")) else None
+    if not isinstance(value, list | tuple):
+        raise ValueError(text)
+    return list(value)
+
+
 def _value(text: str) -> Any:
-    """JSON, a TOML value or a number, and otherwise the text itself."""
-    words = {"true": True, "false": False, "none": None}
+    """JSON, a TOML value, a number, a matrix or a Python list, and otherwise the text itself."""
+    words = {"true": True, "false": False, "none": None, "null": None}
     if text.lower() in words:
         return words[text.lower()]
-    for parse in (json.loads, lambda x: tomllib.loads(f"x = {x}")["x"], float):
-        try:
-            return parse(text)
-        except (ValueError, RecursionError):
-            continue
+    for parse in (json.loads, _toml_value, float, parse_matrix, _python_list):
+        with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            value = parse(text)
+            if value is not None:
+                return value
     return text
 
 
@@ -61,12 +78,15 @@ def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
         value = _value(text)
         if name == "attack" and isinstance(value, str) and not entry:
             entry = "kind"
-        earlier = fields[name] if isinstance(fields.get(name), dict) else {}
-        fields[name] = earlier | {entry: value} if entry else value
+        if entry:
+            table = fields[name] if isinstance(fields.get(name), dict) else {}
+            value = table | {entry: value}
+        fields[name] = value
     return fields
 
 
 def listed(given: list[str] | None) -> list[str]:
+    """The words of a repeatable option, each use of which may list several."""
     return [word for item in given or () for word in re.split(r"[,\s]+", item.strip("[] ")) if word]
 
 
@@ -78,21 +98,26 @@ def scenarios(source: str | None, changes: list[str] | None, lams: list[str] | N
     values = [_value(word) for word in listed(lams)]
     if isinstance(fields.get("lam"), list) and fields["lam"]:
         values = fields.pop("lam")
+    if values:
+        fields["lam"] = values[0]  # so that the source knows that λ is given
     base = Scenario.load(source, **fields)
-    return list(dict.fromkeys(base.replace(lam=lam) for lam in values)) or [base]
+    distinct = dict.fromkeys(base.replace(lam=lam) for lam in values)
+    return list(distinct) or [base]
 
 
 def seed_list(text: str) -> list[int]:
     """`5` is five seeds from 0. `3,7` and `10-14` name the seeds themselves."""
-    if re.fullmatch(r"\d{1,9}", text) and 0 < int(text) <= _MAX_SEEDS:
-        return list(range(int(text)))
-    seeds: list[int] = []
-    for word in listed([text]) or [""]:
-        found = re.fullmatch(r"(\d{1,10})(?:-(\d{1,10}))?", word)
-        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
-        if not 0 < len(span) <= _MAX_SEEDS or text.isdigit():
-            raise checks.refusal(
-                "--seeds", f"a count up to {_MAX_SEEDS:,}, or seeds such as 3,7 or 10-14", text
-            )
-        seeds += span
-    return seeds
+    is_count = re.fullmatch(r"\d{1,9}", text)
+    spans = [range(int(text))] if is_count else [_seed_span(word) for word in listed([text])]
+    too_long_for_a_count = text.isdigit() and not is_count
+    if too_long_for_a_count or not spans or not all(0 < len(span) <= _MAX_SEEDS for span in spans):
+        raise checks.refusal("--seeds", f"a count up to {_MAX_SEEDS:,}, or seeds such as 3,7 or 10-14", text)
+    return [seed for span in spans for seed in span]
+
+
+def _seed_span(word: str) -> range:
+    """The seeds that `3` or `10-14` names. Any other word names none."""
+    found = re.fullmatch(r"(?P<first>\d{1,10})(-(?P<last>\d{1,10}))?", word)
+    if not found:
+        return range(0)
+    return range(int(found["first"]), int(found["last"] or found["first"]) + 1)

@@ -1,0 +1,77 @@
+"""How much each branch of an episode matters, and where episodes should start."""
+
+import math
+
+import numpy as np
+from scipy.special import softmax
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_baselines.evaluation.outlook import ChainOutlook, RecordOutlook
+from dos_power_baselines.evaluation.replay import log_cost_by_offset
+from dos_power_env.model import ErrorModel, State
+
+_NEAR_LAGS, _FAR_LAG = (0, 1, 2, 5, 16, 64), 256
+
+
+class Importance:
+    """For one policy. Sizes are arrays [views, branches]: the error's cost soon, and after a long run."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.model = model = scheduler.model
+        record = model.attack.replayed_powers()
+        self.on_record = None if record is None else RecordOutlook(scheduler, record)
+        self.on_chain = None if model.attack.chain() is None else ChainOutlook(scheduler)
+        self.modes = self.on_chain if self.on_chain and self.on_chain.reweights_modes else None
+        # Under a chain that is mild, a branch's present size already tells what it is worth.
+        self.outlook = (
+            self.on_record or self.modes or (self.on_chain if self.on_chain and self.on_chain.grows else None)
+        )
+        self._views = _size_views(model)[: 2 if self.outlook else 1]
+        self._noise_sizes = self.sizes(np.hstack([model.noise_root, model.start_root / model.memory**0.5]))
+        self._noise_sizes = self._noise_sizes.sum(axis=1, keepdims=True) + 1e-300
+
+    def sizes(self, error: Array) -> Array:
+        return np.array([np.square(view @ error).sum(axis=0) for view in self._views])
+
+    def prospects(self, sizes: Array, state: State, episode: Array, step: int) -> Array:
+        """The cost that each branch may still cause per unit of weight, by each view."""
+        assert self.outlook is not None
+        run, later = self.outlook.ahead(state, episode, step)
+        return np.minimum(sizes, 1e150) * run + self._noise_sizes * later
+
+    def worth_by_mode(self, error: Array, step: int) -> Array:
+        """What each error would be worth in each mode at this step, [modes, branches]. The power costs too."""
+        assert self.modes is not None
+        run, later = self.modes.by_mode(step)
+        relative_size = np.minimum(self.sizes(error) / self._noise_sizes, 1e150).max(axis=0)
+        return run[:, None] * relative_size + later[:, None] + self.model.memory
+
+
+def _size_views(model: ErrorModel) -> list[Array]:
+    """Matrices V such that |V e|² is large if e is costly after a few more losses, and after many."""
+    radius = excited(model).radius
+    fading = np.sqrt(min(1.0, model.gamma * max(radius, 1.0) ** 2)) ** np.array(_NEAR_LAGS)
+    near = model.loss_after(_NEAR_LAGS, growth=radius) * fading[:, None, None]
+    views = [np.asarray(np.linalg.qr(np.vstack(list(near)), "r"))]
+    if growth_per_loss(model) >= 1 and model.radius <= 1.001 * radius:
+        views.append(model.loss_after([_FAR_LAG], growth=radius)[0])
+    return views
+
+
+def offset_law(importances: list[Importance]) -> Array | None:
+    """Where to start in a replayed record: half the time anywhere, and half the time where the cost is.
+
+    One law serves all the policies, so that their episodes stay paired.
+    """
+    distinct: list[RecordOutlook] = []
+    for outlook in (importance.on_record for importance in importances):
+        if outlook and not any(np.allclose(outlook.q, other.q, rtol=0.02, atol=1e-3) for other in distinct):
+            distinct.append(outlook)
+    laws = []
+    for outlook in distinct:
+        model, log_q = outlook.model, np.log(outlook.q + 1e-300)
+        if model.horizon or log_q.mean() + math.log(growth_per_loss(model) + 1e-300) < -1e-3:
+            laws.append(softmax(log_cost_by_offset(model, outlook.q)))
+    return (np.mean(laws, axis=0) + 1 / len(distinct[0].q)) / 2 if laws else None

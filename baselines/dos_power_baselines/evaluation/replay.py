@@ -1,0 +1,141 @@
+"""Exact costs on a replayed record, for a policy that ignores the error.
+
+The offset is uniform, so a run of losses starts at every slot alike. With q_t the drop probability in slot t,
+
+    s_j = mean over t of q_t q_{t+1} … q_{t+j}
+
+is the probability that a run reaches age j and loses that packet too, and the error's cost is the sum over j of
+γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical, so the
+products are kept as logarithms.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dos_power_baselines._lib import Array, linalg
+from dos_power_baselines.core.cost import ConvergenceError, Cost, Sums, infinite_cost, make_cost
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_env.model import ErrorModel
+
+_LONGEST_RUN = 300_000
+_NEGLIGIBLE = 50.0  # a run is dropped once all that it can still add is e⁻⁵⁰ of the sum
+OVERFLOW = "the cost is too large for a floating-point number"
+
+
+class _Age(NamedTuple):
+    """The runs of one age that still matter."""
+
+    starts: Array  # the slots in which they began
+    log_weights: Array  # of γʲ q_t … q_{t+j}, times the growth that is divided out of the two matrices
+    from_start: Array  # Aʲ X0 Aʲᵀ, in the excited coordinates
+    from_noise: Array  # Aʲ W Aʲᵀ
+
+
+class Burst(NamedTuple):
+    first: int
+    length: int
+    log_growth: float  # of the discounted squared error through it
+
+
+def replay_cost(scheduler: Scheduler, record: Array) -> Cost:
+    model = scheduler.model
+    levels, slots = np.unique(record, return_inverse=True)
+    power = scheduler.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
+    q = model.channel.drop_probability(power, record)
+    sent, drops = model.duration * float(power.mean()), model.duration * float(q.mean())
+    if model.horizon is None and np.mean(np.log(growth_per_loss(model) * q + 1e-300)) >= 0:
+        return make_cost(model, Sums(math.inf, sent, drops), 0.0, "closed-form")
+    with np.errstate(over="ignore", invalid="ignore"):
+        value = model.lam * sent + _error_cost(model, q)
+    if not math.isfinite(value):
+        return infinite_cost("closed-form", math.inf, OVERFLOW)
+    return make_cost(model, Sums(value, sent, drops), 1e-9 * value, "closed-form")
+
+
+def _error_cost(model: ErrorModel, q: Array) -> float:
+    def charge(moments: Array, step: int) -> float:
+        loss = model.loss[step] @ excited(model).basis
+        return float(np.sum(loss @ moments * loss))
+
+    def moments() -> Iterator[tuple[Array, Array]]:
+        for age in _ages(model, q):
+            weight = np.exp(logsumexp(age.log_weights)) / len(q)
+            yield weight * age.from_start, weight * age.from_noise
+
+    if model.horizon is None:
+        return sum(
+            charge(model.start_weight * first + model.later_weight * later, 0) for first, later in moments()
+        )
+    total, nothing = 0.0, np.zeros_like(excited(model).A)
+    after_deliveries, padded = nothing, itertools.chain(moments(), itertools.repeat((nothing, nothing)))
+    for step, (first, later) in zip(range(model.horizon), padded, strict=False):
+        total += charge(first + after_deliveries, step)
+        after_deliveries = model.gamma * (after_deliveries + later)
+    return total
+
+
+def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
+    """The logarithm of the error's cost in an episode that starts at each slot. With a horizon it is rough."""
+    loss, log_first, log_later = model.loss[0] @ excited(model).basis, *np.full((2, len(q)), -np.inf)
+    for age in _ages(model, q):
+        for total, moments in ((log_first, age.from_start), (log_later, age.from_noise)):
+            log_loss = math.log(max(np.sum(loss @ moments * loss), 1e-300))
+            total[age.starts] = np.logaddexp(total[age.starts], age.log_weights + log_loss)
+    log_discount = math.log(model.fading)
+    following = np.roll(looped_series(np.full(len(q), log_discount), log_later), -1)
+    return np.logaddexp(log_first, log_discount + following)
+
+
+def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
+    space, slots, log_q = excited(model), len(q), np.log(q + 1e-300)
+    growth = max(space.radius, 0.5)
+    log_factors = log_q + math.log(model.gamma * growth**2)
+    log_prospects = _log_prospects(model, log_factors)
+    # A matrix that is not normal grows by a power of the age as well.
+    margin = _NEGLIGIBLE + min(2 * (len(space.A) - 1) * math.log(slots + 100), 70)
+    starts, log_weights, log_sum = np.arange(slots), log_q, -math.inf
+    start_root, noise_root = linalg.covariance_root(space.X0), linalg.covariance_root(space.W)
+    for age in range(model.horizon or _LONGEST_RUN):
+        yield _Age(starts, log_weights, start_root @ start_root.T, noise_root @ noise_root.T)
+        log_sum, following = max(log_sum, log_weights.max()), (starts + age + 1) % slots
+        if age >= len(space.A):
+            matters = np.flatnonzero(log_weights + log_prospects[following] > log_sum - margin)
+            if not matters.size:
+                return
+            starts, log_weights, following = starts[matters], log_weights[matters], following[matters]
+        log_weights = log_weights + log_factors[following]
+        start_root, noise_root = space.A @ start_root / growth, space.A @ noise_root / growth
+    if model.horizon is None:
+        raise ConvergenceError("the sum over runs of losses did not converge: the loop is barely stable")
+
+
+def _log_prospects(model: ErrorModel, log_factors: Array) -> Array:
+    """A bound on all that a run of unit weight can add from each slot on."""
+    if log_factors.mean() < 0:
+        return looped_series(log_factors, log_factors)
+    steps = model.horizon or _LONGEST_RUN
+    return np.full(len(log_factors), steps * log_factors.max() + math.log(steps))
+
+
+def looped_series(log_factors: Array, log_terms: Array) -> Array:
+    """log x_t for x_t = term_t + factor_t x_{t+1} around a loop, whose factors must multiply to less than 1."""
+    products = np.cumsum(log_factors)
+    before = products - log_factors
+    to_the_end = np.logaddexp.accumulate((log_terms + before)[::-1])[::-1]
+    first = to_the_end[0] - math.log(-math.expm1(min(products[-1], -1e-12)))
+    return np.logaddexp(to_the_end, products[-1] + first) - before
+
+
+def worst_burst(model: ErrorModel, record: Array) -> Burst:
+    """The stretch through which the error grows the most, even at full power."""
+    q = model.channel.drop_probability(model.channel.radio.p_max, np.tile(record, 2))
+    sums = np.append(0, np.cumsum(np.log(growth_per_loss(model) * q + 1e-300)))
+    end = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    first = int(np.argmin(sums[: end + 1]))
+    return Burst(first % len(record), end - first, float(sums[end] - sums[first]))
