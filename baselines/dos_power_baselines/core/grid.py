@@ -10,7 +10,7 @@ from functools import lru_cache, reduce
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.stability import error_reach, excited
@@ -84,12 +84,23 @@ class Grid:
         result = values.reshape(*values.shape[:-1], *self._shape) @ matrices[-1].T
         return (matrices[0] @ result if len(matrices) == 2 else result).reshape(values.shape)
 
-    def interpolation(self, errors: Array) -> scipy.sparse.csr_array:
-        """The matrix that takes spline coefficients to values at these errors."""
-        points, lanes = self._to_axes @ errors, errors.shape[1]
+    def _pulled_inside(self, errors: Array) -> tuple[Array, Array]:
+        """Points on the grid's axes, and the factor by which each error was shrunk to lie within them."""
+        points = self._to_axes @ errors
         beyond_edge = np.maximum(np.abs(points / self._reach[:, None]).max(axis=0), 1)
+        return points / beyond_edge, beyond_edge
+
+    def evaluate(self, coefficients: Array, errors: Array) -> Array:
+        """Splines [count, nodes] at errors [states, lanes], as [count, lanes]."""
+        points, beyond_edge = self._pulled_inside(errors)
+        spline = NdBSpline(tuple(self._knots), coefficients.T.reshape(*self._shape, -1), 3)
+        return spline(points.T).T * beyond_edge**2
+
+    def interpolation(self, errors: Array) -> scipy.sparse.csr_array:
+        """The same as a matrix that takes spline coefficients to values, for errors that are used often."""
+        (points, beyond_edge), lanes = self._pulled_inside(errors), errors.shape[1]
         weights, columns = beyond_edge[:, None] ** 2, np.zeros((lanes, 1), np.int32)
-        for x, knots in zip(points / beyond_edge, self._knots, strict=True):
+        for x, knots in zip(points, self._knots, strict=True):
             basis = BSpline.design_matrix(x, knots, 3, extrapolate=True)  # four splines are nonzero at each x
             weights = (weights[:, :, None] * basis.data.reshape(lanes, 1, 4)).reshape(lanes, -1)
             columns = columns[:, :, None] * self._shape[0] + basis.indices.reshape(lanes, 1, 4)

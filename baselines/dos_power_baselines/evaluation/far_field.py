@@ -53,7 +53,7 @@ def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
 
 
 def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[str]:
-    """On a replayed record, no policy's error costs less than at full power, and that cost is known exactly."""
+    """On a replayed record, no policy's error costs less than at full power, which is known exactly."""
     record = model.attack.replayed_powers()
     if record is None or not cost.value > 0:
         return []
@@ -63,6 +63,6 @@ def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> lis
     if np.mean(least * too_rare) < 0.01 * cost.value and least.mean() < cost.value + cost.error:
         return []
     return [
-        "rare bursts carry the cost on this record, and plain episodes miss them, so the true cost may be far "
-        "higher. expected_cost seeks them out"
+        "rare bursts carry the cost on this record, and plain episodes miss them, so the true cost may be "
+        "far higher. expected_cost seeks them out"
     ]

@@ -42,7 +42,7 @@ class Importance:
         return np.minimum(sizes, 1e150) * run + self._noise_sizes * later
 
     def worth_by_mode(self, error: Array, step: int) -> Array:
-        """What each error would be worth in each mode at this step, [modes, branches]. The power costs too."""
+        """Each error's worth in each mode at this step, with the cost of power: [modes, branches]."""
         assert self.modes is not None
         run, later = self.modes.by_mode(step)
         relative_size = np.minimum(self.sizes(error) / self._noise_sizes, 1e150).max(axis=0)

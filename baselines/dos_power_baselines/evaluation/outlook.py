@@ -1,9 +1,9 @@
 """What lies ahead of a branch, so that Monte Carlo spends its effort where the cost is.
 
 An unbiased estimate can still hide nearly all its mass in events that no sample meets: a run of losses that
-survives a lull and goes on through the next burst, a rare level of a Markov attack, a weakly excited mode that
-grows until the horizon. All are foreseen by one stand-in: a scalar error that grows by ρ(A) a step, under the
-drop rates q that the policy has at large errors. From an attack's state it gives
+survives a lull and goes on through the next burst, a rare level of a Markov attack, a weakly excited mode
+that grows until the horizon. One stand-in foresees them all: a scalar error that grows by ρ(A) a step, under
+the drop rates q that the policy has at large errors. From an attack's state it gives
 
     run   = q (1 + γρ² E run′)        the cost of a run of losses, per unit of squared error
     later = γ E [run′ + later′]       the cost of all the runs that begin afterwards, per unit of noise

@@ -4,9 +4,9 @@ The offset is uniform, so a run of losses starts at every slot alike. With q_t t
 
     s_j = mean over t of q_t q_{t+1} … q_{t+j}
 
-is the probability that a run reaches age j and loses that packet too, and the error's cost is the sum over j of
-γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical, so the
-products are kept as logarithms.
+is the probability that a run reaches age j and loses that packet too, and the error's cost is the sum over j
+of γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical, so
+the products are kept as logarithms.
 """
 
 import itertools
@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from dos_power_baselines._lib import Array, linalg
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Sums, infinite_cost, make_cost
@@ -24,7 +23,7 @@ from dos_power_baselines.core.stability import excited, growth_per_loss
 from dos_power_env.model import ErrorModel
 
 _LONGEST_RUN = 300_000
-_NEGLIGIBLE = 50.0  # a run is dropped once all that it can still add is e⁻⁵⁰ of the sum
+_NEGLIGIBLE = 45.0  # a run is dropped once all that it can still add is e⁻⁴⁵ of the sum
 OVERFLOW = "the cost is too large for a floating-point number"
 
 
@@ -65,7 +64,7 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
 
     def moments() -> Iterator[tuple[Array, Array]]:
         for age in _ages(model, q):
-            weight = np.exp(logsumexp(age.log_weights)) / len(q)
+            weight = np.exp(age.log_weights - math.log(len(q))).sum()
             yield weight * age.from_start, weight * age.from_noise
 
     if model.horizon is None:
@@ -81,7 +80,7 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
 
 
 def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
-    """The logarithm of the error's cost in an episode that starts at each slot. With a horizon it is rough."""
+    """The logarithm of the error's cost in an episode from each slot. With a horizon it is rough."""
     loss, log_first, log_later = model.loss[0] @ excited(model).basis, *np.full((2, len(q)), -np.inf)
     for age in _ages(model, q):
         for total, moments in ((log_first, age.from_start), (log_later, age.from_noise)):
@@ -124,7 +123,7 @@ def _log_prospects(model: ErrorModel, log_factors: Array) -> Array:
 
 
 def looped_series(log_factors: Array, log_terms: Array) -> Array:
-    """log x_t for x_t = term_t + factor_t x_{t+1} around a loop, whose factors must multiply to less than 1."""
+    """log x_t for x_t = term_t + factor_t x_{t+1} around a loop. The factors must multiply to below 1."""
     products = np.cumsum(log_factors)
     before = products - log_factors
     to_the_end = np.logaddexp.accumulate((log_terms + before)[::-1])[::-1]

@@ -23,7 +23,7 @@ class GridPrices:
     def __call__(self, error: Array, step: int) -> Array:
         model = self.model
         coefficients = self.result.futures[step if model.horizon else 0]
-        future = (self.result.grid.interpolation(model.A @ error) @ coefficients.T).T
+        future = self.result.grid.evaluate(coefficients, model.A @ error)
         return model.loss_cost(error, step) + np.maximum(future, 0)
 
 

@@ -15,6 +15,7 @@ from dos_power_baselines.core.stability import enough_power, excited, growth_per
 from dos_power_baselines.evaluation.closed_form import closed_form_sums
 from dos_power_baselines.evaluation.replay import worst_burst
 from dos_power_benchmark._lib import linalg
+from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
 from dos_power_env import ModelWarning, Scenario
 from dos_power_env.model import ErrorModel
@@ -109,10 +110,10 @@ def _burst(scenario: Scenario) -> str | None:
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
         cost = expected_cost(scenario, MaxPower(scenario))
     return (
-        f"warning: through the {burst.length:,} slots from slot {burst.first + 1:,}, the discounted squared error "
-        f"grows by about 1e{burst.log_growth / math.log(10):.0f} even at p_max. Always sending p_max costs "
-        f"{cost}, of which {model.lam * scenario.p_max * model.duration:.4g} is power. No policy can make the "
-        "rest smaller"
+        f"warning: through the {burst.length:,} slots from slot {burst.first + 1:,}, the discounted squared "
+        f"error grows by about 1e{burst.log_growth / math.log(10):.0f} even at p_max. Always sending p_max "
+        f"costs {with_error(cost.value, cost.error)} ({cost.method}), of which "
+        f"{model.lam * scenario.p_max * model.duration:.4g} is power. No policy can make the rest smaller"
     )
 
 
@@ -144,6 +145,6 @@ def _interesting_prices(scenario: Scenario) -> str:
     first, last = sorted(prices)
     place = "below" if scenario.lam < first else "above" if scenario.lam > last else "inside"
     return (
-        f"{first:.2g} to {last:.2g}, and λ = {scenario.lam:g} is {place}. Below, the best constant power drops "
-        "almost as few packets as p_max; above, almost as many as the plant can bear"
+        f"{first:.2g} to {last:.2g}, and λ = {scenario.lam:g} is {place}. Below, the best constant power "
+        "drops almost as few packets as p_max; above, almost as many as the plant can bear"
     )

@@ -100,7 +100,7 @@ def test_monte_carlo_holds_the_exact_cost_on_random_bursty_traces():
 )
 def test_other_places_where_the_mass_can_hide(fields, power):
     s = Scenario(**fields, horizon=70)
-    exact, cost = expected_cost(s, ConstantPower(s, power)).value, sampled(s, power, episodes=1_000)
+    exact, cost = expected_cost(s, ConstantPower(s, power)).value, sampled(s, power, episodes=2_000)
     assert exact > 50 * power * 10
     assert abs(cost.value - exact) < 1.5 * cost.error < 0.3 * exact
 
