@@ -29,6 +29,8 @@ def test_public_names_keep_their_parameters(record):
             continue
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
+        # The default action mode follows the scenario. It is "amplitude" for any that version 1.0 can state.
+        before = [[*p[:2], "None"] if p[0] == "action_mode" else p for p in before]
         assert all(p in today[name] for p in before), name
         added = [p for p in today[name] if p not in before]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name

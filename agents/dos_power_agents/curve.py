@@ -81,6 +81,7 @@ class Curve:
                 "gap_error": gap.error if gap else None,
                 "note": cost.note,
             }
+            | ({"measure": "average cost per step"} if cost.average else {})
         )
         return cost, gap
 
@@ -104,6 +105,8 @@ class Curve:
 
         figure, axes = plotting.new_figure()
         measure = _COST if self.rows[0]["gap"] is None else _GAP
+        if self.scenario.error_model.average:
+            measure = measure._replace(label=f"{measure.label}, on average per step")
         finite = [row for row in self.rows if math.isfinite(row["cost"])]
         axes.errorbar(
             [row["steps"] for row in finite],

@@ -118,6 +118,8 @@ def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float)
         "gap": None if gap is None else [disk.finite_or_none(figure) for figure in gap],
         "seconds": seconds,
     }
+    if cost.average:
+        result["measure"] = "average cost per step"
     disk.write_json(folder / "result.json", result)
 
 
@@ -128,7 +130,7 @@ def read_run(folder: Path) -> Run:
     for name in ("value", "error", "total"):
         cost[name] = _infinite_if_null(cost[name])
     gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
-    return Run(folder, Agent.load(folder), Cost(**cost), gap, result["seconds"])
+    return Run(folder, Agent.load(folder), Cost(**cost, average="measure" in result), gap, result["seconds"])
 
 
 def _infinite_if_null(figure: float | None) -> float:

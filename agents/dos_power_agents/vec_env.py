@@ -12,7 +12,7 @@ from dos_power_env import DoSPowerVectorEnv, InputError
 from dos_power_env.envs.lanes import ModeAware
 from dos_power_env.scenario.scenario import FIELDS
 
-_KEYS = ("power", "drop_probability", "delivered", "diverged")
+_KEYS = ("power", "drop_probability", "delivered", "diverged", "age")
 _FIXED = {*FIELDS, "scenario", "interface", "action_mode", "history", "observation_space", "action_space"}
 
 
@@ -48,10 +48,8 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
         columns = (*(info[key].tolist() for key in _KEYS), (truncated & ~terminated).tolist())
-        infos = [
-            {"power": p, "drop_probability": q, "delivered": d, "diverged": far, "TimeLimit.truncated": cut}
-            for p, q, d, far, cut in zip(*columns, strict=True)
-        ]
+        keys = (*_KEYS, "TimeLimit.truncated")
+        infos = [dict(zip(keys, lane, strict=True)) for lane in zip(*columns, strict=True)]
         ended = terminated | truncated
         _pass_on(info, infos)
         _pass_on(info.get("final_info", {}), infos)

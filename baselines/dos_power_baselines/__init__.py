@@ -4,6 +4,7 @@ from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
 from dos_power_baselines.policies.adapters import as_predictor, from_predictor
 from dos_power_baselines.policies.controller import CEController
 from dos_power_baselines.policies.optimum import ValueIteration, lower_bound
+from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,
     ConstantPower,
@@ -12,12 +13,15 @@ from dos_power_baselines.policies.schedulers import (
     MeanAttackGreedy,
     theorem2_bound,
 )
+from dos_power_baselines.scoring.budget import price_for_budget
 from dos_power_baselines.scoring.compare import Comparison, compare, expected_cost
 from dos_power_baselines.scoring.planning import approximate
 from dos_power_baselines.scoring.rollout import rollout_cost
 from dos_power_baselines.scoring.simulate import Trajectories, simulate
 
 __all__ = [
+    "BestAge",
+    "BestThreshold",
     "CEController",
     "Comparison",
     "ConstantDropRate",
@@ -36,6 +40,7 @@ __all__ = [
     "expected_cost",
     "from_predictor",
     "lower_bound",
+    "price_for_budget",
     "rollout_cost",
     "simulate",
     "theorem2_bound",

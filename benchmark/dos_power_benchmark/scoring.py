@@ -16,7 +16,7 @@ from dos_power_baselines.core.scheduler import Policy, Scheduler
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.scoring.admission import admit, named
 from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import Baseline, lineup
+from dos_power_baselines.scoring.lineup import RESERVED, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
 from dos_power_benchmark._lib import InputError, ModelWarning, progress_bar
 from dos_power_benchmark.reports.record import Row
@@ -69,8 +69,9 @@ def benchmark(
         s = Scenario.load(scenario)
         require_enough_power(s.error_model)
         baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
-        if taken := {*baselines, *agents} & set(policies):
+        if taken := {*baselines, *agents} & set(policies) & RESERVED:
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
+        baselines, agents = _renamed(baselines, policies), _renamed(agents, policies)
         guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
         built = _built(s, baselines, seed, notes)
 
@@ -98,6 +99,10 @@ def benchmark(
         )
     report = Report(s.to_dict(), None, None, None, rows, notes, seed, metadata.version("dos-power-env"))
     return _with_gaps(report, optimum, costs) if optimum else _with_differences(report, comparison)
+
+
+def _renamed(built_in: dict[str, Any], policies: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{name} (built-in)" if name in policies else name: row for name, row in built_in.items()}
 
 
 class _Guest:
@@ -155,7 +160,7 @@ def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[s
             with _warnings_noted() as found:
                 built[name] = baseline.policy(s, seed)
         except InputError as error:
-            if not baseline.planned_on:
+            if not baseline.planned_on and name in RESERVED:
                 raise
             notes.append(f"{name} is left out: {error}.")
         notes += [

@@ -19,6 +19,7 @@ MAX_LANES = 1_000_000
 MAX_ENTRIES = 50_000_000  # of any one array that grows with two of the sizes above
 MAX_HISTORY = 64
 MAX_MARKOV_LEVELS = 64
+MAX_POWER_LEVELS = 64
 MAX_FILE_BYTES = 100_000_000
 
 _ROUNDING = 1e-8  # asymmetry or a negative eigenvalue below this share is put down to rounding
@@ -40,7 +41,7 @@ def refusal(name: str, needs: str, got: Any) -> InputError:
 
 def _real_or_none(value: Any) -> Any:
     """The value if it is one real number. True and False are not."""
-    if isinstance(value, np.ndarray) and value.size == 1:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     return value if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
 

@@ -83,6 +83,14 @@ def draw_state(axes: Any, steps: Array, state: Array, estimate: Array, index: in
     legend_above(axes)
 
 
+def draw_error(axes: Any, steps: Array, error: Array, index: int) -> None:
+    """In place of the state, where no controller keeps that in view."""
+    name = f"_{{{index + 1}}}"
+    axes.plot(steps, error[:, index], color=BLUE, linewidth=1.3, label=rf"error $x{name} - \hat x{name}$")
+    axes.set_ylabel("error")
+    legend_above(axes)
+
+
 def draw_controls(axes: Any, steps: Array, control: Array) -> None:
     for i, colour in zip(range(min(control.shape[1], SHOWN_STATES)), COLOURS, strict=False):
         axes.step(steps, control[:, i], where="mid", color=colour, linewidth=1.2, label=f"$u_{i + 1}$")

@@ -24,7 +24,7 @@ class Problem(Recordable):
     _spec: EnvSpec | None = None
 
     def _set_problem(
-        self, problem: str | None, source: Any, fields: dict[str, Any], action_mode: str, history: int
+        self, problem: str | None, source: Any, fields: dict[str, Any], action_mode: str | None, history: int
     ) -> None:
         self.scenario = scenario_for(problem, source, fields)
         self._model = self.scenario.error_model

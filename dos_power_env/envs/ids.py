@@ -8,6 +8,7 @@ from dos_power_env._lib.checks import InputError
 from dos_power_env.scenario import Scenario
 
 EPISODE_STEPS = 100
+LEVELS = (0.0, 0.25, 1.0, 3.0)  # of DoSPowerDiscrete-v0; with another p_max they are scaled to it
 
 
 class UnknownArgument(InputError, TypeError):
@@ -19,6 +20,7 @@ def register_ids() -> None:
         ("DoSPower-v0", EPISODE_STEPS, {}),
         ("DoSPowerFinite-v0", None, {"_problem": "finite"}),
         ("DoSPowerBlind-v0", EPISODE_STEPS, {"_problem": "blind"}),
+        ("DoSPowerDiscrete-v0", EPISODE_STEPS, {"_problem": "discrete"}),
     ):
         gym.register(
             name,
@@ -46,6 +48,8 @@ def scenario_for(problem: str | None, source: Any, fields: dict[str, Any]) -> Sc
         raise
     if problem == "finite" and scenario.horizon is None:
         return scenario.replace(horizon=EPISODE_STEPS)
+    if problem == "discrete" and scenario.power_levels is None:
+        return scenario.replace(power_levels=[level * scenario.p_max / LEVELS[-1] for level in LEVELS])
     if problem == "blind" and scenario.observe_attack:
         if "observe_attack" in fields:
             raise InputError("DoSPowerBlind-v0 hides the attack: use DoSPower-v0 for observe_attack=True")

@@ -27,6 +27,7 @@ class Screen:
         self._figure.set_dpi(100)
         self._canvas = FigureCanvasAgg(self._figure)
         self._window, self._pause = window, 1 / fps
+        self._controlled = scenario.plant.controlled
         self._image: Any = None
 
     def draw(self, record: list[dict[str, Any]]) -> Array | None:
@@ -50,7 +51,10 @@ class Screen:
         sent = steps[len(steps) - len(series("power")) :] - 1
         *states, powers, packets = self._axes
         for index, axes in enumerate(states):
-            plotting.draw_state(axes, steps, series("state"), series("estimate"), index)
+            if self._controlled:
+                plotting.draw_state(axes, steps, series("state"), series("estimate"), index)
+            else:
+                plotting.draw_error(axes, steps, series("error"), index)
         plotting.draw_powers(powers, sent, series("attack"), series("power"))
         plotting.draw_packets(packets, sent, series("delivered"))
         for axes in (*states, powers):

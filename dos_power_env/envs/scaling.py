@@ -25,7 +25,7 @@ def cost_unit(model: ErrorModel) -> float:
     """The size of an ordinary stage cost: roughly that of a well-chosen constant power."""
     share_of_start = max(1 - model.gamma, 1 / (model.horizon or np.inf))
     covariance = model.W + share_of_start * model.X0
-    powers = model.channel.radio.p_max * np.geomspace(1e-6, 1, 121)
+    powers = model.channel.allowed(model.channel.radio.p_max * np.geomspace(1e-6, 1, 121))
     attacks, _ = model.attack.fitting_part().start((np.arange(256) + 0.5) / 256)
     q = model.channel.drop_probability(powers[:, None], attacks).mean(axis=1)
     cost, loss = model.lam * powers, model.loss[0]
@@ -33,7 +33,8 @@ def cost_unit(model: ErrorModel) -> float:
         for age in range(min(model.horizon or _LONGEST_RUN, _LONGEST_RUN)):
             cost = cost + q * (model.gamma * q) ** age * np.sum(loss @ covariance * loss)
             loss = loss @ model.A
-    return float(np.nanmin(cost))
+    # Silence costs nothing if the error never does, and a unit must not be zero.
+    return float(np.nanmin(cost)) or model.lam * model.channel.radio.p_max
 
 
 def scale_reward(reward: Array, unit: float) -> Array:

@@ -32,6 +32,10 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     | `"amplitude"` | [−1, 1] | p = p_max ((u + 1) / 2)² |
     | `"power"` | [0, p_max] | p |
     | `"q"` | [0, 1] | the drop probability wanted, as far as p_max allows |
+    | `"level"` | `Discrete` | the index of one of the `power_levels` |
+
+    The default is `"level"` if the scenario has levels, and otherwise `"amplitude"`. With levels, the other
+    modes send the nearest one.
 
     ## Observation space
 
@@ -45,8 +49,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
     ## Rewards
 
-    Exactly −(λ p + γ q eᵀAᵀΣAe), where q is the drop probability. Minus the expected return, discounted
-    by the scenario's γ, is the scheduling cost J.
+    Exactly −(λ p + q eᵀMe), where q is the drop probability, and M is γ AᵀΣA for control and Q for
+    estimation. Minus the expected return, discounted by the scenario's γ, is the scheduling cost J.
 
     ## Starting state
 
@@ -86,7 +90,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         self,
         scenario: Any = None,
         *,
-        action_mode: str = "amplitude",
+        action_mode: str | None = None,
         history: int = 0,
         render_mode: str | None = None,
         _problem: str | None = None,
@@ -149,6 +153,22 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         self._state = State(error, first.attack.item(), first.attack_state.item(), first.past[..., 0], 0)
         self._rng, self._step = rng, 0
         self._x, self._estimate = self._plant.x0_mean + error, self._plant.x0_mean
+        if self._plant.sensor is not None:
+            self._filter_error, self._filter_errors = (
+                self._plant.sensor.first_error(rng, 1)[:, 0],
+                np.empty(0),
+            )
+
+    def _draw_block(self) -> None:
+        """The noise and the uniform numbers of the next steps."""
+        sensor, rng = self._plant.sensor, self._rng
+        if sensor is None:
+            self._noise = gaussian(rng, self._model.noise_root, _BLOCK).T.copy()
+        else:
+            self._noise, self._filter_errors = (
+                x[..., 0] for x in sensor.run(rng, self._filter_error[:, None], _BLOCK)
+            )
+        self._uniforms = rng.random((_BLOCK, 2)).tolist()
 
     def current_state(self) -> tuple[State, Array]:
         """The state and the step, as a batch of one lane."""
@@ -182,8 +202,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         power = float(interface.power(action, before.attack))
         slot = step % _BLOCK
         if slot == 0:
-            self._noise = gaussian(self._rng, model.noise_root, _BLOCK).T.copy()
-            self._uniforms = self._rng.random((_BLOCK, 2)).tolist()
+            self._draw_block()
         noise, (channel_draw, attack_draw) = self._noise[slot], self._uniforms[slot]
 
         if self._recorder is not None and self._recorder.lose_all:
@@ -199,7 +218,9 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         if self._recorder is not None:
             self._recorder.add(before, power, channel_draw, noise, diverged)
 
-        control = self._feedback[step if model.horizon else 0].dot(self._estimate)
+        if self._plant.sensor is not None:
+            self._filter_error = self._filter_errors[slot]
+        control = self._feedback[step if len(self._feedback) > 1 else 0].dot(self._estimate)
         x = self._plant.next_state(self._x, control, noise)
         if self._may_drift:
             x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)
@@ -215,13 +236,16 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
             "drop_probability": q,
             "delivered": not lost,
             "diverged": diverged,
-            "state": self._x.copy(),
+            "age": self._state.age,
+            "state": self._x.copy() if self._plant.sensor is None else self._x + self._filter_error,
             "estimate": self._estimate.copy(),
             "control": control,
         }
 
     def _show(self, sent: dict[str, Any]) -> None:
-        self._frames.append({"step": self._step, "state": self._x, "estimate": self._estimate, **sent})
+        unseen = 0.0 if self._plant.sensor is None else self._filter_error
+        loop = {"state": self._x + unseen, "estimate": self._estimate, "error": self._state.error + unseen}
+        self._frames.append({"step": self._step, **loop, **sent})
         if self.render_mode == "human":
             self.render()
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, Space
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
@@ -85,17 +85,31 @@ class Layout:
 class Interface:
     """The spaces of one environment, and the meaning of its observations and actions."""
 
-    def __init__(self, model: ErrorModel, action_mode: str = "amplitude", history: int = 0) -> None:
-        self.model, self.p_max = model, model.channel.radio.p_max
-        ranges = {"amplitude": (-1.0, 1.0), "power": (0.0, self.p_max), "q": (0.0, 1.0)}
+    def __init__(self, model: ErrorModel, action_mode: str | None = None, history: int = 0) -> None:
+        self.model, self.p_max, self.levels = model, model.channel.radio.p_max, model.channel.radio.levels
+        count = 0 if self.levels is None else len(self.levels)
+        ranges = {
+            "amplitude": (-1.0, 1.0),
+            "power": (0.0, self.p_max),
+            "q": (0.0, 1.0),
+            "level": (0, count - 1),
+        }
+        if action_mode is None:
+            action_mode = "level" if count else "amplitude"
         self.action_mode = checks.choice("action_mode", action_mode, ranges)
         if action_mode == "q" and not model.observe_attack:
             raise InputError(
                 'action_mode="q" needs observe_attack=True: a sensor that cannot see the attack '
                 "cannot choose its drop probability"
             )
+        if action_mode == "level" and not count:
+            raise InputError('action_mode="level" needs power_levels, such as [0, 0.25, 1, 3]')
         self.low, self.high = ranges[action_mode]
-        self.action_space = Box(np.float32(self.low), np.float32(self.high), (1,))
+        self.action_space: Space[Any] = (
+            Discrete(count)
+            if action_mode == "level"
+            else Box(np.float32(self.low), np.float32(self.high), (1,))
+        )
 
         self.history = checks.integer("history", history, 0, checks.MAX_HISTORY)
         self.layout = Layout(model.states, model.observe_attack, model.horizon, self.history)
@@ -124,14 +138,25 @@ class Interface:
 
     def power(self, action: Lanes, attack: Lanes) -> Lanes:
         """The power that an action, already clipped to its range, stands for."""
-        if self.action_mode == "amplitude":
-            return power_of_amplitude(action, self.p_max)
-        return action if self.action_mode == "power" else self.model.channel.power_for(action, attack)
+        if self.action_mode == "q":
+            return self.model.channel.power_for(action, attack)
+        if self.levels is not None and self.action_mode == "level":
+            index = np.asarray(action).astype(int)
+            if (index != action).any():
+                raise checks.refusal("a level action", f"a whole number from 0 to {self.high}", action)
+            return self.levels[index]
+        power = power_of_amplitude(action, self.p_max) if self.action_mode == "amplitude" else action
+        return power if self.levels is None else self.model.channel.allowed(power)
 
-    def action(self, power: Array, attack: Array) -> Array:
+    def actions(self, power: Array, attack: Array) -> Array:
+        """The batch of actions that sends these powers, shaped and typed as the action space is."""
+        if self.levels is not None and self.action_mode == "level":
+            return self.levels.searchsorted(np.asarray(self.model.channel.allowed(power)))
         if self.action_mode == "amplitude":
-            return amplitude_of_power(power, self.p_max)
-        return power if self.action_mode == "power" else self.model.channel.drop_probability(power, attack)
+            power = amplitude_of_power(power, self.p_max)
+        elif self.action_mode == "q":
+            power = self.model.channel.drop_probability(power, attack)
+        return power.astype(np.float32)[:, None]
 
     def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
         """The first state of each lane: drawn, unless the reset options pick its error or its attack."""

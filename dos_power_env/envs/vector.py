@@ -47,7 +47,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         num_envs: int = 1,
         scenario: Any = None,
         *,
-        action_mode: str = "amplitude",
+        action_mode: str | None = None,
         history: int = 0,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -239,6 +239,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
         truncated = diverged.copy() if limit is None else diverged | (self._steps >= limit)
         info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
+        info["age"] = self._state.age.copy()
         return -cost, terminated, truncated, info
 
     def _final(self, ended: Array, info: dict[str, Array]) -> dict[str, Any]:

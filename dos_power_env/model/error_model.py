@@ -5,6 +5,8 @@
     e⁺ = (1 − δ) A e + w            the estimation error; δ = 1 if the packet is delivered, w ~ N(0, W)
     J  = E Σ γᵏ g_k                 the scheduling cost, from e₀ ~ N(0, X0)
 
+With γ = 1 and no horizon, J is the average of g_k per step in the long run.
+
 Lanes are independent copies of the problem, and run along the last axis: an error is [states, lanes] and a
 power is [lanes]. Without that axis the same methods serve one lane, at the speed of plain floats.
 """
@@ -23,6 +25,8 @@ from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
 from dos_power_env.model.attacks import Attack
 from dos_power_env.model.channels import Channel
 
+_AVERAGE_MEMORY = 50.0
+
 
 class State(NamedTuple):
     """Where each lane stands when its scheduler must choose a power."""
@@ -34,10 +38,10 @@ class State(NamedTuple):
     age: Lanes  # packets lost since the last delivery, or since the start
 
     @classmethod
-    def of(cls, error: Array, attack: Array, history: int = 0) -> State:
+    def of(cls, error: Array, attack: Array, history: int = 0, age: int = 0) -> State:
         """These errors and attacks, with nothing remembered."""
         zeros = np.zeros(len(attack), int)
-        return cls(error, attack, zeros, np.zeros((2, history, len(attack))), zeros)
+        return cls(error, attack, zeros, np.zeros((2, history, len(attack))), zeros + age)
 
     def take(self, lanes: Array) -> State:
         """The state of these lanes, given by index."""
@@ -65,6 +69,11 @@ class ErrorModel:
         return len(self.A)
 
     @property
+    def average(self) -> bool:
+        """Whether J is the long-run mean of the stage cost."""
+        return self.gamma == 1 and self.horizon is None
+
+    @property
     def duration(self) -> float:
         """J of a stage cost that is always 1."""
         return discounted_steps(self.gamma, self.horizon)
@@ -72,7 +81,7 @@ class ErrorModel:
     @property
     def start_weight(self) -> float:
         """The part of `duration` that belongs to step 0."""
-        return 1.0
+        return 0.0 if self.average else 1.0
 
     @property
     def later_weight(self) -> float:
@@ -81,8 +90,8 @@ class ErrorModel:
 
     @property
     def memory(self) -> float:
-        """About how many steps count towards J."""
-        return self.duration
+        """About how many steps count towards J, or towards the state in which an average is taken."""
+        return _AVERAGE_MEMORY if self.average else self.duration
 
     @property
     def fading(self) -> float:
@@ -164,7 +173,7 @@ def _powers_of_a(model: ErrorModel, exponents: tuple[int, ...], growth: float) -
 
 
 def discounted_steps(gamma: float, horizon: int | None) -> float:
-    """Σ γᵏ over the horizon."""
+    """Σ γᵏ over the horizon. An average cost counts as one step."""
     if gamma == 1:
         return float(horizon or 1)
     return (1 - gamma**horizon if horizon else 1) / (1 - gamma)

@@ -29,12 +29,14 @@ def plant_matrices(A: Any, B: Any) -> tuple[Array, Array]:
     return checks.frozen(A), checks.frozen(B)
 
 
-def checked_matrices(given: dict[str, Any]) -> dict[str, Array]:
+def checked_matrices(given: dict[str, Any], objective: str) -> dict[str, Array | None]:
     """Every matrix of a scenario, from those that the user gave."""
     is_papers_plant = "A" not in given or np.array_equal(checks.array("A", given["A"]), PAPER["A"])
     if is_papers_plant:
         given = PAPER | given
     A, B = plant_matrices(given["A"], given.get("B", 1))
+    if objective == "estimation" and "B" not in given:
+        given = given | {"B": (B := checks.frozen(np.zeros((len(A), 1))))}
     if missing := [name for name in PAPER if name not in given]:
         raise InputError(f"{' and '.join(missing)} must be given with an A other than the paper's")
     states, inputs = B.shape
@@ -49,4 +51,19 @@ def checked_matrices(given: dict[str, Any]) -> dict[str, Array]:
         "Q": Q,
         "R": checks.symmetric("R", given.get("R", 1), inputs, "input", definite=True),
         "Q_N": checks.symmetric("Q_N", given.get("Q_N", Q), states, "state"),
-    }
+    } | _measurement(given, states)
+
+
+def _measurement(given: dict[str, Any], states: int) -> dict[str, Array | None]:
+    """C and V. Either one alone means that the other is the identity, or zero."""
+    if "C" not in given and "V" not in given:
+        return {"C": None, "V": None}
+    C = stated = checks.array("C", given.get("C", 1))
+    if C.ndim == 0:
+        C = C * np.eye(states)
+    elif C.ndim == 1:
+        C = C[:, None] if states == 1 else C[None, :]
+    if C.ndim != 2 or C.shape[1] != states:
+        raise InputError(f"C must have {states} columns, one per state, got {checks.shape_of(stated)}")
+    checks.integer("the number of outputs (rows of C)", len(C), 1, checks.MAX_STATES)
+    return {"C": checks.frozen(C), "V": checks.symmetric("V", given.get("V", 0), len(C), "output")}

@@ -6,6 +6,21 @@ import numpy as np
 
 PAPER: dict[str, Any] = {"A": [[1.3, 0.0], [0.0, -1.1]], "B": [0.1, 0.1], "W": 0.001, "X0": 0.01}
 
+# REA1 of F. Leibfritz's COMPleib collection.
+_BATCH_REACTOR: dict[str, Any] = {
+    "A": [
+        [1.38, -0.2077, 6.715, -5.676],
+        [-0.5814, -4.29, 0, 0.675],
+        [1.067, 4.273, -6.654, 5.893],
+        [0.048, 4.273, 1.343, -2.104],
+    ],
+    "B": [[0, 0], [5.679, 0], [1.136, -3.146], [1.136, 0]],
+    "sampling_time": 0.1,
+    "W": 0.001,
+    "X0": 0.01,
+    "lam": 0.3,
+}
+
 
 def _cart_pole(cart: float, pole: float, half_length: float, gravity: float) -> dict[str, Any]:
     """A uniform rod on a frictionless cart, linearised upright; SI units.
@@ -25,20 +40,7 @@ def _cart_pole(cart: float, pole: float, half_length: float, gravity: float) -> 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "scalar": {"A": 1.2, "B": 1.0, "W": 0.01, "X0": 0.1, "lam": 0.3},
-    # REA1 of F. Leibfritz's COMPleib collection.
-    "batch-reactor": {
-        "A": [
-            [1.38, -0.2077, 6.715, -5.676],
-            [-0.5814, -4.29, 0, 0.675],
-            [1.067, 4.273, -6.654, 5.893],
-            [0.048, 4.273, 1.343, -2.104],
-        ],
-        "B": [[0, 0], [5.679, 0], [1.136, -3.146], [1.136, 0]],
-        "sampling_time": 0.1,
-        "W": 0.001,
-        "X0": 0.01,
-        "lam": 0.3,
-    },
+    "batch-reactor": _BATCH_REACTOR,
     # The masses and length of Gymnasium's CartPole.
     "cart-pole": {
         **_cart_pole(cart=1.0, pole=0.1, half_length=0.5, gravity=9.8),
@@ -50,4 +52,34 @@ PRESETS: dict[str, dict[str, Any]] = {
         "gamma": 0.98,
         "lam": 0.3,
     },
+    # The usual problem of the sensor-scheduling literature: a filter at the sensor, a few powers, an average.
+    "remote-estimation": {
+        "A": [[1.2, 0.3], [0.0, 0.8]],
+        "W": 1.0,
+        "X0": 1.0,
+        "C": [[1.0, 0.7]],
+        "V": 1.0,
+        "objective": "estimation",
+        "gamma": 1.0,
+        "lam": 10.0,
+        "power_levels": [0.0, 0.5, 2.0],
+    },
+    # Table I of J. Chakravorty, J. Subramanian and A. Mahajan, "Stochastic approximation based methods for
+    # computing the optimal thresholds in remote-state estimation with packet drops", ACC 2017, with no drops.
+    "random-walk": {
+        "A": 1.0,
+        "W": 1.0,
+        "X0": 0.0,
+        "objective": "estimation",
+        "lam": 100.0,
+        "power_levels": [0.0, 1.0],
+        "channel": {"kind": "table", "sinr": [0.0, 1.0], "drop": [1.0, 0.0]},
+        "attack": {"kind": "constant", "value": 0.0},
+    },
+    # With "paper", these are the tasks of the ladder. People publish figures on them, so they never change.
+    "power-levels": {"power_levels": [0.0, 0.25, 1.0, 3.0]},
+    "bursts": {"attack": {"kind": "markov", "levels": [0.0, 6.0], "transition": [[0.95, 0.05], [0.2, 0.8]]}},
+    "filtered-reactor": _BATCH_REACTOR | {"C": [[1, 0, 1, -1], [0, 1, 0, 0]], "V": 0.001},
+    "average-cost": {"gamma": 1.0},
+    "reactive-jammer": {"attack": {"kind": "reactive", "threshold": 0.1, "high": 6.0, "budget": 1.0}},
 }

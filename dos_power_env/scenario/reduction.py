@@ -1,12 +1,16 @@
 """From what a user says to the error model: the error's noise, the loss matrices and the cost's offset.
 
-The certainty-equivalence controller is optimal for any scheduler. Under it the total cost is
+For control, the certainty-equivalence controller is optimal for any scheduler. Under it the total cost is
 
     Ψ = E x₀ᵀP₀x₀ + Σ γᵏ⁺¹ tr(P_{k+1} W)        the cost of control with no estimation error
       + tr(Σ₀ X0) + Σ γᵏ⁺¹ tr(Σ_{k+1} W)        the cost of the error even if every packet arrives
       + J
 
 where J has the loss matrix M_k = γ AᵀΣ_{k+1}A. A finite horizon has Σ_T = 0: its last packet is useless.
+For estimation a packet counts in the step in which it is sent, so M = Q and Ψ = J.
+
+With a Kalman filter at the sensor, its estimate takes the place of x, and that estimate's noise the place of
+W. Ψ gains tr(Q P̄) at each step. An average cost is the same sums per step, in which the start has no share.
 """
 
 import warnings
@@ -16,10 +20,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError, ModelWarning, frozen
-from dos_power_env._lib.linalg import spectral_radius
-from dos_power_env.model import ErrorModel
+from dos_power_env._lib.linalg import covariance_root, spectral_radius
+from dos_power_env.model import ErrorModel, discounted_steps
+from dos_power_env.model.kalman import settled_filter
 from dos_power_env.model.plant import Plant
-from dos_power_env.model.riccati import Gains, Regulator, backward_gains, stationary_gains
+from dos_power_env.model.riccati import Gains, Regulator, backward_gains, require_detectable, stationary_gains
+
+OBJECTIVES = ("control", "estimation")
 
 
 class _Weights(NamedTuple):
@@ -34,18 +41,35 @@ class _Weights(NamedTuple):
 
 def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
     """The error model and the loop around it, from a scenario's validated fields."""
-    A, W, X0, mean, horizon = (fields[name] for name in ("A", "W", "X0", "x0_mean", "horizon"))
-    problem = Regulator(A, fields["B"], fields["Q"], fields["R"], fields["gamma"])
+    A, X0, mean, gamma, horizon = (fields[name] for name in ("A", "X0", "x0_mean", "gamma", "horizon"))
+    problem, controlled = (
+        Regulator(A, fields["B"], fields["Q"], fields["R"], gamma),
+        fields["objective"] == "control",
+    )
+    sensor = None if fields["C"] is None else settled_filter(A, fields["C"], fields["W"], fields["V"])
+    W = fields["W"] if sensor is None else frozen(sensor.noise)
+    start_weight = 0.0 if gamma == 1 and horizon is None else 1.0
     with np.errstate(all="ignore"):
-        weights = _stationary(problem, W) if horizon is None else _finite(problem, W, fields["Q_N"], horizon)
+        if not controlled:
+            weights = _estimation(problem, horizon)
+        elif horizon is None:
+            weights = _stationary(problem, W, discounted_steps(gamma, None) - start_weight)
+        else:
+            weights = _finite(problem, W, fields["Q_N"], horizon)
         P, root = weights.first.P, weights.first.root
-        control_cost = float(mean @ P @ mean + np.sum(P * X0)) + weights.noise_cost
-        offset = control_cost + _mean_square(root, X0) + weights.fresh_error_cost
+        control_cost = start_weight * float(mean @ P @ mean + np.sum(P * X0)) + weights.noise_cost
+        if sensor is not None:
+            final = gamma**horizon * fields["Q_N"] if controlled and horizon else 0
+            control_cost += float(
+                np.sum((discounted_steps(gamma, horizon) * problem.Q + final) * sensor.filtered)
+            )
+        offset = control_cost + start_weight * _mean_square(root, X0) + weights.fresh_error_cost
     if not np.isfinite(offset):
         raise InputError("the control cost overflows: rescale the states, or shorten the horizon")
-    unchanged = {name: fields[name] for name in ("gamma", "lam", "observe_attack", "channel", "attack")}
-    model = ErrorModel(A, W, X0, frozen(weights.loss), offset, horizon=horizon, **unchanged)
-    return model, Plant(A, problem.B, mean, frozen(P), frozen(root.T @ root), frozen(weights.L), control_cost)
+    unchanged = {name: fields[name] for name in ("lam", "observe_attack", "channel", "attack")}
+    model = ErrorModel(A, W, X0, frozen(weights.loss), offset, gamma, horizon=horizon, **unchanged)
+    gains = frozen(P), frozen(root.T @ root), frozen(weights.L)
+    return model, Plant(A, problem.B, mean, *gains, control_cost, controlled, sensor)
 
 
 def _mean_square(root: Array, covariance: Array) -> float:
@@ -53,7 +77,16 @@ def _mean_square(root: Array, covariance: Array) -> float:
     return float(np.sum(root @ covariance * root))
 
 
-def _stationary(problem: Regulator, W: Array) -> _Weights:
+def _estimation(problem: Regulator, horizon: int | None) -> _Weights:
+    if horizon is None:
+        require_detectable(problem.A, problem.Q, problem.gamma)
+    no_gain = np.zeros(problem.B.T.shape)
+    no_control = Gains(np.zeros_like(problem.A), no_gain, no_gain)
+    loss = covariance_root(problem.Q).T
+    return _Weights(no_control, no_gain[None], np.broadcast_to(loss, (horizon or 1, *loss.shape)), 0.0, 0.0)
+
+
+def _stationary(problem: Regulator, W: Array, later_weight: float) -> _Weights:
     A, gamma, gains = problem.A, problem.gamma, stationary_gains(problem)
     if (pole := spectral_radius(A - problem.B @ gains.L)) > 1 + 1e-9:
         warnings.warn(
@@ -62,13 +95,12 @@ def _stationary(problem: Regulator, W: Array) -> _Weights:
             ModelWarning,
             stacklevel=4,
         )
-    later_steps = gamma / (1 - gamma)
     return _Weights(
         first=gains,
         L=gains.L[None],
         loss=(gains.root @ (np.sqrt(gamma) * A))[None],
-        noise_cost=later_steps * float(np.sum(gains.P * W)),
-        fresh_error_cost=later_steps * _mean_square(gains.root, W),
+        noise_cost=later_weight * float(np.sum(gains.P * W)),
+        fresh_error_cost=later_weight * _mean_square(gains.root, W),
     )
 
 

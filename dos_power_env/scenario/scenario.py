@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dos_power_env._lib import checks
-from dos_power_env._lib.checks import Array, InputError
+from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.attacks import Attack, make_attack
 from dos_power_env.model.channels import Channel, Radio, make_channel
@@ -24,13 +25,19 @@ from dos_power_env.scenario.files.field_values import MATRICES
 from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS
 from dos_power_env.scenario.matrices import checked_matrices
 from dos_power_env.scenario.presets import PRESETS
-from dos_power_env.scenario.reduction import reduce_scenario
+from dos_power_env.scenario.reduction import OBJECTIVES, reduce_scenario
 from dos_power_env.scenario.state_space import in_discrete_time, state_space_fields
 
-_PAPERS_ALPHA = 3.0
+_PAPERS_ALPHA, _PAPERS_P_MAX = 3.0, 3.0
 # Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
 # state keeps its fingerprint, by which saved agents and runs know it.
-_OMITTED_DEFAULTS: dict[str, Any] = {"channel": {"kind": "qam"}}
+_OMITTED_DEFAULTS: dict[str, Any] = {
+    "channel": {"kind": "qam"},
+    "C": None,
+    "V": None,
+    "objective": "control",
+    "power_levels": None,
+}
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -48,7 +55,7 @@ class Scenario:
     Q, R, Q_N : array_like
         The weights on the state, the input and the final state. By default 1, 1 and `Q`.
     gamma : float
-        The discount γ.
+        The discount γ. With 1 and no horizon, costs are averages per step.
     lam : float
         λ, the cost of one unit of transmit power.
     alpha, noise_power, p_max : float
@@ -61,6 +68,13 @@ class Scenario:
         Whether the scheduler sees the attack before it sends.
     channel : dict or Channel
         The drop law, given like the attack. By default the paper's.
+    C, V : array_like, optional
+        The sensor measures y = C x + v with v ~ N(0, V), and sends the estimate of a settled Kalman filter.
+        `X0` is then the covariance of its first estimate. `V` alone means C = I, and `C` alone V = 0.
+    objective : {"control", "estimation"}
+        Estimation charges (x − x̂)ᵀQ(x − x̂) after each step's packet, has no controller, and needs no `B`.
+    power_levels : array_like, optional
+        The only powers that can be sent. `p_max` is then the largest.
     **unknown
         Refused, with a suggestion of the field that may be meant.
 
@@ -90,6 +104,10 @@ class Scenario:
     horizon: int | None
     observe_attack: bool
     channel: Channel
+    C: Array | None
+    V: Array | None
+    objective: str
+    power_levels: Array | None
 
     def __init__(
         self,
@@ -106,11 +124,15 @@ class Scenario:
         lam: float = 1.0,
         alpha: float = _PAPERS_ALPHA,
         noise_power: float = 1.0,
-        p_max: float = 3.0,
+        p_max: float = _PAPERS_P_MAX,
         attack: Any = None,
         horizon: int | None = None,
         observe_attack: bool = True,
         channel: Any = None,
+        C: ArrayLike | None = None,
+        V: ArrayLike | None = None,
+        objective: str = "control",
+        power_levels: ArrayLike | None = None,
         **unknown: Any,
     ) -> None:
         if "sampling_time" in unknown:
@@ -118,22 +140,22 @@ class Scenario:
         for name in unknown:
             checks.choice("Scenario field", name, FIELDS)
         given = {"A": A, "B": B, "W": W, "X0": X0, "x0_mean": x0_mean, "Q": Q, "R": R, "Q_N": Q_N}
-        given = {name: value for name, value in given.items() if value is not None}
+        given = {name: value for name, value in (given | {"C": C, "V": V}).items() if value is not None}
         # The class is frozen, so its attributes are set through vars().
         vars(self).update(
-            checked_matrices(given),
+            checked_matrices(given, checks.choice("objective", objective, OBJECTIVES)),
+            objective=objective,
             gamma=checks.number("gamma", gamma, above=0, most=1),
             lam=checks.number("lam", lam, above=0),
             alpha=checks.number("alpha", alpha, above=0),
             noise_power=checks.number("noise_power", noise_power, above=0),
-            p_max=checks.number("p_max", p_max, above=0),
+            **_power_limits(p_max, power_levels),
             attack=make_attack(DEFAULT_PARTS["attack"] if attack is None else attack),
             horizon=None if horizon is None else checks.integer("horizon", horizon, 1, checks.MAX_HORIZON),
             observe_attack=checks.flag("observe_attack", observe_attack),
         )
-        if self.horizon is None and self.gamma == 1:
-            raise InputError("gamma must be below 1 unless a horizon is given, got gamma = 1 and no horizon")
-        checks.integer("horizon × states × inputs", (self.horizon or 1) * self.B.size, 1, checks.MAX_ENTRIES)
+        weights = self.B.size if objective == "control" else self.A.size
+        checks.integer("horizon × states × inputs", (self.horizon or 1) * weights, 1, checks.MAX_ENTRIES)
         vars(self).update(channel=self._attached(channel), _given=frozenset(given))
         vars(self)["_model"], vars(self)["_plant"] = reduce_scenario(vars(self))
 
@@ -143,7 +165,7 @@ class Scenario:
             raise InputError(
                 f"alpha belongs to the qam channel, and a {channel.kind} channel would ignore it"
             )
-        return channel.attached_to(Radio(self.alpha, self.noise_power, self.p_max))
+        return channel.attached_to(Radio(self.alpha, self.noise_power, self.p_max, self.power_levels))
 
     @classmethod
     def load(cls, source: Scenario | str | os.PathLike[str] | None = None, /, **changes: Any) -> Scenario:
@@ -184,8 +206,8 @@ class Scenario:
         Parameters
         ----------
         system : StateSpace
-            Its `C` and `D` are not used. If python-control's `dt` is None, set it to 0 for continuous
-            time or to True for discrete time.
+            Its `C` is used only on request, with `C=system.C`, and its `D` never. If python-control's `dt`
+            is None, set it to 0 for continuous time or to True for discrete time.
         sampling_time : float, optional
             Needed if the system is in continuous time.
         **fields
@@ -195,6 +217,13 @@ class Scenario:
         -------
         Scenario
         """
+        if fields.get("C") is True:
+            fields["C"] = system.C
+        if "V" in fields and "C" not in fields:
+            text = (
+                "V alone means that the sensor measures every state. For the system's own C, pass C=system.C"
+            )
+            warnings.warn(text, ModelWarning, stacklevel=2)
         return cls.load(**state_space_fields(system), sampling_time=sampling_time, **fields)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -227,7 +256,10 @@ class Scenario:
         """
         defaulted = set(MATRICES) - vars(self)["_given"]
         kept = {name: getattr(self, name) for name in FIELDS if name not in defaulted}
-        return Scenario(**scenario_file.merge(kept, changes))
+        replaced = Scenario(**scenario_file.merge(kept, changes))
+        if changes.get("p_max", replaced.p_max) != replaced.p_max:
+            raise InputError("with power_levels, p_max is the largest level: change the levels in its place")
+        return replaced
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the scenario in plain JSON values.
@@ -280,7 +312,9 @@ class Scenario:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, **{name: checks.frozen(state[name]) for name in MATRICES})
+        vars(self).update(
+            state, **{name: checks.frozen(x) for name, x in state.items() if isinstance(x, np.ndarray)}
+        )
 
     def __repr__(self) -> str:
         return (
@@ -290,6 +324,19 @@ class Scenario:
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:
+    p_max = checks.number("p_max", p_max, above=0)
+    if power_levels is None:
+        return {"p_max": p_max, "power_levels": None}
+    levels = checks.powers("power_levels", power_levels)
+    checks.integer("the number of power_levels", len(levels), 2, checks.MAX_POWER_LEVELS)
+    if (np.diff(levels) <= 0).any():
+        raise checks.refusal("power_levels", "in ascending order, each once", power_levels)
+    if p_max not in (_PAPERS_P_MAX, levels[-1]):
+        raise InputError(f"with power_levels, p_max is the largest level, {levels[-1]:g}, got {p_max:g}")
+    return {"p_max": float(levels[-1]), "power_levels": levels}
 
 
 def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:

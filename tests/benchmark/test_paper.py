@@ -15,8 +15,8 @@ from dos_power_env import Scenario
 def test_the_trials_are_those_of_simulate(lam, law):
     s, trials = Scenario(lam=lam, attack=data.LAWS[law]), Trials(50, seed=3)
     weight, discounts = CEController(s).Sigma, s.gamma ** np.arange(100)
-    for name, build in BASELINES.items():
-        policy = build(s)
+    for name in data.POLICIES:
+        policy = BASELINES[name](s)
         run = simulate(s, policy, episodes=50, seed=3)
         e = (run.state - run.estimate)[:, :-1]
         sums = trials.sums(s, tabulated(s, name, policy), weight, s.gamma)

@@ -55,6 +55,8 @@ class Cost:
         How many episodes were run, and how many of them left the observation box and were cut short.
     ordinary : Estimate or None
         Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
+    average : bool
+        Whether the costs are averages per step, as they are with γ = 1 and no horizon.
     """
 
     value: float
@@ -70,6 +72,7 @@ class Cost:
     episodes: int | None = None
     diverged: int | None = None
     ordinary: Estimate | None = None
+    average: bool = False
     # J on each grid. Two costs share most of their discretisation error, and it cancels in their ratio.
     by_grid: tuple[float, ...] = field(default=(), repr=False, compare=False)
 
@@ -78,7 +81,9 @@ class Cost:
 
     def _text(self) -> str:
         remarks = f"{self.method}; {self.note}" if self.note else self.method
-        text = f"{self.value:.7g} ± {self.error:.2g} ({remarks})"
+        text = (
+            f"{self.value:.7g} ± {self.error:.2g}{' on average per step' if self.average else ''} ({remarks})"
+        )
         if self.ordinary is not None:
             text += f"; over ordinary episodes, {self.ordinary.value:.4g} ± {self.ordinary.error:.2g}"
         if self.gap is None or not math.isfinite(self.gap.value):
@@ -112,7 +117,9 @@ class Sums(NamedTuple):
 def make_cost(model: ErrorModel, sums: Sums, error: float, method: str, note: str = "") -> Cost:
     value = float(sums.cost)
     mean_power, drop_rate = float(sums.power / model.duration), float(sums.drops / model.duration)
-    return Cost(value, float(error), method, value + model.offset, mean_power, drop_rate, note)
+    return Cost(
+        value, float(error), method, value + model.offset, mean_power, drop_rate, note, average=model.average
+    )
 
 
 def infinite_cost(method: str, error: float = 0.0, note: str = "") -> Cost:

@@ -51,7 +51,11 @@ class Grid:
         # Dear power sets the two scales far apart, and splines on too few nodes between them oscillate.
         span = float(np.arcsinh(self._reach / finest).max())
         count = 2 * round((count - 1) / 2 * np.clip(span / _USUAL_SPAN, 1, 2.5)) + 1
-        self._shape = (count, count) if len(usual) == 2 else (4 * count + 1,)
+        self._shape = (
+            (count, count)
+            if len(usual) == 2
+            else (4 * count + 1 if model.channel.smooth else 12 * count + 1,)
+        )
 
         axes = [_sinh_nodes(h, reach, self._shape[0]) for h, reach in zip(finest, self._reach, strict=True)]
         splines = [make_interp_spline(x, np.eye(len(x))) for x in axes]

@@ -2,9 +2,11 @@
 
 A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
 One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
-the last h steps, newest first, and zeros before the first step.
+the last h steps, newest first, and zeros before the first step. A policy with a parameter named `age` gets
+the number of packets lost since the last delivery, and one with `attack_state` what the attack remembers.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -26,12 +28,19 @@ class Scheduler:
         history = getattr(policy, "history", 0)
         self.history = history if isinstance(history, int) else 0
         self.ignores_error = _ignores_error(policy)
+        self.asks_for = _extra_parameters(policy, 4 if self.history else 3)
+        self.was_rounded = False  # whether it has asked for a power between two levels
+
+    @property
+    def remembers(self) -> bool:
+        """Whether its power depends on more than the error, the attack and the step."""
+        return bool(self.history or self.asks_for)
 
     def send(self, state: State, step: int) -> Array:
         """The power in each lane."""
         arguments = self._arguments(state, step)
         try:
-            answer = self.policy(*arguments)
+            answer = self.policy(*arguments, **{name: getattr(state, name).copy() for name in self.asks_for})
         except TypeError as error:
             raised_inside_policy = error.__traceback__ and error.__traceback__.tb_next
             if raised_inside_policy:
@@ -40,11 +49,19 @@ class Scheduler:
                 f"a policy must take (e, a, step), and then past if it has a history: {error}. "
                 "For a function of the observation, use rollout_cost(env, agent)"
             ) from None
-        return _checked_powers(answer, state, step).clip(0, self.model.channel.radio.p_max)
+        asked, channel = _checked_powers(answer, state, step), self.model.channel
+        power = channel.allowed(asked)
+        if channel.radio.levels is not None and not self.was_rounded:
+            self.was_rounded = not np.allclose(power, asked.clip(channel.p_min, channel.radio.p_max))
+        return power
 
     def send_at(self, error: Array, attack: Array, step: int) -> Array:
-        """The power at these errors and attacks, with nothing in the history."""
-        return self.send(State.of(error, attack, self.history), step)
+        """The power at these errors and attacks, with nothing in the history and no delivery yet."""
+        state = State.of(error, attack, self.history, age=step)
+        if "attack_state" in self.asks_for:
+            _, first = self.model.attack.start(np.zeros(1))
+            state = state._replace(attack_state=np.repeat(first, len(attack)))
+        return self.send(state, step)
 
     def mean_response(self, chain: Chain, error: Array, step: int) -> tuple[Array, Array]:
         """The mean power and the mean drop probability at each error: two arrays [modes, lanes]."""
@@ -68,6 +85,15 @@ class Scheduler:
             attack[:] = past[..., 0] = self.model.attack.mean
         arguments = [state.error.T.copy(order="F"), attack, step]
         return [*arguments, past] if self.history else arguments
+
+
+def _extra_parameters(policy: Policy, positional: int) -> list[str]:
+    """Which of `age` and `attack_state` the policy needs. One with a default is the policy's own business."""
+    try:
+        later = list(inspect.signature(getattr(policy, "forward", policy)).parameters.values())[positional:]
+    except (TypeError, ValueError):
+        return []
+    return [p.name for p in later if p.name in ("age", "attack_state") and p.default is p.empty]
 
 
 def _ignores_error(policy: Policy) -> bool:

@@ -20,6 +20,7 @@ from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.importance import Importance
+from dos_power_baselines.evaluation.window import Window
 from dos_power_env.model import gaussian
 
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
@@ -34,6 +35,7 @@ class EpisodeSums(NamedTuple):
     drops: Array
     mass: Array  # of the number 1, whose expected sum is known
     excess: Array  # of the answer key's excess cost, if there is a key
+    drift: Array  # for an average cost, the second half of the window minus the first
 
 
 class Episodes:
@@ -47,9 +49,11 @@ class Episodes:
         lanes: int,
         offsets: Array | None,
         seed: list[int],
+        window: Window | None,
     ) -> None:
         self.scheduler, self.importance, self.key, self.lanes = scheduler, importance, key, lanes
         self.model = model = scheduler.model
+        self.window, self.last_step = window, (window.steps if window else model.horizon or 0) - 1
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
         self.inner = np.random.default_rng([*seed, 2])  # for the answer key; common too
@@ -69,7 +73,7 @@ class Episodes:
 
         self.sums = EpisodeSums(*np.zeros((len(EpisodeSums._fields), lanes)))
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
-        self.work = 0
+        self.mass_so_far, self.work = np.zeros(lanes), 0
         attack_ignores_policy = model.attack.chain() or model.attack.replayed_powers() is not None
         self.parents_differ = scheduler.history > 0 or not attack_ignores_policy or bool(importance.modes)
 
@@ -78,7 +82,7 @@ class Episodes:
         step = 0
         while self.episode.size:
             power, q = self._charge(step)
-            if step + 1 == self.model.horizon:
+            if step == self.last_step:
                 break
             self._split(power, q, step)
             step += 1
@@ -93,13 +97,18 @@ class Episodes:
         """Ask for each branch's power, and add this step to the sums."""
         power = self.scheduler.send(self.state, step)
         q, cost = self.model.stage(self.state, power, step)
+        self.mass_so_far += self._per_episode(self.weight)
+        self.work += self.episode.size + self.lanes // 8
+        share, side = (self.window.weights[step], self.window.sides[step]) if self.window else (1.0, 0.0)
+        if not share:
+            return power, q
         excess: Array = np.zeros(1)
         if self.key is not None:
             noise = self.key.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
             excess = self.key.excess(self.state, power, step, noise)
-        for total, values in zip(self.sums, (cost, power, q, np.ones(1), excess), strict=True):
-            total += self._per_episode(self.weight * values)
-        self.work += self.episode.size + self.lanes // 8
+        for total, values in zip(self.sums, (cost, power, q, np.ones(1), excess, side * cost), strict=True):
+            if values.any():
+                total += share * self._per_episode(self.weight * values)
         return power, q
 
     def _split(self, power: Array, q: Array, step: int) -> None:
@@ -147,7 +156,7 @@ class Episodes:
     def _play_roulette(self, step: int) -> bool:
         """End unimportant branches at random. False if those that are left have overflowed."""
         sizes = self.importance.sizes(self.state.error)
-        threshold = _ROULETTE / math.sqrt(self.model.duration)
+        threshold = _ROULETTE / math.sqrt(self.model.memory)
         survival = np.minimum(self._shares(sizes, step) / threshold, 1)
         kept = np.flatnonzero(self.dice.random(self.episode.size) < survival)
         self.state, self.episode = self.state.take(kept), self.episode[kept]
@@ -158,7 +167,7 @@ class Episodes:
         """A branch matters by its share of the episode's mass, of its error so far, or of the cost ahead."""
         self.exposure += [self._per_episode(self.weight * size) for size in sizes]
         near_size, near_exposure = sizes[0], self.exposure[0]
-        shares = self.weight * (1 + near_size * (self.sums.mass / (near_exposure + 1e-300))[self.episode])
+        shares = self.weight * (1 + near_size * (self.mass_so_far / (near_exposure + 1e-300))[self.episode])
         if self.importance.outlook:
             prospects = self.weight * self.importance.prospects(sizes, self.state, self.episode, step)
             for ahead, so_far in zip(prospects, self.exposure, strict=True):

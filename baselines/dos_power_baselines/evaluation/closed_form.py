@@ -79,7 +79,7 @@ class _Moments:
     def stationary_cost(self) -> float:
         model, space = self.model, self.space
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
-        if growth_per_loss(model) * persistence(self.chain, self.q) >= 1:
+        if growth_per_loss(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf
         source = self.law * (model.start_weight * space.X0 + model.later_weight * space.W)
         if self.chain.modes > 1:

@@ -26,15 +26,24 @@ class Step(NamedTuple):
 
 
 def run_episodes(
-    scheduler: Scheduler, lanes: int, steps: int, rng: np.random.Generator, lose_all: bool = False
+    scheduler: Scheduler,
+    lanes: int,
+    steps: int,
+    rng: np.random.Generator,
+    lose_all: bool = False,
+    noises: Array | None = None,
 ) -> Iterator[Step]:
-    """The random numbers drawn do not depend on the policy. With `lose_all`, no packet arrives."""
+    """The random numbers drawn do not depend on the policy. With `lose_all`, no packet arrives.
+
+    `noises` gives the error's noise at every step, where the caller has made it.
+    """
     model = scheduler.model
     state = model.draw_start(rng, lanes, scheduler.history)
     for step in range(steps):
         power = scheduler.send(state, step)
         q, cost = model.stage(state, power, step)
-        noise, (channel_draws, attack_draws) = gaussian(rng, model.noise_root, lanes), rng.random((2, lanes))
+        noise = gaussian(rng, model.noise_root, lanes) if noises is None else noises[step]
+        channel_draws, attack_draws = rng.random((2, lanes))
         lost = np.ones(lanes, bool) if lose_all else channel_draws < q
         following = model.advance(state, power, lost, noise, attack_draws)
         following.error.clip(-LARGEST, LARGEST, out=following.error)

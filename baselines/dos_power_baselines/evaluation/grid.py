@@ -140,6 +140,14 @@ def iterate_on_grids(
     return replace(cost, by_grid=tuple(float(result.sums.cost) for result in results)), finest
 
 
+def iterate_on_finest_grid(model: ErrorModel, rule_for: Callable[[Grid, int], Rule]) -> GridResult:
+    """For a search, which needs many results and no errors. There must be no horizon."""
+    (grid_nodes, attack_nodes), *_ = _RESOLUTIONS
+    grid = grid_for(model, grid_nodes)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _Iteration(model, grid, rule_for(grid, attack_nodes)).fixed_point(5_000)
+
+
 def grid_cost(scheduler: Scheduler, limit: int) -> Cost:
     """The cost of a policy. With no horizon, it must not depend on the step."""
     model = scheduler.model

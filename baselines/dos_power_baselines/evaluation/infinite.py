@@ -34,18 +34,18 @@ _SHOWN_STATES = 6
 
 def diverges(scheduler: Scheduler) -> bool:
     model, growth = scheduler.model, growth_per_loss(scheduler.model)
-    if model.horizon is not None or growth < 1:
+    if model.horizon is not None or growth < 1 - 1e-12:
         return False
     if not enough_power(model):
         return True
-    if model.attack.chain() is None or scheduler.history:
+    if model.attack.chain() is None or scheduler.remembers:
         log_rates = _sampled_log_rates(scheduler)
-        return log_rates.mean() - 3 * log_rates.std() / math.sqrt(len(log_rates)) >= -math.log(growth)
+        return log_rates.mean() - 3 * log_rates.std() / math.sqrt(len(log_rates)) >= -math.log(growth) - 1e-12
     q = _persistence(scheduler, law_for_policies(model, 12))
     near_the_limit = growth * (q + _COARSE) >= 1
     if near_the_limit and not has_few_levels(model) and law_of(model).levels.size <= _FINE_NODES:
         q = _persistence(scheduler, law_of(model))
-    return growth * q >= 1
+    return growth * q >= 1 - 1e-12
 
 
 def why_infinite(scheduler: Scheduler) -> str:
@@ -99,7 +99,7 @@ def far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Itera
         high_power_of_a = high_power_of_a @ high_power_of_a
         high_power_of_a /= np.linalg.norm(high_power_of_a) + 1e-300
     direction = gaussian(rng, high_power_of_a, lanes)
-    ordinary, size, late = ordinary_root(model), _FAR * error_reach(model), int(20 * model.duration)
+    ordinary, size, late = ordinary_root(model), _FAR * error_reach(model), int(20 * model.memory)
     for k in range(_WARM_UP + _STEPS):
         direction = space.A @ direction
         direction /= np.linalg.norm(direction, axis=0) + 1e-300
@@ -129,7 +129,7 @@ def _sampled_log_rates(scheduler: Scheduler) -> Array:
     spaced, no_noise = (np.arange(_LANES) + 0.5) / _LANES, np.zeros((model.states, _LANES))
     state, drops = _with_every_level(model, model.start(no_noise, spaced, scheduler.history)), []
     for step, error in far_errors(model, _LANES if replayed else 1, rng):
-        state = state._replace(error=error + no_noise)
+        state = state._replace(error=error + no_noise, age=np.full(_LANES, step))
         power = scheduler.send(state, step)
         q = model.channel.drop_probability(power, state.attack) + 1e-200
         drops.append(q)

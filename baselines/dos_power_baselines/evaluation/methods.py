@@ -24,6 +24,8 @@ def cost_without_sampling(scheduler: Scheduler, method: str) -> Cost | None:
     """The cost by the closed form, the growth rate or the grid. None leaves it to Monte Carlo."""
     model = scheduler.model
     known_law = model.attack.chain() is not None
+    if method in ("auto", "closed-form") and (own := _own_cost(scheduler)) is not None:
+        return own
     record = model.attack.replayed_powers()
     if method in ("auto", "closed-form") and scheduler.ignores_error and (known_law or record is not None):
         cost = closed_form_cost(scheduler) if record is None else replay_cost(scheduler, record)
@@ -45,6 +47,12 @@ def cost_without_sampling(scheduler: Scheduler, method: str) -> Cost | None:
     if method == "auto" and grid_applies and (model.horizon or 0) <= _GRID_HORIZON:
         return _accurate_grid_cost(scheduler)
     return None
+
+
+def _own_cost(scheduler: Scheduler) -> Cost | None:
+    """A baseline that was solved in closed form knows its cost, on the model that it was solved for."""
+    rule = vars(type(scheduler.policy)).get("closed_form_cost_on")
+    return rule(scheduler.policy, scheduler.model) if rule else None
 
 
 def _accurate_grid_cost(scheduler: Scheduler) -> Cost | None:

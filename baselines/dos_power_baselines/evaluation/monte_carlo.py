@@ -18,12 +18,14 @@ from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.branches import Episodes, EpisodeSums
 from dos_power_baselines.evaluation.importance import Importance, offset_law
+from dos_power_baselines.evaluation.window import UNSETTLED, Window, still_drifts, windows
 from dos_power_env.model import ErrorModel
 
 _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
 # A gap must also be known to this share of itself, plus a floor.
 _GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.01, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
+_SHARED_BUDGETS = 3  # more policies than this share that many budgets
 _ENTRIES = 100  # into each mode of the attack, before the interval is believed
 
 
@@ -40,37 +42,56 @@ def monte_carlo(
     With an answer key, each policy's regret is summed too, and gives the cost where it is the more exact.
     """
     model = schedulers[0].model
-    lanes = int(
-        np.clip(20_000 / model.duration / effort(model.states) / (key.effort if key else 1), 128, 2_048)
-    )
-    importances = [Importance(scheduler) for scheduler in schedulers]
-    offsets = offset_law(importances)
-    keys = [key if key is not None and key.can_score(scheduler.model) else None for scheduler in schedulers]
-    batches: list[list[EpisodeSums]] = [[] for _ in schedulers]
-    done, work = 0, 0.0
-    for number in itertools.count():
-        size = lanes if episodes is None else min(lanes, episodes - done)
-        batch_seed, baseline = [seed, 3, number], np.zeros(size)
+    sampler = _Sampler(schedulers, seed, key)
+    if not model.average:
+        return sampler.sample(episodes, None)
+    for window in windows():
+        trial = sampler.batch(0, min(sampler.lanes, episodes or sampler.lanes), window)
+        if not any(still_drifts(sums.cost, sums.drift) for sums in trial):
+            break
+    return sampler.sample(episodes, window)
+
+
+class _Sampler:
+    def __init__(self, schedulers: Sequence[Scheduler], seed: int, key: AnswerKey | None) -> None:
+        self.schedulers, self.seed, self.key, self.model = schedulers, seed, key, schedulers[0].model
+        self.keys = [key if key and key.can_score(scheduler.model) else None for scheduler in schedulers]
+        self.importances = [Importance(scheduler) for scheduler in schedulers]
+        self.offsets = offset_law(self.importances)
+        self.effort = effort(self.model.states)
+        self.lanes = int(
+            np.clip(20_000 / self.model.memory / self.effort / (key.effort if key else 1), 128, 2_048)
+        )
+        self.work = 0.0
+
+    def batch(self, number: int, lanes: int, window: Window | None) -> list[EpisodeSums]:
+        """One batch of episodes for every policy, on common random numbers."""
+        key, common = self.key, (lanes, self.offsets, [self.seed, 3, number], window)
+        baseline = np.zeros(lanes)
         if key is not None and not key.exact:
-            baseline = (
-                Episodes(key.scheduler, Importance(key.scheduler), key, size, offsets, batch_seed)
-                .run()
-                .excess
-            )
-        for scheduler, importance, own_key, results in zip(
-            schedulers, importances, keys, batches, strict=True
-        ):
-            batch = Episodes(scheduler, importance, own_key, size, offsets, batch_seed)
-            sums = batch.run()
+            baseline = Episodes(key.scheduler, Importance(key.scheduler), key, *common).run().excess
+        results = []
+        for scheduler, importance, own_key in zip(self.schedulers, self.importances, self.keys, strict=True):
+            episodes = Episodes(scheduler, importance, own_key, *common)
+            sums = episodes.run()
             results.append(sums._replace(excess=sums.excess - baseline))
-            work += batch.work * effort(model.states) * (own_key.effort if own_key else 1) / len(schedulers)
-        done += size
-        if episodes in (None, done):
-            totals = [EpisodeSums(*np.hstack(results)) for results in batches]
-            samples = [_summary(*parts) for parts in zip(totals, importances, keys, strict=True)]
-            if episodes or work > _BUDGET or all(_settled(sample.cost) for sample in samples):
-                break
-    return samples
+            self.work += episodes.work * self.effort * (own_key.effort if own_key else 1)
+        return results
+
+    def sample(self, episodes: int | None, window: Window | None) -> list[Sample]:
+        batches, done, budget = [], 0, _BUDGET * min(len(self.schedulers), _SHARED_BUDGETS)
+        for number in itertools.count():
+            lanes = self.lanes if episodes is None else min(self.lanes, episodes - done)
+            batches.append(self.batch(number, lanes, window))
+            done += lanes
+            if episodes in (None, done):
+                totals = [EpisodeSums(*np.hstack(results)) for results in zip(*batches, strict=True)]
+                samples = [
+                    _summary(*parts) for parts in zip(totals, self.importances, self.keys, strict=True)
+                ]
+                if episodes or self.work > budget or all(_settled(sample.cost) for sample in samples):
+                    break
+        return samples
 
 
 def _settled(cost: Cost) -> bool:
@@ -99,6 +120,8 @@ def _summary(sums: EpisodeSums, importance: Importance, key: AnswerKey | None) -
             cost, costs = key.cost_from_excess(cost, mean_with_error(excess)), key.cost.value + excess
     scatter_is_rounding = mean_with_error(costs).error <= 1e-6 * cost.value
     note = "" if scatter_is_rounding else _doubt(importance, costs)
+    if still_drifts(sums.cost, sums.drift):
+        note = UNSETTLED
     return Sample(replace(cost, note=note, episodes=len(costs)), costs)
 
 
@@ -124,5 +147,5 @@ def _rarest_entries(model: ErrorModel) -> float:
     """How often, discounted, an episode enters the rarest mode of a Markov attack."""
     if (chain := model.attack.chain()) is None:
         return math.inf
-    entries = chain.stationary * (1 + model.duration * (1 - np.diag(chain.transition)))
+    entries = chain.stationary * (1 + model.memory * (1 - np.diag(chain.transition)))
     return float(entries[entries > 0].min())

@@ -19,8 +19,10 @@ _JUMP = 1e-3  # as a share of the largest amplitude √p met
 
 def grid_obstacle(scheduler: Scheduler) -> str | None:
     """What keeps this policy off the grid, if anything."""
-    if scheduler.history:
-        return "has a history"
+    if scheduler.remembers:
+        return "has a history" if scheduler.history else f"reads the {scheduler.asks_for[0]}"
+    if scheduler.model.channel.radio.levels is not None and not scheduler.ignores_error:
+        return "has jumps between the power levels"
     model, rng = scheduler.model, np.random.default_rng(0)
     edge = REACH * error_reach(model)
     rays, other_rays = (gaussian(rng, ordinary_root(model), _LANES) for _ in range(2))
@@ -47,7 +49,7 @@ def grid_obstacle(scheduler: Scheduler) -> str | None:
 def _varies(scheduler: Scheduler, error: Array, attack: Array) -> bool:
     """Whether one question gets several answers. With no horizon, it is asked at every step that matters."""
     model, first = scheduler.model, scheduler.send_at(error, attack, 0)
-    steps = [0] * 8 if model.horizon else range(min(int(20 * model.duration) + 64, 20_000))
+    steps = [0] * 8 if model.horizon else range(min(int(20 * model.memory) + 64, 20_000))
     return not all(np.allclose(scheduler.send_at(error, attack, k), first, rtol=1e-9, atol=0) for k in steps)
 
 

@@ -88,7 +88,11 @@ def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
             total[age.starts] = np.logaddexp(total[age.starts], age.log_weights + log_loss)
     log_discount = math.log(model.fading)
     following = np.roll(looped_series(np.full(len(q), log_discount), log_later), -1)
-    return np.logaddexp(log_first, log_discount + following)
+    return (
+        following - math.log(model.memory)
+        if model.average
+        else np.logaddexp(log_first, log_discount + following)
+    )
 
 
 def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:

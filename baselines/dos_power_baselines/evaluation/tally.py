@@ -10,6 +10,7 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, Estimate, Sums, make_cost
 from dos_power_baselines.core.intervals import HEAVY_TAIL, has_heavy_tail, mean_with_error
 from dos_power_baselines.core.key import AnswerKey
+from dos_power_baselines.evaluation.window import UNSETTLED, Window, still_drifts
 from dos_power_env.model import ErrorModel, State
 from dos_power_env.model.steps import Steps, joined
 
@@ -26,6 +27,7 @@ class Totals(NamedTuple):
     drops: Array
     mass: Array  # of the number 1; short of the duration if the episode diverged
     excess: Array
+    drift: Array  # for an average cost, the second half of the window minus the first
 
 
 def step_weights(model: ErrorModel) -> Array:
@@ -41,8 +43,12 @@ def step_weights(model: ErrorModel) -> Array:
 class Tally:
     """Takes steps whose `lane` is the number of their episode. Each episode's steps must come in order."""
 
-    def __init__(self, model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int) -> None:
-        self.model, self.key, self.weights = model, key, step_weights(model)
+    def __init__(
+        self, model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, window: Window | None
+    ) -> None:
+        self.model, self.key = model, key
+        self.weights = window.weights if window else step_weights(model)
+        self._sides = window.sides if window else np.zeros_like(self.weights)
         self._totals = Totals(*np.zeros((len(Totals._fields), episodes)))
         self._diverged = 0
         self._buffer: list[Steps] = []
@@ -69,7 +75,9 @@ class Tally:
         """One step of several episodes."""
         q, cost = self.model.stage(steps.state, steps.power, step)
         excess = 0.0 if self.key is None else self._excess(self.key, steps, step)
-        for total, values in zip(self._totals, (cost, steps.power, q, 1.0, excess), strict=True):
+        for total, values in zip(
+            self._totals, (cost, steps.power, q, 1.0, excess, self._sides[step] * cost), strict=True
+        ):
             total[steps.lane] += self.weights[step] * values
 
     def _excess(self, key: AnswerKey, steps: Steps, step: int) -> Array:
@@ -89,11 +97,17 @@ class Tally:
         self._flush()
         return self._totals
 
+    def still_drifts(self) -> bool:
+        totals = self.sums()
+        return not self._diverged and still_drifts(totals.cost, totals.drift)
+
     def cost(self, doubts: list[str]) -> Cost:
         """The mean over the episodes. `doubts` are notes from elsewhere."""
         model, key, totals = self.model, self.key, self.sums()
         episodes, samples = len(totals.cost), totals.cost
-        power, drops = (model.duration * x.sum() / totals.mass.sum() for x in (totals.power, totals.drops))
+        power, drops = (
+            model.duration * x.sum() / (totals.mass.sum() or math.nan) for x in (totals.power, totals.drops)
+        )
         value, error = mean_with_error(samples)
         cost = make_cost(model, Sums(value, power, drops), error + _TAIL * value, "returns")
         if key is not None:
@@ -104,6 +118,8 @@ class Tally:
         if self._diverged:
             count = f"{self._diverged:,} of {episodes:,} episodes diverged"
             notes.insert(0, f"{count} and were cut short, so the true cost is higher, and may be infinite")
+        elif self.still_drifts():
+            notes.append(UNSETTLED)
         elif not doubts and error > 1e-6 * cost.value and has_heavy_tail(samples):
             notes.append(HEAVY_TAIL)
         return replace(cost, note="; ".join(notes), episodes=episodes, diverged=self._diverged)

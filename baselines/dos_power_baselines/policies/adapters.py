@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.scheduler import Policy, Scheduler
@@ -39,7 +40,7 @@ def _is_memory(state: Any) -> bool:
 
 
 def from_predictor(
-    scenario: Scenario, model: Any, *, action_mode: str = "amplitude", history: int = 0
+    scenario: Scenario, model: Any, *, action_mode: str | None = None, history: int = 0
 ) -> Policy:
     """Turn an object with `predict` into a policy.
 
@@ -57,6 +58,8 @@ def from_predictor(
     callable
         A policy `(e, a, step) -> power`.
     """
+    if action_mode is None and isinstance(getattr(model, "action_space", None), Box):
+        action_mode = "amplitude"
     interface = Interface(Scenario.load(scenario).error_model, action_mode, history)
     features = Features.of(interface.model, interface.history)
     require_plain_training(model, interface, features.space)
@@ -89,12 +92,11 @@ class _Predictor:
         for step in np.unique(steps):
             lanes = np.flatnonzero(steps == step)
             power[lanes] = self._scheduler.send(seen.take(lanes), int(step))
-        return self._interface.action(power, seen.attack).astype(np.float32).reshape(
-            *shape[:-1], 1
-        ), next_state
+        actions = self._interface.actions(power, seen.attack)
+        return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 
 
-def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str = "amplitude") -> _Predictor:
+def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str | None = None) -> _Predictor:
     """Let a policy act in the environment.
 
     Parameters
@@ -111,4 +113,9 @@ def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str = "ampl
         Its `predict` maps observations to actions, as a Stable-Baselines3 model's does.
     """
     scheduler = Scheduler(Scenario.load(scenario).error_model, policy)
+    if scheduler.asks_for:
+        raise InputError(
+            f"this policy reads the {scheduler.asks_for[0]}, which is not in the observation. "
+            "Pass it to rollout_cost, expected_cost or simulate as it is"
+        )
     return _Predictor(Interface(scheduler.model, action_mode, scheduler.history), scheduler)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, checks
+from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_env import Scenario
 
 
@@ -27,6 +27,8 @@ class CEController:
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        if not scenario.plant.controlled:
+            raise InputError('a scenario with objective="estimation" has no controller')
         self._horizon, self._plant = scenario.horizon, scenario.plant
         self.P, self.L, self.Sigma = self._plant.P, self._plant.gain(0), self._plant.Sigma
 

@@ -118,7 +118,8 @@ class ValueIteration:
         Returns
         -------
         ndarray
-            Shaped [N]. With more than two states it is approximate, as the fitted price is.
+            Shaped [N]. With more than two states it is approximate, as the fitted price is. For an average
+            cost it is relative: the cost to come above the average, up to a constant.
         """
         return self.key.value(self._state(e, a, step), step)
 
@@ -130,7 +131,7 @@ class ValueIteration:
         e, a, step
             As for `value`.
         power : array_like
-            One for each error. It is clipped as the environment clips it.
+            One for each error. It is clipped, or rounded to a level, as in the environment.
 
         Returns
         -------
@@ -152,7 +153,7 @@ class ValueIteration:
         ndarray
             Shaped [N], and never negative.
         """
-        powers = checks.array("power", power).ravel().clip(0, self.scenario.p_max)
+        powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
         return self.key.regret(self._state(e, a, step, len(powers)), powers, step)
 
     def _state(self, e: Any, a: Any, step: int, lanes: int = 1) -> State:

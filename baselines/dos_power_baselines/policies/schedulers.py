@@ -80,7 +80,7 @@ class MeanAttackGreedy(Greedy):
         if not self.realise_q:
             return planned
         same_sinr = planned * (np.asarray(a) + noise_power) / (mean + noise_power)
-        return np.minimum(same_sinr, self.scenario.p_max)
+        return self.scenario.channel.allowed(same_sinr)
 
 
 class ConstantPower:
@@ -97,11 +97,13 @@ class ConstantPower:
 
     def __init__(self, scenario: Scenario, power: float | None = None) -> None:
         def policy_at(amplitude: float) -> ConstantPower:
-            return ConstantPower(scenario, scenario.p_max * amplitude**2)
+            return ConstantPower(scenario, scenario.channel.allowed(scenario.p_max * amplitude**2))
 
         if power is None:
             power = cheapest_constant(scenario.error_model, policy_at).power
         self.power: float = checks.number("power", power, least=0, most=scenario.p_max)
+        if scenario.power_levels is not None and self.power not in scenario.power_levels:
+            raise checks.refusal("power", f"one of the levels {scenario.power_levels.tolist()}", power)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
         return np.full(np.shape(a), self.power)

@@ -153,6 +153,11 @@ def compare_schedulers(
 
 
 def _flagged(cost: Cost, scheduler: Scheduler) -> Cost:
+    cost = replace(cost, average=scheduler.model.average)
+    if scheduler.was_rounded:
+        cost = replace(
+            cost, note="; ".join(filter(None, ["its powers were rounded to the nearest level", cost.note]))
+        )
     if math.isfinite(cost.value) and (mode := neglected_mode(scheduler)):
         note = f"the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
         return replace(cost, note=note)

@@ -9,6 +9,7 @@ from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Policy
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.policies.optimum import ValueIteration
+from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,
     ConstantPower,
@@ -24,9 +25,17 @@ BASELINES: dict[str, Callable[..., Policy]] = {
     "greedy": Greedy,
     "mean-attack-greedy": MeanAttackGreedy,
     "mean-attack-greedy-q": partial(MeanAttackGreedy, realise_q=True),
+    "best-threshold": BestThreshold,
+    "best-age": BestAge,
     "constant-power": ConstantPower,
     "constant-drop-rate": ConstantDropRate,
     "max-power": MaxPower,
+}
+
+# A user's policy may not take one of these names. Rows that came later yield theirs to a user's policy.
+RESERVED = {*BASELINES, "value-iteration-iid", "value-iteration-markov", "ppo", "sac", "td3"} - {
+    "best-threshold",
+    "best-age",
 }
 
 
@@ -53,9 +62,9 @@ class Baseline(NamedTuple):
 def lineup(scenario: Scenario) -> dict[str, Baseline]:
     chain, hidden = scenario.attack.chain(), not scenario.observe_attack
     need_the_attack = {"greedy", "mean-attack-greedy-q", "constant-drop-rate"}
-    need_a_model = set() if chain else {"constant-power", "constant-drop-rate"}
+    need_a_model = set() if chain else {"constant-power", "constant-drop-rate", "best-threshold"}
     if not has_known_optimum(scenario.error_model):
-        need_a_model.add("value-iteration")
+        need_a_model |= {"value-iteration", "best-age"}
     baselines = {
         name: Baseline(build, "iid" if name in need_a_model else None, hidden and name in need_the_attack)
         for name, build in BASELINES.items()

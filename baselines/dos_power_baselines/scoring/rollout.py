@@ -3,7 +3,8 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation import far_field
 from dos_power_baselines.evaluation.episodes import run_episodes
 from dos_power_baselines.evaluation.tally import Tally
+from dos_power_baselines.evaluation.window import windows
 from dos_power_baselines.scoring.actors import Actor, actor_for, is_policy
 from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.scoring.answers import answer_key
 from dos_power_baselines.scoring.drivers import Driver, driver_for
 from dos_power_env.envs.lanes import call_each, problem_of
 from dos_power_env.envs.spaces import error_box
+from dos_power_env.model import ErrorModel
 from dos_power_env.model.steps import Steps, joined
 
 _FETCH_EVERY = 32  # steps
@@ -80,10 +83,9 @@ def score_in(env: Any, agent: Any, episodes: int, seed: int, key: AnswerKey | No
         losses = list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True))
     else:
         actor, rounds = actor_for(agent, driver), math.ceil(episodes / driver.lanes)
-        tally = Tally(model, key, rounds * driver.lanes, seed)
         with driver.statistics_frozen():
-            for steps in _recorded_steps(driver, actor, rounds, len(tally.weights), seed, lose_all=False):
-                tally.add(steps)
+            run = partial(_recorded_steps, driver, actor, rounds, seed=seed, lose_all=False)
+            tally = _tally(model, key, rounds * driver.lanes, seed, run)
             rounds = math.ceil(far_field.EPISODES / driver.lanes) if probe_steps else 0
             losses = list(_recorded_steps(driver, actor, rounds, probe_steps, seed, lose_all=True))
     returns = tally.sums().cost
@@ -118,9 +120,20 @@ def _recorded_steps(
 
 def tally_of_policy(scheduler: Scheduler, key: AnswerKey | None, episodes: int, seed: int) -> Tally:
     """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
-    tally = Tally(scheduler.model, key, episodes, seed)
-    for steps in _policy_steps(scheduler, episodes, len(tally.weights), seed, lose_all=False):
-        tally.add(steps)
+    run = partial(_policy_steps, scheduler, episodes, seed=seed, lose_all=False)
+    return _tally(scheduler.model, key, episodes, seed, run)
+
+
+def _tally(
+    model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, run: Callable[[int], Iterator[Steps]]
+) -> Tally:
+    """`run` gives episodes of any length. An average cost is run again, for longer, until it has settled."""
+    for window in windows() if model.average else [None]:
+        tally = Tally(model, key, episodes, seed, window)
+        for steps in run(len(tally.weights)):
+            tally.add(steps)
+        if not tally.still_drifts():
+            break
     return tally
 
 

@@ -1,6 +1,6 @@
 """The whole closed loop: plant, channel, estimator and controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ class Trajectories:
     control, attack, power, drop_probability, delivered : ndarray
     scheduling_cost, total_cost : ndarray
         Each episode's discounted sum over the steps simulated: samples of J and Ψ. Their tails can be heavy,
-        so use `expected_cost` for a figure to report.
+        so use `expected_cost` for a figure to report. For an average cost they are means over the steps.
+    error : ndarray
+        The state minus the estimate. It keeps its digits when an uncontrolled state grows huge.
     """
 
     state: Array
@@ -36,6 +38,7 @@ class Trajectories:
     delivered: Array
     scheduling_cost: Array
     total_cost: Array
+    error: Array = field(default_factory=lambda: np.zeros(0))
 
 
 def simulate(
@@ -73,7 +76,11 @@ def simulate(
     (5, 101, 2)
     """
     s = Scenario.load(scenario)
-    scheduler, controller = admit(s, policy, may_keep_state=True), controller or CEController(s)
+    scheduler, plant = admit(s, policy, may_keep_state=True), s.plant
+    if plant.controlled:
+        controller = controller or CEController(s)
+    elif controller is not None:
+        raise InputError('a scenario with objective="estimation" has no controller')
     steps = (s.horizon or EPISODE_STEPS) if steps is None else steps
     steps = checks.integer("steps", steps, 1, s.horizon or 1_000_000)
     lanes = checks.integer("episodes", episodes, 1, checks.MAX_LANES)
@@ -82,28 +89,58 @@ def simulate(
     )
     rng = np.random.default_rng(checks.integer("seed", seed, 0, 2**63))
 
-    states, estimates = np.empty((2, steps + 1, s.states, lanes))
-    controls, delivered = np.empty((steps, s.inputs, lanes)), np.empty((steps, lanes), bool)
+    noises, unseen = None, np.zeros((steps + 1, s.states, 1))  # the state minus the sensor's estimate
+    if plant.sensor is not None:
+        first = plant.sensor.first_error(rng, lanes)
+        noises, later = plant.sensor.run(rng, first, steps)
+        unseen = np.concatenate([first[None], later])
+    sensed, estimates, errors = np.empty((3, steps + 1, s.states, lanes))
+    controls, delivered = np.zeros((steps, s.inputs, lanes)), np.empty((steps, lanes), bool)
     attacks, powers, drops = np.empty((3, steps, lanes))
     scheduling, total = np.zeros((2, lanes))
-    for k, step in enumerate(run_episodes(scheduler, lanes, steps, rng)):
+    for k, step in enumerate(run_episodes(scheduler, lanes, steps, rng, noises=noises)):
         if k == 0:
-            states[0], estimates[0] = s.x0_mean[:, None] + step.state.error, s.x0_mean[:, None]
-        x, u = states[k], _control(controller, estimates[k], k, s.inputs)
-        controls[k], delivered[k] = u, ~step.lost
-        attacks[k], powers[k], drops[k] = step.state.attack, step.power, step.q
-        scheduling += s.gamma**k * step.cost
-        total += s.gamma**k * (_quadratic(s.Q, x) + _quadratic(s.R, u) + s.lam * step.power)
-        states[k + 1] = s.plant.next_state(x, u, step.noise)
-        estimates[k + 1] = s.plant.next_state(np.where(step.lost, estimates[k], x), u, 0.0)
-        if not np.abs(states[k + 1]).max() < LARGEST:
-            raise InputError(
-                f"the loop is unstable: the state passes 1e100 at step {k + 1}. Simulate fewer steps"
-            )
-    if steps == s.horizon:
+            errors[0], estimates[0] = step.state.error, s.x0_mean[:, None]
+            sensed[0] = estimates[0] + errors[0]
+        attacks[k], powers[k], drops[k], delivered[k] = step.state.attack, step.power, step.q, ~step.lost
+        if plant.controlled:
+            controls[k] = _control(controller, estimates[k], k, s.inputs)
+            stage = _quadratic(s.Q, sensed[k] + unseen[k]) + _quadratic(s.R, controls[k])
+        else:
+            stage = _quadratic(s.Q, step.lost * errors[k] + unseen[k])
+        weight = 1 / steps if s.error_model.average else s.gamma**k
+        scheduling += weight * step.cost
+        total += weight * (stage + s.lam * step.power)
+        errors[k + 1] = step.next_error
+        sensed[k + 1] = plant.next_state(sensed[k], controls[k], step.noise)
+        estimates[k + 1] = plant.next_state(np.where(step.lost, estimates[k], sensed[k]), controls[k], 0.0)
+        _keep_finite(sensed[k + 1], estimates[k + 1], plant.controlled, k + 1)
+    states = sensed + unseen
+    if steps == s.horizon and plant.controlled:
         total += s.gamma**steps * _quadratic(s.Q_N, states[steps])
-    series = states, estimates, controls, attacks, powers, drops, delivered, scheduling, total
+    series = (
+        states,
+        estimates,
+        controls,
+        attacks,
+        powers,
+        drops,
+        delivered,
+        scheduling,
+        total,
+        errors + unseen,
+    )
     return Trajectories(*(np.moveaxis(values, -1, 0) for values in series))
+
+
+def _keep_finite(state: Array, estimate: Array, controlled: bool, step: int) -> None:
+    """With no controller an unstable state is meant to run away, and is held short of overflow."""
+    if np.abs(state).max() < LARGEST:
+        return
+    if controlled:
+        raise InputError(f"the loop is unstable: the state passes 1e100 at step {step}. Simulate fewer steps")
+    for values in (state, estimate):
+        values.clip(-LARGEST, LARGEST, out=values)
 
 
 def _quadratic(weight: Array, x: Array) -> Array:

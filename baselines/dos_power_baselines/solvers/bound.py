@@ -8,7 +8,8 @@ run exactly, backward:
 Here g_k = E u at a fresh error, Ĝ = F(ĉ) comes from any price ĉ, and Ê averages fresh noise. The two Ĝ terms
 have mean zero for a scheduler with no foresight, so the result is a lower bound whatever ĉ is, and tight
 when ĉ is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A run is truncated where it has become
-improbable, and all cost after that counts as zero, which keeps the bound valid.
+improbable, and all cost after that counts as zero, which keeps the bound valid. An average cost has no such
+end: there ĉ prices the rest of the run, and its share is added to the error.
 
 The same recursion with the power fixed by ĉ gives the cost of that policy: the upper end. Both ends are
 computed on independent replicates, whose scatter is their error.
@@ -54,7 +55,8 @@ class _End:
         excess = None  # u − Ĝ at the following age
         for losses, age in reversed(list(enumerate(runs.ages))):
             step = runs.start + losses if self.model.horizon else 0
-            if excess is None and self.relaxed:  # a loss at the truncation ends all cost
+            if excess is None and self.relaxed and not self.model.average:
+                # A loss at the truncation ends all cost.
                 price = age.loss - self.base[step][:, None]
             else:
                 following = age.next_value if excess is None else excess + age.next_value
@@ -70,7 +72,9 @@ class _End:
 
     def settle(self, runs: Runs) -> None:
         """With no horizon: find the g that these runs give back."""
-        all_later_steps = np.linalg.solve(np.eye(len(self.mix)) - self.mix, self.mix)
+        all_later_steps: Array = np.eye(len(self.mix))  # so that an average's `base` is its cost per step
+        if not self.model.average:
+            all_later_steps = np.linalg.solve(all_later_steps - self.mix, self.mix)
         unit = np.abs(runs.fresh_value).max() or self.table.unit
 
         def mismatch(scaled: Array) -> Array:
@@ -83,7 +87,8 @@ class _End:
             raise ConvergenceError(f"the bound's fixed point was not found: {found.message}")
 
     def cost(self, first_runs: Runs) -> float:
-        return float(self.table.chain.stationary @ (self.relative_cost(first_runs) + self.base[0]))
+        first = self.model.start_weight * self.relative_cost(first_runs)
+        return float(self.table.chain.stationary @ (first + self.base[0]))
 
 
 def _replicate(sampler: RunSampler, ends: list[_End]) -> tuple[list[float], float]:
@@ -120,8 +125,10 @@ def _estimate_ends(
             values, errors = np.mean(costs, axis=0), t_half_width(np.array(costs))
             if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
                 break
-    # Truncation cannot make the lower end wrong, but it can the upper.
-    errors += np.where(relaxed, 0.0, np.mean(truncated) * np.abs(values))
+    # Truncation cannot make a discounted lower end wrong, but it can any other.
+    errors += np.where(
+        np.array(relaxed) & (not table.model.average), 0.0, np.mean(truncated) * np.abs(values)
+    )
     return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]
 
 

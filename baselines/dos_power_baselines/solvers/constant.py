@@ -28,11 +28,13 @@ def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy
         cost = closed_form_sums(Scheduler(model, policy_at(x)), chain).cost
         return float(np.log(np.clip(cost, 1e-300, 1e300)))
 
-    silence_diverges = model.horizon is None and excess_growth(0) >= 0
-    low = brentq(excess_growth, 0, 1) if silence_diverges else 0.0
+    silence_diverges = model.horizon is None and excess_growth(0) >= -1e-12
+    low = brentq(lambda x: excess_growth(x) + 1e-12, 0, 1) if silence_diverges else 0.0
     # A coarse scan first, since the cost can be flat wherever the power is capped or the error overflows.
-    scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10)])
-    costs = [np.inf if silence_diverges and x == low else log_cost(x) for x in scan]
+    scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10 if model.channel.smooth else 60)])
+    if (levels := model.channel.radio.levels) is not None:
+        scan = np.union1d(scan, np.sqrt(levels / levels[-1]))
+    costs = [np.inf if silence_diverges and x <= low else log_cost(x) for x in scan]
     best = int(np.argmin(costs))
     bounds = scan[max(best - 1, 0)], scan[min(best + 1, len(scan) - 1)]
     found = minimize_scalar(log_cost, bounds=bounds, method="bounded", options={"xatol": 1e-8})

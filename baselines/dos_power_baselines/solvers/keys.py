@@ -23,6 +23,7 @@ from dos_power_baselines.solvers.grid import solve_on_grid
 from dos_power_baselines.solvers.price import Prices, PriceTable
 from dos_power_env.model import State, gaussian
 
+_RATE_EPISODES = 1_000
 _FRESH_DRAWS = 100_000  # behind a fitted b, over all steps
 
 
@@ -43,9 +44,20 @@ class PriceKey(AnswerKey):
         return bracket(self.table, self.prices, self.seed, self.precision)
 
     @cached_property
+    def rates(self) -> Cost:
+        """A cost whose mean power and drop rate are good, though its value may be rough."""
+        ((rough, _),) = monte_carlo(
+            [self.scheduler], self.seed, episodes=_RATE_EPISODES // (4 if self.model.average else 1)
+        )
+        return rough
+
+    @cached_property
     def _base(self) -> Array:
         """b, [steps, modes]."""
         fresh, mix = self._fresh_values(), self.model.gamma * self.table.chain.transition
+        if self.model.average:  # relative values, with the mean over the modes at zero
+            law = self.table.chain.stationary
+            return np.linalg.solve(np.eye(len(mix)) - mix + law, mix @ fresh[0] - law @ fresh[0])[None]
         if self.model.horizon is None:
             return np.linalg.solve(np.eye(len(mix)) - mix, mix @ fresh[0])[None]
         base = np.zeros_like(fresh)
@@ -86,9 +98,14 @@ class GridKey(PriceKey):
         self._solution = solve_on_grid(table.model, limit)
         self.prices, self.iterations, self.converged = self._solution.prices, self._solution.iterations, True
 
-    @property
+    @cached_property
+    def rates(self) -> Cost:
+        # The nodes miss the exact place where the best power jumps. That biases the rates, but not the cost.
+        return self._solution.cost if self.model.channel.smooth else super().rates
+
+    @cached_property
     def cost(self) -> Cost:
-        return self._solution.cost
+        return replace(self._solution.cost, mean_power=self.rates.mean_power, drop_rate=self.rates.drop_rate)
 
     def _fresh_values(self) -> Array:
         return self._solution.prices.result.fresh
@@ -106,7 +123,7 @@ class FittedKey(PriceKey):
         if diverges(self.scheduler):
             return infinite_cost("growth-rate")
         # The bracket has the more exact cost. A short run of the evaluator adds the power and the drop rate.
-        ((rough, _),) = monte_carlo([self.scheduler], self.seed, episodes=1_000)
+        rough = self.rates
         if not math.isfinite(rough.value):
             return rough
         value, error = self.ends.upper

@@ -37,6 +37,7 @@ class PriceTable:
         self.unit = model.lam * model.channel.typical_power(self.chain.levels.min())
         if not model.observe_attack:
             self._blind_power = model.channel.best_blind_power(self.chain.levels[0], self.chain.weights[0])
+        self._floor = model.lam * model.channel.p_min  # F(0)
         entries = np.linspace(*_SPAN, _ENTRIES)
         if model.channel.smooth:
             knots = np.linspace(*_SPAN, _KNOTS)
@@ -47,12 +48,12 @@ class PriceTable:
             self._share, self._drops = self._solve(entries)
 
     def _solve(self, log_prices: Array) -> tuple[Array, Array]:
-        """F(c) / c and F′(c), each [modes, prices]."""
+        """(F(c) − F(0)) / c and F′(c), each [modes, prices]."""
         price = self.unit * np.exp(log_prices)
         levels, weights = self.chain.levels[..., None], self.chain.weights[..., None]
         power = self.power(price, levels)
         q = np.sum(weights * self.model.channel.drop_probability(power, levels), axis=1)
-        return q + self.model.lam * np.sum(weights * power, axis=1) / price, q
+        return q + self.model.lam * np.sum(weights * (power - self.model.channel.p_min), axis=1) / price, q
 
     def power(self, price: Array, attack: Array) -> Array:
         if self.model.observe_attack:
@@ -74,7 +75,8 @@ class PriceTable:
         return channel.drop_probability(power[:, None], self.chain.levels[0]) @ self.chain.weights[0]
 
     def value(self, price: Array) -> Array:
-        return price * self._look_up(self._share, price)
+        value = price * self._look_up(self._share, price)
+        return value + self._floor if self._floor else value
 
     def drop_rate(self, price: Array) -> Array:
         return self._look_up(self._drops, price)

@@ -106,5 +106,7 @@ class _Progress:
     def silence_would_pay(self) -> bool:
         """Cost beyond the truncation counts as zero, so the relaxed scheduler could gain by staying silent
         until then. That would loosen the bound, and the runs go on until it gains next to nothing."""
+        if self.model.average:
+            return False
         cost_avoided = self.discount * self.model.duration * self.cost / self.length
         return bool(self.discount * np.mean(self.cost_of_silence < 3 * cost_avoided) >= 100 * _NEGLIGIBLE)

@@ -32,9 +32,13 @@ def findings(scenario: Scenario) -> dict[str, str]:
         "scenario": describe(scenario.to_dict()),
         "attack": f"{attack!r}, with mean {attack.mean:.4g} and peak {attack.peak:.4g}",
         "unstable modes": _unstable_modes(model),
-        "stabilisable": _stabilisability(scenario),
-        "p_max": _power(scenario),
     }
+    if scenario.plant.controlled:
+        found["stabilisable"] = _stabilisability(scenario)
+    if (sensor := scenario.plant.sensor) is not None:
+        floor = np.sum(scenario.Q * sensor.filtered)
+        found["filter"] = f"settles with an error that costs {floor:.4g} at every step, whatever is sent"
+    found["p_max"] = _power(scenario)
     if burst := _burst(scenario):
         found["p_max"] = found["p_max"].replace(
             "is enough", "is enough on average, but not in the worst burst"
@@ -119,14 +123,12 @@ def _burst(scenario: Scenario) -> str | None:
 
 def _interesting_prices(scenario: Scenario) -> str:
     """A constant power is the best one at the λ that equals the error cost saved by a little more of it."""
-    plan = scenario if scenario.attack.chain() else approximate(scenario)
+    plan = scenario.replace(power_levels=None, p_max=scenario.p_max)  # the search needs every power
+    modelled = plan.attack.chain() is None
+    plan = approximate(plan) if modelled else plan
     model = dataclasses.replace(plan.error_model, lam=0.0)  # so that a cost is the error's alone
     if not enough_power(model):
-        return (
-            "none at this p_max"
-            if plan is scenario
-            else "none at this p_max, on an i.i.d. model of the attack"
-        )
+        return "none at this p_max, on an i.i.d. model of the attack" if modelled else "none at this p_max"
     least = persistence_at(model, plan.p_max) or 0.0
     most = 1 / max(1.0, growth_per_loss(model))
     most = most if most > least else 1.0

@@ -18,7 +18,7 @@ import dos_power_baselines as baselines
 from dos_power_agents.loading import load_policy
 from dos_power_agents.recipe import RECIPES
 from dos_power_baselines.core.stability import enough_power
-from dos_power_baselines.scoring.lineup import lineup
+from dos_power_baselines.scoring.lineup import RESERVED, lineup
 from dos_power_benchmark import scoring
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk
 from dos_power_benchmark.cli import options
@@ -57,6 +57,7 @@ def benchmark(
     allow_pickle: options.AllowPickle = False,
     shipped: Annotated[bool, Option(help="Score the shipped agents too, on the paper's example.")] = True,
     lam: options.Lams = None,
+    mean_power: options.MeanPowers = None,
     seed: options.Seed = 0,
     episodes: Annotated[
         int | None, Option(help="Monte Carlo episodes. Default: until the error is 0.3%.")
@@ -66,12 +67,12 @@ def benchmark(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Score the baselines and your own policies, and give each one's gap to the optimum."""
-    problems = options.scenarios(scenario, changes, lam)
+    problems = options.scenarios(scenario, changes, lam, mean_power)
     if out:
         from dos_power_benchmark.reports import files  # matplotlib is slow to import
 
         disk.require_free(out, files.FILES, overwrite)
-    taken = {*lineup(problems[0]), *RECIPES}
+    taken = {*lineup(problems[0]), *RECIPES} & RESERVED
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
             name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
@@ -99,6 +100,7 @@ def simulate(
         Option("--policy", "--agent", help=f"A baseline's name, by default greedy. Or: {_POLICY}."),
     ] = None,
     allow_pickle: options.AllowPickle = False,
+    mean_power: options.MeanPowers = None,
     steps: Annotated[int | None, Option(help="Default: the horizon, or 100.")] = None,
     seed: options.Seed = 0,
     out: options.Out = Path("results/simulation"),
@@ -107,9 +109,11 @@ def simulate(
     """Run the closed loop once, and write it as CSV and as a figure."""
     from dos_power_benchmark.reports import trajectory
 
-    s = _one_scenario(scenario, changes)
+    s = _one_scenario(scenario, changes, mean_power)
     disk.require_free(out, trajectory.FILES, overwrite)
     name, named = policy or ("greedy" if s.observe_attack else "mean-attack-greedy"), lineup(s)
+    if Path(name).exists() and name not in RESERVED:
+        named.pop(name, None)
     if not (Path(name).exists() or set(name) & set(":./\\")):
         checks.choice("policy", name, [*named, *RECIPES])
     if name in named and named[name].sees_attack:
@@ -119,7 +123,7 @@ def simulate(
     if isinstance(scheduler, tuple):
         raise InputError(f"{name} acts only in its own environment: `dos-power benchmark` can score it there")
     run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
-    trajectory.write_simulation(out, name, run)
+    trajectory.write_simulation(out, name, run, s.plant.controlled)
     print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
     print(f"Wrote {' and '.join(trajectory.FILES)} in {out}")
 
@@ -139,17 +143,19 @@ def reproduce(
 
 
 @app.command()
-def check(scenario: options.Source = None, changes: options.Changes = None) -> None:
+def check(
+    scenario: options.Source = None, changes: options.Changes = None, mean_power: options.MeanPowers = None
+) -> None:
     """Describe a scenario: its unstable modes, the power it needs and the interesting range of λ."""
-    s = _one_scenario(scenario, changes)
+    s = _one_scenario(scenario, changes, mean_power)
     for topic, finding in findings(s).items():
         print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
     if not enough_power(s.error_model):
         raise Exit(1)
 
 
-def _one_scenario(source: str | None, changes: list[str] | None) -> Scenario:
-    s, *others = options.scenarios(source, changes)
+def _one_scenario(source: str | None, changes: list[str] | None, mean_power: list[str] | None) -> Scenario:
+    s, *others = options.scenarios(source, changes, None, mean_power)
     if others:
         raise InputError("this command takes one value of lam")
     return s

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from dos_power_baselines import price_for_budget
 from dos_power_benchmark._lib import checks
 from dos_power_env import InputError, Scenario
 from dos_power_env.scenario import PRESETS
@@ -34,6 +35,10 @@ Changes = Annotated[
     ),
 ]
 Lams = Annotated[list[str] | None, Option("--lam", metavar="LIST", help="Values of λ, as in 0.01,0.1,1.")]
+MeanPowers = Annotated[
+    list[str] | None,
+    Option("--mean-power", metavar="LIST", help="Choose λ so that the optimum spends this mean power."),
+]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already in the folder.")]
@@ -76,7 +81,7 @@ def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
             raise checks.refusal(option, "of the form NAME=VALUE", item)
         name, _, entry = key.partition(".")
         value = _value(text)
-        if name == "attack" and isinstance(value, str) and not entry:
+        if name in ("attack", "channel") and isinstance(value, str) and not entry:
             entry = "kind"
         if entry:
             table = fields[name] if isinstance(fields.get(name), dict) else {}
@@ -90,9 +95,19 @@ def listed(given: list[str] | None) -> list[str]:
     return [word for item in given or () for word in re.split(r"[,\s]+", item.strip("[] ")) if word]
 
 
-def scenarios(source: str | None, changes: list[str] | None, lams: list[str] | None = None) -> list[Scenario]:
-    """The scenario at each λ asked for."""
+def scenarios(
+    source: str | None,
+    changes: list[str] | None,
+    lams: list[str] | None = None,
+    budgets: list[str] | None = None,
+) -> list[Scenario]:
+    """The scenario at each λ asked for, directly or by the mean power that the optimum should spend."""
     fields = assignments("--set", changes)
+    if budgets:
+        if lams or "lam" in fields:
+            raise InputError("--mean-power chooses λ, so it cannot go with --lam or --set lam")
+        base = Scenario.load(source, **fields)
+        return [base.replace(lam=price_for_budget(base, _value(word))) for word in listed(budgets)]
     if lams and "lam" in fields:
         raise InputError("give λ either with --lam or with --set, not both")
     values = [_value(word) for word in listed(lams)]

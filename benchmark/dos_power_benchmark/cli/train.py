@@ -22,9 +22,10 @@ def train(
     scenario: options.Source = None,
     changes: options.Changes = None,
     algo: Annotated[
-        list[str] | None, Option(metavar="LIST", help="ppo (the default), sac or td3, or several.")
+        list[str] | None, Option(metavar="LIST", help="ppo (the default), sac, td3 or dqn, or several.")
     ] = None,
     lam: options.Lams = None,
+    mean_power: options.MeanPowers = None,
     seed: Annotated[int | None, Option(help="The seed of one run. Default: 0.")] = None,
     seeds: Annotated[
         str | None, Option(metavar="LIST", help="A count, as in 5, or seeds, as in 3,7 or 10-14.")
@@ -50,7 +51,7 @@ def train(
         raise InputError("give either --seed or --seeds")
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
-    problems, algos = options.scenarios(scenario, changes, lam), options.listed(algo)
+    problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
     overrides = _recipe_overrides(hyper, steps, history)
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
@@ -69,7 +70,7 @@ def train(
             )
             _report(sweep, out or _RUNS)
         else:
-            given_scenario = problems[0] if scenario or changes or lam else None
+            given_scenario = problems[0] if scenario or changes or lam or mean_power else None
             given_algo = algos[0] if algos else None
             request = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
             _train_one(request, out or _RUNS / request.name, resume, overwrite)

@@ -39,6 +39,7 @@ LAWS: dict[str, dict[str, Any]] = {
     "Poisson (1)": {"kind": "poisson", "mean": 1},
     "normal (1, 1/3) on [0, 2]": {"kind": "truncated_normal", "mean": 1, "std": 1 / 3, "low": 0, "high": 2},
 }
+POLICIES = tuple(name for name in BASELINES if name not in ("best-threshold", "best-age"))
 _TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)  # they span the paper's powers of 0.4 to 1.8
 _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)
 _TRADE_OFF_POLICIES = ("value-iteration", "greedy", "mean-attack-greedy")
@@ -65,7 +66,7 @@ class Experiments:
     @staticmethod
     def size() -> int:
         trade_off = len(_TRADE_OFF_POLICIES) * len(_TRADE_OFF_LAMS) + len(_TRADE_OFF_POWERS)
-        return trade_off + len(LAMS) * (len(BASELINES) + len(LAWS) * len(_POLICIES_UNDER_EACH_LAW))
+        return trade_off + len(LAMS) * (len(POLICIES) + len(LAWS) * len(_POLICIES_UNDER_EACH_LAW))
 
     def trade_off(self) -> list[Row]:
         """Figure 3: undiscounted means over time of eᵀAᵀΣAe and of the power."""
@@ -83,11 +84,11 @@ class Experiments:
 
     def total_costs(self) -> list[Row]:
         """Figure 4: the total cost of each baseline at each λ, exact and over the trials."""
-        names, rows = list(BASELINES), []
+        rows = []
         for lam in LAMS:  # the outer loop, so that the policies of one scenario share its grids
             s = Scenario(lam=lam)
-            rows += [self._cost_row(s, name, sampled=True) for name in names]
-        return sorted(rows, key=lambda row: names.index(row["policy"]))
+            rows += [self._cost_row(s, name, sampled=True) for name in POLICIES]
+        return sorted(rows, key=lambda row: POLICIES.index(row["policy"]))
 
     def attack_laws(self) -> list[Row]:
         """Figure 5. Greedy is sampled, as in the paper. The best constant drop rate is Theorem 2's bound."""

@@ -10,7 +10,7 @@ import numpy as np
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.reports.layout import with_error
-from dos_power_benchmark.reports.record import Row
+from dos_power_benchmark.reports.record import Row, measure_of
 from dos_power_benchmark.reports.report import Report, results_document
 from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
 from dos_power_env._lib import plotting  # noqa: PLC2701
@@ -21,7 +21,11 @@ FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 
 def write_results(folder: Path, reports: Sequence[Report]) -> None:
     disk.write_json(folder / "results.json", results_document(reports))
-    rows = [{"lam": report.scenario["lam"]} | row.columns() for report in reports for row in report.rows]
+    rows = [
+        {"lam": report.scenario["lam"]} | measure_of(report.scenario) | row.columns()
+        for report in reports
+        for row in report.rows
+    ]
     disk.write_csv(folder / "results.csv", rows)
     plotting.save_figure(_gaps(reports), folder / "gaps.png")
     if len(reports) > 1:
@@ -92,7 +96,7 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
         if len(points) > 1:
             powers, errors = [row.mean_power for row, _ in points], [error for _, error in points]
             axes.plot(powers, errors, label=_label(points[0][0]), **plotting.style(name, index))
-    axes.set(xlabel="mean power", ylabel=r"mean error cost $\gamma\,q\,e^\top A^\top \Sigma A e$")
+    axes.set(xlabel="mean power", ylabel="mean cost of the error per step")
     if all(row.mean_power and error > 0 for points in curves.values() for row, error in points):
         axes.set(xscale="log", yscale="log")
     lams = sorted(report.scenario["lam"] for report in reports)

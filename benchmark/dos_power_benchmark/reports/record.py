@@ -80,3 +80,13 @@ class Record:
     notes: list[str]
     seed: int
     release: str
+
+
+def is_average(scenario: dict[str, Any]) -> bool:
+    """Whether a scenario's costs are averages per step."""
+    return bool(scenario["gamma"] == 1 and scenario["horizon"] is None)
+
+
+def measure_of(scenario: dict[str, Any]) -> dict[str, str]:
+    """The label that files give such costs. Discounted ones have none."""
+    return {"measure": "average cost per step"} if is_average(scenario) else {}

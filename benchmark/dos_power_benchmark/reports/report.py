@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_benchmark._lib import disk
-from dos_power_benchmark.reports.record import Record, Row
+from dos_power_benchmark.reports.record import Record, Row, measure_of
 from dos_power_benchmark.reports.tables import report_text
 from dos_power_env import InputError
 
@@ -55,7 +55,7 @@ class Report(Record):
             What `dos-power benchmark --json` prints.
         """
         rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
-        return {"version": VERSION} | vars(self) | {"rows": rows}
+        return {"version": VERSION} | measure_of(self.scenario) | vars(self) | {"rows": rows}
 
 
 def results_document(reports: Sequence[Report]) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from dos_power_benchmark.reports.layout import error_of, rounded, table, with_er
 
 
 def sweep_text(sweep: Sweep) -> str:
-    text = table(("run", "cost J", "error", "gap", "seconds", "method"), map(_one_run, sweep.runs))
+    heading = "average cost J" if all(run.cost.average for run in sweep.runs) else "cost J"
+    text = table(("run", heading, "error", "gap", "seconds", "method"), map(_one_run, sweep.runs))
     if len(sweep.runs) < 2:
         return text
     header = ("algorithm", "λ", "seeds", "measure", "median", "worst", "worst seed", "mean ± 95% over seeds")

@@ -5,7 +5,7 @@ from typing import Any
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark._lib import for_stdout
 from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, with_error
-from dos_power_benchmark.reports.record import Record, Row
+from dos_power_benchmark.reports.record import Record, Row, is_average
 
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
 
@@ -14,12 +14,16 @@ def describe(scenario: dict[str, Any]) -> str:
     states, inputs, horizon = len(scenario["B"]), len(scenario["B"][0]), scenario["horizon"]
     parts = [
         "1 state" if states == 1 else f"{states} states",
-        "1 input" if inputs == 1 else f"{inputs} inputs",
-        f"γ = {scenario['gamma']:g}",
+        scenario.get("objective") or ("1 input" if inputs == 1 else f"{inputs} inputs"),
+        "average cost per step" if is_average(scenario) else f"γ = {scenario['gamma']:g}",
         f"λ = {scenario['lam']:g}",
         f"horizon {horizon}" if horizon else "infinite horizon",
         f"{scenario['attack']['kind']} attack ({'seen' if scenario['observe_attack'] else 'unseen'})",
     ]
+    if "C" in scenario:
+        parts.append("Kalman filter")
+    if "power_levels" in scenario:
+        parts.append(f"{len(scenario['power_levels'])} power levels")
     if "channel" in scenario:
         parts.append(f"{scenario['channel']['kind']} channel")
     return ", ".join(parts)
@@ -50,7 +54,8 @@ def report_text(report: Record) -> str:
 
 def _cells(row: Row, report: Record) -> dict[str, str]:
     """A row's text, by column."""
-    cells = {"cost J": rounded(row.cost, row.error), "error": error_of(row.cost, row.error)}
+    heading = "average cost J" if is_average(report.scenario) else "cost J"
+    cells = {heading: rounded(row.cost, row.error), "error": error_of(row.cost, row.error)}
     if report.bracket:
         cells["gap"] = gap_text(row)
     else:

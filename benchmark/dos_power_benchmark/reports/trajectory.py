@@ -14,17 +14,18 @@ FILES = ("simulation.csv", "simulation.png")
 PANELS = ("states", "controls", "powers", "packets")
 
 
-def write_simulation(folder: Path, name: str, run: Trajectories) -> None:
+def write_simulation(folder: Path, name: str, run: Trajectories, controlled: bool) -> None:
     """Write the first episode as `FILES`. The figure has the policy's `name` as its title."""
-    disk.write_csv(folder / "simulation.csv", trajectory_rows(run))
-    plotting.save_figure(trajectory_figure({name: run}, PANELS), folder / "simulation.png")
+    disk.write_csv(folder / "simulation.csv", trajectory_rows(run, controlled))
+    panels = PANELS if controlled else ("errors", "powers", "packets")
+    plotting.save_figure(trajectory_figure({name: run}, panels), folder / "simulation.png")
 
 
-def trajectory_rows(run: Trajectories) -> list[dict[str, Any]]:
+def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str, Any]]:
     """A row for each step of the first episode. The last one holds only the final state and estimate."""
     steps = range(run.state.shape[1])
     columns: dict[str, list[Any]] = {"step": list(steps)}
-    for name in ("state", "estimate", "control"):
+    for name in ("state", "estimate", "control" if controlled else "error"):
         episode = getattr(run, name)[0]
         for number, component in enumerate(episode.T, start=1):
             columns[f"{name}_{number}"] = component.tolist()
@@ -37,7 +38,7 @@ def trajectory_rows(run: Trajectories) -> list[dict[str, Any]]:
 class _Panel(NamedTuple):
     """One row of the figure."""
 
-    kind: str  # one of PANELS
+    kind: str  # one of PANELS, or "errors"
     component: int = 0  # of the state, since each has a row of its own
 
 
@@ -63,7 +64,7 @@ def trajectory_figure(runs: Mapping[str, Trajectories], panels: tuple[str, ...])
 def _rows(panels: tuple[str, ...], states: int) -> list[_Panel]:
     rows = []
     for kind in panels:
-        if kind == "states":
+        if kind in ("states", "errors"):
             rows += [_Panel(kind, component) for component in range(min(states, plotting.SHOWN_STATES))]
         else:
             rows.append(_Panel(kind))
@@ -74,6 +75,8 @@ def _draw(axes: Any, panel: _Panel, run: Trajectories) -> None:
     steps = np.arange(run.state.shape[1])
     if panel.kind == "states":
         plotting.draw_state(axes, steps, run.state[0], run.estimate[0], panel.component)
+    elif panel.kind == "errors":
+        plotting.draw_error(axes, steps, run.error[0], panel.component)
     elif panel.kind == "controls":
         plotting.draw_controls(axes, steps[:-1], run.control[0])
     elif panel.kind == "powers":

@@ -26,6 +26,7 @@ class Radio(NamedTuple):
     alpha: float
     noise_power: float
     p_max: float
+    levels: Array | None = None  # the only powers that can be sent, ascending
 
 
 class Channel(Part, ABC):
@@ -48,11 +49,20 @@ class Channel(Part, ABC):
     radio: Radio  # set by the scenario, on its own copy
     _needs_its_arguments = False
     uses_alpha = False  # whether the law reads `radio.alpha`
-    smooth = False  # whether the best power is known to be a smooth function of the price, up to p_max
 
     def __init_subclass__(cls) -> None:
         cls.kind = vars(cls).get("kind", cls.__name__)
         _KINDS[cls.kind] = cls
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the best power is known to be a smooth function of the price, up to `p_max`."""
+        return False
+
+    @property
+    def p_min(self) -> float:
+        """The least power that can be sent. It is zero unless the levels leave zero out."""
+        return 0.0 if self.radio.levels is None else float(self.radio.levels[0])
 
     @abstractmethod
     def drop(self, sinr: Array) -> Array:
@@ -97,7 +107,28 @@ class Channel(Part, ABC):
         float or ndarray
             The least power that gives q, or `p_max` where none does.
         """
-        return np.minimum(self._envelope.inverse(q) * (attack + self.radio.noise_power), self.radio.p_max)
+        power, levels = np.minimum(self._least_power(q, attack), self.radio.p_max), self.radio.levels
+        return power if levels is None else levels[levels.searchsorted(power * (1 - 1e-6))]
+
+    def _least_power(self, q: Lanes, attack: Lanes) -> Lanes:
+        return self._envelope.inverse(q) * (attack + self.radio.noise_power)
+
+    def allowed(self, power: Lanes) -> Lanes:
+        """What is really sent when a policy asks for a power.
+
+        Parameters
+        ----------
+        power : float or ndarray
+
+        Returns
+        -------
+        float or ndarray
+            The power clipped to [0, p_max] or, with levels, the nearest level. A tie goes to the lower.
+        """
+        levels = self.radio.levels
+        if levels is None:
+            return np.clip(power, 0, self.radio.p_max)
+        return levels[((levels[:-1] + levels[1:]) / 2).searchsorted(power)]
 
     def best_power(self, price: Lanes, attack: Lanes, low: float = 0.0, high: float = math.inf) -> Array:
         """Minimise p + price · q(p, a).
@@ -116,7 +147,14 @@ class Channel(Part, ABC):
         ndarray
             The best power.
         """
-        high = min(high, self.radio.p_max)
+        levels = self.radio.levels
+        if levels is None:
+            return self._best_in_range(price, attack, low, min(high, self.radio.p_max))
+        return _best_level(
+            levels[(low <= levels) & (levels <= high)], price, lambda p: self.drop_probability(p, attack)
+        )
+
+    def _best_in_range(self, price: Lanes, attack: Lanes, low: float, high: float) -> Array:
         interference = np.asarray(attack, dtype=float) + self.radio.noise_power
         sinr = self._envelope.best(price / interference, low / interference, high / interference)
         return np.clip(sinr * interference, low, high)
@@ -138,6 +176,8 @@ class Channel(Part, ABC):
         def mean_drop(power: Array) -> Array:
             return self.drop_probability(power[..., None], attacks) @ probabilities
 
+        if (levels := self.radio.levels) is not None:
+            return lambda price: _best_level(levels, price, mean_drop)
         return Envelope(mean_drop, self.radio.p_max).best
 
     def typical_power(self, attack: float) -> float:
@@ -151,11 +191,14 @@ class Channel(Part, ABC):
         Returns
         -------
         float
-            The power that wins about two thirds of the deliveries that `p_max` wins with no attack.
+            The power that wins about two thirds of the deliveries that can be won, or the first level.
         """
+        power = self._typical_sinr() * (attack + self.radio.noise_power) or self.radio.p_max
+        return power if self.radio.levels is None else max(power, float(np.diff(self.radio.levels)[0]))
+
+    def _typical_sinr(self) -> float:
         least = float(self.drop_probability(self.radio.p_max, 0.0))
-        sinr = self._envelope.inverse(least + _TYPICAL_DROP * (1 - least))
-        return float(sinr * (attack + self.radio.noise_power)) or self.radio.p_max
+        return float(self._envelope.inverse(least + _TYPICAL_DROP * (1 - least)))
 
     def attached_to(self, radio: Radio) -> Channel:
         """Make the copy that a scenario uses, and check its law.
@@ -188,6 +231,14 @@ class Channel(Part, ABC):
     @cached_property
     def _envelope(self) -> Envelope:
         return Envelope(self._drop_quietly, self.radio.p_max / self.radio.noise_power)
+
+
+def _best_level(levels: Array, price: Lanes, drop: Callable[[Array], Lanes]) -> Array:
+    best, least = levels[0], np.inf
+    for level in levels:
+        cost = level + price * drop(np.asarray(level))
+        best, least = np.where(cost < least, level, best), np.minimum(cost, least)
+    return np.asarray(best)
 
 
 def _check_law(kind: str, drop: Callable[[Array], Array], largest: float) -> None:

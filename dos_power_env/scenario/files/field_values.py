@@ -15,9 +15,9 @@ from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 from dos_power_env.scenario.files.variables import Variables
 from dos_power_env.scenario.state_space import StateSpace, SystemMatrix
 
-MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
+MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N", "C", "V")
 NUMBERS = ("gamma", "lam", "alpha", "noise_power", "p_max", "horizon", "observe_attack", "sampling_time")
-_NOT_SQUARE = ("B", "x0_mean")
+_NOT_SQUARE = ("B", "x0_mean", "C")
 
 
 def field_value(name: str, given: Any, folder: Path) -> Any:
@@ -25,6 +25,9 @@ def field_value(name: str, given: Any, folder: Path) -> Any:
     if name in MATRICES and isinstance(given, str | os.PathLike | Mapping):
         typed = parse_matrix(given) if isinstance(given, str) else None
         return _matrix(name, given, folder) if typed is None else typed
+    if name == "power_levels" and isinstance(given, str):
+        typed = parse_matrix(given if given.startswith("[") else f"[{given}]")
+        return given if typed is None else typed
     if name in NUMBERS and _names_a_variable(given):
         file, _ = _reference(name, given, folder)
         return number_from(Variables(file.path), name, file.part)

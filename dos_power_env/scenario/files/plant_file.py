@@ -42,6 +42,12 @@ def read_plant(file: Reference, given: Collection[str]) -> dict[str, Any]:
     wanted = [name for name in _READ_UNASKED if name in held and name not in given]
     fields = {name: matrix_from(variables, name, held[name]) for name in wanted}
     _warn_of_unused(variables, held, given)
+    if "V" in given and "C" not in given and "C" in held:
+        warnings.warn(
+            f"V alone means that the sensor measures every state. For the C in the file, add --set C={file}",
+            ModelWarning,
+            stacklevel=5,
+        )
     return fields
 
 

@@ -16,7 +16,7 @@ from dos_power_env.scenario.presets import PRESETS
 
 VERSION = 1
 DEFAULT_PARTS = {"attack": {"kind": "uniform"}, "channel": {"kind": "qam"}}
-_NOT_OF_ATTACKS = {*MATRICES, *NUMBERS}
+_NOT_OF_ATTACKS = {*MATRICES, *NUMBERS, "objective", "power_levels"}
 _DOCUMENTS = (".toml", ".json")
 
 
@@ -70,6 +70,8 @@ def resolve(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Apply changes. An attack or a channel given with no `kind` changes fields of the present one."""
     result = {**fields, **changes}
+    if changes.get("power_levels") is not None and "p_max" not in changes:
+        result.pop("p_max", None)  # it follows the levels
     for name, default in DEFAULT_PARTS.items():
         old, new = fields.get(name) or default, changes.get(name)
         if isinstance(new, Mapping) and "kind" not in new:

@@ -77,7 +77,7 @@ def test_rounding_is_symmetrised():
         ({"A": 1.5}, "B and W and X0 must be given"),
         ({"lam": 0}, "lam must be .*greater than 0, got 0"),
         ({"lam": "1"}, "lam must be a finite number"),
-        ({"gamma": 1}, "gamma must be below 1 unless a horizon"),
+        ({"gamma": 1.01}, "gamma must be .*at most 1"),
         ({"attack": {"kind": "constant", "value": -1}}, "attack.value must be .*at least 0, got -1"),
         ({"lamda": 0.1}, "Did you mean 'lam'"),
         ({"observe_attack": "no"}, "true or false"),
