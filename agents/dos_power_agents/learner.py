@@ -18,14 +18,28 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 from dos_power_agents._lib import Array, checks
 from dos_power_agents.agent import Agent, Layer
 from dos_power_agents.checkpoint import model_state, restore_model
-from dos_power_agents.recipe import RECIPES
+from dos_power_agents.networks import policy_arguments
+from dos_power_agents.ppo import ControlVariatePPO
+from dos_power_agents.recipe import OPTIONAL_KEYS, RECIPES, scheduled
 from dos_power_agents.vec_env import BatchedVecEnv
 from dos_power_env import DoSPowerVectorEnv, InputError, Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward
 
-# Keys that this module reads. All others go to the Stable-Baselines3 constructor.
-_OURS = ("steps", "lanes", "history", "checkpoints", "layers", "learning_rate", "noise")
+# Keys that recipes.toml explains. All others go to the Stable-Baselines3 constructor.
+_OURS = {
+    "steps",
+    "lanes",
+    "history",
+    "checkpoints",
+    "layers",
+    "learning_rate",
+    "noise",
+    "fast_kernels",
+    "control_variate",
+    "power_noise",
+    "episode_steps",
+}
 # Arguments of that constructor which a recipe may not set.
 _RESERVED = {
     "policy",
@@ -109,22 +123,24 @@ class Learner:
         return max(stages for stages in counts if stages * self._steps_per_stage(stages) <= allowed)
 
     def _build(self, algo: str, gamma: float) -> Any:
-        algorithm = getattr(sb3, algo.upper())
-        known = {*inspect.signature(algorithm).parameters, *RECIPES[algo]} - _RESERVED
+        algorithm = ControlVariatePPO if self.recipe.get("control_variate") else getattr(sb3, algo.upper())
+        known = {
+            *inspect.signature(algorithm).parameters,
+            *RECIPES[algo],
+            *OPTIONAL_KEYS.get(algo, ()),
+        } - _RESERVED
         for name in self.recipe:
             if name in _RESERVED:
                 raise InputError(f"a recipe cannot set {name}: the scenario and the run decide it")
             checks.choice(f"{algo} hyperparameter", name, sorted(known))
         try:
             model = algorithm(
-                "MlpPolicy",
-                self.env,
+                env=self.env,
                 gamma=gamma,
                 learning_rate=lambda _: self._annealed("learning_rate"),
-                # Bounded units: with ReLU, a few early episodes that diverge dominate the critic's fit.
-                policy_kwargs={"net_arch": self.recipe["layers"], "activation_fn": torch.nn.Tanh},
                 seed=self.seed,
                 device="cpu",
+                **policy_arguments(algo, self.recipe),
                 **{name: value for name, value in self.recipe.items() if name not in _OURS},
             )
         except (AssertionError, TypeError, ValueError) as error:
@@ -133,10 +149,9 @@ class Learner:
         return model
 
     def _annealed(self, name: str) -> float:
-        """The present value of a schedule, which moves geometrically from its first value to its last."""
-        first, last = self.recipe[name]
+        """The present value of one of the recipe's schedules."""
         share_done = self.model.num_timesteps / self.recipe["steps"] if self.model else 0.0
-        return float(first * (last / first) ** min(share_done, 1.0))
+        return scheduled(self.recipe[name], share_done)
 
     def learn(self, stage: int, progress: Callable[[int], None]) -> None:
         """Run one stage.
@@ -161,6 +176,8 @@ class Learner:
         if self.on_policy:
             while model.num_timesteps < (stage + 1) * self.stage_steps:
                 model.policy.log_std.fill_(math.log(self._annealed("noise")))
+                if "power_noise" in self.recipe:
+                    model.policy.power_noise = self._annealed("power_noise")
                 model.learn(1, after_step, reset_num_timesteps=False, log_interval=None)  # one rollout
         else:
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
@@ -213,11 +230,13 @@ class Learner:
 
 def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:
     """The batched environment with scaled observations. Of a split trace it plays only the fitting part."""
+    if scenario.horizon and "episode_steps" in recipe:
+        raise InputError("episode_steps would have no effect on this run: the scenario has a horizon")
     envs = DoSPowerVectorEnv(
         recipe["lanes"],
         scenario.replace(attack=scenario.attack.fitting_part()),
         history=recipe["history"],
-        max_episode_steps=None if scenario.horizon else EPISODE_STEPS,
+        max_episode_steps=None if scenario.horizon else recipe.get("episode_steps", EPISODE_STEPS),
         autoreset_mode="SameStep",
     )
     return VectorScaleObservation(envs)

@@ -9,14 +9,22 @@ from typing import Any
 from dos_power_agents._lib import InputError, checks, disk
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
+# Keys of ours that an algorithm takes, though its recipe leaves them out.
+OPTIONAL_KEYS = {
+    "ppo": ("episode_steps", "power_noise"),
+    "sac": ("episode_steps",),
+    "td3": ("episode_steps", "fast_kernels"),
+}
 
 _INTEGER_RANGES = {
     "steps": (1, 10**12),
     "lanes": (1, checks.MAX_LANES),
     "history": (0, checks.MAX_HISTORY),
     "checkpoints": (1, 10_000),
+    "episode_steps": (1, 10**9),
 }
-_SCHEDULES = ("learning_rate", "noise")
+_FLAGS = ("fast_kernels", "control_variate")
+_SCHEDULES = ("learning_rate", "noise", "power_noise")
 _WIDEST_LAYER = 4_096
 
 
@@ -41,25 +49,56 @@ def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[st
         raise checks.refusal(
             "a recipe", "plain JSON values, so that the run can record it", overrides
         ) from None
-    for name, (least, most) in _INTEGER_RANGES.items():
-        recipe[name] = checks.integer(name, recipe[name], least, most)
-    widths = checks.powers("layers", recipe["layers"])
-    recipe["layers"] = [checks.integer("layers", width, 1, _WIDEST_LAYER) for width in widths]
-    for name in _SCHEDULES:
-        if name in RECIPES[algo]:
-            recipe[name] = _schedule(name, recipe[name])
-    if "train_freq" in recipe:
-        recipe["train_freq"] = _train_frequency(recipe["train_freq"])
+    recipe = {name: _checked(name, value) for name, value in recipe.items()}
     for name, reason in _idle_keys(algo, recipe).items():
         if name in recipe:
             raise InputError(f"{name} would have no effect on this {algo} run: {reason}")
     return recipe
 
 
+def scheduled(values: list[float], share_done: float) -> float:
+    """The value of a schedule at some point of a run.
+
+    Parameters
+    ----------
+    values : list of float
+        Its values at evenly spaced points, from the start to the end. It moves geometrically between them.
+    share_done : float
+        0 at the start and 1 at the end.
+
+    Returns
+    -------
+    float
+    """
+    intervals = len(values) - 1
+    position = min(share_done, 1.0) * intervals
+    index = min(int(position), intervals - 1)
+    before, after = values[index], values[index + 1]
+    return float(before * (after / before) ** (position - index))
+
+
+def _checked(name: str, value: Any) -> Any:
+    """One entry of a recipe, in the form in which it is stored."""
+    if name in _INTEGER_RANGES:
+        least, most = _INTEGER_RANGES[name]
+        return checks.integer(name, value, least, most)
+    if name in _FLAGS:
+        return checks.flag(name, value)
+    if name in _SCHEDULES:
+        return _schedule(name, value)
+    if name == "layers":
+        return [checks.integer(name, width, 1, _WIDEST_LAYER) for width in checks.powers(name, value)]
+    if name == "train_freq":
+        return _train_frequency(value)
+    return value
+
+
 def _schedule(name: str, value: Any) -> list[float]:
-    """A first and a last value. One number stands for both."""
-    ends = value if isinstance(value, list) else [value, value]
-    return [checks.number(name, end, above=0) for end in checks.vector(name, ends, 2)]
+    """Two values or more. One number stands for a constant."""
+    values = [checks.number(name, entry, above=0) for entry in checks.powers(name, value)]
+    if len(values) == 1:
+        values.append(values[0])
+    return values
 
 
 def _train_frequency(value: Any) -> int:

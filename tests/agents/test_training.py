@@ -50,12 +50,15 @@ def test_numpy_acts_as_the_torch_network(algo):
     assert expected.std() > 1e-4
 
 
-@pytest.mark.parametrize("algo", TINY)
-def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatch, algo):
+@pytest.mark.parametrize(
+    ("algo", "changes"),
+    [("ppo", {"power_noise": [0.2, 0.05], "episode_steps": 10}), ("sac", {}), ("td3", {})],
+)
+def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatch, algo, changes):
     from dos_power_agents.learner import Learner
 
     def run(name, **options):
-        train("scalar", algo, out=tmp_path / name, recipe=TINY[algo], **options)
+        train("scalar", algo, out=tmp_path / name, recipe=TINY[algo] | changes, **options)
         return weights(tmp_path / name)
 
     whole, learn, stages = run("whole"), Learner.learn, []
@@ -195,3 +198,15 @@ def test_a_checkpoint_keeps_the_stages_that_its_run_began_with():
     assert (learner.stages, learner.stage_steps) == (2, 65_536)
     learner.restore(state)
     assert (learner.stages, learner.stage_steps) == (1, 98_304)
+
+
+def test_a_recipe_of_release_1_0_learns_as_it_did():
+    from dos_power_agents.learner import Learner
+
+    stored = json.loads((FIXTURES / "run-v1" / "run.json").read_text(encoding="utf-8"))
+    learner = Learner(Scenario(**stored["scenario"]), "ppo", stored["recipe"], stored["seed"])
+    for stage in range(learner.stages):
+        learner.learn(stage, lambda steps: None)
+    expected = json.loads((FIXTURES / "run-v1-actions.json").read_text(encoding="utf-8"))
+    actions, _ = learner.agent({}).predict(expected["observations"])
+    np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)

@@ -1,0 +1,144 @@
+"""PPO with whole-batch rollouts, and a control variate for the luck of the channel.
+
+Much of the noise in a temporal difference δ comes from whether the packet happened to arrive. The environment
+reports both the outcome and its probability q. So
+
+    luck = (1 if lost, else 0) − q
+
+has mean zero whatever the state s and the action, and `luck · D(s)` can be taken off the reward for any
+function D without changing an expected return. The best D is the difference between the values after a loss
+and after a delivery. It is fitted to each rollout by least squares, on the critic's last hidden layer.
+
+A second such fit removes from the advantages what the state alone predicts, which is the critic's own error.
+The updates are Stable-Baselines3's.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+
+from dos_power_agents._lib import Array
+
+_RIDGE = 1e-6  # relative to the mean eigenvalue. Saturated units make the regression singular without it
+_SAMPLES_PER_REGRESSOR = 10  # with fewer, a fit would remove the signal along with the noise
+
+
+class _Steps(NamedTuple):
+    """One step of all lanes, or a rollout of such steps with time on the first axis."""
+
+    observations: Array
+    actions: Array
+    log_probabilities: Array
+    rewards: Array
+    next_observations: Array  # at the end of an episode its last observation, not the next episode's first
+    terminated: Array
+    truncated: Array
+    luck: Array
+
+
+class ControlVariatePPO(PPO):
+    """Takes the arguments of `PPO`. Its environment must be a `BatchedVecEnv`."""
+
+    def collect_rollouts(self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int) -> bool:
+        """Fill the buffer straight from the batched environment, with no work lane by lane.
+
+        Parameters
+        ----------
+        env : BatchedVecEnv
+        callback : BaseCallback
+            Called once, at the end of the rollout.
+        rollout_buffer : RolloutBuffer
+        n_rollout_steps : int
+            Steps in each lane.
+
+        Returns
+        -------
+        bool
+            Whether learning should go on.
+        """
+        with torch.no_grad():
+            steps = [self._step(env.envs) for _ in range(n_rollout_steps)]
+            rollout = _Steps(*(np.stack(field) for field in zip(*steps, strict=True)))
+            self._fill(rollout_buffer, rollout)
+        self.num_timesteps += n_rollout_steps * env.num_envs
+        return bool(callback.on_step())
+
+    def _step(self, envs: Any) -> _Steps:
+        observations: Any = self._last_obs
+        distribution = self.policy.get_distribution(torch.from_numpy(observations))
+        actions = distribution.sample()
+        log_probabilities = distribution.log_prob(actions)
+        new_observations, rewards, terminated, truncated, info = envs.step(actions.numpy())  # it clips them
+        self._last_obs = new_observations
+
+        next_observations, luck = new_observations, _luck(info)
+        ended = terminated | truncated
+        if ended.any():  # these lanes have already begun their next episode
+            next_observations = new_observations.copy()
+            next_observations[ended] = np.stack(info["final_obs"][ended])
+            luck[ended] = _luck(info["final_info"])[ended]
+        return _Steps(
+            observations,
+            actions.numpy(),
+            log_probabilities.numpy(),
+            rewards,
+            next_observations,
+            terminated,
+            truncated,
+            luck,
+        )
+
+    def _fill(self, buffer: Any, rollout: _Steps) -> None:
+        hidden = self.policy.mlp_extractor.forward_critic(torch.from_numpy(rollout.observations))
+        values = self.policy.value_net(hidden).squeeze(-1).numpy()
+        differences = rollout.rewards + self.gamma * self._next_values(rollout, values) - values
+        basis = np.concatenate([hidden.numpy(), np.ones((*values.shape, 1))], axis=-1)
+        differences -= _least_squares_fit(differences, basis * rollout.luck[..., None])
+        ended = rollout.terminated | rollout.truncated
+        advantages = _discounted_sums(differences, ended, self.gamma * self.gae_lambda)
+
+        buffer.reset()
+        buffer.observations[:] = rollout.observations
+        buffer.actions[:] = rollout.actions.reshape(buffer.actions.shape)
+        buffer.log_probs[:] = rollout.log_probabilities
+        buffer.values[:] = values
+        buffer.advantages[:] = advantages - _least_squares_fit(advantages, basis)
+        buffer.returns[:] = values + advantages
+        buffer.full = True
+
+    def _next_values(self, rollout: _Steps, values: Array) -> Array:
+        """The critic's value after each step. A truncated episode keeps it, and a terminated one has none."""
+        next_values = np.roll(values, -1, axis=0)
+        unseen = rollout.truncated.copy()
+        unseen[-1] = True
+        observations = torch.from_numpy(rollout.next_observations[unseen])
+        next_values[unseen] = self.policy.predict_values(observations).squeeze(-1).numpy()
+        next_values[rollout.terminated] = 0
+        return next_values
+
+
+def _luck(info: dict[str, Array]) -> Array:
+    lost = ~info["delivered"]
+    return lost - info["drop_probability"]
+
+
+def _least_squares_fit(targets: Array, regressors: Array) -> Array:
+    """The part of `targets` [steps, lanes] that is linear in `regressors` [steps, lanes, count]."""
+    count = regressors.shape[-1]
+    if targets.size < _SAMPLES_PER_REGRESSOR * count:
+        return np.zeros_like(targets)
+    design = regressors.reshape(-1, count)
+    gram = design.T @ design
+    ridge = _RIDGE * max(np.trace(gram) / count, 1.0)
+    coefficients = np.linalg.solve(gram + ridge * np.eye(count), design.T @ targets.ravel())
+    return (design @ coefficients).reshape(targets.shape)
+
+
+def _discounted_sums(differences: Array, ended: Array, decay: float) -> Array:
+    """Generalised advantage estimates: each step's difference, plus the later ones of its episode."""
+    sums = differences.copy()
+    for step in reversed(range(len(sums) - 1)):
+        sums[step] += decay * np.where(ended[step], 0, sums[step + 1])
+    return sums
