@@ -25,7 +25,7 @@ def less_effort(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.05, 0))
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BUDGET", 0)
     monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
-    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self: None)
+    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: None)
 
 
 @pytest.mark.filterwarnings("ignore::dos_power_env.ModelWarning")

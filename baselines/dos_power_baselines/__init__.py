@@ -3,6 +3,8 @@
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
 from dos_power_baselines.policies.adapters import as_predictor, from_predictor
 from dos_power_baselines.policies.controller import CEController
+from dos_power_baselines.policies.informed import InformedValueIteration
+from dos_power_baselines.policies.minimax import Minimax
 from dos_power_baselines.policies.optimum import ValueIteration, lower_bound
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
@@ -18,6 +20,7 @@ from dos_power_baselines.scoring.compare import Comparison, compare, expected_co
 from dos_power_baselines.scoring.planning import approximate
 from dos_power_baselines.scoring.rollout import rollout_cost
 from dos_power_baselines.scoring.simulate import Trajectories, simulate
+from dos_power_baselines.scoring.worst import WorstJammer, exploitability, worst_case
 
 __all__ = [
     "BestAge",
@@ -30,18 +33,23 @@ __all__ = [
     "Cost",
     "Estimate",
     "Greedy",
+    "InformedValueIteration",
     "MaxPower",
     "MeanAttackGreedy",
+    "Minimax",
     "Trajectories",
     "ValueIteration",
+    "WorstJammer",
     "approximate",
     "as_predictor",
     "compare",
     "expected_cost",
+    "exploitability",
     "from_predictor",
     "lower_bound",
     "price_for_budget",
     "rollout_cost",
     "simulate",
     "theorem2_bound",
+    "worst_case",
 ]

@@ -3,7 +3,9 @@
 `info["regret"]` is what the step's power cost above the best one. Summed over an episode with the scenario's
 discount, its mean is J − J*. `info["optimal_value"]` is the least cost from the observation returned, so a
 perfect critic of the unscaled reward gives minus that. With more than two states both come from the fitted
-price, and are approximate. They are for logging: an agent that learns from them has been given the answer.
+price, and are approximate. Against a periodic or a hidden Markov jammer, they are measured from the
+optimum that knows its state, a lower bound on J*. They are for logging: an agent that learns from them has
+been given the answer.
 
 >>> import gymnasium as gym
 >>> env = RecordRegret(gym.make("DoSPower-v0", action_mode="power"))
@@ -18,7 +20,7 @@ import gymnasium as gym
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
-from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.scoring.answers import answer_key, why_no_key
 from dos_power_env.envs.lanes import ModeAware, lane_states, problem_of
 from dos_power_env.model import State
 
@@ -32,9 +34,7 @@ class _Follower:
         scenario, _ = problem_of(env)
         key = answer_key(scenario)
         if key is None:
-            raise InputError(
-                f"no optimum is known for this {scenario.attack.kind} attack, so there is no regret"
-            )
+            raise InputError(f"no optimum is known, so there is no regret: {why_no_key(scenario)}")
         self._env, self._key, self._horizon = env, key, scenario.horizon
 
     def look(self) -> Array:

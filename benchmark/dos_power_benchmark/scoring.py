@@ -1,31 +1,38 @@
 """Scoring the baselines, the shipped agents and a user's policies on one scenario."""
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib import metadata
 from typing import Any
 
 from dos_power_agents.agent import shipped_agents
-from dos_power_baselines import Comparison, Cost, ValueIteration
+from dos_power_baselines import ConvergenceError, Cost, Minimax
+from dos_power_baselines.core.game import Limits, why_no_game
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.laws import has_known_optimum
-from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.scoring.admission import admit, named
+from dos_power_baselines.scoring.answers import why_no_key
 from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import RESERVED, Baseline, lineup
+from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
-from dos_power_benchmark._lib import InputError, ModelWarning, progress_bar
+from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
+from dos_power_benchmark.reports.columns import (
+    with_differences,
+    with_gaps,
+    with_informed_gaps,
+    with_worst_cases,
+)
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
 from dos_power_env import Scenario
 from dos_power_env.envs.lanes import problem_of
 
 _ROLLOUT_EPISODES = 1_000
-_WIDE = 0.02  # the relative width above which a bracket is called wide
 
 
 def benchmark(
@@ -36,6 +43,7 @@ def benchmark(
     seed: int = 0,
     episodes: int | None = None,
     progress: bool = False,
+    worst_case: bool | Mapping[str, float] = False,
 ) -> Report:
     """Score every baseline, and policies of your own.
 
@@ -52,6 +60,9 @@ def benchmark(
         For the rows that need Monte Carlo, as in `expected_cost`.
     progress : bool
         Whether to show a progress bar.
+    worst_case : bool or dict
+        Add each row's `worst_case`, and the row `minimax`. A dict gives the jammer's `peak` and `mean` power,
+        which by default are those of the scenario's attack.
 
     Returns
     -------
@@ -65,40 +76,75 @@ def benchmark(
     (0.249, 'grid')
     """
     policies = named({} if policies is None else policies)
-    with _warnings_noted() as notes, progress_bar("planning", 3, progress) as update:
+    with _warnings_noted() as notes, progress_bar("planning", 4, progress) as update:
         s = Scenario.load(scenario)
         require_enough_power(s.error_model)
         baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
+        if limits := _jammer_limits(s, worst_case, notes):
+            baselines["minimax"] = Baseline(partial(Minimax, peak=limits.peak, mean=limits.mean))
         if taken := {*baselines, *agents} & set(policies) & RESERVED:
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
         baselines, agents = _renamed(baselines, policies), _renamed(agents, policies)
         guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
         built = _built(s, baselines, seed, notes)
-
-        update(advance=1, description="the optimum")
-        optimum: Any = built.pop("value-iteration") if has_known_optimum(s.error_model) else None
-        key = optimum.key if optimum else None
-        costs = {"value-iteration": key.with_gap(key.cost)} if key else {}
-        update(advance=1, description="scoring")
         schedulers = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
         schedulers |= {name: guest.scheduler for name, guest in guests.items() if guest.scheduler}
-        comparison = compare_schedulers(schedulers, "auto", seed, episodes, key)
+
+        update(advance=1, description="the optimum")
+        reference = _reference_row(s, built)
+        key: AnswerKey | None = built[reference].key if reference else None
+        costs = {reference: key.with_gap(key.cost)} if reference and key else {}
+        update(advance=1, description="scoring")
+        others = {name: scheduler for name, scheduler in schedulers.items() if name != reference}
+        comparison = compare_schedulers(others, "auto", seed, episodes, key)
         for name, guest in guests.items():
             if guest.scheduler is None:
                 comparison.costs[name] = guest.cost_in_own_environment(episodes, seed, key)
+        costs |= comparison.costs
+        comparison.costs.update(costs)
+
+        flags = {name: guest.flag for name, guest in guests.items()}
+        rows = [_row(name, cost, baselines.get(name), flags.get(name, "")) for name, cost in costs.items()]
+        rows.sort(key=lambda row: row.cost)
+        report = Report(s.to_dict(), None, None, None, rows, [], seed, metadata.version("dos-power-env"))
+        update(advance=1, description="worst cases" if limits else "scoring")
+        report = with_worst_cases(report, schedulers, limits) if limits else report
         update(advance=1)
 
-    costs |= comparison.costs
-    flags = {name: guest.flag for name, guest in guests.items()}
-    rows = [_row(name, cost, baselines.get(name), flags.get(name, "")) for name, cost in costs.items()]
-    rows.sort(key=lambda row: row.cost)
     notes = [note for note in dict.fromkeys(notes) if not _belongs_to_a_row(note, rows)]
     if shipped and not agents:
         notes.append(
             "The shipped agents know only the paper's example. `dos-power train` makes one for this."
         )
-    report = Report(s.to_dict(), None, None, None, rows, notes, seed, metadata.version("dos-power-env"))
-    return _with_gaps(report, optimum, costs) if optimum else _with_differences(report, comparison)
+    report = replace(report, notes=notes)
+    if reference == "value-iteration":
+        return with_gaps(report, built[reference], costs)
+    report = with_differences(report, comparison, reference)
+    if reference and key:
+        return with_informed_gaps(report, key, costs, reference)
+    if INFORMED not in baselines:  # otherwise a note says why that row is left out
+        notes.insert(0, f"Why there are no gaps: {why_no_key(s)}.")
+    return replace(report, notes=notes)
+
+
+def _jammer_limits(s: Scenario, worst_case: bool | Mapping[str, float], notes: list[str]) -> Limits | None:
+    if not isinstance(worst_case, Mapping):
+        if not checks.flag("worst_case", worst_case):
+            return None
+        worst_case = {}
+    for name in worst_case:
+        checks.choice("limit of the worst jammer", name, ("peak", "mean"))
+    if reason := why_no_game(s.error_model):
+        notes.append(f"There are no worst cases: {reason}.")
+        return None
+    return Limits.checked(s.error_model, worst_case.get("peak"), worst_case.get("mean"), None)
+
+
+def _reference_row(s: Scenario, built: Mapping[str, Any]) -> str | None:
+    """The row that gaps are measured from."""
+    if has_known_optimum(s.error_model):
+        return "value-iteration"
+    return next((name for name in built if name.startswith(INFORMED)), None)
 
 
 def _renamed(built_in: dict[str, Any], policies: Mapping[str, Any]) -> dict[str, Any]:
@@ -153,13 +199,13 @@ def _belongs_to_a_row(note: str, rows: list[Row]) -> bool:
     return any(part and note.endswith(part) for row in rows for part in row.note.split("; "))
 
 
-def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[str]) -> dict[str, Policy]:
+def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[str]) -> dict[str, Any]:
     built = {}
     for name, baseline in baselines.items():
         try:
             with _warnings_noted() as found:
                 built[name] = baseline.policy(s, seed)
-        except InputError as error:
+        except (InputError, ConvergenceError) as error:
             if not baseline.planned_on and name in RESERVED:
                 raise
             notes.append(f"{name} is left out: {error}.")
@@ -186,43 +232,3 @@ def _row(name: str, cost: Cost, baseline: Baseline | None, flag: str) -> Row:
         ordinary_cost=cost.ordinary.value if cost.ordinary else None,
         ordinary_error=cost.ordinary.error if cost.ordinary else None,
     )
-
-
-def _with_gaps(report: Report, optimum: ValueIteration, costs: dict[str, Cost]) -> Report:
-    low, high = optimum.bracket
-    if not math.isfinite(high):
-        return replace(
-            report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
-        )
-    # The grid's optimum is far more exact than a sampled bound on it.
-    bound, method = (
-        (optimum.cost, "grid") if optimum.method == "grid" else (optimum.lower_bound, "monte-carlo")
-    )
-    notes = []
-    if low <= 0:
-        notes.append("J* may be zero, so a gap has no meaning here.")
-    elif high > (1 + _WIDE) * low:
-        notes.append(f"The bracket is wide: value-iteration itself may be {high / low - 1:.1%} above J*.")
-    gaps = [optimum.gap(costs[row.policy]) for row in report.rows]
-    return replace(
-        report,
-        lower_bound={"value": bound.value, "error": bound.error, "method": method},
-        bracket=[low, high],
-        rows=[
-            replace(row, gap=gap.value, gap_error=gap.error) if gap else row
-            for row, gap in zip(report.rows, gaps, strict=True)
-        ],
-        notes=notes + report.notes,
-    )
-
-
-def _with_differences(report: Report, comparison: Comparison) -> Report:
-    best = next((row.policy for row in report.rows if not row.sees_attack and math.isfinite(row.cost)), None)
-    if best is None:
-        return report
-    differences = [comparison.difference(row.policy, best) for row in report.rows]
-    rows = [
-        replace(row, difference=value, difference_error=error)
-        for row, (value, error) in zip(report.rows, differences, strict=True)
-    ]
-    return replace(report, best=best, rows=rows)

@@ -6,11 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dos_power_env._lib.checks import Array, choice, refusal
+from dos_power_env._lib.checks import Array, choice
 from dos_power_env._lib.linalg import spectral_radius
 from dos_power_env.envs.base import Problem
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.envs.recording import wrappers_around
+from dos_power_env.envs.spaces import one_number
 from dos_power_env.model import State, gaussian
 
 _BLOCK = 128  # steps whose random numbers are drawn at a time
@@ -196,7 +197,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         if step is None or step == model.horizon:
             raise gym.error.ResetNeeded("call reset() before step(), and again once the horizon is reached")
         before = self._state
-        action = _one_number(action)
+        action = one_number(action)
         if not interface.low <= action <= interface.high:
             action = min(max(action, interface.low), interface.high)
         power = float(interface.power(action, before.attack))
@@ -274,13 +275,3 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_screen": None}
-
-
-def _one_number(action: Any) -> float:
-    try:
-        value = np.asarray(action).item()
-        if value == value and not isinstance(value, str):
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise refusal("action", "one number, not NaN", action)

@@ -30,6 +30,16 @@ def amplitude_of_power(power: Lanes, p_max: float) -> Lanes:
     return 2 * np.sqrt(power / p_max) - 1
 
 
+def one_number(action: Any) -> float:
+    try:
+        value = np.asarray(action).item()
+        if value == value and not isinstance(value, str):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise checks.refusal("action", "one number, not NaN", action)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each quantity stands in an observation. One that is not shown has an empty slice."""

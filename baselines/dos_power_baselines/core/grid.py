@@ -18,6 +18,7 @@ from dos_power_env.model import ErrorModel
 
 REACH = 300.0  # of the last node, in standard deviations of an ordinary error
 _USUAL_SPAN = 10.0  # of an axis, in units of its sinh
+_CELL_POINTS = 8
 _TAILS = 8.0  # standard deviations of a Gaussian that are integrated
 
 
@@ -60,11 +61,12 @@ class Grid:
         axes = [_sinh_nodes(h, reach, self._shape[0]) for h, reach in zip(finest, self._reach, strict=True)]
         splines = [make_interp_spline(x, np.eye(len(x))) for x in axes]
         self._knots = [spline.t for spline in splines]
+        self._fitters = [spline.c for spline in splines]
         self._smoothers = [
             spline.c @ _gaussian_smoother(x, spline, deviation)
             for x, spline, deviation in zip(axes, splines, noise, strict=True)
         ]
-        self.errors = from_axes @ _mesh(axes)
+        self.errors, self._finest, self._from_axes = from_axes @ _mesh(axes), finest, from_axes
         self._at_next_errors = self.interpolation(model.A @ self.errors)
         self.origin = self.interpolation(np.zeros((model.states, 1))).toarray()[0]
         points, weights = _gaussian_rule(self._to_axes @ model.X0 @ self._to_axes.T, finest)
@@ -74,9 +76,26 @@ class Grid:
     def _deviations(self, covariance: Array) -> Array:
         return np.sqrt(np.abs(np.diag(self._to_axes @ covariance @ self._to_axes.T)))
 
+    def errors_in_cells(self) -> list[Array]:
+        """Copies of `errors`, shifted so that together they cover the cell around each node evenly."""
+        copies = []
+        for index in range(_CELL_POINTS):
+            shifts = (np.array([index, 3 * index % _CELL_POINTS]) + 0.5) / _CELL_POINTS - 0.5
+            axes = zip(self._finest, self._reach, self._shape, shifts, strict=False)
+            copies.append(self._from_axes @ _mesh([_sinh_nodes(*axis) for axis in axes]))
+        return copies
+
     def smooth(self, values: Array) -> Array:
         """The spline coefficients of y ↦ E f(y + w), from the values of f."""
         return self._along_axes(values, self._smoothers)
+
+    def smooth_transposed(self, weights: Array) -> Array:
+        """From weights on the result of `smooth`, the weights on its argument that give the same sum."""
+        return self._along_axes(weights, [matrix.T for matrix in self._smoothers])
+
+    def coefficients(self, values: Array) -> Array:
+        """Of the spline through these values."""
+        return self._along_axes(values, self._fitters)
 
     def after_a_loss(self, coefficients: Array) -> Array:
         """The values of a spline at A e, for each node e."""
@@ -99,6 +118,12 @@ class Grid:
         points, beyond_edge = self._pulled_inside(errors)
         spline = NdBSpline(tuple(self._knots), coefficients.T.reshape(*self._shape, -1), 3)
         return spline(points.T).T * beyond_edge**2
+
+    def evaluate_each(self, coefficients: Array, rows: Array, errors: Array) -> Array:
+        """Splines [..., count, nodes] at errors, where each lane takes its own row: [..., lanes]."""
+        matrix, lanes = self.interpolation(errors), errors.shape[1]
+        near = coefficients[..., rows[:, None], matrix.indices.reshape(lanes, -1)]
+        return np.sum(near * matrix.data.reshape(lanes, -1), axis=-1)
 
     def interpolation(self, errors: Array) -> scipy.sparse.csr_array:
         """The same as a matrix that takes spline coefficients to values, for errors that are used often."""
@@ -136,8 +161,11 @@ def _axes(model: ErrorModel) -> Array:
     return rotation @ vectors.T
 
 
-def _sinh_nodes(finest: float, reach: float, count: int) -> Array:
-    return finest * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(reach / finest))
+def _sinh_nodes(finest: float, reach: float, count: int, shift: float = 0.0) -> Array:
+    """`shift` moves every node by that share of the spacing."""
+    return finest * np.sinh(
+        (np.linspace(-1, 1, count) + 2 * shift / (count - 1)) * np.arcsinh(reach / finest)
+    )
 
 
 def _mesh(axes: list[Array]) -> Array:

@@ -19,8 +19,9 @@ def law_of(model: ErrorModel, panels: int = 64) -> Chain:
     chain = model.attack.chain(panels)
     if chain is None:
         raise InputError(
-            f"a {model.attack.kind} attack is neither i.i.d. nor Markov, so no optimum is known for it. "
-            "Plan on approximate(scenario), and score the policy on the scenario itself"
+            f"a {model.attack.kind} attack is neither i.i.d. nor Markov, so no optimum is known for it "
+            "by this method. Try InformedValueIteration, or plan on approximate(scenario) and score the "
+            "policy on the scenario itself"
         )
     return chain
 

@@ -3,7 +3,8 @@
 A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
 One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
 the last h steps, newest first, and zeros before the first step. A policy with a parameter named `age` gets
-the number of packets lost since the last delivery, and one with `attack_state` what the attack remembers.
+the number of packets lost since the last delivery, and one with `attack_state` what the attack remembers, and
+the attack even if the scenario hides it.
 """
 
 import inspect
@@ -65,23 +66,27 @@ class Scheduler:
 
     def mean_response(self, chain: Chain, error: Array, step: int) -> tuple[Array, Array]:
         """The mean power and the mean drop probability at each error: two arrays [modes, lanes]."""
-        lanes, levels = error.shape[1], chain.levels.ravel()
+        power, q = self.response(chain.levels.ravel(), error, step)
+        weights, shape = chain.weights[..., None], (*chain.levels.shape, -1)
+        return np.sum(weights * power.reshape(shape), axis=1), np.sum(weights * q.reshape(shape), axis=1)
+
+    def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
+        """The power and the drop probability at each attack and each error: two arrays [attacks, lanes]."""
+        lanes = error.shape[1]
         if self.model.observe_attack:
-            groups = np.array_split(levels, min(levels.size, 1 + levels.size * lanes // _BATCH))
+            groups = np.array_split(attacks, min(attacks.size, 1 + attacks.size * lanes // _BATCH))
             powers = [
                 self.send_at(np.tile(error, len(some)), np.repeat(some, lanes), step) for some in groups
             ]
-            power = np.concatenate(powers).reshape(*chain.levels.shape, lanes)
+            power = np.concatenate(powers).reshape(-1, lanes)
         else:
-            power = self.send_at(error, np.zeros(lanes), step)
-        q = self.model.channel.drop_probability(power, chain.levels[..., None])
-        weights = chain.weights[..., None]
-        return np.sum(weights * power, axis=1), np.sum(weights * q, axis=1)
+            power = np.broadcast_to(self.send_at(error, np.zeros(lanes), step), (attacks.size, lanes))
+        return power, np.asarray(self.model.channel.drop_probability(power, attacks[:, None]))
 
     def _arguments(self, state: State, step: int) -> list[Any]:
         """Copies with the lanes first, so that a policy may write to them."""
         attack, past = np.array(state.attack, dtype=float), state.past.T.copy()
-        if not self.model.observe_attack:
+        if not self.model.observe_attack and "attack_state" not in self.asks_for:
             attack[:] = past[..., 0] = self.model.attack.mean
         arguments = [state.error.T.copy(order="F"), attack, step]
         return [*arguments, past] if self.history else arguments

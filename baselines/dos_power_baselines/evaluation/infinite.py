@@ -48,6 +48,15 @@ def diverges(scheduler: Scheduler) -> bool:
     return growth * q >= 1 - 1e-12
 
 
+def worst_persistence(scheduler: Scheduler, attacks: Array, lanes: int = 16) -> float:
+    """The probability per step that a run of losses goes on, if a jammer picks among these attacks."""
+    log_rates = []
+    for step, error in far_errors(scheduler.model, lanes, np.random.default_rng(0)):
+        _, q = scheduler.response(attacks, error, step)
+        log_rates.append(np.log(q.max(axis=0) + 1e-200))
+    return math.exp(logsumexp(np.sum(log_rates[_WARM_UP:], axis=0), b=1 / lanes) / _STEPS)
+
+
 def why_infinite(scheduler: Scheduler) -> str:
     """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
     model, growth = scheduler.model, growth_per_loss(scheduler.model)

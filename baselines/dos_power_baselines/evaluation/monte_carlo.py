@@ -26,6 +26,7 @@ _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
 _GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.01, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _SHARED_BUDGETS = 3  # more policies than this share that many budgets
+_RATE_EPISODES = 1_000
 _ENTRIES = 100  # into each mode of the attack, before the interval is believed
 
 
@@ -50,6 +51,12 @@ def monte_carlo(
         if not any(still_drifts(sums.cost, sums.drift) for sums in trial):
             break
     return sampler.sample(episodes, window)
+
+
+def rough_cost(scheduler: Scheduler, seed: int) -> Cost:
+    """A cost whose mean power and drop rate are good, though its value may be rough."""
+    ((cost, _),) = monte_carlo([scheduler], seed, _RATE_EPISODES // (4 if scheduler.model.average else 1))
+    return cost
 
 
 class _Sampler:

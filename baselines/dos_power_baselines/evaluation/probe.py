@@ -15,35 +15,36 @@ from dos_power_env.model import gaussian
 
 _LANES = 256
 _JUMP = 1e-3  # as a share of the largest amplitude √p met
+JUMPS = "has jumps"
 
 
-def grid_obstacle(scheduler: Scheduler) -> str | None:
-    """What keeps this policy off the grid, if anything."""
+def grid_obstacle(scheduler: Scheduler, peak: float | None = None) -> str | None:
+    """What keeps this policy off the grid, if anything. With a `peak`, any attack up to it may come."""
     if scheduler.remembers:
         return "has a history" if scheduler.history else f"reads the {scheduler.asks_for[0]}"
-    if scheduler.model.channel.radio.levels is not None and not scheduler.ignores_error:
-        return "has jumps between the power levels"
     model, rng = scheduler.model, np.random.default_rng(0)
     edge = REACH * error_reach(model)
     rays, other_rays = (gaussian(rng, ordinary_root(model), _LANES) for _ in range(2))
     (attack, _), (other_attack, _) = (model.attack.start(rng.random(_LANES)) for _ in range(2))
+    if peak is not None:
+        attack, other_attack = peak * rng.random((2, _LANES))
     sizes = np.geomspace(0.03, edge, _LANES)
     if _varies(scheduler, rays * sizes, attack):
         return "is random" if model.horizon else "is random or reads the step"
 
     # Segments in (e, a). An attack with few levels is never asked about the powers between them.
     starts = np.vstack([rays * sizes, attack])
-    ends = np.vstack([other_rays * sizes, attack if has_few_levels(model) else other_attack])
-    for step in np.unique(np.linspace(0, (model.horizon or 1) - 1, 4).astype(int)).tolist():
-        if _jumps(scheduler, starts, ends, step):
-            return "has jumps"
+    ends = np.vstack([other_rays * sizes, attack if peak is None and has_few_levels(model) else other_attack])
+    steps = np.unique(np.linspace(0, (model.horizon or 1) - 1, 4).astype(int)).tolist()
+    for step in steps:
         q_at_edge, q_far_out = (
             model.channel.drop_probability(scheduler.send_at(rays * size, attack, step), attack).mean()
             for size in (edge, 1e4 * edge)
         )
         if abs(q_at_edge - q_far_out) > 0.05:
             return "changes beyond the grid's reach"
-    return None
+    switches_levels = model.channel.radio.levels is not None and not scheduler.ignores_error
+    return JUMPS if switches_levels or any(_jumps(scheduler, starts, ends, step) for step in steps) else None
 
 
 def _varies(scheduler: Scheduler, error: Array, attack: Array) -> bool:

@@ -14,13 +14,17 @@ from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import Interface
 
 
-class _FromPredictor:
+class FromPredictor:
     def __init__(self, interface: Interface, model: Any, features: Features | None) -> None:
         self._interface, self._model, self._features = interface, model, features
         self._options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
         self.history = interface.history
 
     def __call__(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
+        interface = self._interface
+        return interface.power(self.actions(e, a, step, past).clip(interface.low, interface.high), a)
+
+    def actions(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
         interface = self._interface
         error = np.clip(e, -interface.box, interface.box).T
         observations = interface.layout.pack(error, a, step, np.transpose(past))
@@ -31,8 +35,7 @@ class _FromPredictor:
             raise InputError(
                 f"the model's predict returns a state, which cannot be carried here. {USE_ROLLOUTS}"
             )
-        actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float).reshape(-1)
-        return interface.power(actions.clip(interface.low, interface.high), a)
+        return np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float).reshape(-1)
 
 
 def _is_memory(state: Any) -> bool:
@@ -64,7 +67,7 @@ def from_predictor(
     features = Features.of(interface.model, interface.history)
     require_plain_training(model, interface, features.space)
     scaled = getattr(model, "observation_space", None) == features.space
-    return _FromPredictor(interface, model, features if scaled else None)
+    return FromPredictor(interface, model, features if scaled else None)
 
 
 class _Predictor:

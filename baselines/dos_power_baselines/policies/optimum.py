@@ -22,6 +22,16 @@ _QUICK = Precision(tolerance=5e-3, budget=1e6)  # beside the grid's optimum, the
 _ITERATIONS, _FIT_ITERATIONS = 5_000, 500
 
 
+def state_of(scenario: Scenario, e: Any, a: Any, step: int, lanes: int = 1) -> State:
+    """A user's errors and attacks as a state. One row of either serves all lanes."""
+    error, attack = lanes_last(scenario, e, step), np.asarray(a, dtype=float).ravel()
+    sizes = {error.shape[1], len(attack), lanes}
+    if len(sizes - {1}) > 1:
+        raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
+    lanes = max(sizes - {1}, default=1)
+    return State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+
+
 class ValueIteration:
     """The optimal policy, for an i.i.d. or Markov attack and any horizon. It is solved on construction.
 
@@ -102,7 +112,7 @@ class ValueIteration:
         return prices[0] if len(prices) == 1 else prices.T
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        return self.key.best_power(self._state(e, a, step), step)
+        return self.key.best_power(state_of(self.scenario, e, a, step), step)
 
     def value(self, e: Any, a: Any, step: int = 0) -> Array:
         """The least cost from here on, V*. A critic that learns returns should find minus this.
@@ -121,7 +131,7 @@ class ValueIteration:
             Shaped [N]. With more than two states it is approximate, as the fitted price is. For an average
             cost it is relative: the cost to come above the average, up to a constant.
         """
-        return self.key.value(self._state(e, a, step), step)
+        return self.key.value(state_of(self.scenario, e, a, step), step)
 
     def q_value(self, e: Any, a: Any, power: Any, step: int = 0) -> Array:
         """The cost Q* of sending this power now and the best power from then on.
@@ -154,15 +164,7 @@ class ValueIteration:
             Shaped [N], and never negative.
         """
         powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
-        return self.key.regret(self._state(e, a, step, len(powers)), powers, step)
-
-    def _state(self, e: Any, a: Any, step: int, lanes: int = 1) -> State:
-        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
-        sizes = {error.shape[1], len(attack), lanes}
-        if len(sizes - {1}) > 1:
-            raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
-        lanes = max(sizes - {1}, default=1)
-        return State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+        return self.key.regret(state_of(self.scenario, e, a, step, len(powers)), powers, step)
 
     @property
     def cost(self) -> Cost:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,14 +11,18 @@ from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.cost import Cost, Estimate
 from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.key import AnswerKey
+from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.infinite import neglected_mode
 from dos_power_baselines.evaluation.methods import METHODS, cost_without_sampling
 from dos_power_baselines.evaluation.monte_carlo import monte_carlo
+from dos_power_baselines.policies.informed import InformedValueIteration
 from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_baselines.scoring.admission import admit, named
 from dos_power_baselines.scoring.rollout import tally_of_policy
+from dos_power_baselines.solvers.informed import machine_of
 from dos_power_env import Scenario
+from dos_power_env.model import ErrorModel
 
 _ORDINARY_EPISODES = 1_000
 
@@ -61,7 +66,7 @@ def expected_cost(
     method: str = "auto",
     seed: int = 0,
     episodes: int | None = None,
-    optimum: ValueIteration | None = None,
+    optimum: ValueIteration | InformedValueIteration | None = None,
 ) -> Cost:
     """Compute the scheduling cost J of a policy.
 
@@ -79,7 +84,7 @@ def expected_cost(
         For Monte Carlo.
     episodes : int, optional
         For Monte Carlo. By default it samples until the error is 0.3%, within a budget.
-    optimum : ValueIteration, optional
+    optimum : ValueIteration or InformedValueIteration, optional
         The scenario's optimum. The cost then has its `gap`, and Monte Carlo sums regrets, which is far more
         exact for a good policy.
 
@@ -106,7 +111,7 @@ def compare(
     method: str = "auto",
     seed: int = 0,
     episodes: int | None = None,
-    optimum: ValueIteration | None = None,
+    optimum: ValueIteration | InformedValueIteration | None = None,
 ) -> Comparison:
     """Compute the costs of several policies, with paired differences between them.
 
@@ -153,15 +158,20 @@ def compare_schedulers(
 
 
 def _flagged(cost: Cost, scheduler: Scheduler) -> Cost:
-    cost = replace(cost, average=scheduler.model.average)
-    if scheduler.was_rounded:
-        cost = replace(
-            cost, note="; ".join(filter(None, ["its powers were rounded to the nearest level", cost.note]))
-        )
+    remarks = ["its powers were rounded to the nearest level"] if scheduler.was_rounded else []
+    if "attack_state" in scheduler.asks_for and not _sensor_knows_the_state(scheduler.model):
+        remarks.append("it reads the jammer's state, which a real sensor is not told")
+    cost = replace(cost, average=scheduler.model.average, note="; ".join(filter(None, [*remarks, cost.note])))
     if math.isfinite(cost.value) and (mode := neglected_mode(scheduler)):
         note = f"the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
         return replace(cost, note=note)
     return cost
+
+
+def _sensor_knows_the_state(model: ErrorModel) -> bool:
+    with suppress(InputError):
+        return has_known_optimum(model) or machine_of(model).known_to_sensor
+    return False
 
 
 def _ordinary_cost(scheduler: Scheduler, seed: int) -> Estimate:

@@ -1,6 +1,7 @@
 """The named baselines: which ones a scenario is benchmarked with, and what each is planned on."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Policy
 from dos_power_baselines.core.stability import enough_power
+from dos_power_baselines.policies.informed import InformedValueIteration
 from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
@@ -18,6 +20,7 @@ from dos_power_baselines.policies.schedulers import (
     MeanAttackGreedy,
 )
 from dos_power_baselines.scoring.planning import approximate
+from dos_power_baselines.solvers.informed import machine_of
 from dos_power_env import Scenario
 
 BASELINES: dict[str, Callable[..., Policy]] = {
@@ -32,11 +35,11 @@ BASELINES: dict[str, Callable[..., Policy]] = {
     "max-power": MaxPower,
 }
 
-# A user's policy may not take one of these names. Rows that came later yield theirs to a user's policy.
-RESERVED = {*BASELINES, "value-iteration-iid", "value-iteration-markov", "ppo", "sac", "td3"} - {
-    "best-threshold",
-    "best-age",
-}
+INFORMED = "value-iteration-informed"
+
+# A user's policy may not take one of these names. Any other built-in row yields its name to a user's policy.
+RESERVED = {*BASELINES, "value-iteration-iid", "value-iteration-markov", "ppo", "sac", "td3"}
+RESERVED -= {"best-threshold", "best-age"}
 
 
 class Baseline(NamedTuple):
@@ -69,6 +72,10 @@ def lineup(scenario: Scenario) -> dict[str, Baseline]:
         name: Baseline(build, "iid" if name in need_a_model else None, hidden and name in need_the_attack)
         for name, build in BASELINES.items()
     }
+    if not has_known_optimum(scenario.error_model):
+        with suppress(InputError):
+            told_too_much = not machine_of(scenario.error_model).known_to_sensor and hidden
+            baselines[INFORMED] = Baseline(InformedValueIteration, sees_attack=told_too_much)
     if hidden:
         return baselines
     del baselines["mean-attack-greedy-q"]  # the paper's literal rule for a hidden attack

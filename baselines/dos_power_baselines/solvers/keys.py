@@ -16,14 +16,13 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, infinite_cost
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.evaluation.infinite import diverges
-from dos_power_baselines.evaluation.monte_carlo import monte_carlo
+from dos_power_baselines.evaluation.monte_carlo import rough_cost
 from dos_power_baselines.solvers.bound import Bracket, Precision, bracket
 from dos_power_baselines.solvers.fit import solve_by_fit
 from dos_power_baselines.solvers.grid import solve_on_grid
 from dos_power_baselines.solvers.price import Prices, PriceTable
 from dos_power_env.model import State, gaussian
 
-_RATE_EPISODES = 1_000
 _FRESH_DRAWS = 100_000  # behind a fitted b, over all steps
 
 
@@ -46,10 +45,7 @@ class PriceKey(AnswerKey):
     @cached_property
     def rates(self) -> Cost:
         """A cost whose mean power and drop rate are good, though its value may be rough."""
-        ((rough, _),) = monte_carlo(
-            [self.scheduler], self.seed, episodes=_RATE_EPISODES // (4 if self.model.average else 1)
-        )
-        return rough
+        return rough_cost(self.scheduler, self.seed)
 
     @cached_property
     def _base(self) -> Array:

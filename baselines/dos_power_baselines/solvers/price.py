@@ -19,6 +19,7 @@ Prices = Callable[[Array, int], Array]  # errors [states, lanes] and the step ->
 
 _SPAN = (-20.0, 60.0)  # of log(c / unit) in the tables; F(c)/c is constant beyond either end
 _ENTRIES = 40_001
+LOG_PRICES = np.linspace(*_SPAN, _ENTRIES)
 _KNOTS = 2_001  # prices solved exactly for a smooth channel; a spline fills in the entries between them
 
 
@@ -31,21 +32,21 @@ class PriceTable:
         if self.modes > 1 and not model.observe_attack:
             raise InputError(
                 "no optimum is known for a Markov attack that the scheduler cannot see. "
-                "Plan on approximate(scenario), and score the policy on the scenario itself"
+                "InformedValueIteration gives a lower bound. Or plan on approximate(scenario), and score "
+                "the policy on the scenario itself"
             )
         # About the price at which sending starts to pay:
         self.unit = model.lam * model.channel.typical_power(self.chain.levels.min())
         if not model.observe_attack:
             self._blind_power = model.channel.best_blind_power(self.chain.levels[0], self.chain.weights[0])
         self._floor = model.lam * model.channel.p_min  # F(0)
-        entries = np.linspace(*_SPAN, _ENTRIES)
         if model.channel.smooth:
             knots = np.linspace(*_SPAN, _KNOTS)
             share, q = self._solve(knots)
-            self._share = np.exp(CubicSpline(knots, np.log(share), axis=1)(entries))
-            self._drops = CubicSpline(knots, q, axis=1)(entries).clip(0, 1)
+            self._share = np.exp(CubicSpline(knots, np.log(share), axis=1)(LOG_PRICES))
+            self._drops = CubicSpline(knots, q, axis=1)(LOG_PRICES).clip(0, 1)
         else:
-            self._share, self._drops = self._solve(entries)
+            self._share, self._drops = self._solve(LOG_PRICES)
 
     def _solve(self, log_prices: Array) -> tuple[Array, Array]:
         """(F(c) − F(0)) / c and F′(c), each [modes, prices]."""
@@ -87,15 +88,22 @@ class PriceTable:
         return (self.value(price) - q * price) / self.model.lam, q
 
     def _look_up(self, table: Array, price: Array) -> Array:
-        """Linear interpolation, written in place because the solvers spend most of their time here."""
-        lowest, highest = _SPAN
-        position = np.log(np.maximum(price / self.unit, 1e-100))
-        position -= lowest
-        position *= (_ENTRIES - 1) / (highest - lowest)
-        np.clip(position, 0, _ENTRIES - 1.001, out=position)
-        index = position.astype(int)
-        position -= index
-        if self.modes > 1:
-            index += _ENTRIES * np.arange(self.modes)[:, None]
-        below = table.take(index)
-        return below + position * (table.take(index + 1) - below)
+        return look_up(table, price / self.unit, np.arange(self.modes))
+
+
+def look_up(table: Array, price: Array, rows: Array) -> Array:
+    """Interpolate a table [rows, `LOG_PRICES`] at prices [len(rows), lanes], each in its own row.
+
+    It is written in place, because the solvers spend most of their time here.
+    """
+    lowest, highest = _SPAN
+    position = np.log(np.maximum(price, 1e-100))
+    position -= lowest
+    position *= (_ENTRIES - 1) / (highest - lowest)
+    np.clip(position, 0, _ENTRIES - 1.001, out=position)
+    index = position.astype(int)
+    position -= index
+    if len(table) > 1:
+        index += _ENTRIES * rows[:, None]
+    below = table.take(index, mode="clip")
+    return below + position * (table.take(index + 1, mode="clip") - below)

@@ -14,10 +14,10 @@ from scipy.special import expit
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import ConvergenceError, effort
-from dos_power_baselines.core.grid import Grid
+from dos_power_baselines.core.grid import grid_for
 from dos_power_baselines.core.laws import condensed_law
 from dos_power_baselines.core.stability import excited, growth_per_loss, persistence
-from dos_power_baselines.evaluation.grid import Rule, iterate_on_finest_grid
+from dos_power_baselines.evaluation.grid import Rule, iterate, resolutions
 from dos_power_env.model import ErrorModel, gaussian
 
 _DEPTHS = (24, 72, 216, 648)  # ages followed. More are taken while runs outlast them
@@ -148,18 +148,19 @@ def _made_exact(model: ErrorModel, rule: Threshold, runs: _Runs) -> Threshold:
     if slope <= 0 or loud >= quiet:
         return rule
 
+    (nodes, _), *_ = resolutions()
+    grid = grid_for(model, nodes)
+    places = excited(model).coordinates @ grid.errors
+
     def gain_of_sending(log_threshold: float) -> float:
         edge = math.sqrt(math.exp(log_threshold) / slope)
-
-        def rule_for(grid: Grid, _: int) -> Rule:
-            # Each node sends in the share of its cell that lies beyond the edge.
-            size = np.abs(excited(model).coordinates @ grid.errors)
-            width = np.abs(np.gradient(excited(model).coordinates[0] @ grid.errors))
-            sends = np.clip((size - edge) / width + 0.5, 0, 1)
-            response = idle + (rule.power - idle) * sends, quiet + (loud - quiet) * sends
-            return Rule(runs.chain, lambda *_: response)
-
-        result, error = iterate_on_finest_grid(model, rule_for), edge * excited(model).basis
+        # Each node sends in the share of its cell that lies beyond the edge.
+        sends = np.clip((np.abs(places) - edge) / np.abs(np.gradient(places[0])) + 0.5, 0, 1)
+        response = idle + (rule.power - idle) * sends, quiet + (loud - quiet) * sends
+        result, error = (
+            iterate(model, grid, Rule(runs.chain, lambda *_: response)),
+            edge * excited(model).basis,
+        )
         price = math.exp(log_threshold) + result.grid.evaluate(result.futures[0], model.A @ error).item()
         return (quiet - loud) * price - model.lam * (rule.power - idle)
 

@@ -14,10 +14,11 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import enough_power, excited, growth_per_loss, persistence_at
 from dos_power_baselines.evaluation.closed_form import closed_form_sums
 from dos_power_baselines.evaluation.replay import worst_burst
+from dos_power_baselines.solvers.informed import machine_of
 from dos_power_benchmark._lib import linalg
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
-from dos_power_env import ModelWarning, Scenario
+from dos_power_env import InputError, ModelWarning, Scenario
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.riccati import show_mode, unreachable_mode
 
@@ -48,9 +49,15 @@ def findings(scenario: Scenario) -> dict[str, str]:
 
 
 def _optimum(model: ErrorModel) -> str:
-    if not has_known_optimum(model):
-        return "not known for this attack"
-    return "on a grid" if fits_grid(model) else "bracketed by a fitted policy and a lower bound"
+    if has_known_optimum(model):
+        return "on a grid" if fits_grid(model) else "bracketed by a fitted policy and a lower bound"
+    try:
+        machine = machine_of(model)
+    except InputError as error:
+        return f"not known for this attack: {error}"
+    if machine.known_to_sensor:
+        return f"on a grid, over the jammer's {len(machine.attacks)} states"
+    return "bounded from below by the optimum that knows the jammer's state"
 
 
 def _unstable_modes(model: ErrorModel) -> str:

@@ -62,6 +62,13 @@ def benchmark(
     episodes: Annotated[
         int | None, Option(help="Monte Carlo episodes. Default: until the error is 0.3%.")
     ] = None,
+    worst_case: Annotated[
+        bool, Option("--worst-case", help="Add each policy's cost under the worst jammer, and a minimax row.")
+    ] = False,
+    jammer_peak: Annotated[
+        float | None, Option(help="That jammer's peak power. Default: the attack's.")
+    ] = None,
+    jammer_mean: Annotated[float | None, Option(help="Its mean power. Default: the attack's.")] = None,
     json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Also write JSON, CSV and plots here.")] = None,
     overwrite: options.Overwrite = False,
@@ -72,6 +79,7 @@ def benchmark(
         from dos_power_benchmark.reports import files  # matplotlib is slow to import
 
         disk.require_free(out, files.FILES, overwrite)
+    limits = {name: x for name, x in (("peak", jammer_peak), ("mean", jammer_mean)) if x is not None}
     taken = {*lineup(problems[0]), *RECIPES} & RESERVED
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
@@ -79,7 +87,13 @@ def benchmark(
         }
         reports = [
             scoring.benchmark(
-                s, policies, shipped=shipped, seed=seed, episodes=episodes, progress=sys.stderr.isatty()
+                s,
+                policies,
+                shipped=shipped,
+                seed=seed,
+                episodes=episodes,
+                progress=sys.stderr.isatty(),
+                worst_case=limits or worst_case,
             )
             for s in problems
         ]

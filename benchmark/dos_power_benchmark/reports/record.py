@@ -19,9 +19,9 @@ class Row:
     mean_power, drop_rate : float or None
         Means over time, weighted as the cost is.
     gap, gap_error : float or None
-        J / J* − 1, where the optimum is known.
+        J / J* − 1, where the optimum or a lower bound on it is known.
     difference, difference_error : float or None
-        J minus the best row's, where it is not.
+        J minus the best row's, unless the attack is i.i.d., or Markov and seen.
     planned_on : str or None
         The model, `"iid"` or `"markov"`, that stood in for the attack when the policy was built.
     sees_attack : bool
@@ -33,6 +33,12 @@ class Row:
         bracket too.
     ordinary_cost, ordinary_error : float or None
         Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
+    gap_at_most : bool
+        Marks a gap that is measured from a lower bound on J*. The true gap is no larger.
+    worst_case, worst_case_error : float or None
+        If asked for, the most that a jammer within the report's `jammer_limits` can make the policy cost.
+    worst_case_note : str or None
+        Why that figure is missing or infinite, or needs care.
     """
 
     policy: str
@@ -52,6 +58,10 @@ class Row:
     paired_error: float | None = None
     ordinary_cost: float | None = None
     ordinary_error: float | None = None
+    gap_at_most: bool = False
+    worst_case: float | None = None
+    worst_case_error: float | None = None
+    worst_case_note: str | None = None
 
     def columns(self) -> dict[str, Any]:
         """The fields as JSON and CSV hold them.
@@ -80,6 +90,7 @@ class Record:
     notes: list[str]
     seed: int
     release: str
+    jammer_limits: dict[str, float] | None = None
 
 
 def is_average(scenario: dict[str, Any]) -> bool:

@@ -30,7 +30,7 @@ class Report(Record):
     bracket : list of float or None
         The interval that holds J*.
     best : str or None
-        Where no optimum is known, the row that the differences are taken from.
+        The row that the differences are taken from, if the rows have them.
     rows : list of Row
         Cheapest first.
     notes : list of str
@@ -38,6 +38,8 @@ class Report(Record):
     seed : int
     release : str
         The version of this package.
+    jammer_limits : dict or None
+        The `peak` and the `mean` power behind the rows' worst cases.
     """
 
     def __getitem__(self, policy: str) -> Row:
@@ -55,7 +57,10 @@ class Report(Record):
             What `dos-power benchmark --json` prints.
         """
         rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
-        return {"version": VERSION} | measure_of(self.scenario) | vars(self) | {"rows": rows}
+        fields = vars(self) | {"rows": rows}
+        if self.jammer_limits is None:
+            del fields["jammer_limits"]
+        return {"version": VERSION} | measure_of(self.scenario) | fields
 
 
 def results_document(reports: Sequence[Report]) -> dict[str, Any]:
@@ -89,11 +94,14 @@ def load_results(path: str | os.PathLike[str]) -> list[Report]:
 
 def _report(saved: dict[str, Any]) -> Report:
     # Null stands for infinity in a column that this report fills, and for no figure in any other.
-    unbounded = ["cost", "error", "total_cost"]
+    unbounded = ["cost", "error", "total_cost", "worst_case"]
     if saved["bracket"] and saved["bracket"][0] > 0:
         unbounded.append("gap")
     if saved["best"]:
         unbounded += ["difference", "difference_error"]
-    rows = [Row(**row | {key: math.inf for key in unbounded if row[key] is None}) for row in saved["rows"]]
+    rows = [
+        Row(**row | {key: math.inf for key in unbounded if row.get(key, 0) is None}) for row in saved["rows"]
+    ]
+    saved = {"jammer_limits": None} | saved
     report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
     return dataclasses.replace(report, rows=rows)

@@ -1,5 +1,6 @@
 """A benchmark's report as text."""
 
+import math
 from typing import Any
 
 from dos_power_baselines.core.cost import percent
@@ -8,6 +9,10 @@ from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, 
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
+_WORST_CASE = (
+    "The worst case is the most that any jammer with a peak power of {peak:.4g} and a mean of {mean:.4g} can "
+    "make the policy cost, by value iteration on a grid."
+)
 
 
 def describe(scenario: dict[str, Any]) -> str:
@@ -35,7 +40,10 @@ def shown_gap_error(row: Row) -> float | None:
 
 
 def gap_text(row: Row) -> str:
-    return "" if row.gap is None else percent(row.gap, shown_gap_error(row))
+    if row.gap is None:
+        return ""
+    text = percent(row.gap, shown_gap_error(row))
+    return f"at most {text}" if row.gap_at_most and row.gap and math.isfinite(row.gap) else text
 
 
 def report_text(report: Record) -> str:
@@ -48,6 +56,8 @@ def report_text(report: Record) -> str:
         for row in report.rows
     ]
     notes = [_optimum(report), *(f"{mark} {remark}" for remark, mark in marks.items()), *report.notes]
+    if limits := report.jammer_limits:
+        notes.insert(1, _WORST_CASE.format(**limits))
     body = table(list(rows[0]), (list(row.values()) for row in rows))
     return f"{for_stdout(describe(report.scenario))}\n\n{body}\n\n{prose(notes)}"
 
@@ -58,8 +68,11 @@ def _cells(row: Row, report: Record) -> dict[str, str]:
     cells = {heading: rounded(row.cost, row.error), "error": error_of(row.cost, row.error)}
     if report.bracket:
         cells["gap"] = gap_text(row)
-    else:
+    if not report.bracket or any(other.gap_at_most for other in report.rows):
         cells["J − best"] = _difference(row, report.best)
+    if report.jammer_limits:
+        known = row.worst_case is not None
+        cells["worst case"] = with_error(row.worst_case or 0, row.worst_case_error or 0) if known else ""
     if any(other.ordinary_cost is not None for other in report.rows):
         known = row.ordinary_cost is not None and row.ordinary_error is not None
         cells["ordinary episodes"] = (
@@ -83,6 +96,10 @@ def _remarks(row: Row) -> list[str]:
         )
     if row.note:
         remarks.append(row.note)
+    if row.worst_case_note:
+        remarks.append(
+            f"{'no worst case' if row.worst_case is None else 'worst case'}: {row.worst_case_note}"
+        )
     if row.ordinary_cost is not None:
         remarks.append(
             '"ordinary episodes" is the mean cost of 1,000 plain episodes, with a 95% half-width. They miss '
@@ -102,6 +119,12 @@ def _optimum(report: Record) -> str:
         paired = " Differences are paired: the rows meet the same random numbers." if report.best else ""
         return f"No optimum is known for this scenario.{paired}"
     (low, high), bound = report.bracket, report.lower_bound
+    if any(row.gap_at_most for row in report.rows):
+        return (
+            f"The optimum J* lies in [{low:.5g}, {high:.5g}]: above the cost of value-iteration-informed, "
+            "which knows the jammer's state, and below the best other row. Gaps are to that lower bound, so "
+            "the true ones are no larger. Differences are paired: the rows meet the same random numbers."
+        )
     if bound["method"] == "grid":
         return f"The optimum J* lies in [{low:.7g}, {high:.7g}], by value iteration on a grid."
     text = f"With 95% confidence the optimum J* lies in [{low:.5g}, {high:.5g}]"

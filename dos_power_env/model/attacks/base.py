@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from dos_power_env._lib.checks import Array, Lanes, refusal
+from dos_power_env._lib.checks import Array, InputError, Lanes, refusal
 from dos_power_env.model.parts import Part, build_part
 
 _KINDS: dict[str, type[Attack]] = {}
@@ -26,6 +26,21 @@ class Chain(NamedTuple):
     @property
     def modes(self) -> int:
         return len(self.stationary)
+
+
+class Machine(NamedTuple):
+    """A jammer with finitely many states. A mode is one of its states, together with an attack power.
+
+    The sensor's powers fall into ranges, and the state and the range decide the law of the next mode.
+    """
+
+    states: Array  # the values of the attack's `state`, ascending
+    attacks: Array  # [modes]
+    state_of: Array  # [modes], indices into `states`
+    start: Array  # [modes], the law of the first mode
+    edges: Array  # [ranges − 1], ascending; a power on an edge belongs to the range below
+    transitions: Array  # [ranges, states, modes]
+    known_to_sensor: bool  # whether the sensor can work out the mode from its own powers
 
 
 class Attack(Part, ABC):
@@ -100,6 +115,20 @@ class Attack(Part, ABC):
         """
         return None
 
+    def machine(self, most_modes: int) -> Machine | None:
+        """The attack as a finite machine, if it is one. Solvers then find the optimum that knows its state.
+
+        Parameters
+        ----------
+        most_modes : int
+            A machine with more modes raises `InputError`.
+
+        Returns
+        -------
+        Machine or None
+        """
+        return None
+
     def replayed_powers(self) -> Array | None:
         """The record, if the attack replays one in a loop from a uniform offset. Its state is the position.
 
@@ -131,6 +160,11 @@ class Attack(Part, ABC):
         Attack
         """
         return self
+
+
+def require_few_modes(modes: int, most_modes: int, cause: str) -> None:
+    if modes > most_modes:
+        raise InputError(f"the jammer has more than the {most_modes} states that can be solved: {cause}")
 
 
 def make_attack(spec: Any) -> Attack:

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
-from dos_power_env.model.attacks.base import Attack, Chain
+from dos_power_env.model.attacks.base import Attack, Chain, Machine, require_few_modes
 from dos_power_env.model.attacks.iid import distribution
 
 
@@ -38,6 +38,11 @@ class Markov(Attack):
 
     def chain(self, panels: int = 64) -> Chain:
         return Chain(self.levels[:, None], np.ones((len(self.levels), 1)), self.transition, self._stationary)
+
+    def machine(self, most_modes: int) -> Machine:
+        modes = np.arange(len(self.levels))
+        require_few_modes(len(modes), most_modes, "each level is one")
+        return Machine(modes, self.levels, modes, self._stationary, np.zeros(0), self.transition[None], False)
 
     def state_for_attack(self, attack: Array, state: Array) -> Array:
         nearest = np.abs(attack[:, None] - self.levels).argmin(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Lanes
-from dos_power_env.model.attacks.base import Attack
+from dos_power_env.model.attacks.base import Attack, Machine, require_few_modes
 
 
 class Reactive(Attack):
@@ -36,3 +36,30 @@ class Reactive(Attack):
         store = np.minimum(state + self.budget, self.capacity)
         strike = np.minimum(store, self.high - self.low) * (power > self.threshold)
         return self.low + strike, store - strike
+
+    def machine(self, most_modes: int) -> Machine:
+        """Follow every sequence of quiet and loud steps from the start, until no new mode appears."""
+        unit = self.capacity or 1.0
+
+        def mode(attack: float, store: float) -> tuple[float, float]:
+            """Rounded, so that sums which differ only by rounding are one mode."""
+            return round(attack / unit, 10), round(store / unit, 10)
+
+        found = [(self.low, self.capacity)]
+        numbers, following = {mode(*found[0]): 0}, []
+        for _, store in found:  # the list grows as the loop goes on
+            reached = [self.step(store, power, 0.0) for power in (0.0, np.inf)]
+            for attack, left in reached:
+                if numbers.setdefault(mode(attack, left), len(found)) == len(found):
+                    found.append((attack, left))
+            following.append([numbers[mode(*each)] for each in reached])
+            cause = "its store takes few values only if budget, capacity and high − low share a large divisor"
+            require_few_modes(len(found), most_modes, cause)
+        attacks, stores = np.array(found).T
+        _, first, state_of = np.unique(
+            [store for _, store in numbers], return_index=True, return_inverse=True
+        )
+        one_hot = np.eye(len(found))
+        transitions = one_hot[np.array(following)[first].T]
+        edges = np.array([self.threshold])
+        return Machine(stores[first], attacks, state_of, one_hot[0], edges, transitions, True)

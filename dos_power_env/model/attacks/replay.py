@@ -6,7 +6,7 @@ import numpy as np
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
-from dos_power_env.model.attacks.base import Attack
+from dos_power_env.model.attacks.base import Attack, Machine, require_few_modes
 from dos_power_env.model.attacks.iid import Discrete
 from dos_power_env.model.attacks.markov import Markov
 
@@ -47,6 +47,12 @@ class Periodic(Replay):
                 f"The nearest duty is {steps_on / self.period:.4g}"
             )
         self._play(np.where(np.arange(self.period) < steps_on, self.high, self.low))
+
+    def machine(self, most_modes: int) -> Machine:
+        require_few_modes(self.period, most_modes, "each step of its period is one")
+        phases, uniform = np.arange(self.period), np.full(self.period, 1 / self.period)
+        shift = np.roll(np.eye(self.period), 1, axis=1)
+        return Machine(phases, self.powers, phases, uniform, np.zeros(0), shift[None], False)
 
 
 def fit_iid(record: Array) -> Attack:

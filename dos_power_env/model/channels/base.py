@@ -60,6 +60,16 @@ class Channel(Part, ABC):
         return False
 
     @property
+    def convex(self) -> bool:
+        """Whether q is convex in the power, so that a random power is never better than its mean."""
+        if self.radio.levels is not None:
+            return False
+        power = self.radio.p_max * np.append(0.0, np.geomspace(1e-9, 1, 2_000))
+        q = np.asarray(self.drop_probability(power, 0.0))
+        share = np.diff(power)[:-1] / (power[2:] - power[:-2])
+        return bool((q[1:-1] <= q[:-2] + share * (q[2:] - q[:-2]) + 1e-12).all())
+
+    @property
     def p_min(self) -> float:
         """The least power that can be sent. It is zero unless the levels leave zero out."""
         return 0.0 if self.radio.levels is None else float(self.radio.levels[0])

@@ -56,6 +56,50 @@ def test_the_best_power_agrees_with_brute_force(law, seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["qam", "rayleigh", "table"])
+def test_each_named_channel_finds_the_best_power(kind, seed):
+    rng = np.random.default_rng(seed)
+    fields = {
+        "qam": {"symbols": rng.integers(2, 2_000)},
+        "rayleigh": {"threshold": 10 ** rng.uniform(-2, 0.5)},
+        "table": {"sinr": np.sort(rng.uniform(0, 3, 6)), "drop": np.sort(rng.random(6))[::-1]},
+    }
+    assert_best_power_is_the_least(Scenario(channel={"kind": kind, **fields[kind]}), rng)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_best_level_is_the_least_of_all_levels(seed):
+    rng = np.random.default_rng(seed)
+    levels, price, attack = np.sort(rng.uniform(0, 4, 5)), 10 ** rng.uniform(-2, 2, 50), rng.random(50)
+    costs = levels[:, None] + price * 2 * norm.sf(np.sqrt(3 * levels[:, None] / (attack + 1)))
+    chosen = Scenario(power_levels=levels).channel.best_power(price, attack)
+    np.testing.assert_array_equal(chosen, levels[costs.argmin(axis=0)])
+
+
+@pytest.mark.parametrize(
+    ("channel", "drop"),
+    [
+        ({"kind": "qam", "symbols": 8}, 1 - (1 - 2 * norm.sf(np.sqrt(1.5))) ** 8),
+        ({"kind": "rayleigh", "threshold": 0.2}, 1 - np.exp(-0.4)),
+        ({"kind": "table", "sinr": [0, 2], "drop": [1, 0]}, 0.75),
+        ({"kind": "table", "sinr": [-10, 0], "drop": [0.9, 0], "unit": "dB"}, 0.5),
+    ],
+)
+def test_the_named_laws_and_their_files(channel, drop, tmp_path):
+    s = Scenario(channel=channel)
+    assert s.channel.drop_probability(np.array([0, 1]), 1) == pytest.approx([1, drop])
+    s.save(tmp_path / "s.toml")
+    assert Scenario.load(tmp_path / "s.toml") == s
+
+
+def test_a_table_is_read_from_a_file_beside_the_scenario(tmp_path):
+    (tmp_path / "link.csv").write_text("run;PER;SINR (dB)\n1;0;0\n2;0,9;-10\n", encoding="utf-8")
+    text = '[channel]\nkind = "table"\nfile = "link.csv"\nunit = "dB"\ncolumns = ["SINR (dB)", "PER"]\n'
+    (tmp_path / "s.toml").write_text(text, encoding="utf-8")
+    assert Scenario.load(tmp_path / "s.toml").channel.drop_probability(1, 1) == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize("law", ["the paper's", "convex", "s-shaped", "two humps"])
 def test_the_inverse_gives_the_drop_rate_asked_for(law):
     channel, q = Scenario(channel=Law(LAWS[law])).channel, np.linspace(0.2, 1, 9)
@@ -86,6 +130,10 @@ def test_two_laws_of_one_class_are_two_scenarios(tmp_path):
         ({"channel": Law(lambda sinr: np.cos(3 * sinr) ** 2)}, "not rise"),
         ({"channel": Law(lambda sinr: 1.0 if sinr < 1 else 0.0)}, "whole array"),
         ({"channel": Law(LAWS["convex"]), "alpha": 2}, "alpha belongs to the qam channel"),
+        ({"channel": {"kind": "table", "sinr": [1, 2], "drop": [0.2, 0.9]}}, "not the delivery rate"),
+        ({"channel": {"kind": "table", "sinr": [-3, 2], "drop": [0.9, 0.2]}}, "decibels"),
+        ({"channel": {"kind": "table", "sinr": [1, 2], "drop": [90, 20]}}, "percentages"),
+        ({"power_levels": [0, 2, 1]}, "ascending"),
         ({"channel": {"kind": "qan"}}, "Did you mean 'qam'"),
     ],
 )

@@ -1,0 +1,185 @@
+"""The most that a jammer can make a policy cost, and how far each player of the game is from its best."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.game import Limits
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.policies.adapters import FromPredictor
+from dos_power_baselines.policies.schedulers import lanes_last
+from dos_power_baselines.scoring.admission import admit
+from dos_power_baselines.solvers.jammer import best_response, payoff_of, strongest
+from dos_power_env import Scenario
+from dos_power_env.model import ErrorModel
+
+_ATTACKS = 97  # that the jammer chooses from when it plays
+
+
+class WorstJammer:
+    """The jammer that does one policy the most harm. It sees the error, and picks its power at every step.
+
+    It is solved on construction, for one or two states. Call it as `(e, step) -> attack` to play it.
+
+    Parameters
+    ----------
+    scenario, policy, peak, mean, price
+        As for `worst_case`.
+
+    Attributes
+    ----------
+    cost : Cost
+        What `worst_case` returns.
+    jammer_price : float
+        μ, as given or as found for the `mean`. The jammer plays its best at this price.
+
+    Examples
+    --------
+    >>> from dos_power_baselines import Greedy
+    >>> scenario = Scenario.load("scalar")
+    >>> jammer = WorstJammer(scenario, Greedy(scenario), peak=4, price=0.05)
+    >>> jammer([[0.0], [2.0]], 0)
+    array([0., 4.])
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: Any,
+        *,
+        peak: float | None = None,
+        mean: float | None = None,
+        price: float | None = None,
+    ) -> None:
+        self.scenario = Scenario.load(scenario)
+        self._limits = Limits.checked(self.scenario.error_model, peak, mean, price)
+        self._sensor = admit(self.scenario, policy)
+        self.cost, self.jammer_price, self._prices = best_response(self._sensor, self._limits)
+
+    def __call__(self, e: Any, step: int = 0) -> Array:
+        if self._prices is None:
+            raise InputError(f"the worst case is infinite, so no one jammer is the worst: {self.cost.note}")
+        model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
+        attacks = self._limits.attacks(model, _ATTACKS)
+        power, q = self._sensor.response(attacks, error, step)
+        return attacks[strongest(model, self.jammer_price, attacks, power, q, self._prices(error, step))]
+
+    def payoff(self, jammer: Callable[[Array, int], Any]) -> Cost:
+        """What another jammer gains from the same policy at the same price.
+
+        Parameters
+        ----------
+        jammer : callable
+            `(e[N, n], step) -> attack[N]`. The attack is clipped to the peak.
+
+        Returns
+        -------
+        Cost
+            E Σ γᵏ (g − μ a), computed on the grid. With a `price`, `cost` is the most that it can be.
+        """
+        model = self.scenario.error_model
+        if self._prices is None:
+            raise InputError(f"the worst case is infinite, and this payoff may be so too: {self.cost.note}")
+        return payoff_of(
+            _as_scheduler(model, self._limits.peak, jammer), self._sensor, model, self.jammer_price
+        )
+
+
+def _as_scheduler(model: ErrorModel, peak: float, jammer: Callable[[Array, int], Any]) -> Scheduler:
+    """A jammer is checked, clipped and probed as a policy is, with its peak in the place of p_max."""
+    channel = model.channel.attached_to(model.channel.radio._replace(p_max=peak or 1e-300, levels=None))
+    return Scheduler(replace(model, channel=channel), lambda e, a, step: jammer(e, step))
+
+
+def worst_case(
+    scenario: Scenario,
+    policy: Any,
+    *,
+    peak: float | None = None,
+    mean: float | None = None,
+    price: float | None = None,
+) -> Cost:
+    """Compute the most that any jammer within a peak and a mean power can make a policy cost.
+
+    The jammer may see the error and adapt in any way.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        With one or two states. Its attack only gives the defaults below.
+    policy : callable or object
+        As for `expected_cost`. It must be a function of the error, the attack and the step alone.
+    peak : float, optional
+        The jammer's largest power. By default that of the scenario's attack.
+    mean : float, optional
+        The most that it may spend per step, weighted by γᵏ as the cost is. By default the attack's mean.
+    price : float, optional
+        In place of `mean`: μ, what the jammer pays for one unit of power. The result is then the most that it
+        can gain, E Σ γᵏ (g − μ a).
+
+    Returns
+    -------
+    Cost
+        It may be infinite, and then its note says why.
+
+    Examples
+    --------
+    >>> from dos_power_baselines import Greedy
+    >>> round(worst_case(Scenario(), Greedy(Scenario()), peak=4, mean=0.5).value, 2)
+    4.16
+    """
+    cost = WorstJammer(scenario, policy, peak=peak, mean=mean, price=price).cost
+    if cost.note:
+        warnings.warn(cost.note, ModelWarning, stacklevel=2)
+    return cost
+
+
+class _Player(NamedTuple):
+    """A function of observations, as an object with `predict`."""
+
+    act: Callable[[Array], Any]
+
+    def predict(self, observations: Array) -> Any:
+        return self.act(observations)
+
+
+def exploitability(env: Any, agent: str, policy: Any) -> Cost:
+    """Compute how much one player of the two-player game loses to its opponent's best response.
+
+    Parameters
+    ----------
+    env : dos_power_env.game.JammingGame
+    agent : {"sensor_0", "jammer_0"}
+    policy : callable or object
+        That player's deterministic policy: a function from a batch of observations to a batch of actions, or
+        an object with `predict`.
+
+    Returns
+    -------
+    Cost
+        The loss against the best response, relative to the game's value. It is zero at the equilibrium. The
+        sum over both players is the pair's NashConv.
+    """
+    game = env.unwrapped
+    checks.choice("agent", agent, game.possible_agents)
+    model, interface = game.scenario.error_model, game.interface
+    player = policy if hasattr(policy, "predict") else _Player(policy)
+    value = game.game_value
+    if agent == "sensor_0":
+        sensor = FromPredictor(interface, player, None)
+        reply = worst_case(game.scenario, sensor, peak=game.peak, price=game.price)
+        loss = reply.value - value.value
+    else:
+        ask = FromPredictor(interface, player, None).actions
+
+        def jammer(e: Array, step: int) -> Array:
+            return game.attack_of(ask(e, np.zeros(len(e)), step))
+
+        reply = payoff_of(_as_scheduler(model, game.peak, jammer), None, model, game.price)
+        loss = value.value - reply.value
+    return replace(reply, value=loss, error=reply.error + value.error, total=loss)

@@ -1,0 +1,234 @@
+"""A PettingZoo environment in which the sensor and the jammer both learn. It needs the extra `game`."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import logger
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box, Space
+from gymnasium.utils.seeding import np_random
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env._lib.extras import require_extra
+from dos_power_env.envs.ids import EPISODE_STEPS
+from dos_power_env.envs.spaces import Interface, one_number
+from dos_power_env.model import gaussian
+from dos_power_env.scenario import Scenario
+
+require_extra("game", "the two-player environment", "pettingzoo")
+
+from pettingzoo import ParallelEnv  # noqa: E402
+
+__all__ = ["JammingGame", "parallel_env"]
+
+SENSOR, JAMMER = "sensor_0", "jammer_0"
+
+
+class JammingGame(ParallelEnv):
+    """A zero-sum game: both players see the estimation error, and pick their powers at the same time.
+
+    | Agent | Action | Reward |
+    | --- | --- | --- |
+    | `sensor_0` | as in `DoSPower-v0` | −(g − μ a), where g is the stage cost |
+    | `jammer_0` | u in [−1, 1], for the attack a = peak (u + 1) / 2 | g − μ a |
+
+    Both observe the error, and the share of the horizon left if there is one. An episode is terminated at the
+    horizon. It is truncated after `max_cycles` steps, or when the error leaves the observation box.
+
+    Parameters
+    ----------
+    scenario : Scenario, str or path, optional
+        By default the paper's example. Its attack only gives the default `peak`.
+    peak : float, optional
+        The jammer's largest power.
+    price : float
+        μ, what the jammer pays for one unit of power.
+    action_mode : str, optional
+        The sensor's, as in `DoSPower-v0`.
+    max_cycles : int, optional
+        By default the horizon, or 100.
+    render_mode : str, optional
+        `"ansi"` describes the last step in one line.
+    **fields
+        Any fields of `Scenario`, which change those of `scenario`.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        With the attack hidden, since the sensor moves before it can see it.
+    """
+
+    metadata = {"name": "dos_power_game_v0", "render_modes": ["ansi"], "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Any = None,
+        *,
+        peak: float | None = None,
+        price: float = 0.1,
+        action_mode: str | None = None,
+        max_cycles: int | None = None,
+        render_mode: str | None = None,
+        **fields: Any,
+    ) -> None:
+        if fields.get("observe_attack"):
+            raise InputError("the players move at the same time, so the sensor cannot observe the attack")
+        self.scenario = Scenario.load(scenario, **fields | {"observe_attack": False})
+        self.peak = checks.number("peak", self.scenario.attack.peak if peak is None else peak, above=0)
+        self.price = checks.number("price", price, least=0)
+        limit = (self.scenario.horizon or EPISODE_STEPS) if max_cycles is None else max_cycles
+        self.max_cycles = checks.integer("max_cycles", limit, 1, 2**62)
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, ["ansi"])
+        self.render_mode = render_mode
+        self.interface = Interface(self.scenario.error_model, action_mode)
+        self.possible_agents = [SENSOR, JAMMER]
+        self.agents: list[str] = []
+        self.state_space = self.interface.observation_space
+        self.observation_spaces = dict.fromkeys(self.possible_agents, self.state_space)
+        self.action_spaces = {SENSOR: self.interface.action_space, JAMMER: Box(-1.0, 1.0, (1,))}
+        self._rng, _ = np_random()
+        self._info: dict[str, Any] = {}
+
+    def observation_space(self, agent: str) -> Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        return self.action_spaces[agent]
+
+    @cached_property
+    def game_value(self) -> Any:
+        """The jammer's expected return at the equilibrium, discounted by the scenario's γ, as a `Cost`.
+
+        It is solved for one or two states, and a drop law that is convex in the power.
+        """
+        from dos_power_baselines import Minimax
+
+        return Minimax(self.scenario, peak=self.peak, price=self.price).cost
+
+    def attack_of(self, action: Lanes) -> Lanes:
+        """Read the jammer's action.
+
+        Parameters
+        ----------
+        action : float or ndarray
+            It is clipped to [−1, 1].
+
+        Returns
+        -------
+        float or ndarray
+            The attack's power.
+        """
+        return self.peak * (np.clip(action, -1, 1) + 1) / 2
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        """Begin an episode.
+
+        Parameters
+        ----------
+        seed : int, optional
+        options : dict, optional
+            `"error"` picks the first error. Other keys are ignored, as PettingZoo asks.
+
+        Returns
+        -------
+        observations, infos : dict
+        """
+        if seed is not None:
+            self._rng, _ = np_random(seed)
+        self._state = self.interface.start(self._rng, 1, {"error": (options or {}).get("error")})
+        self.agents, self._step = list(self.possible_agents), 0
+        self._info = {"power": 0.0, "attack": 0.0, "drop_probability": 0.0, "delivered": False}
+        self._info["diverged"] = self._keep_in_box()
+        return {agent: self.state() for agent in self.agents}, {
+            agent: dict(self._info) for agent in self.agents
+        }
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Send one packet under one attack.
+
+        Parameters
+        ----------
+        actions : dict
+            One number for each agent.
+
+        Returns
+        -------
+        observations, rewards, terminations, truncations, infos : dict
+        """
+        if not self.agents:
+            raise ResetNeeded("call reset() before step(), and again once the episode has ended")
+        if set(actions) != set(self.agents):
+            raise checks.refusal("actions", f"a dict with the keys {self.agents}", list(actions))
+        model, interface, agents = self.scenario.error_model, self.interface, self.agents
+        attack = float(self.attack_of(one_number(actions[JAMMER])))
+        power = float(
+            interface.power(np.clip(one_number(actions[SENSOR]), interface.low, interface.high), attack)
+        )
+        state = self._state._replace(attack=np.array([attack]))
+        q, cost = (float(values[0]) for values in model.stage(state, power, self._step))
+        lost = bool(self._rng.random() < q)
+        self._state = model.advance(state, power, lost, gaussian(self._rng, model.noise_root, 1), np.zeros(1))
+        self._step += 1
+        diverged, terminated = self._keep_in_box(), self._step == model.horizon
+        truncated = diverged or (self._step >= self.max_cycles and not terminated)
+        if terminated or truncated:
+            self.agents = []
+        payoff = cost - self.price * attack
+        self._info = {
+            "power": power,
+            "attack": attack,
+            "drop_probability": q,
+            "delivered": not lost,
+            "diverged": diverged,
+        }
+        return (
+            {agent: self.state() for agent in agents},
+            {SENSOR: -payoff, JAMMER: payoff},
+            dict.fromkeys(agents, terminated),
+            dict.fromkeys(agents, truncated),
+            {agent: dict(self._info) for agent in agents},
+        )
+
+    def _keep_in_box(self) -> bool:
+        """Clip the error to the observation box, and say whether it had left."""
+        error, box = self._state.error, self.interface.box[:, None]
+        left = bool((np.abs(error) > box).any())
+        np.clip(error, -box, box, out=error)
+        return left
+
+    def state(self) -> Array:
+        """The whole state of the game, which is also each player's observation.
+
+        Returns
+        -------
+        ndarray
+        """
+        (observation,) = self.interface.observe(self._state, self._step)
+        return observation
+
+    def render(self) -> str | None:
+        """Describe the last step.
+
+        Returns
+        -------
+        str or None
+            One line, with `render_mode="ansi"`.
+        """
+        if self.render_mode is None or not self._info:
+            logger.warn('render() needs render_mode="ansi", and a reset')
+            return None
+        info, error = self._info, self._state.error[:, 0].round(4).tolist()
+        outcome = "delivered" if info["delivered"] else "lost"
+        sent = f"power {info['power']:.3g}, attack {info['attack']:.3g}"
+        return f"step {self._step}: {sent}, {outcome}; error {error}"
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+parallel_env = JammingGame
