@@ -120,10 +120,13 @@ class Grid:
         return spline(points.T).T * beyond_edge**2
 
     def evaluate_each(self, coefficients: Array, rows: Array, errors: Array) -> Array:
-        """Splines [..., count, nodes] at errors, where each lane takes its own row: [..., lanes]."""
-        matrix, lanes = self.interpolation(errors), errors.shape[1]
-        near = coefficients[..., rows[:, None], matrix.indices.reshape(lanes, -1)]
-        return np.sum(near * matrix.data.reshape(lanes, -1), axis=-1)
+        """Splines [rows, nodes, count] at errors, where each lane takes its own row: [count, lanes]."""
+        points, beyond_edge = self._pulled_inside(errors)
+        # The row is one more axis, along which the spline is piecewise constant.
+        knots = np.arange(len(coefficients) + 1) - 0.5, *self._knots
+        degrees = 0, *(3 for _ in self._knots)
+        spline = NdBSpline(knots, coefficients.reshape(len(coefficients), *self._shape, -1), degrees)
+        return spline(np.vstack([rows, points]).T).T * beyond_edge**2
 
     def interpolation(self, errors: Array) -> scipy.sparse.csr_array:
         """The same as a matrix that takes spline coefficients to values, for errors that are used often."""

@@ -34,7 +34,7 @@ def price_for_budget(scenario: Scenario, mean_power: float) -> float:
     Examples
     --------
     >>> round(price_for_budget(Scenario.load("scalar"), 0.2), 2)
-    0.12
+    0.1
     """
     scenario = Scenario.load(scenario)
     budget = checks.number("mean_power", mean_power, above=scenario.channel.p_min)

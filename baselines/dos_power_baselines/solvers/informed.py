@@ -72,7 +72,7 @@ def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float,
 class _Ahead(NamedTuple):
     """What the following steps add to this one, for each range and state."""
 
-    futures: Array  # spline coefficients [ranges, states, nodes] of c − eᵀMe as a function of Ae
+    futures: Array  # spline coefficients [states, nodes, ranges] of c − eᵀMe as a function of Ae
     bases: Array  # b, [ranges, states]
 
 
@@ -101,13 +101,13 @@ class _Bellman:
     def ahead(self, grid: Grid, values: Array) -> _Ahead:
         smoothed, mix = grid.smooth(values), self.model.gamma * self.machine.transitions
         fresh = smoothed @ grid.origin
-        return _Ahead(mix @ (smoothed - fresh[:, None]), mix @ fresh)
+        return _Ahead(np.moveaxis(mix @ (smoothed - fresh[:, None]), 0, -1), mix @ fresh)
 
     def values(self, grid: Grid, ahead: _Ahead, step: int) -> Array:
         least, own = np.array(np.inf), self.machine.state_of
         loss = self.model.loss_cost(grid.errors, step)
         for number, (low, _) in self.ranges.items():
-            price = (loss + grid.after_a_loss(ahead.futures[number]))[own]
+            price = (loss + grid.after_a_loss(ahead.futures[..., number]))[own]
             cost = price * look_up(self._tables[number], price / self._unit, self._attack_of)
             least = np.minimum(least, cost + (self.model.lam * low + ahead.bases[number, own, None]))
         return least
@@ -117,7 +117,7 @@ class _Bellman:
         for step in reversed(range(horizon)):
             ahead = self.ahead(grid, values)
             values = self.values(grid, ahead, step)
-            steps.append(ahead._replace(futures=ahead.futures.astype(np.float32)))
+            steps.append(ahead._replace(futures=ahead.futures.astype(np.float32, order="C")))
         return _Solution(grid, steps[::-1], float(self.machine.start @ values @ grid.start), 0.0, values)
 
     def stationary(self, grid: Grid, guess: _Solution | None) -> _Solution:
@@ -134,6 +134,7 @@ class _Bellman:
             first = guess.grid.evaluate(guess.grid.coefficients(guess.values), grid.errors)
         values, change = _fixed_point(relative_step, first)
         ahead = self.ahead(grid, values)
+        ahead = ahead._replace(futures=np.ascontiguousarray(ahead.futures))  # it will be read many times
         values = self.values(grid, ahead, 0)
         per_step = float(law @ values @ mean_weights)
         cost = model.start_weight * float(law @ values @ grid.start) + model.later_weight * per_step
@@ -172,7 +173,7 @@ def _fixed_point(step: Callable[[Array], Array], values: Array) -> tuple[Array, 
 class InformedKey(AnswerKey):
     """Its model shows the attack, whether or not the scenario does."""
 
-    effort = 4.0
+    effort = 3.0
 
     def __init__(self, model: ErrorModel) -> None:
         self.machine = machine_of(model)

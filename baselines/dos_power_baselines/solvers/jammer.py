@@ -66,7 +66,9 @@ def with_allowance(cost: Cost, model: ErrorModel, added: float, jumps: bool, sea
     note = (
         "the grids disagree widely, so the error may be larger still" if error > _UNSURE * abs(value) else ""
     )
-    return Cost(value, error, "grid", value + model.offset, note=note, average=model.average)
+    return Cost(
+        float(value), float(error), "grid", float(value) + model.offset, note=note, average=model.average
+    )
 
 
 def strongest(
@@ -117,7 +119,7 @@ def best_response(scheduler: Scheduler, limits: Limits) -> BestResponse:
         cost = replace(
             cost, note=f"the policy ignores large errors in the mode at {mode}, so it may be infinite"
         )
-    return BestResponse(cost, jammer_price, GridPrices(model, finest))
+    return BestResponse(cost, float(jammer_price), GridPrices(model, finest))
 
 
 def _why_infinite(scheduler: Scheduler, limits: Limits) -> str:
