@@ -25,7 +25,7 @@ def only_parsed(page, words):
 def test_the_code_on_a_page_runs(page, cli, tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     for algo in RECIPES:
-        monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if algo == "ppo" else TINY_OFF_POLICY))
+        monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     blocks, names = re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL), {}

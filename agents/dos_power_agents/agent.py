@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box, Discrete
 
 from dos_power_agents._lib import Array, checks, disk
 from dos_power_agents.recipe import RECIPES
@@ -18,9 +19,25 @@ from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
 from dos_power_env.scenario.files import arrays
 
-VERSION = 1
+# Version 2 adds `power_levels`, and two activations. An agent that needs none of them is written as
+# version 1, which every release reads.
+VERSION = 2
+_VERSION_1_ACTIVATIONS = {"tanh", "clip"}
 SHIPPED = Path(__file__).with_name("shipped")
-_ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "clip": lambda x: x.clip(-1, 1)}
+
+
+def _best_proposal(x: Array) -> Array:
+    """Of some amplitudes, followed by a score for each, the one with the highest score."""
+    amplitudes, scores = np.split(x, 2, axis=-1)
+    return np.take_along_axis(amplitudes, scores.argmax(axis=-1, keepdims=True), axis=-1).clip(-1, 1)
+
+
+_ACTIVATIONS: dict[str, Any] = {
+    "tanh": np.tanh,
+    "clip": lambda x: x.clip(-1, 1),
+    "linear": lambda x: x,
+    "best-proposal": _best_proposal,
+}
 
 
 class Layer(NamedTuple):
@@ -30,7 +47,7 @@ class Layer(NamedTuple):
     ----------
     weights : ndarray, [outputs, inputs]
     bias : ndarray, [outputs]
-    activation : {"tanh", "clip"}
+    activation : {"tanh", "clip", "linear", "best-proposal"}
     """
 
     weights: Array
@@ -48,11 +65,19 @@ class Agent:
     ----------
     about : dict
         Its algorithm, recipe, seed, scenario and library versions.
+    power_levels : ndarray or None
+        The powers that it chooses among, or None if its power is continuous.
     """
 
     _features: Features
     _layers: list[Layer]
     about: dict[str, Any]
+    power_levels: Array | None = None
+
+    @property
+    def action_space(self) -> Box | Discrete:
+        """That of the environment in which `predict` acts."""
+        return Box(-1.0, 1.0, (1,)) if self.power_levels is None else Discrete(len(self.power_levels))
 
     @property
     def history(self) -> int:
@@ -62,7 +87,7 @@ class Agent:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, None]:
-        """The deterministic action for `action_mode="amplitude"`, as Stable-Baselines3 returns it.
+        """The deterministic action, as Stable-Baselines3 returns it.
 
         Parameters
         ----------
@@ -74,9 +99,14 @@ class Agent:
         Returns
         -------
         action : ndarray
-            One amplitude in [−1, 1] for each observation.
+            One amplitude in [−1, 1] for each observation or, with `power_levels`, the index of a level.
         state : None
         """
+        outputs = self._outputs(observation)
+        return (outputs if self.power_levels is None else outputs.argmax(axis=-1)), None
+
+    def _outputs(self, observation: Any) -> Array:
+        """The amplitude, or a score for each level."""
         size = self._features.layout.size
         if np.shape(observation)[-1:] != (size,):
             raise InputError(
@@ -85,7 +115,7 @@ class Agent:
         x = self._features(observation)
         for layer in self._layers:
             x = _ACTIVATIONS[layer.activation](x @ layer.weights.T + layer.bias)
-        return x, None
+        return x
 
     def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None) -> Array:
         """The power to send in each of N situations.
@@ -115,8 +145,10 @@ class Agent:
                 f"this agent takes errors of shape (N, {features.layout.states}), got {np.shape(e)}"
             )
         observations = features.layout.pack(error, a, step, np.transpose(past), float)
-        amplitudes, _ = self.predict(observations)
-        return power_of_amplitude(amplitudes[:, 0].astype(float), features.p_max)
+        actions, _ = self.predict(observations)
+        if self.power_levels is not None:
+            return self.power_levels[actions]
+        return power_of_amplitude(actions[:, 0].astype(float), features.p_max)
 
     def trained_on(self, scenario: Scenario) -> bool:
         """Whether this is the very scenario that the agent learned on.
@@ -170,13 +202,16 @@ class Agent:
             numbers |= {f"weights_{i}": layer.weights, f"bias_{i}": layer.bias}
         content = arrays.npz_bytes(numbers)
         disk.write_atomically(path.with_name("weights.npz"), content)
+        activations = [layer.activation for layer in self._layers]
         document = {
-            "version": VERSION,
+            "version": 1 if _VERSION_1_ACTIVATIONS.issuperset(activations) else VERSION,
             "scalings": scalings,
-            "activations": [layer.activation for layer in self._layers],
+            "activations": activations,
             "weights_sha256": hashlib.sha256(content).hexdigest(),
             "about": self.about,
         }
+        if self.power_levels is not None:
+            document["power_levels"] = self.power_levels.tolist()
         disk.write_json(path, document)
 
     @classmethod
@@ -186,7 +221,8 @@ class Agent:
         Parameters
         ----------
         source : str or path
-            A run's folder or its `agent.json`, or the name of a shipped agent: `"ppo"`, `"sac"` or `"td3"`.
+            A run's folder or its `agent.json`, or the name of a shipped agent: `"ppo"`, `"sac"` or `"td3"`
+            for the paper's example, and `"dqn"` for `power-levels`.
 
         Returns
         -------
@@ -194,7 +230,8 @@ class Agent:
         """
         path = _find_document(source)
         document, weights = disk.read_document(path), path.with_name("weights.npz")
-        disk.check_version(document.get("version"), VERSION, path)
+        version = document.get("version")
+        disk.check_version(version, 1 if version == 1 else VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
             raise InputError(f"{weights} is damaged, or belongs to another agent than {path}")
         try:
@@ -259,10 +296,13 @@ def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
         Layer(numbers[f"weights_{i}"], numbers[f"bias_{i}"], activation)
         for i, activation in enumerate(activations)
     ]
-    agent = Agent(features, layers, dict(document["about"]))
+    levels = None
+    if "power_levels" in document:
+        levels = checks.powers("power_levels", document["power_levels"])
+    agent = Agent(features, layers, dict(document["about"]), levels)
     if features.views.ndim != 3:
         raise ValueError("its arrays do not give one action")
-    action, _ = agent.predict(np.zeros(features.layout.size))
-    if action.shape != (1,):
+    outputs = agent._outputs(np.zeros(features.layout.size))  # noqa: SLF001 (the class of this module)
+    if outputs.shape != (1 if levels is None else len(levels),):
         raise ValueError("its arrays do not give one action")
     return agent

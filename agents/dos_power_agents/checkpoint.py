@@ -15,7 +15,7 @@ def model_state(model: Any) -> dict[str, Any]:
 
     Parameters
     ----------
-    model : PPO, SAC or TD3
+    model : PPO, SAC, TD3 or DQN
 
     Returns
     -------
@@ -36,7 +36,7 @@ def restore_model(model: Any, state: dict[str, Array]) -> None:
 
     Parameters
     ----------
-    model : PPO, SAC or TD3
+    model : PPO, SAC, TD3 or DQN
     state : dict of ndarray
     """
     for name, tensor in _tensors(model).items():
@@ -67,7 +67,7 @@ def _tensors(model: Any) -> dict[str, torch.Tensor]:
 
 
 def _optimisers(model: Any) -> list[torch.optim.Optimizer]:
-    if not hasattr(model, "replay_buffer"):
+    if not hasattr(model, "actor"):
         return [model.policy.optimizer]
     optimisers = [model.actor.optimizer, model.critic.optimizer]
     if getattr(model, "ent_coef_optimizer", None) is not None:

@@ -15,8 +15,11 @@ import numpy as np
 from dos_power_agents import side_files
 from dos_power_agents._lib import disk
 from dos_power_agents.agent import Agent
-from dos_power_baselines import Cost, Estimate, ValueIteration, expected_cost
-from dos_power_baselines.core.laws import has_known_optimum
+from dos_power_agents.run import LOWER_BOUND
+from dos_power_baselines import Cost, Estimate
+from dos_power_baselines.scoring.admission import admit
+from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import lineup
 from dos_power_env import InputError, ModelWarning, Scenario
 
@@ -41,7 +44,7 @@ class Curve:
 
     def __init__(self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
         self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
-        self.optimum = ValueIteration(scenario) if has_known_optimum(scenario.error_model) else None
+        self.key = answer_key(scenario)
         self.baselines = self._baseline_costs()
 
     def _baseline_costs(self) -> dict[str, Cost]:
@@ -49,8 +52,8 @@ class Curve:
         greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
         costs = {}
         for name in ("value-iteration", greedy, "constant-power"):
-            if name == "value-iteration" and self.optimum:
-                costs[name] = self.optimum.cost
+            if name == "value-iteration" and self.key:
+                costs[name] = self.key.cost
                 continue
             with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
                 costs[name] = self._quick_cost(lineup(scenario)[name].policy(scenario))
@@ -59,16 +62,18 @@ class Curve:
     def _quick_cost(self, policy: Any) -> Cost:
         method = "monte-carlo" if self.scenario.horizon else "auto"
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
-            return expected_cost(
-                self.scenario, policy, method=method, episodes=_QUICK_EPISODES, optimum=self.optimum
-            )
+            return self._cost(policy, method, _QUICK_EPISODES)
+
+    def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
+        schedulers = {"policy": admit(self.scenario, policy)}
+        return compare_schedulers(schedulers, method, 0, episodes, self.key).costs["policy"]
 
     def _gap(self, cost: Cost) -> Estimate | None:
-        return self.optimum.gap(cost) if self.optimum else None
+        return self.key.gap_to_optimum(cost) if self.key else None
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
-        cost = expected_cost(self.scenario, agent, optimum=self.optimum) if final else self._quick_cost(agent)
+        cost = self._cost(agent) if final else self._quick_cost(agent)
         gap = self._gap(cost)
         self.rows.append(
             {
@@ -82,6 +87,7 @@ class Curve:
                 "note": cost.note,
             }
             | ({"measure": "average cost per step"} if cost.average else {})
+            | ({"reference": cost.reference} if cost.reference == LOWER_BOUND else {})
         )
         return cost, gap
 
@@ -105,6 +111,8 @@ class Curve:
 
         figure, axes = plotting.new_figure()
         measure = _COST if self.rows[0]["gap"] is None else _GAP
+        if self.rows[0].get("reference") == LOWER_BOUND:
+            measure = measure._replace(label="gap to a lower bound (%)")
         if self.scenario.error_model.average:
             measure = measure._replace(label=f"{measure.label}, on average per step")
         finite = [row for row in self.rows if math.isfinite(row["cost"])]
@@ -128,7 +136,7 @@ class Curve:
 
 
 def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]]) -> None:
-    if measure is _GAP:  # logarithmic, but linear near the optimum's gap of zero
+    if measure.column == "gap":  # logarithmic, but linear near the optimum's gap of zero
         axes.set_yscale("symlog", linthresh=0.1)
         axes.autoscale_view()  # the margins were found on the linear scale
         bottom, _ = axes.get_ylim()

@@ -18,6 +18,7 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 from dos_power_agents._lib import Array, checks
 from dos_power_agents.agent import Agent, Layer
 from dos_power_agents.checkpoint import model_state, restore_model
+from dos_power_agents.dqn import SquaredErrorDQN
 from dos_power_agents.networks import policy_arguments
 from dos_power_agents.ppo import ControlVariatePPO
 from dos_power_agents.recipe import OPTIONAL_KEYS, RECIPES, scheduled
@@ -39,6 +40,10 @@ _OURS = {
     "control_variate",
     "power_noise",
     "episode_steps",
+    "discount",
+    "proposals",
+    "entropy",
+    "exploration",
 }
 # Arguments of that constructor which a recipe may not set.
 _RESERVED = {
@@ -55,6 +60,7 @@ _RESERVED = {
     "optimize_memory_usage",
     "_init_setup_model",
 }
+_ALGORITHMS = {"ppo": sb3.PPO, "sac": sb3.SAC, "td3": sb3.TD3, "dqn": SquaredErrorDQN, "stock-ppo": sb3.PPO}
 _SPARE_STEPS = 0.05  # the share of steps that may be added to make the stages equal
 
 
@@ -77,7 +83,7 @@ class Learner:
     Parameters
     ----------
     scenario : Scenario
-    algo : {"ppo", "sac", "td3"}
+    algo : str
     recipe : dict
         A whole recipe, as from `recipe_for`.
     seed : int
@@ -89,13 +95,15 @@ class Learner:
     """
 
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
-        self.recipe, self.seed = recipe, seed
+        self.recipe, self.seed, self.levels = recipe, seed, scenario.error_model.channel.radio.levels
         envs = _observed_lanes(scenario, recipe)
         self.features, self.env = envs.features, BatchedVecEnv(VectorScaleReward(envs))
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
-        self.model = self._build(algo, scenario.gamma)
+        self.model = self._build(algo, recipe["discount"] if scenario.error_model.average else scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
-        if self.on_policy:
+        if "exploration" in recipe:
+            self.model.exploration_schedule = lambda _: self._annealed("exploration")
+        elif "noise" in recipe and self.on_policy:
             self.model.policy.log_std.requires_grad_(False)  # the recipe's `noise` sets it
         elif "noise" in recipe:
             self.model.action_noise = _Exploration(recipe["lanes"], lambda: self._annealed("noise"))
@@ -123,7 +131,7 @@ class Learner:
         return max(stages for stages in counts if stages * self._steps_per_stage(stages) <= allowed)
 
     def _build(self, algo: str, gamma: float) -> Any:
-        algorithm = ControlVariatePPO if self.recipe.get("control_variate") else getattr(sb3, algo.upper())
+        algorithm: Any = ControlVariatePPO if self.recipe.get("control_variate") else _ALGORITHMS[algo]
         known = {
             *inspect.signature(algorithm).parameters,
             *RECIPES[algo],
@@ -133,15 +141,17 @@ class Learner:
             if name in _RESERVED:
                 raise InputError(f"a recipe cannot set {name}: the scenario and the run decide it")
             checks.choice(f"{algo} hyperparameter", name, sorted(known))
+        arguments = {name: value for name, value in self.recipe.items() if name not in _OURS}
+        if "learning_rate" in self.recipe:
+            arguments["learning_rate"] = lambda _: self._annealed("learning_rate")
         try:
             model = algorithm(
                 env=self.env,
                 gamma=gamma,
-                learning_rate=lambda _: self._annealed("learning_rate"),
                 seed=self.seed,
                 device="cpu",
                 **policy_arguments(algo, self.recipe),
-                **{name: value for name, value in self.recipe.items() if name not in _OURS},
+                **arguments,
             )
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"Stable-Baselines3 refused this {algo} recipe: {error}") from None
@@ -175,13 +185,21 @@ class Learner:
 
         if self.on_policy:
             while model.num_timesteps < (stage + 1) * self.stage_steps:
-                model.policy.log_std.fill_(math.log(self._annealed("noise")))
-                if "power_noise" in self.recipe:
-                    model.policy.power_noise = self._annealed("power_noise")
+                self._set_randomness_of_policy()
                 model.learn(1, after_step, reset_num_timesteps=False, log_interval=None)  # one rollout
         else:
+            if isinstance(model, SquaredErrorDQN):
+                model.catch_up()
             model.learn(self.stage_steps, after_step, reset_num_timesteps=False, log_interval=None)
             _truncate_open_episodes(model.replay_buffer)
+
+    def _set_randomness_of_policy(self) -> None:
+        if "noise" in self.recipe:
+            self.model.policy.log_std.fill_(math.log(self._annealed("noise")))
+        if "power_noise" in self.recipe:
+            self.model.policy.power_noise = self._annealed("power_noise")
+        if "entropy" in self.recipe:
+            self.model.ent_coef = self._annealed("entropy")
 
     def agent(self, about: dict[str, Any]) -> Agent:
         """The deterministic actor as it is now, copied into NumPy arrays.
@@ -198,12 +216,21 @@ class Learner:
         policy = self.model.policy
         if self.on_policy:
             modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+        elif isinstance(self.model, SquaredErrorDQN):
+            modules = list(policy.q_net.modules())
         else:
             modules = [*getattr(policy.actor, "latent_pi", ()), *policy.actor.mu.modules()]
         *hidden, output = (module for module in modules if isinstance(module, torch.nn.Linear))
         layers = [_copied(module, "tanh") for module in hidden]
-        layers.append(_copied(output, "clip" if self.on_policy else "tanh"))
-        return Agent(self.features, layers, about)
+        layers.append(_copied(output, self._last_activation()))
+        return Agent(self.features, layers, about, self.levels)
+
+    def _last_activation(self) -> str:
+        if self.levels is not None:
+            return "linear"
+        if "proposals" in self.recipe:
+            return "best-proposal"
+        return "clip" if self.on_policy else "tanh"
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint must hold.
@@ -230,8 +257,6 @@ class Learner:
 
 def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:
     """The batched environment with scaled observations. Of a split trace it plays only the fitting part."""
-    if scenario.horizon and "episode_steps" in recipe:
-        raise InputError("episode_steps would have no effect on this run: the scenario has a horizon")
     envs = DoSPowerVectorEnv(
         recipe["lanes"],
         scenario.replace(attack=scenario.attack.fitting_part()),

@@ -6,15 +6,16 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 
+from dos_power_agents.proposals import ProposalsPolicy
 from dos_power_env.envs.spaces import power_of_amplitude
 
 
 def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
-    """Turn a recipe's `layers`, `fast_kernels` and `power_noise` into constructor arguments.
+    """Turn a recipe's `layers`, `fast_kernels`, `power_noise` and `proposals` into constructor arguments.
 
     Parameters
     ----------
-    algo : {"ppo", "sac", "td3"}
+    algo : str
     recipe : dict
 
     Returns
@@ -22,11 +23,15 @@ def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
     dict
         The arguments `policy` and `policy_kwargs`.
     """
+    if algo == "stock-ppo":
+        return {"policy": "MlpPolicy", "policy_kwargs": {"net_arch": recipe.get("layers")}}
     # Bounded units: with ReLU, a few early episodes that diverge dominate the critic's fit.
     options = {"net_arch": recipe["layers"], "activation_fn": torch.nn.Tanh}
     if recipe.get("fast_kernels"):
         eps = 1e-5 if algo == "ppo" else 1e-8  # as in Stable-Baselines3
         options |= {"activation_fn": _FastTanh, "optimizer_kwargs": {"fused": True, "eps": eps}}
+    if "proposals" in recipe:
+        return {"policy": ProposalsPolicy, "policy_kwargs": options | {"proposals": recipe["proposals"]}}
     policy = _PowerNoisePolicy if "power_noise" in recipe else "MlpPolicy"
     return {"policy": policy, "policy_kwargs": options}
 

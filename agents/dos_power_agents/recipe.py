@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents._lib import InputError, checks, disk
+from dos_power_env import Scenario
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
+ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
 # Keys of ours that an algorithm takes, though its recipe leaves them out.
 OPTIONAL_KEYS = {
-    "ppo": ("episode_steps", "power_noise"),
-    "sac": ("episode_steps",),
-    "td3": ("episode_steps", "fast_kernels"),
+    "ppo": ("discount", "episode_steps", "power_noise", "proposals", "entropy"),
+    "sac": ("discount", "episode_steps"),
+    "td3": ("discount", "episode_steps", "fast_kernels"),
+    "dqn": ("discount", "episode_steps"),
+    "stock-ppo": ("discount", "episode_steps", "layers"),
 }
 
 _INTEGER_RANGES = {
@@ -21,28 +25,33 @@ _INTEGER_RANGES = {
     "lanes": (1, checks.MAX_LANES),
     "history": (0, checks.MAX_HISTORY),
     "checkpoints": (1, 10_000),
+    "proposals": (1, 64),
     "episode_steps": (1, 10**9),
 }
 _FLAGS = ("fast_kernels", "control_variate")
-_SCHEDULES = ("learning_rate", "noise", "power_noise")
+_SCHEDULES = ("learning_rate", "noise", "power_noise", "entropy", "exploration")
 _WIDEST_LAYER = 4_096
 
 
-def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def recipe_for(
+    algo: str, overrides: Mapping[str, Any] | None = None, scenario: Scenario | None = None
+) -> dict[str, Any]:
     """An algorithm's recipe with some changes. Stable-Baselines3's own keys are checked later.
 
     Parameters
     ----------
-    algo : {"ppo", "sac", "td3"}
+    algo : {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     overrides : mapping, optional
         Entries to replace or add.
+    scenario : Scenario, optional
+        The recipe is adjusted to it, before the overrides.
 
     Returns
     -------
     dict
         The whole recipe, in plain JSON values.
     """
-    changed = RECIPES[checks.choice("algorithm", algo, RECIPES)] | dict(overrides or {})
+    changed = _built_in(checks.choice("algorithm", algo, RECIPES), scenario) | dict(overrides or {})
     try:
         recipe = json.loads(json.dumps(changed, allow_nan=False))
     except (TypeError, ValueError):
@@ -50,10 +59,50 @@ def recipe_for(algo: str, overrides: Mapping[str, Any] | None = None) -> dict[st
             "a recipe", "plain JSON values, so that the run can record it", overrides
         ) from None
     recipe = {name: _checked(name, value) for name, value in recipe.items()}
-    for name, reason in _idle_keys(algo, recipe).items():
+    idle = _idle_keys(algo, recipe) | (_idle_on(scenario, recipe) if scenario else {})
+    for name, reason in idle.items():
         if name in recipe:
             raise InputError(f"{name} would have no effect on this {algo} run: {reason}")
     return recipe
+
+
+def obstacle(algo: str, scenario: Scenario) -> str | None:
+    """Why an algorithm cannot learn on a scenario.
+
+    Parameters
+    ----------
+    algo : str
+    scenario : Scenario
+
+    Returns
+    -------
+    str or None
+        None if it can.
+    """
+    has_levels = scenario.power_levels is not None
+    if algo == "dqn" and not has_levels:
+        return "dqn chooses among power_levels, and here the power is continuous"
+    if algo in ("sac", "td3") and has_levels:
+        return f"{algo} needs a continuous power, and here there are power_levels"
+    return None
+
+
+def _built_in(algo: str, scenario: Scenario | None) -> dict[str, Any]:
+    recipe = dict(RECIPES[algo])
+    if scenario is None:
+        return recipe
+    if reason := obstacle(algo, scenario):
+        raise InputError(f"{reason}. ppo takes either kind")
+    kinds = {
+        "reactive": scenario.attack.kind == "reactive",
+        "levels": scenario.power_levels is not None,
+        "average": scenario.error_model.average,
+    }
+    for kind, applies in kinds.items():
+        if applies:
+            recipe |= ADJUSTMENTS[kind].get("all", {}) | ADJUSTMENTS[kind].get(algo, {})
+    idle = _idle_on(scenario, recipe)
+    return {name: value for name, value in recipe.items() if name not in idle}
 
 
 def scheduled(values: list[float], share_done: float) -> float:
@@ -86,6 +135,8 @@ def _checked(name: str, value: Any) -> Any:
         return checks.flag(name, value)
     if name in _SCHEDULES:
         return _schedule(name, value)
+    if name == "discount":
+        return _discount(value)
     if name == "layers":
         return [checks.integer(name, width, 1, _WIDEST_LAYER) for width in checks.powers(name, value)]
     if name == "train_freq":
@@ -93,11 +144,20 @@ def _checked(name: str, value: Any) -> Any:
     return value
 
 
+def _discount(value: Any) -> float:
+    discount = checks.number("discount", value, above=0)
+    if discount >= 1:
+        raise checks.refusal("discount", "below 1, or the values that are learned would be infinite", value)
+    return discount
+
+
 def _schedule(name: str, value: Any) -> list[float]:
     """Two values or more. One number stands for a constant."""
     values = [checks.number(name, entry, above=0) for entry in checks.powers(name, value)]
     if len(values) == 1:
         values.append(values[0])
+    if name == "exploration" and max(values) > 1:
+        raise checks.refusal(name, "a probability, at most 1", value)
     return values
 
 
@@ -112,6 +172,20 @@ def _train_frequency(value: Any) -> int:
     return checks.integer("train_freq", value, 1, 10**9)
 
 
+def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
+    """The keys that mean nothing on this scenario, and why."""
+    idle: dict[str, str] = {}
+    if scenario.power_levels is not None:
+        idle |= dict.fromkeys(("noise", "power_noise", "proposals"), "the action is one of the power_levels")
+    elif "proposals" not in recipe:
+        idle["entropy"] = "it needs power_levels or proposals. Change `noise`"
+    if scenario.horizon:
+        idle["episode_steps"] = "the scenario has a horizon"
+    if not scenario.error_model.average:
+        idle["discount"] = "the scenario's own gamma is used, unless its cost is an average"
+    return idle
+
+
 def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
     """The keys that Stable-Baselines3 would accept and ignore, given the rest of the recipe, and why."""
     idle = {
@@ -120,7 +194,10 @@ def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
         "stats_window_size": "the log of Stable-Baselines3 is not kept",
     }
     if algo == "ppo" and recipe.get("ent_coef") != 0:
-        idle["ent_coef"] = "the policy's entropy follows the schedule `noise`, so change that"
+        idle["ent_coef"] = "the policy's entropy follows the schedule `noise` or, with levels, `entropy`"
+    if algo == "dqn":
+        for name in ("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"):
+            idle[name] = "the schedule `exploration` takes its place"
     if algo == "sac" and not str(recipe["ent_coef"]).startswith("auto"):
         idle["target_entropy"] = 'it needs ent_coef="auto"'
     if algo == "sac" and recipe.get("gradient_steps", 1) == 1 and recipe.get("target_update_interval") != 1:

@@ -23,6 +23,7 @@ from dos_power_baselines import Cost, Estimate
 from dos_power_env import InputError
 
 VERSION = 1
+LOWER_BOUND = "lower bound"  # as a cost's `reference`: the true gap is at most the one given
 _COST_FIELDS = ("value", "error", "method", "total", "mean_power", "drop_rate", "note")
 CURVE_FILES = ("curve.csv", "curve.png")
 FILES = ("run.json", "checkpoint.npz", *CURVE_FILES, "weights.npz", "agent.json", "result.json")
@@ -41,7 +42,8 @@ class Run:
     cost : Cost
         That agent's true cost J.
     gap : Estimate or None
-        J / J* − 1 with its error, or None where no optimum is known.
+        J / J* − 1 with its error, or None where no optimum is known. If `cost.reference` is
+        `"lower bound"`, a bound stands in for J*, and the true gap is at most this.
     seconds : float
         The time that training and scoring took, summed over resumptions.
     """
@@ -120,6 +122,8 @@ def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float)
     }
     if cost.average:
         result["measure"] = "average cost per step"
+    if cost.reference == LOWER_BOUND:
+        result["reference"] = LOWER_BOUND
     disk.write_json(folder / "result.json", result)
 
 
@@ -130,7 +134,8 @@ def read_run(folder: Path) -> Run:
     for name in ("value", "error", "total"):
         cost[name] = _infinite_if_null(cost[name])
     gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
-    return Run(folder, Agent.load(folder), Cost(**cost, average="measure" in result), gap, result["seconds"])
+    labels = {"average": "measure" in result, "reference": result.get("reference", "")}
+    return Run(folder, Agent.load(folder), Cost(**cost, **labels), gap, result["seconds"])
 
 
 def _infinite_if_null(figure: float | None) -> float:

@@ -85,7 +85,8 @@ class Request:
 
     def new_settings(self) -> Settings:
         """The settings of a run that starts now."""
-        return Settings(self.scenario, self.algo, self.seed, recipe_for(self.algo, self.overrides))
+        recipe = recipe_for(self.algo, self.overrides, self.scenario)
+        return Settings(self.scenario, self.algo, self.seed, recipe)
 
     def stored_settings(self, folder: Path) -> Settings:
         """The settings of the run in this folder. It is refused if it conflicts with the request."""

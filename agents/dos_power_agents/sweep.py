@@ -51,7 +51,7 @@ class Sweep:
             | Key | Holds |
             | --- | --- |
             | `algo`, `lam`, `seeds` | the runs that the row covers |
-            | `measure` | `"gap"`, or `"cost"` where no optimum is known |
+            | `measure` | `"gap"`; `"gap at most"` against a lower bound; `"cost"` with neither |
             | `median`, `mean`, `worst`, `worst_seed` | that measure over the seeds |
             | `interval` | the mean's 95% t half-width; None for one seed or an infinite cost |
             | `error` | the largest error of one seed's figure |
@@ -61,7 +61,7 @@ class Sweep:
         for run in self.runs:
             about = run.agent.about
             recipe = json.dumps(about["recipe"], sort_keys=True)
-            groups[about["algo"], about["fingerprint"], recipe].append(run)
+            groups[about["algo"], about["fingerprint"], recipe, _measure(run)].append(run)
         return [_over_seeds(group) for group in groups.values()]
 
 
@@ -75,7 +75,7 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
         "algo": first.agent.about["algo"],
         "lam": first.agent.about["scenario"]["lam"],
         "seeds": seeds,
-        "measure": "gap" if first.gap else "cost",
+        "measure": _measure(first),
         "median": float(np.median(values)),
         "worst": float(values.max()),
         "worst_seed": seeds[values.argmax()],
@@ -84,6 +84,12 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
         "error": max(figure.error for figure in figures),
         "method": ", ".join(sorted({run.cost.method for run in group})),
     }
+
+
+def _measure(run: Run) -> str:
+    if run.gap is None:
+        return "cost"
+    return "gap at most" if run.cost.reference == runs.LOWER_BOUND else "gap"
 
 
 def train_many(
@@ -108,7 +114,7 @@ def train_many(
     ----------
     scenario : Scenario, str or path, optional
         Anything that `Scenario.load` opens. By default, the paper's example.
-    algos : sequence of {"ppo", "sac", "td3"}
+    algos : sequence of {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     seeds : sequence of int
     lams : sequence of float, optional
         Values of λ. By default, the scenario's own.

@@ -68,7 +68,7 @@ def train(
     ----------
     scenario : Scenario, str or path, optional
         Anything that `Scenario.load` opens. By default, the paper's example.
-    algo : {"ppo", "sac", "td3"}
+    algo : {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     out : str or path
         The run's folder. One that already holds a run is refused, unless `resume` or `overwrite` is set.
     seed : int
@@ -174,7 +174,8 @@ def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> No
             steps_done = (stage + 1) * learner.stage_steps
             final = stage + 1 == learner.stages
             cost, gap = curve.score(agent, steps_done, time.perf_counter() - began, final)
-            score = f"gap {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
+            measure = "gap at most" if cost.reference == runs.LOWER_BOUND else "gap"
+            score = f"{measure} {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
             update(description=f"{settings.algo}: {score}")
             if final:
                 agent.save(folder, overwrite=True)

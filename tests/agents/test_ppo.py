@@ -13,7 +13,7 @@ pytest.importorskip("stable_baselines3")
 def learner_for(scenario, algo="ppo", **changes):
     from dos_power_agents.learner import Learner
 
-    return Learner(scenario, algo, recipe_for(algo, changes), 0)
+    return Learner(scenario, algo, recipe_for(algo, changes, scenario), 0)
 
 
 def first_rollout(learner):

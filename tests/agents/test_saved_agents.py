@@ -57,7 +57,7 @@ def test_another_scenario_of_the_same_shape_is_flagged():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
         ({"weights_sha256": "0"}, "damaged"),
         ({"activations": ["os.system"]}, "unknown activation"),
         ({"activations": ["tanh"]}, "do not give one action"),
@@ -72,4 +72,5 @@ def test_a_damaged_agent_is_refused(tmp_path, change, message):
 
 
 def test_every_algorithm_is_shipped():
-    assert {Agent.load(algo).about["algo"] for algo in RECIPES} == {"ppo", "sac", "td3"}
+    for algo in RECIPES.keys() - {"stock-ppo"}:
+        assert Agent.load(algo).about["algo"] == algo

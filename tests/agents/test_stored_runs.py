@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dos_power_agents import train, train_many
@@ -52,7 +53,10 @@ def test_a_stored_run_goes_on_with_its_own_recipe(old_run, cli, way):
     WAYS_TO_RESUME[way](cli)
     run = read_run(old_run)
     assert run.agent.about["recipe"] == OLD_RECIPE
-    assert run.cost.value == pytest.approx(read_run(FIXTURES / "run-v1").cost.value, rel=1e-4)
+    expected = json.loads((FIXTURES / "run-v1-actions.json").read_text(encoding="utf-8"))
+    np.testing.assert_allclose(run.agent.predict(expected["observations"])[0], expected["actions"], atol=1e-5)
+    unbroken = read_run(FIXTURES / "run-v1").cost  # sampled by another estimator than today's
+    assert run.cost.value == pytest.approx(unbroken.value, abs=unbroken.error + run.cost.error)
 
 
 def test_a_sweep_names_an_older_recipe_and_does_not_pool_it_with_the_new(old_run):

@@ -33,7 +33,7 @@ def read(path):
         ("benchmark scalar --agent ppo", "trained for 2 states"),
         ("benchmark --agent mine.py", "mine.py:my_policy"),
         ("train --resume --out typo", "no run to resume in typo"),
-        ("train --algo dqn", "unknown algorithm 'dqn'"),
+        ("train --algo a2c", "unknown algorithm 'a2c'"),
         ("train --seeds 3-1", "--seeds must be"),
         ("train --seed 1 --seeds 2", "either --seed or --seeds"),
         ("simulate --policy gredy", "Did you mean 'greedy'"),

@@ -22,7 +22,8 @@ def train(
     scenario: options.Source = None,
     changes: options.Changes = None,
     algo: Annotated[
-        list[str] | None, Option(metavar="LIST", help="ppo (the default), sac, td3 or dqn, or several.")
+        list[str] | None,
+        Option(metavar="LIST", help="ppo (the default), sac, td3, dqn or stock-ppo, or several."),
     ] = None,
     lam: options.Lams = None,
     mean_power: options.MeanPowers = None,

@@ -3,6 +3,7 @@
 from typing import Any
 
 from dos_power_agents import Run, Sweep
+from dos_power_agents.run import LOWER_BOUND
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark.reports.layout import error_of, rounded, table, with_error
 
@@ -22,14 +23,20 @@ def _one_run(run: Run) -> list[str]:
         str(run.folder),
         rounded(cost.value, cost.error),
         error_of(cost.value, cost.error),
-        percent(*run.gap) if run.gap else "no optimum",
+        _gap(run),
         f"{run.seconds:.0f}",
         f"{cost.method} ({cost.note})" if cost.note else cost.method,
     ]
 
 
+def _gap(run: Run) -> str:
+    if run.gap is None:
+        return "no optimum"
+    return f"at most {percent(*run.gap)}" if run.cost.reference == LOWER_BOUND else percent(*run.gap)
+
+
 def _over_seeds(group: dict[str, Any]) -> list[str]:
-    gap, interval = group["measure"] == "gap", group["interval"]
+    gap, interval = group["measure"] != "cost", group["interval"]
     median, worst, mean = (
         percent(group[key]) if gap else rounded(group[key], group["error"])
         for key in ("median", "worst", "mean")
