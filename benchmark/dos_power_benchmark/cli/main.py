@@ -23,6 +23,7 @@ from dos_power_benchmark import scoring
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.cli.check import findings
+from dos_power_benchmark.cli.ladder import ladder
 from dos_power_benchmark.cli.train import train
 from dos_power_benchmark.reports.report import results_document
 from dos_power_env import InputError, Scenario
@@ -89,6 +90,7 @@ def benchmark(
 
 
 app.command()(train)
+app.command()(ladder)
 
 
 @app.command()

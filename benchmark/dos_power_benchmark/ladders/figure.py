@@ -1,0 +1,64 @@
+"""The ladder's picture: the gap against environment steps, in a panel for each task."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+from dos_power_benchmark.ladders.summary import groups_of, median_gap
+from dos_power_benchmark.ladders.trial import Trial
+from dos_power_env._lib import plotting  # noqa: PLC2701
+
+_COLUMNS = 3
+_LINEAR_BELOW = 0.1  # percent. A sampled gap can be zero or below, which a logarithmic axis would hide
+_MARKERS = "os^DvPX*"
+
+
+def draw(trials: list[Trial], path: Path) -> None:
+    groups = groups_of(trials)
+    tasks = list(dict.fromkeys(task for task, _ in groups))
+    labels = sorted({label for _, label in groups})
+    looks = dict(zip(labels, zip(itertools.cycle(plotting.COLOURS), itertools.cycle(_MARKERS)), strict=False))
+    columns, rows = min(len(tasks), _COLUMNS), math.ceil(len(tasks) / _COLUMNS)
+    size = (max(3.3 * columns, 6.0), 2.8 * rows + 0.8)
+    figure, grid = plotting.new_figure(rows, columns, size, sharex=True, sharey=True, squeeze=False)
+    panels = dict(zip(tasks, grid.flat, strict=False))
+    for unused in grid.flat[len(tasks) :]:
+        unused.remove()
+
+    lines = {}
+    for (task, label), group in groups.items():
+        colour, marker = looks[label]
+        lines[label] = _draw_group(panels[task], group, colour, marker)
+        lines[label].set_label(plotting.literal(label))
+    for task, axes in panels.items():
+        axes.set_title(task, fontsize=10)
+        axes.set_xscale("log")
+        axes.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.5)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.tick_params(labelbottom=True)
+        axes.autoscale_view()
+    gaps = [100 * score.gap for trial in trials for score in trial.curve]
+    grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
+
+    key = "bold: the median; thin: each seed" + ("; ×: an infinite cost" if math.inf in gaps else "")
+    figure.supxlabel(f"environment steps ({key})", fontsize=10)
+    figure.supylabel("gap to the optimum (%)", fontsize=10)
+    plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
+    plotting.save_figure(figure, path)
+
+
+def _draw_group(axes: Any, group: list[Trial], colour: str, marker: str) -> Any:
+    """Each seed's curve, and the median wherever all of them were scored. Returns the median's line."""
+    curves = [{score.steps: score for score in trial.curve if score.steps > 0} for trial in group]
+    for curve in curves:
+        gaps = [100 * score.gap for score in curve.values()]
+        axes.plot(list(curve), gaps, ".-", color=colour, linewidth=0.6, markersize=2, alpha=0.45)
+        if diverged := [steps for steps, score in curve.items() if math.isinf(score.gap)]:
+            axes.plot(
+                diverged, [0.97] * len(diverged), "x", color=colour, transform=axes.get_xaxis_transform()
+            )
+    shared = [steps for steps in curves[0] if all(steps in curve for curve in curves)]
+    medians = [100 * median_gap([curve[steps] for curve in curves]).value for steps in shared]
+    (line,) = axes.plot(shared, medians, color=colour, marker=marker, markersize=3.5, linewidth=1.8)
+    return line

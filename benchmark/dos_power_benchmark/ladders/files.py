@@ -1,0 +1,114 @@
+"""A ladder's folder.
+
+| File | Holds |
+| --- | --- |
+| `ladder.json` | every trial, with its curve. The other files are made from it |
+| `ladder.csv` | a row for each trial, with its final score |
+| `ladder.png` | the gap against environment steps, in a panel for each task |
+"""
+
+import math
+import os
+from collections.abc import Collection
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from dos_power_agents import side_files
+from dos_power_benchmark._lib import InputError, checks, disk
+from dos_power_benchmark.ladders.report import LadderReport
+from dos_power_benchmark.ladders.summary import groups_of
+from dos_power_benchmark.ladders.tasks import TASKS
+from dos_power_benchmark.ladders.trial import Score, Trial
+
+VERSION = 1
+FILES = DOCUMENT, TABLE, PICTURE = ("ladder.json", "ladder.csv", "ladder.png")
+_FIGURES = ("cost", "cost_error", "gap", "gap_error")  # JSON has no infinity, so these may be null
+
+
+def load_ladder(source: str | os.PathLike[str]) -> LadderReport:
+    """Open the report that `ladder` or `dos-power ladder` wrote.
+
+    Parameters
+    ----------
+    source : str or path
+        Its folder, or its `ladder.json`.
+
+    Returns
+    -------
+    LadderReport
+    """
+    path = Path(source).expanduser()
+    if path.suffix != ".json" or path.is_dir():
+        path = path / DOCUMENT
+    document = disk.read_document(path)
+    disk.check_version(document.get("version"), VERSION, path)
+    try:
+        return LadderReport([_trial(entry) for entry in document["trials"]], list(document["notes"]))
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not a ladder's report: {cause}") from None
+
+
+def stored_trials(folder: Path) -> list[Trial]:
+    """The trials in the folder's report, if it has one."""
+    return load_ladder(folder / DOCUMENT).trials if (folder / DOCUMENT).exists() else []
+
+
+def update(
+    folder: Path, report: LadderReport, dropped: Collection[tuple[str, str, int]] = ()
+) -> LadderReport:
+    """Add a report to the folder's, and return the whole. Old trials stay unless replaced or `dropped`."""
+    trials = {trial.identity: trial for trial in stored_trials(folder) if trial.identity not in dropped}
+    trials |= {trial.identity: trial for trial in report.trials}
+    in_order = [trial for group in groups_of(trials.values()).values() for trial in group]
+    whole = LadderReport(in_order, report.notes)
+    disk.write_json(folder / DOCUMENT, _document(whole))
+    if whole.trials:
+        from dos_power_benchmark.ladders import figure  # matplotlib is slow to import
+
+        side_files.write_or_warn(folder / TABLE, lambda path: disk.write_csv(path, _rows(whole)))
+        side_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole.trials, path))
+    else:
+        side_files.remove_or_warn(folder / TABLE)
+        side_files.remove_or_warn(folder / PICTURE)
+    return whole
+
+
+def _rows(report: LadderReport) -> list[dict[str, Any]]:
+    return [
+        {"task": task, "algorithm": label, "seed": trial.seed, "seconds": trial.seconds} | asdict(trial.final)
+        for (task, label), group in groups_of(report.trials).items()
+        for trial in group
+    ]
+
+
+def _document(report: LadderReport) -> dict[str, Any]:
+    trials = [asdict(trial) for trial in report.trials]
+    for trial in trials:
+        for score in trial["curve"]:
+            score |= {name: disk.finite_or_none(score[name]) for name in _FIGURES}
+    release = metadata.version("dos-power-env")
+    return {"version": VERSION, "release": release, "notes": report.notes, "trials": trials}
+
+
+def _trial(entry: dict[str, Any]) -> Trial:
+    if not entry["curve"]:
+        raise ValueError("a trial has no score")
+    return Trial(
+        checks.choice("task", entry["task"], TASKS),
+        str(entry["algorithm"]),
+        checks.integer("seed", entry["seed"], 0, 2**31),
+        tuple(_score(score) for score in entry["curve"]),
+        checks.number("seconds", entry["seconds"], least=0),
+        entry["recipe"],
+    )
+
+
+def _score(entry: dict[str, Any]) -> Score:
+    figures = {
+        name: math.inf if entry[name] is None else checks.number(name, entry[name]) for name in _FIGURES
+    }
+    steps = checks.integer("steps", entry["steps"], 0, 2**63)
+    return Score(steps, method=str(entry["method"]), note=str(entry["note"]), **figures)

@@ -1,0 +1,148 @@
+"""A user's own algorithm on the ladder."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from dos_power_agents.recipe import RECIPES
+from dos_power_baselines import rollout_cost
+from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.scoring.drivers import driver_for
+from dos_power_benchmark._lib import InputError, ModelWarning, checks
+from dos_power_benchmark.ladders import files
+from dos_power_benchmark.ladders.report import LadderReport
+from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
+from dos_power_benchmark.ladders.trial import Score, Trial, score_of
+from dos_power_env import Scenario
+from dos_power_env.envs.lanes import problem_of
+
+
+def ladder(
+    train: Callable[[Scenario, int], Any],
+    seeds: Iterable[int] = (0, 1, 2, 3, 4),
+    tasks: Iterable[str] | None = None,
+    *,
+    name: str = "mine",
+    episodes: int = 1_000,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> LadderReport:
+    """Train your own algorithm on the ladder's tasks, and score it against their optima.
+
+    Parameters
+    ----------
+    train : callable
+        `train(scenario, seed)` returns `(steps, env, agent)`: the environment steps that it took, an
+        environment of that scenario behind the agent's wrappers, and the agent, as `rollout_cost` takes
+        them. For a learning curve it yields such a triple again and again, and the last one counts.
+        Scoring runs episodes in `env`, so yield another one than you go on training in. To leave a task
+        out, return None.
+    seeds : iterable of int
+    tasks : iterable of str, optional
+        Some of `LADDER_TASKS`. By default, all.
+    name : str
+        The algorithm's name in the report.
+    episodes : int
+        For each score.
+    out : str or path, optional
+        A folder for `ladder.json`, `ladder.csv` and `ladder.png`, which are written after each trial. What
+        the folder holds of other algorithms, tasks and seeds stays, and is part of the report.
+    resume : bool
+        Keep the trials that `out` already holds under this name, and train only the others.
+    overwrite : bool
+        Train those again. With neither flag, they are refused.
+
+    Returns
+    -------
+    LadderReport
+
+    Examples
+    --------
+    >>> import gymnasium as gym
+    >>> def train(scenario, seed):
+    ...     envs = gym.make_vec("DoSPower-v0", 500, scenario=scenario, action_mode="power")
+    ...     return 0, envs, lambda observations: 0.1 + 3 * abs(observations[:, 0])
+    >>> (row,) = ladder(train, seeds=[0], tasks=["paper"]).summary()
+    >>> round(row["median"], 1), row["method"]
+    (0.4, 'regret')
+    """
+    _check_arguments(train, name, resume, overwrite)
+    episodes = checks.integer("episodes", episodes, 30, 10**7)
+    all_seeds = chosen_seeds(seeds)
+    wanted = [(task, name, seed) for task in chosen_tasks(tasks) for seed in all_seeds]
+    folder = None if out is None else Path(out).expanduser()
+    done = _open_folder(folder, wanted, resume, overwrite) if folder else set()
+
+    report = LadderReport([])
+    for task, _, seed in (identity for identity in wanted if identity not in done):
+        began = time.perf_counter()
+        if curve := _curve(train, task, seed, episodes):
+            report.trials.append(Trial(task, name, seed, curve, round(time.perf_counter() - began, 1)))
+            if folder:
+                files.update(folder, report)
+        else:
+            report.notes.append(f"{name} is left out of {task} with seed {seed}: train gave no agent.")
+    return files.update(folder, report) if folder else report
+
+
+def _check_arguments(train: Any, name: Any, resume: bool, overwrite: bool) -> None:
+    if not callable(train):
+        raise checks.refusal("train", "a function train(scenario, seed)", train)
+    if not isinstance(name, str) or not name.strip():
+        raise checks.refusal("name", "some text", name)
+    if name in RECIPES:
+        raise InputError(f"the name {name!r} belongs to a built-in recipe: give your algorithm another")
+    if resume and overwrite:
+        raise InputError("choose either resume or overwrite")
+
+
+def _open_folder(
+    folder: Path, wanted: list[tuple[str, str, int]], resume: bool, overwrite: bool
+) -> set[tuple[str, str, int]]:
+    """Make the folder ready, and return the wanted trials that need no training."""
+    stored = {trial.identity for trial in files.stored_trials(folder)}.intersection(wanted)
+    if stored and not (resume or overwrite):
+        task, name, seed = min(stored)
+        raise InputError(
+            f"{folder} already holds {name} on {task} with seed {seed}. "
+            "Pass resume=True or overwrite=True, or choose another name or folder"
+        )
+    # Old trials go at once, or resuming after an interruption would pool them with the new.
+    files.update(folder, LadderReport([]), dropped=stored if overwrite else ())
+    return stored if resume else set()
+
+
+def _curve(train: Callable[[Scenario, int], Any], task: str, seed: int, episodes: int) -> tuple[Score, ...]:
+    result = train(Scenario.load(task), seed)
+    if result is None:
+        return ()
+    scores: list[Score] = []
+    for stage in result if isinstance(result, Iterator) else [result]:
+        if not isinstance(stage, tuple) or len(stage) != 3:
+            raise checks.refusal("what train returns or yields", "a tuple (steps, env, agent)", stage)
+        steps, env, agent = stage
+        steps = checks.integer("the steps that train gives", steps, 0, 2**63)
+        if scores and steps <= scores[-1].steps:
+            raise InputError(f"train must yield its steps so far, but gave {steps} after {scores[-1].steps}")
+        scores.append(_score(task, steps, env, agent, episodes))
+    return tuple(scores)
+
+
+def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
+    scenario = Scenario.load(task)
+    driver_for(env)  # refuses what is not one of our environments
+    if problem_of(env)[0] != scenario:
+        raise InputError(
+            f"train gave an environment of another scenario than the task {task}. "
+            'Make it with gym.make_vec("DoSPower-v0", ..., scenario=scenario)'
+        )
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
+        cost = rollout_cost(env, agent, episodes)
+    key = answer_key(scenario)
+    gap = key.gap_to_optimum(cost) if key else None
+    assert gap is not None, "every task has a known optimum"
+    return score_of(steps, cost, gap)

@@ -1,0 +1,57 @@
+"""The ladder's trials, summarised over their seeds."""
+
+import json
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines import Estimate
+from dos_power_benchmark.ladders.tasks import TASKS
+from dos_power_benchmark.ladders.trial import Score, Trial
+
+
+def groups_of(trials: Iterable[Trial]) -> dict[tuple[str, str], list[Trial]]:
+    """The trials that differ only in their seed, by task and label.
+
+    The label is the algorithm's name. Trials with different recipes are never pooled, so it may be numbered.
+    """
+    by_recipe = defaultdict(list)
+    for trial in sorted(trials, key=lambda trial: (TASKS.index(trial.task), trial.algorithm, trial.seed)):
+        by_recipe[trial.task, trial.algorithm, json.dumps(trial.recipe, sort_keys=True)].append(trial)
+    groups = {}
+    recipes_met: Counter[tuple[str, str]] = Counter()
+    for (task, algorithm, _), group in by_recipe.items():
+        recipes_met[task, algorithm] += 1
+        number = recipes_met[task, algorithm]
+        groups[task, algorithm if number == 1 else f"{algorithm} (recipe {number})"] = group
+    return groups
+
+
+def median_gap(scores: list[Score]) -> Estimate:
+    """The median, and how far it moves if every gap is off by its whole error."""
+    gaps = np.array([score.gap for score in scores])
+    errors = np.array([score.gap_error if math.isfinite(score.gap) else 0.0 for score in scores])
+    median = float(np.median(gaps))
+    if not math.isfinite(median):
+        return Estimate(median, 0.0)
+    return Estimate(median, float(max(np.median(gaps + errors) - median, median - np.median(gaps - errors))))
+
+
+def summary_row(task: str, label: str, group: list[Trial]) -> dict[str, Any]:
+    finals = [trial.final for trial in group]
+    median, worst = median_gap(finals), max(group, key=lambda trial: trial.final.gap)
+    return {
+        "task": task,
+        "algorithm": label,
+        "steps": max(score.steps for score in finals),
+        "seeds": [trial.seed for trial in group],
+        "median": median.value,
+        "median_error": median.error,
+        "worst": worst.final.gap,
+        "worst_error": worst.final.gap_error,
+        "worst_seed": worst.seed,
+        "method": ", ".join(sorted({score.method for score in finals})),
+    }

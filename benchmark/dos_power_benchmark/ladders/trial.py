@@ -1,0 +1,71 @@
+"""What the ladder records of one seed on one task."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dos_power_baselines import Cost, Estimate
+
+
+@dataclass(frozen=True)
+class Score:
+    """How good an agent was, after some steps of training.
+
+    Attributes
+    ----------
+    steps : int
+        The environment steps that it had learned from.
+    cost, cost_error : float
+        Its cost J, which may be `math.inf`, and that figure's error.
+    gap, gap_error : float
+        J / J* − 1 as a fraction, and its error. That error covers the uncertainty of J* too.
+    method : str
+        How the cost was found. For a sampled cost, the errors are 95% half-widths.
+    note : str
+        Warns of a figure that needs care.
+    """
+
+    steps: int
+    cost: float
+    cost_error: float
+    gap: float
+    gap_error: float
+    method: str
+    note: str = ""
+
+
+def score_of(steps: int, cost: Cost, gap: Estimate) -> Score:
+    return Score(steps, cost.value, cost.error, gap.value, gap.error, cost.method, cost.note)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One algorithm, trained on one task with one seed.
+
+    Attributes
+    ----------
+    task, algorithm : str
+    seed : int
+    curve : tuple of Score
+        The agent's scores in the course of training.
+    seconds : float
+        The time that training and scoring took.
+    recipe : dict or None
+        The hyperparameters of a built-in algorithm.
+    """
+
+    task: str
+    algorithm: str
+    seed: int
+    curve: tuple[Score, ...]
+    seconds: float
+    recipe: dict[str, Any] | None = None
+
+    @property
+    def final(self) -> Score:
+        """The last score, which is the one that counts. It need not be the best."""
+        return self.curve[-1]
+
+    @property
+    def identity(self) -> tuple[str, str, int]:
+        """The task, the algorithm and the seed. A report holds one trial for each."""
+        return self.task, self.algorithm, self.seed

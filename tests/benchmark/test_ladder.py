@@ -1,0 +1,169 @@
+import csv
+import json
+import math
+
+import gymnasium as gym
+import pytest
+
+from dos_power_baselines import expected_cost
+from dos_power_benchmark import LADDER_TASKS, LadderReport, Score, Trial, ladder, load_ladder
+from dos_power_benchmark.ladders import figure, files
+from dos_power_env import InputError, Scenario
+from helpers import FIXTURES, TINY_PPO, solved
+
+FINGERPRINTS = {
+    "paper": "2863796e7396107a",
+    "power-levels": "70e7513989a00f08",
+    "bursts": "add585c9c440ba75",
+    "filtered-reactor": "dfa3a5d3ce7e03da",
+    "average-cost": "e13578f37563e1aa",
+    "reactive-jammer": "fbafd112d95b605f",
+}
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of the time of a tiny ladder."""
+    monkeypatch.setattr(figure, "draw", lambda trials, path: None)
+
+
+def constant(power):
+    def train(scenario, seed):
+        envs = gym.make_vec("DoSPower-v0", 200, scenario=scenario, action_mode="power")
+        return 10, envs, lambda observations: power
+
+    return train
+
+
+def trial(seed, gap, error=0.0, recipe=None, note=""):
+    return Trial("paper", "ppo", seed, (Score(5, 1 + gap, error, gap, error, "grid", note),), 1.0, recipe)
+
+
+def test_the_tasks_never_change():
+    assert {task: Scenario.load(task).fingerprint for task in LADDER_TASKS} == FINGERPRINTS
+    assert tuple(FINGERPRINTS) == LADDER_TASKS
+
+
+def test_an_own_algorithm_gets_its_true_gaps(tmp_path):
+    def train(scenario, seed):
+        if scenario.power_levels is None:
+            for steps, power in ((100, 3.0), (200, 1.0)):
+                yield steps, *constant(power)(scenario, seed)[1:]
+
+    report = ladder(train, [7], ["power-levels", "paper"], episodes=200, out=tmp_path)
+    (only,) = report.trials
+    assert (only.identity, [score.steps for score in only.curve]) == (("paper", "mine", 7), [100, 200])
+    for score, power in zip(only.curve, (3.0, 1.0), strict=True):
+        exact = expected_cost(Scenario(), lambda e, a, step, p=power: p, optimum=solved(Scenario())).gap
+        assert abs(score.gap - exact.value) < 2 * score.gap_error < 0.1 * exact.value
+    assert "mine is left out of power-levels" in str(report)
+    assert load_ladder(tmp_path) == report
+    assert (tmp_path / "ladder.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_stored_trials_are_kept_refused_or_replaced_as_asked(tmp_path, no_pictures):
+    def gaps(train, seeds, **options):
+        report = ladder(train, seeds, ["paper"], episodes=200, out=tmp_path, **options)
+        return [trial.final.gap for trial in report.trials]
+
+    (low,) = gaps(constant(1.0), [0])
+    with pytest.raises(InputError, match="already holds mine on paper with seed 0"):
+        gaps(constant(3.0), [0, 1])
+    kept, high = gaps(constant(3.0), [0, 1], resume=True)
+    assert kept == low < high
+    assert gaps(constant(3.0), [0], name="other") == [low, high, high]
+
+    with pytest.raises(ZeroDivisionError):  # no old trial may be left to pass for a new one
+        gaps(lambda s, seed: 1 / 0 if seed else constant(3.0)(s, seed), [0, 1], overwrite=True)
+    assert [trial.identity[1:] for trial in load_ladder(tmp_path).trials] == [("mine", 0), ("other", 0)]
+
+
+@pytest.mark.parametrize(
+    ("train", "options", "message"),
+    [
+        (
+            lambda s, seed: constant(1)(Scenario(), seed),
+            {"tasks": "bursts"},
+            "another scenario than the task",
+        ),
+        (lambda s, seed: constant(1)(s, seed)[1:], {}, r"a tuple \(steps, env, agent\)"),
+        (lambda s, seed: iter([constant(1)(s, seed)] * 2), {"episodes": 30}, "gave 10 after 10"),
+        (None, {}, "train must be a function"),
+        (constant(1), {"seeds": 5}, "a list of seeds"),
+        (constant(1), {"tasks": ["burst"]}, "Did you mean 'bursts'"),
+        (constant(1), {"name": "ppo"}, "belongs to a built-in recipe"),
+    ],
+)
+def test_a_mistake_is_named(train, options, message):
+    with pytest.raises(InputError, match=message):
+        ladder(train, **options)
+
+
+def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path, no_pictures):
+    trials = [trial(0, 0.01, 0.001), trial(1, math.inf, note="it gives up"), trial(2, 0.02, 0.002)]
+    report = LadderReport([*trials, trial(3, 0.5, recipe={"steps": 5})])
+    first, second = report.summary()
+    assert (first["median"], first["median_error"]) == pytest.approx((0.02, 0.002))
+    assert (first["worst"], first["worst_seed"], first["seeds"]) == (math.inf, 1, [0, 1, 2])
+    assert (second["algorithm"], second["seeds"]) == ("ppo (recipe 2)", [3])
+    assert "ppo on paper, seed 1: it gives up." in str(report)
+    files.update(tmp_path, report)
+    assert load_ladder(tmp_path) == report
+
+
+def test_a_version_1_report_opens():
+    report = load_ladder(FIXTURES / "ladder-v1.json")
+    assert [(row["algorithm"], row["steps"], row["median"]) for row in report.summary()] == [
+        ("mine", 1000, math.inf),
+        ("dqn", 640_000, pytest.approx(0.00151, abs=1e-5)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [({"version": 2}, "format version 2"), ({"trials": [{}]}, "it lacks 'curve'")]
+)
+def test_a_damaged_report_is_refused_before_any_training(tmp_path, cli, change, message):
+    document = json.loads((FIXTURES / "ladder-v1.json").read_text(encoding="utf-8"))
+    (tmp_path / "ladder.json").write_text(json.dumps(document | change), encoding="utf-8")
+    assert message in cli("ladder", "--out", tmp_path, code=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--algo=dqn --task=paper", "nothing to train"),
+        ("--algo=a2c", "unknown algorithm"),
+        ("--task=scalar", "unknown task"),
+        ("--steps=0", "steps must be"),
+        ("--seeds=x", "--seeds must be"),
+    ],
+)
+def test_the_command_refuses_bad_input(tmp_path, cli, arguments, message):
+    assert message in cli("ladder", *arguments.split(), code=2).err
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_trains_reports_and_resumes(tmp_path, cli, monkeypatch, no_pictures):
+    pytest.importorskip("stable_baselines3")
+    from dos_power_agents.learner import Learner
+    from dos_power_agents.recipe import RECIPES
+    from dos_power_agents.run import read_run
+
+    monkeypatch.setitem(RECIPES, "ppo", RECIPES["ppo"] | TINY_PPO | {"learning_rate": 1e-4})
+    command = "ladder", "--algo=ppo,dqn", "--task=paper", "--seeds=1", "--jobs=1", "--out=out"
+    printed = cli(*command, "--steps=1024").out
+    assert "Left out of paper: dqn" in printed
+    run, (stored,) = read_run(tmp_path / "out/paper/ppo-seed0"), load_ladder("out").trials
+    (row,) = csv.DictReader((tmp_path / "out/ladder.csv").read_text(encoding="utf-8").splitlines())
+    assert (float(row["gap"]), float(row["gap_error"])) == run.gap
+    assert [score.steps for score in stored.curve] == [512, 1024]
+
+    monkeypatch.delattr(Learner, "learn")  # a finished run is not trained again
+    assert cli(*command, "--steps=1024").out == printed
+    assert "another recipe" in cli(*command, "--steps=2000", code=2).err
+    (tmp_path / "out/paper/ppo-seed0/curve.csv").unlink()
+    cli(*command, "--steps=1024")
+    assert load_ladder("out").trials[0].final.gap == run.gap.value
+    failed = cli(*command, "--overwrite", code=1)
+    assert "ppo on paper failed with seed 0" in failed.out
+    assert load_ladder("out").trials == []
