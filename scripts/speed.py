@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dos_power_baselines import ValueIteration
+from dos_power_baselines import InformedValueIteration, ValueIteration
 from dos_power_env import Scenario
 
 Measure = tuple[str, float, str, float | None]  # what, its value, ">=" or "<=", and the target
@@ -105,6 +105,8 @@ def quick() -> Iterator[Measure]:
     yield from command("the baselines' table", ["benchmark", "--no-shipped"], 5)
     yield from rollouts()
     yield from command("the table with agents", ["benchmark"], 15)
+    yield "the reactive optimum, s", seconds(lambda: InformedValueIteration("reactive-jammer").cost), "<=", 15
+    yield from command("the table with --worst-case", ["benchmark", "--worst-case"], 60)
 
 
 def slow() -> Iterator[Measure]:

@@ -62,6 +62,8 @@ def less_effort(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
     monkeypatch.setattr("dos_power_baselines.evaluation.window._SETTLING", (15,))
     monkeypatch.setattr("dos_power_baselines.solvers.threshold._SAMPLED_LOSSES", 0)
+    monkeypatch.setattr("dos_power_env.model.error_model._AVERAGE_MEMORY", 10.0)
+    monkeypatch.setattr("dos_power_agents.curve.Curve._baseline_costs", lambda self: {})
     monkeypatch.setattr("dos_power_agents.curve._QUICK_EPISODES", 100)
     monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: None)
 

@@ -23,7 +23,7 @@ from dos_power_env.model import ErrorModel
 
 _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
 # A gap must also be known to this share of itself, plus a floor.
-_GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.01, 2e-5, 2e-4
+_GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.02, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _SHARED_BUDGETS = 3  # more policies than this share that many budgets
 _RATE_EPISODES = 1_000
