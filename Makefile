@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: benchmark test interop lint speed
+.PHONY: benchmark test interop lint docs speed
 
 benchmark: .venv/core
 	@$(BIN)/dos-power benchmark
@@ -19,6 +19,9 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+
 speed: .venv/core
 	$(BIN)/python scripts/speed.py
 
@@ -32,6 +35,10 @@ $(BIN)/python:
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
+	@touch $@ .venv/core
+
+.venv/docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
 	@touch $@ .venv/core
 
 .venv/interop: .venv/dev

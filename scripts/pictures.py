@@ -1,0 +1,73 @@
+"""Draw the manual's pictures in docs/images, from the tutorials' own code. Usage: pictures.py
+
+loop.svg is written by hand, and power-map.png is one of the figures of `dos-power reproduce`.
+"""
+
+import re
+import shlex
+import shutil
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from dos_power_baselines import Greedy, expected_cost, rollout_cost
+from dos_power_benchmark.cli.main import app
+from dos_power_env._lib import plotting  # noqa: PLC2701
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+IMAGES = DOCS / "images"
+STEPS_PER_GENERATION = 2_000 * 40
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def draw_learning_curve(envs, agents, optimum, **_):
+    gaps, errors = 100 * np.transpose([rollout_cost(envs, agent).gap for agent in agents])
+    greedy = expected_cost(optimum.scenario, Greedy(optimum.scenario), optimum=optimum)
+    millions = STEPS_PER_GENERATION * np.arange(1, len(agents) + 1) / 1e6
+    figure, axes = plotting.new_figure(size=(7.2, 3.0))
+    axes.errorbar(millions, gaps, errors, color=plotting.RED, marker="o", markersize=3, label="our agent")
+    axes.axhline(100 * greedy.gap.value, color=plotting.BLUE, linestyle="--", label="greedy")
+    axes.set(xlabel="environment steps (millions)", ylabel="gap to the optimum (%)", yscale="log")
+    axes.set_yticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+    axes.legend(frameon=False)
+    plotting.save_figure(figure, IMAGES / "learning-curve.png")
+
+
+def draw_regret(errors, sent, best_power, regret, **_):
+    figure, (left, right) = plotting.new_figure(1, 2, size=(7.2, 2.8))
+    left.plot(errors[:, 0], best_power, color=plotting.BLACK, label="the optimum")
+    left.plot(errors[:, 0], sent, color=plotting.RED, linestyle="--", label="our agent")
+    left.set(xlabel="error in the first state", ylabel="power")
+    left.legend(frameon=False)
+    right.plot(errors[:, 0], regret, color=plotting.RED)
+    right.set(xlabel="error in the first state", ylabel="our agent's regret")
+    plotting.save_figure(figure, IMAGES / "regret.png")
+
+
+def score_your_algorithm():
+    names = {}
+    for code in blocks("score-your-algorithm.md", "python"):
+        exec(code, names)
+    draw_learning_curve(**names)
+    draw_regret(**names)
+
+
+def study_your_plant():
+    page = "study-your-plant.md"
+    Path("pendulum.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+    for command in blocks(page, "sh"):
+        if "--out" in command:
+            app(shlex.split(command)[1:], standalone_mode=False)
+    shutil.copy(next(Path("results/run").glob("*.png")), IMAGES / "pendulum-run.png")
+    shutil.copy("results/sweep/tradeoff.png", IMAGES / "pendulum-tradeoff.png")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder, chdir(folder):
+        score_your_algorithm()
+        study_your_plant()

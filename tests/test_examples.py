@@ -1,0 +1,25 @@
+"""The scripts and scenario files in examples/ run. Those that need other RL libraries are in interop/."""
+
+import runpy
+import sys
+from functools import partial
+
+import pytest
+
+import dos_power_benchmark
+from helpers import ROOT
+
+
+@pytest.mark.parametrize(("name", "row"), [("own_policy.py", "proportional"), ("stock_sac.py", "stock SAC")])
+def test_the_example_scripts(name, row, capsys, monkeypatch):
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.setattr(sys, "argv", [name, "110"])
+    monkeypatch.setattr(dos_power_benchmark, "benchmark", partial(dos_power_benchmark.benchmark, episodes=100))
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert f"\n{row} " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda path: path.name)
+def test_the_example_scenarios(path, cli, tmp_path):
+    (tmp_path / "readings.txt").write_text("-98\n-90\n" * 10, encoding="utf-8")
+    assert "optimum" in cli("check", path, *["--set=attack.file=readings.txt"] * (path.stem == "trace")).out
