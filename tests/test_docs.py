@@ -38,6 +38,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_MODULES = [
     "dos_power_env",
     "dos_power_env.wrappers",
+    "dos_power_env.game",
     "dos_power_baselines",
     "dos_power_baselines.wrappers",
     "dos_power_agents",
@@ -230,6 +231,7 @@ def test_the_readme_and_the_site_list_every_page(page):
 
 
 def test_the_api_reference_lists_exactly_the_public_names():
+    pytest.importorskip("pettingzoo")
     listed = re.findall(r"^::: (\S+)", prose_of(ROOT / "docs" / "api.md"), re.MULTILINE)
     public = [f"{module}.{name}" for module in PUBLIC_MODULES for name in importlib.import_module(module).__all__]
     assert sorted(listed) == sorted(public)
