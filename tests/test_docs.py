@@ -69,7 +69,9 @@ class Figure(NamedTuple):
         digits, _, exponent = value.partition("e")
         decimals = len(digits.partition(".")[2])
         is_a_count = not decimals and not exponent
-        return cls(float(value), 0 if is_a_count else 10.0 ** (int(exponent or 0) - decimals), float(error or 0))
+        return cls(
+            float(value), 0 if is_a_count else 10.0 ** (int(exponent or 0) - decimals), float(error or 0)
+        )
 
     def agrees_with(self, printed):
         close = abs(self.value - printed.value) <= self.error + 1.001 * self.last_digit
@@ -174,7 +176,12 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
         if piece["prose"]:
             assert UPDATE or not misquoted(piece["prose"], printed_so_far), piece["prose"]
             continue
-        directive, language, code, shown = piece["directive"] or "", piece["language"], piece["code"], "output"
+        directive, language, code, shown = (
+            piece["directive"] or "",
+            piece["language"],
+            piece["code"],
+            "output",
+        )
         if directive.startswith("output of "):
             directive, language, code, shown = "", "sh", directive.removeprefix("output of "), "code"
         assert directive in ("", "shrunk", "parse only")
@@ -202,8 +209,16 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
         ("2.195 (grid)", "2.197 (grid)", False),
         ("2.195 (grid)", "2.195 (regret)", False),
         ("3 levels", "4 levels", False),
-        ("a 2.74 0.01 24.7% ± 0.2% 4.92 0.151 0.781  regret", "a 2.75 0.01 24.8% ± 0.2% 4.93 0.152 0.78  regret", True),
-        ("a 2.74 0.01 24.7% ± 0.2% 4.92 0.151 0.781  regret", "a 2.79 0.01 24.7% ± 0.2% 4.92 0.151 0.78  regret", False),
+        (
+            "a 2.74 0.01 24.7% ± 0.2% 4.92 0.151 0.781  regret",
+            "a 2.75 0.01 24.8% ± 0.2% 4.93 0.152 0.78  regret",
+            True,
+        ),
+        (
+            "a 2.74 0.01 24.7% ± 0.2% 4.92 0.151 0.781  regret",
+            "a 2.79 0.01 24.7% ± 0.2% 4.92 0.151 0.78  regret",
+            False,
+        ),
     ],
 )
 def test_a_wrong_figure_would_be_noticed(shown, printed, agree):
@@ -233,5 +248,7 @@ def test_the_readme_and_the_site_list_every_page(page):
 def test_the_api_reference_lists_exactly_the_public_names():
     pytest.importorskip("pettingzoo")
     listed = re.findall(r"^::: (\S+)", prose_of(ROOT / "docs" / "api.md"), re.MULTILINE)
-    public = [f"{module}.{name}" for module in PUBLIC_MODULES for name in importlib.import_module(module).__all__]
+    public = [
+        f"{module}.{name}" for module in PUBLIC_MODULES for name in importlib.import_module(module).__all__
+    ]
     assert sorted(listed) == sorted(public)

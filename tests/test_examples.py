@@ -14,7 +14,9 @@ from helpers import ROOT
 def test_the_example_scripts(name, row, capsys, monkeypatch):
     pytest.importorskip("stable_baselines3")
     monkeypatch.setattr(sys, "argv", [name, "110"])
-    monkeypatch.setattr(dos_power_benchmark, "benchmark", partial(dos_power_benchmark.benchmark, episodes=100))
+    monkeypatch.setattr(
+        dos_power_benchmark, "benchmark", partial(dos_power_benchmark.benchmark, episodes=100)
+    )
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert f"\n{row} " in capsys.readouterr().out
 
