@@ -167,7 +167,7 @@ class Reader:
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
     for algo in RECIPES:
-        monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if algo == "ppo" else TINY_OFF_POLICY))
+        monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)
