@@ -1,6 +1,7 @@
 """A drop law that was measured."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model import Channel
-from dos_power_env.scenario.files.columns import read_columns
+from dos_power_env.scenario.files.columns import column_names, read_columns
 from dos_power_env.scenario.files.reference import Reference
 
 _MOST_POINTS = 2_000
@@ -28,7 +29,7 @@ class Table(Channel):
     file : str or path
         A table to read the points from, in place of `sinr` and `drop`.
     columns : pair of str or int
-        The file's columns for the two, by name or by index from 0. By default the first two.
+        The file's columns for the two, by name or by index from 0. A file with only two columns needs none.
     decimal : {".", ","}
         The file's decimal mark, if it could be read either way.
     """
@@ -50,7 +51,7 @@ class Table(Channel):
         if (sinr is None, drop is None) != (file is not None, file is not None):
             raise InputError("a table channel needs either sinr and drop, or a file")
         if file is not None:
-            sinr, drop = _read(Reference.parse(file), columns, decimal)
+            sinr, drop = _read(Reference.parse(file), columns, decimal, self.unit)
         given = checks.vector("channel.sinr", sinr, np.size(sinr))
         checks.integer("the number of points in a table channel", len(given), 1, _MOST_POINTS)
         order = np.argsort(given)
@@ -96,14 +97,31 @@ class Table(Channel):
         return {"kind": self.kind, "sinr": self._x.tolist(), "drop": self._q.tolist()}
 
 
-def _read(file: Reference, columns: Any, decimal: str | None) -> tuple[Array, Array]:
+def _read(file: Reference, columns: Any, decimal: str | None, unit: str) -> tuple[Array, Array]:
+    has_variables = file.suffix in (".mat", ".npz")
     if columns is None:
-        columns = ["sinr", "drop"] if file.suffix in (".mat", ".npz") and file.part is None else [0, 1]
+        columns = ["sinr", "drop"] if has_variables and file.part is None else _two_columns(file, decimal)
     if not isinstance(columns, list | tuple) or len(columns) != 2:
         raise checks.refusal(
             "channel.columns", "two names or indices, of the SINR and the drop rate", columns
         )
+    name = columns[0]
+    if isinstance(name, int) and not has_variables:
+        name = column_names(file, decimal).get(name, "")
+    if unit == "linear" and re.search(r"db\W*$", str(name), re.IGNORECASE):
+        raise InputError(f'{file}: the column {name!r} seems to be in decibels. Set channel.unit = "dB"')
     points = read_columns(file, columns, decimal)
     if np.isnan(points).any():
         raise InputError(f"{file}: point {np.isnan(points).any(axis=1).argmax() + 1} has an empty cell")
     return points[:, 0], points[:, 1]
+
+
+def _two_columns(file: Reference, decimal: str | None) -> list[int]:
+    """The SINR comes first, unless the header says otherwise."""
+    names = column_names(file, decimal)
+    if len(names) != 2:
+        raise InputError(
+            f"a table channel needs two columns, and {file} has {len(names)}. Name the SINR's and the drop "
+            "rate's in channel.columns"
+        )
+    return sorted(names, key=lambda index: not re.search("si?nr", names[index], re.IGNORECASE))

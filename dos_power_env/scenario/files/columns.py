@@ -79,6 +79,12 @@ def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | N
     return table.numbers([_index(table, key) for key in columns])
 
 
+def column_names(file: Reference, decimal: str | None = None) -> dict[int, str]:
+    """Each column's name by its index. It is empty text if the table has no header."""
+    table = _open(file, decimal)
+    return dict(enumerate(table.header or [""] * table.width, start=table.margin))
+
+
 def read_readings(file: Reference, column: Any, rows: bool, skip_columns: Any, decimal: str | None) -> Array:
     """A trace's readings in time order, with NaN for an empty cell. The arguments are those of `Trace`."""
     if column is not None:

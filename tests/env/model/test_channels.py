@@ -100,6 +100,18 @@ def test_a_table_is_read_from_a_file_beside_the_scenario(tmp_path):
     assert Scenario.load(tmp_path / "s.toml").channel.drop_probability(1, 1) == pytest.approx(0.5)
 
 
+def test_a_tables_header_is_heeded(tmp_path):
+    def channel(text):
+        (tmp_path / "link.csv").write_text(text, encoding="utf-8")
+        return Scenario(channel={"kind": "table", "file": tmp_path / "link.csv"}).channel
+
+    assert channel("loss,SNR\n0.9,0.2\n0.1,0.7\n") == channel("0.2,0.9\n0.7,0.1\n")
+    with pytest.raises(InputError, match="seems to be in decibels"):
+        channel("SINR (dB),loss\n2,0.9\n7,0.1\n")
+    with pytest.raises(InputError, match="has 3"):
+        channel("1,0.9,2\n2,0.1,7\n")
+
+
 @pytest.mark.parametrize("law", ["the paper's", "convex", "s-shaped", "two humps"])
 def test_the_inverse_gives_the_drop_rate_asked_for(law):
     channel, q = Scenario(channel=Law(LAWS[law])).channel, np.linspace(0.2, 1, 9)
