@@ -15,21 +15,29 @@ import numpy as np
 import typer
 
 from dos_power_env import Scenario
+from dos_power_env.scenario import PRESETS
 from helpers import ATTACKS, SKEWED
 
 MODULES = (
     "dos_power_env",
     "dos_power_env.wrappers",
+    "dos_power_env.game",
     "dos_power_baselines",
+    "dos_power_baselines.wrappers",
     "dos_power_agents",
     "dos_power_benchmark",
 )
-IDS = ("DoSPower-v0", "DoSPowerFinite-v0", "DoSPowerBlind-v0")
-PRESETS = ("paper", "scalar", "batch-reactor", "cart-pole")
+IDS = ("DoSPower-v0", "DoSPowerFinite-v0", "DoSPowerBlind-v0", "DoSPowerScaled-v0", "DoSPowerDiscrete-v0")
 ARGUMENTS = {
     "default": {},
     "skewed": SKEWED | {"attack": ATTACKS["markov"], "history": 2, "action_mode": "power"},
     "reactive": {"attack": ATTACKS["reactive"], "history": 1},
+    "filtered": {
+        "C": [[1, 1]],
+        "V": 0.01,
+        "objective": "estimation",
+        "channel": {"kind": "qam", "symbols": 4},
+    },
     "diverging": {"A": 2.5, "B": 1, "W": 0.01, "X0": 0.1, "p_max": 0.05, "attack": ATTACKS["trace"]},
 }
 STEPS = 230  # two time limits, and more than one block of the single environment's random draws
@@ -44,11 +52,15 @@ def _summary(rows):
     return [*rows[list(KEPT_STEPS)].ravel().tolist(), *(weights @ np.arcsinh(rows)).tolist()]
 
 
+def _action(name, step):
+    return step % 4 if "Discrete" in name else 0.8 * np.sin(step)
+
+
 def single_episodes(name, arguments):
     env, rows = gym.make(name, **ARGUMENTS[arguments]), []
     env.reset(seed=7)
     for step in range(STEPS):
-        observation, reward, terminated, truncated, info = env.step(0.8 * np.sin(step))
+        observation, reward, terminated, truncated, info = env.step(_action(name, step))
         loop = np.concatenate([info["state"], info["estimate"], info["control"]])
         rows.append([*observation, reward, terminated, truncated, *(info[key] for key in STEP_KEYS), *loop])
         if terminated or truncated:
@@ -60,7 +72,7 @@ def vector_episodes(name, arguments, mode):
     envs, rows = gym.make_vec(name, 2, autoreset_mode=mode, **ARGUMENTS[arguments]), []
     envs.reset(seed=7)
     for step in range(STEPS):
-        observations, *results, info = envs.step(0.8 * np.sin([step, 2 * step]))
+        observations, *results, info = envs.step(_action(name, np.array([step, 2 * step])))
         rows.append(np.concatenate([observations.ravel(), *results, *(info[key] for key in STEP_KEYS)]))
         ended = results[1] | results[2]
         if mode == "Disabled" and ended.any():

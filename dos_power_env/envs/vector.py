@@ -1,5 +1,6 @@
 """The natively batched Gymnasium vector environment."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -75,7 +76,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.single_observation_space = interface.observation_space
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
-        self._box, self._nearest_edge = interface.box[:, None], interface.box.min()
+        self._box, self._nearest_edge_squared = interface.box[:, None], interface.box.min() ** 2
         self._started = False
 
     @property
@@ -174,7 +175,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         if values.shape not in ((lanes,), (lanes, 1)):
             raise InputError(f"actions must have shape ({lanes},) or ({lanes}, 1), got {values.shape}")
         values = values.reshape(lanes).clip(interface.low, interface.high)
-        if np.isnan(values).any():
+        if math.isnan(values.dot(values)):
             raise InputError(f"actions must not be NaN, got NaN in lane {np.isnan(values).argmax()}")
         return interface.power(values, self._state.attack)
 
@@ -198,7 +199,8 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         if resetting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
         power = self._powers(actions)
-        self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
+        if resetting.size:
+            self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
         normals = self._rng.standard_normal((model.states, self.num_envs))
         channel_draws, attack_draws = self._rng.random((2, self.num_envs))
         reward, terminated, truncated, info = self._advance(
@@ -228,7 +230,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self._state = model.advance(before, power, lost, noise, attack_draws)
         error = self._state.error
         diverged = np.zeros(self.num_envs, bool)
-        if max(error.max(), -error.min()) > self._nearest_edge:
+        if np.vdot(error, error) > self._nearest_edge_squared:  # a quick test, which misses no lane
             diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
             np.clip(error, -self._box, self._box, out=error)
         if recorder is not None:

@@ -12,6 +12,8 @@ BASELINES = {
     "value-iteration",
     "greedy",
     "mean-attack-greedy",
+    "best-threshold",
+    "best-age",
     "constant-power",
     "constant-drop-rate",
     "max-power",
@@ -114,6 +116,13 @@ def test_several_prices_give_the_trade_off(cli, tmp_path):
         "gaps.png",
         "tradeoff.png",
     }
+
+
+def test_results_with_bounds_and_worst_cases_open_whole():
+    path = FIXTURES / "results-v1-worst-case.json"
+    (report,) = load_results(path)
+    assert json.loads(path.read_text(encoding="utf-8")) == report.to_dict()
+    assert report["silent"].worst_case == report["silent"].gap == float("inf")
 
 
 def test_version_1_results_open_whole():

@@ -21,7 +21,7 @@ JUMPS = "has jumps"
 def grid_obstacle(scheduler: Scheduler, peak: float | None = None) -> str | None:
     """What keeps this policy off the grid, if anything. With a `peak`, any attack up to it may come."""
     if scheduler.remembers:
-        return "has a history" if scheduler.history else f"reads the {scheduler.asks_for[0]}"
+        return "has a history" if scheduler.history else f"reads `{scheduler.asks_for[0]}`"
     model, rng = scheduler.model, np.random.default_rng(0)
     edge = REACH * error_reach(model)
     rays, other_rays = (gaussian(rng, ordinary_root(model), _LANES) for _ in range(2))

@@ -30,7 +30,8 @@ from dos_power_env.model import ErrorModel
 _ATTACKS_PER_NODE = 3  # the jammer's choices, for each node that a quadrature rule would have
 _SEARCH_TOLERANCE, _SEARCHES = 1e-5, 60
 # Across a jump the error falls only as fast as the spacing, so the grids' disagreement understates it.
-_JUMP_FACTOR = 3.0
+# The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
+_JUMP_FACTOR, _JUMP_FLOOR = 3.0, 5e-3
 _UNSURE = 0.05  # the relative error above which the grids' disagreement is no longer believed
 
 Response = Callable[[Array, int], tuple[Array, ...]]  # errors [states, lanes] and the step -> arrays
@@ -62,7 +63,9 @@ def on_nodes(response: Response, grid: Grid, step: int, jumps: bool) -> tuple[Ar
 
 def with_allowance(cost: Cost, model: ErrorModel, added: float, jumps: bool, search_error: float = 0) -> Cost:
     """The value at a price, with what the jammer paid added back. Its rates belong to no one jammer."""
-    value, error = cost.value + added, cost.error * (_JUMP_FACTOR if jumps else 1) + search_error
+    value, error = cost.value + added, cost.error + search_error
+    if jumps:
+        error = max(_JUMP_FACTOR * error, _JUMP_FLOOR * abs(value))
     note = (
         "the grids disagree widely, so the error may be larger still" if error > _UNSURE * abs(value) else ""
     )

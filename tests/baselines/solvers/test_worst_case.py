@@ -102,7 +102,7 @@ def test_an_infinite_worst_case_says_why():
         (lambda: Minimax(Scenario(), mean=0.5, price=0.1), "not both"),
         (lambda: Minimax(Scenario(), peak=-1), "peak must be"),
         (lambda: Minimax("batch-reactor"), "one or two states"),
-        (lambda: worst_case(Scenario(), BestAge(Scenario())), "reads the age"),
+        (lambda: worst_case(Scenario(), BestAge(Scenario())), "reads `age`"),
         (lambda: worst_case(Scenario(), lambda e, a, step: np.random.default_rng().random(len(a))), "random"),
         (lambda: benchmark(worst_case={"pek": 1}), "Did you mean 'peak'"),
     ],
