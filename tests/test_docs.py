@@ -14,7 +14,8 @@ changes this:
     <!-- test: output of dos-power ... -->    the text block is what this command prints
     <!-- test: quotes -->       each decimal figure in this paragraph or table was printed earlier on the page
     <!-- test: shrunk -->       the block trains, for fewer steps here, so its figures are not compared
-    <!-- test: parse only -->   the block is too slow or needs outside data, so only its syntax is checked
+    <!-- test: parse only -->   the block takes minutes or needs outside data, so only its syntax is checked
+    <!-- test: slow -->         likewise, but it is run and compared with DOS_POWER_SLOW_DOCS=1, or to update
 
 To write today's outputs into the pages, run this file with DOS_POWER_UPDATE_DOCS=1.
 """
@@ -45,6 +46,7 @@ PUBLIC_MODULES = [
     "dos_power_benchmark",
 ]
 UPDATE = bool(os.environ.get("DOS_POWER_UPDATE_DOCS"))
+RUN_SLOW = UPDATE or bool(os.environ.get("DOS_POWER_SLOW_DOCS"))
 
 FENCED = re.compile(r"^```.*?^```$", re.DOTALL | re.MULTILINE)
 PIECE = re.compile(
@@ -184,6 +186,8 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
         )
         if directive.startswith("output of "):
             directive, language, code, shown = "", "sh", directive.removeprefix("output of "), "code"
+        if directive == "slow":
+            directive = "" if RUN_SLOW else "parse only"
         assert directive in ("", "shrunk", "parse only")
         printed = reader.run(language, code, directive, shows_output=piece[shown] is not None)
         if directive or piece[shown] is None:
