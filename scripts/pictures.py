@@ -1,6 +1,7 @@
-"""Draw the manual's pictures in docs/images, from the tutorials' own code. Usage: pictures.py
+"""Draw the manual's pictures in docs/images. Usage: pictures.py
 
-loop.svg is written by hand, and power-map.png is one of the figures of `dos-power reproduce`.
+The tutorials' pictures come from their own code. loop.svg is plain SVG, edited directly, and power-map.png is
+one of the figures of `dos-power reproduce`.
 """
 
 import re
@@ -12,8 +13,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from dos_power_baselines import Greedy, expected_cost, rollout_cost
+from dos_power_baselines import Greedy, Minimax, WorstJammer, expected_cost, rollout_cost
 from dos_power_benchmark.cli.main import app
+from dos_power_env import Scenario
 from dos_power_env._lib import plotting  # noqa: PLC2701
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -67,7 +69,22 @@ def study_your_plant():
     shutil.copy("results/sweep/tradeoff.png", IMAGES / "pendulum-tradeoff.png")
 
 
+def draw_worst_jammer(peak=4, edge=0.4):
+    scenario, axis = Scenario(), np.linspace(-edge, edge, 161)
+    errors = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    policies = {"greedy": Greedy(scenario), "minimax": Minimax(scenario, peak=peak)}
+    figure, panels = plotting.new_figure(1, 2, size=(7.2, 3.3), sharey=True)
+    for axes, (name, policy) in zip(panels, policies.items(), strict=True):
+        attacks = WorstJammer(scenario, policy, peak=peak)(errors).reshape(len(axis), -1)
+        image = axes.pcolormesh(axis, axis, attacks, cmap="cividis", vmin=0, vmax=peak)
+        axes.set(title=f"against {name}", xlabel="error $e_1$")
+    panels[0].set_ylabel("error $e_2$")
+    figure.colorbar(image, ax=panels, label="the worst jammer's power")
+    plotting.save_figure(figure, IMAGES / "worst-jammer.png")
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, chdir(folder):
         score_your_algorithm()
         study_your_plant()
+    draw_worst_jammer()
