@@ -33,7 +33,7 @@ validation:
 theme:
   name: material
   font: false  # web fonts would need the network
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [toc.integrate, navigation.sections, navigation.footer, content.code.copy]
 
 extra_css: [style.css]
 hooks: [scripts/mkdocs_hooks.py]
