@@ -101,7 +101,7 @@ def public_names():
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             is_exception = isinstance(value, type) and issubclass(value, Exception)
-            found[path] = None if is_exception else parameters(value)
+            found[path] = parameters(value) if callable(value) and not is_exception else None
             if isinstance(value, type):
                 found |= {f"{path}.{member}": call for member, call in _members(value).items()}
     return found

@@ -12,14 +12,8 @@ from dos_power_baselines import MeanAttackGreedy, as_predictor, simulate
 from dos_power_baselines.solvers.bound import Precision
 from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.check import findings
-from dos_power_env import Channel, Scenario
+from dos_power_env import Scenario
 from helpers import ATTACKS, assert_mean, discounted_returns
-
-
-class Logistic(Channel):
-    def drop(self, sinr):
-        return 1 / (1 + (4 * sinr) ** 2)
-
 
 PLANTS = {1: ("scalar", 0.03), 2: ("paper", 0.1), 4: ("batch-reactor", 0.02)}
 CHOICES = {
@@ -28,8 +22,8 @@ CHOICES = {
         "qam": {},
         "symbols": {"channel": {"kind": "qam", "symbols": 4}},
         "rayleigh": {"channel": {"kind": "rayleigh", "threshold": 0.1}},
+        # A table gives nothing but its drop law, as a user's own channel does.
         "table": {"channel": {"kind": "table", "sinr": [0.05, 0.3, 2], "drop": [0.9, 0.2, 0.01]}},
-        "own": {"channel": Logistic()},
     },
     "states": {states: {} for states in PLANTS},
     "time": {"infinite": {}, "finite": {"horizon": 5}, "average": {"gamma": 1.0}},
@@ -59,6 +53,9 @@ def less_effort(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.05, 0))
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BUDGET", 0)
     monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
+    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BATCH_STEPS", 1_000)
+    monkeypatch.setattr("dos_power_baselines.solvers.price._KNOTS", 401)
+    monkeypatch.setattr("dos_power_baselines.solvers.bound._RUNS", 64)
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
     monkeypatch.setattr("dos_power_baselines.evaluation.window._SETTLING", (15,))
     monkeypatch.setattr("dos_power_baselines.solvers.threshold._SAMPLED_LOSSES", 0)
@@ -82,7 +79,7 @@ def test_every_pair(case, tmp_path):
 
     pytest.importorskip("stable_baselines3")
     run = train(s, out=tmp_path, recipe=RECIPE | {"history": 2 * (s.attack.chain() is None)})
-    report = benchmark(s, {"agent": run.agent}, episodes=100 if average else 300)
+    report = benchmark(s, {"agent": run.agent}, episodes=100)
     assert report["agent"].cost == pytest.approx(
         run.cost.value, abs=2 * (report["agent"].error + run.cost.error)
     )

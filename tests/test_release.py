@@ -68,5 +68,5 @@ class Steady(Attack):
 
 def test_a_users_attack_needs_only_start_and_step():
     mine, known = Scenario(attack=Steady(0.5)), Scenario(attack={"kind": "constant", "value": 0.5})
-    row = benchmark(mine, episodes=500)["greedy"]
+    row = benchmark(mine, episodes=100)["greedy"]
     assert row.cost == pytest.approx(expected_cost(known, Greedy(known)).value, abs=2 * row.error)

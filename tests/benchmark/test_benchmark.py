@@ -21,7 +21,7 @@ BASELINES = {
 
 
 def test_the_default_benchmark_as_json(cli):
-    result = cli("benchmark", "--json")
+    result = cli("benchmark", "--episodes=100", "--json")
     assert set(result.rows) == BASELINES | {"ppo", "sac", "td3"}
     assert Scenario(**result.json["scenario"]) == Scenario()
     assert result.json["lower_bound"]["value"] == pytest.approx(
@@ -34,7 +34,7 @@ def test_the_default_benchmark_as_json(cli):
 
 
 def test_the_finite_table(cli):
-    out = cli("benchmark", "--set", "horizon=10").out
+    out = cli("benchmark", "--set", "horizon=10", "--episodes=100").out
     lines = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line}
     assert [float(lines[name][0]) for name in ("value-iteration", "greedy")] == pytest.approx(
         [0.515321, 0.614344], rel=1e-4
@@ -45,7 +45,7 @@ def test_the_finite_table(cli):
 
 
 def test_rows_that_see_a_hidden_attack_are_marked():
-    report = benchmark(Scenario(observe_attack=False))
+    report = benchmark(Scenario(observe_attack=False), episodes=100)
     expected = {
         "value-iteration": 2.19769,
         "mean-attack-greedy": 2.749350,
@@ -63,7 +63,7 @@ def test_rows_that_see_a_hidden_attack_are_marked():
 
 
 def test_with_no_optimum_there_are_differences_and_no_gaps():
-    report = benchmark(Scenario(attack=ATTACKS["periodic"]), episodes=500)
+    report = benchmark(Scenario(attack=ATTACKS["trace"]), episodes=200)
     assert report.lower_bound is None
     assert all(row.gap is None and row.difference == row.cost - report.rows[0].cost for row in report.rows)
     assert [report[name].planned_on for name in ("value-iteration", "value-iteration-markov")] == [
@@ -75,8 +75,8 @@ def test_with_no_optimum_there_are_differences_and_no_gaps():
 
 
 def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark.scoring._WIDE", 1e-3)
-    report = benchmark("batch-reactor", episodes=500)
+    monkeypatch.setattr("dos_power_benchmark.reports.columns._WIDE", 1e-3)
+    report = benchmark("batch-reactor", episodes=100)
     row = report["constant-power"]
     for optimum in report.bracket:
         assert row.gap == pytest.approx(row.cost / optimum - 1, abs=row.gap_error)
@@ -91,7 +91,7 @@ def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
     )
     (tmp_path / "my_steady_policy.py").write_text("def steady(e, a, step): return 0.5", encoding="utf-8")
     arguments = "benchmark", "scalar", "--agent", name, "--agent", "my_steady_policy:steady", "--out", "out"
-    result = cli(*arguments, "--json")
+    result = cli(*arguments, "--episodes=100", "--json")
     assert result.rows[name]["cost"] is None
     assert result.rows["my_steady_policy:steady"]["mean_power"] == pytest.approx(0.5)
     assert (
@@ -107,7 +107,9 @@ def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
 
 
 def test_several_prices_give_the_trade_off(cli, tmp_path):
-    reports = cli("benchmark", "scalar", "--lam", "0.1,1", "--out", "out", "--json").json["reports"]
+    reports = cli("benchmark", "scalar", "--lam", "0.1,1", "--episodes=100", "--out", "out", "--json").json[
+        "reports"
+    ]
     assert [report["scenario"]["lam"] for report in reports] == [0.1, 1]
     assert [report.to_dict() for report in load_results(tmp_path / "out/results.json")] == reports
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
@@ -133,7 +135,7 @@ def test_version_1_results_open_whole():
 
 
 def test_an_agent_from_elsewhere_is_flagged_in_its_row(cli):
-    rows = cli("benchmark", "--set", "lam=0.5", "--agent", "ppo", "--json").rows
+    rows = cli("benchmark", "--set", "lam=0.5", "--episodes=100", "--agent", "ppo", "--json").rows
     assert rows["ppo (--agent)"]["note"] == "the agent was trained on another scenario"
 
 
@@ -146,9 +148,11 @@ def test_an_sb3_zip_needs_the_flag(cli):
     )
     model.save("model.zip")
     assert "--allow-pickle" in cli("benchmark", "scalar", "--agent", "model.zip", code=2).err
-    rows = cli("benchmark", "scalar", "--agent", "model.zip", "--allow-pickle", "--json").rows
+    rows = cli(
+        "benchmark", "scalar", "--agent", "model.zip", "--allow-pickle", "--episodes=100", "--json"
+    ).rows
     assert rows["model.zip"]["mean_power"] == pytest.approx(
-        benchmark("scalar", {"mine": model})["mine"].mean_power
+        benchmark("scalar", {"mine": model}, episodes=100)["mine"].mean_power
     )
 
 

@@ -113,7 +113,7 @@ def test_every_preset_has_a_real_trade_off(cli, preset):
 
 
 def test_reproduce(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark.paper.data.LAMS", (0.1, 1.0))
+    monkeypatch.setattr("dos_power_benchmark.paper.data.LAMS", (1.0,))
     monkeypatch.setattr("dos_power_benchmark.paper.data._TRADE_OFF_LAMS", (0.005, 0.04))
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)

@@ -26,6 +26,7 @@ _TOLERANCE = 3e-3  # the relative half-width at which sampling stops
 _GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.02, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _SHARED_BUDGETS = 3  # more policies than this share that many budgets
+_BATCH_STEPS = 20_000  # episodes in a batch, times the steps that count
 _RATE_EPISODES = 1_000
 _ENTRIES = 100  # into each mode of the attack, before the interval is believed
 
@@ -67,7 +68,7 @@ class _Sampler:
         self.offsets = offset_law(self.importances)
         self.effort = effort(self.model.states)
         self.lanes = int(
-            np.clip(20_000 / self.model.memory / self.effort / (key.effort if key else 1), 128, 2_048)
+            np.clip(_BATCH_STEPS / self.model.memory / self.effort / (key.effort if key else 1), 128, 2_048)
         )
         self.work = 0.0
 

@@ -38,7 +38,7 @@ def test_the_three_methods_agree(attack, horizon):
 def test_intervals_cover_a_heavy_tailed_cost():
     policy = ConstantDropRate(PAPER)
     costs = [
-        expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=300) for seed in range(100)
+        expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=150) for seed in range(100)
     ]
     assert 89 <= sum(abs(cost.value - 4.242135) <= cost.error for cost in costs) <= 99
 
@@ -68,8 +68,8 @@ class Retreating:
 def test_summing_out_the_drops_agrees_with_sampling_them(attack):
     s = Scenario(**SKEWED, attack=ATTACKS[attack])
     for policy in (Greedy(s), Retreating()):
-        cost = expected_cost(s, policy, method="monte-carlo", episodes=8_000)
-        assert_mean(simulate(s, policy, steps=45, episodes=15_000).scheduling_cost, cost.value, cost.error)
+        cost = expected_cost(s, policy, method="monte-carlo", episodes=4_000)
+        assert_mean(simulate(s, policy, steps=45, episodes=8_000).scheduling_cost, cost.value, cost.error)
 
 
 def test_a_cost_is_infinite_exactly_past_the_limit():

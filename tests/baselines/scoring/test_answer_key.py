@@ -88,7 +88,7 @@ def test_regret_scores_a_policy_with_jumps():
 
 def test_a_near_optimal_policy_on_the_reactor_gets_a_tight_gap():
     s = Scenario.load("batch-reactor")
-    cost = expected_cost(s, lambda e, a, step: 1.1 * solved(s)(e, a), optimum=solved(s))
+    cost = expected_cost(s, lambda e, a, step: 1.1 * solved(s)(e, a), optimum=solved(s), episodes=1_000)
     assert cost.gap.value == pytest.approx(0.0021, abs=2e-4 + cost.gap.error)
     assert cost.gap.error < 5e-4 < cost.bracket_width < solved(s).gap(cost).error
     assert "to the fitted policy" in str(cost)

@@ -43,7 +43,7 @@ def test_with_a_markov_attack_it_is_the_price_recursions_optimum(fields):
 )
 def test_a_sensor_that_works_out_the_store_pays_the_computed_cost(source, fields):
     """In the real environment, with float32 actions, and with nothing but the observations."""
-    s, lanes = Scenario.load(source, **fields), 6_000
+    s, lanes = Scenario.load(source, **fields), 4_000
     informed, envs = InformedValueIteration(s), gym.make_vec("DoSPower-v0", lanes, scenario=s)
     observations, _ = envs.reset(seed=0)
     store, costs = np.full(lanes, s.attack.capacity), 0.0

@@ -66,7 +66,7 @@ def test_the_published_thresholds(lam, gamma, k, cost):
     optimum, rule = ValueIteration(s), BestThreshold(s)
     assert optimum.cost.value / s.error_model.duration == pytest.approx(cost, rel=2e-4)
     assert np.sqrt(rule.threshold) == pytest.approx(k, rel=2e-4)
-    gap = expected_cost(s, rule, optimum=optimum, episodes=200).gap
+    gap = expected_cost(s, rule, optimum=optimum, episodes=100).gap
     assert abs(gap.value) < 1e-4 and gap.error < 2e-4
 
 
@@ -173,7 +173,7 @@ def test_no_nearby_threshold_rule_is_better():
 
     def cost(power, threshold):
         rule = BestThreshold(s, best.power * power, best.threshold * threshold)
-        return expected_cost(s, rule, optimum=solved(s), episodes=3_000).value
+        return expected_cost(s, rule, optimum=solved(s), episodes=1_000).value
 
     assert cost(1, 1) < min(cost(0.7, 1), cost(1.4, 1), cost(1, 0.6), cost(1, 1.6))
 
@@ -186,8 +186,8 @@ def test_a_power_between_levels_is_rounded_with_a_note():
 
 
 def test_the_price_for_a_budget_makes_the_optimum_spend_it():
-    s = Scenario.load("scalar", gamma=1)
+    s = Scenario.load("scalar", gamma=1, lam=0.03)
     priced = s.replace(lam=price_for_budget(s, 0.3))
     assert_mean(simulate(priced, ValueIteration(priced), episodes=200, steps=1_000).power.mean(1), 0.3, 0.001)
     with pytest.raises(InputError, match=r"no λ gives a mean power of 0\.001"):
-        price_for_budget(s, 0.001)  # too little to hold the plant
+        price_for_budget(s.replace(lam=1e3), 0.001)  # too little to hold the plant

@@ -1,5 +1,6 @@
 """The two-player environment."""
 
+import copy
 import re
 import runpy
 import sys
@@ -45,7 +46,7 @@ def test_the_best_response_earns_its_computed_payoff_in_the_environment():
     game = parallel_env("scalar", gamma=0.6, horizon=6, peak=3, price=0.02, action_mode="power")
     policy = Greedy(game.scenario)
     jammer, returns = WorstJammer(game.scenario, policy, peak=3, price=0.02), np.zeros(1_000)
-    games = [parallel_env(game.scenario, peak=3, price=0.02, action_mode="power") for _ in returns]
+    games = [copy.copy(game) for _ in returns]
     for seed, each in enumerate(games):
         each.reset(seed=seed)
     for step in range(6):
