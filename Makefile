@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: benchmark test interop lint docs speed
+.PHONY: benchmark test interop lint docs figures speed
 
 benchmark: .venv/core
 	@$(BIN)/dos-power benchmark
@@ -21,6 +21,9 @@ lint: .venv/dev
 
 docs: .venv/docs
 	$(BIN)/mkdocs build --strict
+
+figures: .venv/dev
+	DOS_POWER_SLOW_DOCS=1 $(BIN)/pytest -q tests/test_docs.py -k 'prints and jammers'
 
 speed: .venv/core
 	$(BIN)/python scripts/speed.py

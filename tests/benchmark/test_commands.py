@@ -11,7 +11,6 @@ from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.options import seed_list
 from dos_power_benchmark.paper.reproduce import FILES
 from dos_power_env import Scenario
-from dos_power_env.scenario import PRESETS
 from helpers import FIXTURES
 
 
@@ -104,8 +103,8 @@ def test_check_gives_the_least_power_that_is_enough(cli, attack):
     assert expected_cost(below, MaxPower(below)).value == np.inf > expected_cost(above, MaxPower(above)).value
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_every_preset_has_a_real_trade_off(cli, preset):
+@pytest.mark.parametrize("preset", ["paper", "scalar", "batch-reactor", "cart-pole", "filtered-reactor"])
+def test_every_plant_has_a_real_trade_off(cli, preset):
     low, high = re.search(r"(\S+) to (\S+), and λ = \S+ is inside", cli("check", preset).out).groups()
     eager, thrifty = (Scenario.load(preset, lam=float(lam)) for lam in (low, high))
     assert expected_cost(eager, ConstantPower(eager)).drop_rate < 0.1

@@ -42,7 +42,7 @@ def diverges(scheduler: Scheduler) -> bool:
         log_rates = _sampled_log_rates(scheduler)
         return log_rates.mean() - 3 * log_rates.std() / math.sqrt(len(log_rates)) >= -math.log(growth) - 1e-12
     q = _persistence(scheduler, law_for_policies(model, 12))
-    near_the_limit = growth * (q + _COARSE) >= 1
+    near_the_limit = abs(q - 1 / growth) <= _COARSE
     if near_the_limit and not has_few_levels(model) and law_of(model).levels.size <= _FINE_NODES:
         q = _persistence(scheduler, law_of(model))
     return growth * q >= 1 - 1e-12

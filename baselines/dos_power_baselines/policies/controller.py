@@ -27,6 +27,7 @@ class CEController:
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        scenario = Scenario.load(scenario)
         if not scenario.plant.controlled:
             raise InputError('a scenario with objective="estimation" has no controller')
         self._horizon, self._plant = scenario.horizon, scenario.plant

@@ -37,7 +37,7 @@ class Greedy:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+        self.scenario = Scenario.load(scenario)
 
     def price(self, e: Any, step: int = 0) -> Array:
         """The price that this policy puts on a lost packet: the loss that it causes at once.
@@ -96,6 +96,8 @@ class ConstantPower:
     ignores_error = True  # so its cost has a closed form
 
     def __init__(self, scenario: Scenario, power: float | None = None) -> None:
+        scenario = Scenario.load(scenario)
+
         def policy_at(amplitude: float) -> ConstantPower:
             return ConstantPower(scenario, scenario.channel.allowed(scenario.p_max * amplitude**2))
 
@@ -118,6 +120,7 @@ class MaxPower(ConstantPower):
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        scenario = Scenario.load(scenario)
         super().__init__(scenario, scenario.p_max)
 
 
@@ -134,7 +137,7 @@ class ConstantDropRate:
     ignores_error = True
 
     def __init__(self, scenario: Scenario, q: float | None = None) -> None:
-        self.scenario = scenario
+        self.scenario = scenario = Scenario.load(scenario)
         self.q: float = checks.number("q", _best_drop_rate(scenario) if q is None else q, least=0, most=1)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
@@ -168,4 +171,5 @@ def theorem2_bound(scenario: Scenario) -> Cost:
     >>> round(theorem2_bound(Scenario()).value, 4)
     4.2421
     """
+    scenario = Scenario.load(scenario)
     return closed_form_cost(Scheduler(scenario.error_model, ConstantDropRate(scenario)))

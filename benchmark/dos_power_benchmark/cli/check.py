@@ -103,6 +103,8 @@ def _power(scenario: Scenario) -> str:
     if model.horizon:
         return f"{p_max:g} is enough, since a horizon keeps every cost finite; {stability}"
     verdict = "enough" if p_max > stable else "barely enough" if p_max > finite else "not enough"
+    if model.average:
+        return f"{p_max:g} is {verdict}: a finite average cost needs {_more_than(finite)}"
     return f"{p_max:g} is {verdict}: a finite cost needs {_more_than(finite)}, and {stability}"
 
 

@@ -99,3 +99,8 @@ def test_a_chain_with_identical_rows_is_iid():
     chain = Scenario(attack=MARKOV | {"transition": [[0.8, 0.2]] * 2})
     iid = Scenario(attack={"kind": "discrete", "levels": [0, 6], "probabilities": [0.8, 0.2]})
     assert ValueIteration(chain).cost.value == pytest.approx(ValueIteration(iid).cost.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("build", [Greedy, MeanAttackGreedy, ConstantPower, ConstantDropRate, MaxPower])
+def test_a_baseline_takes_a_presets_name(build):
+    assert build("scalar")([[0.3]], [0.5], 0) == build(Scenario.load("scalar"))([[0.3]], [0.5], 0)
