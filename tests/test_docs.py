@@ -34,17 +34,9 @@ import typer
 from dos_power_agents.recipe import RECIPES
 from dos_power_benchmark.cli.main import app
 from helpers import ROOT, TINY_OFF_POLICY, TINY_PPO
+from released import MODULES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = [
-    "dos_power_env",
-    "dos_power_env.wrappers",
-    "dos_power_env.game",
-    "dos_power_baselines",
-    "dos_power_baselines.wrappers",
-    "dos_power_agents",
-    "dos_power_benchmark",
-]
 UPDATE = bool(os.environ.get("DOS_POWER_UPDATE_DOCS"))
 RUN_SLOW = UPDATE or bool(os.environ.get("DOS_POWER_SLOW_DOCS"))
 
@@ -252,7 +244,5 @@ def test_the_readme_and_the_site_list_every_page(page):
 def test_the_api_reference_lists_exactly_the_public_names():
     pytest.importorskip("pettingzoo")
     listed = re.findall(r"^::: (\S+)", prose_of(ROOT / "docs" / "api.md"), re.MULTILINE)
-    public = [
-        f"{module}.{name}" for module in PUBLIC_MODULES for name in importlib.import_module(module).__all__
-    ]
+    public = [f"{module}.{name}" for module in MODULES for name in importlib.import_module(module).__all__]
     assert sorted(listed) == sorted(public)
