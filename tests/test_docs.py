@@ -30,7 +30,7 @@ from typing import NamedTuple
 import pytest
 import typer
 
-from dos_power_agents.recipe import RECIPES
+from dos_power_agents.recipe import ADJUSTMENTS, RECIPES
 from dos_power_benchmark.cli.main import app
 from helpers import ROOT, TINY_OFF_POLICY, TINY_PPO
 
@@ -169,6 +169,7 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
     for algo in RECIPES:
         monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
+    monkeypatch.delitem(ADJUSTMENTS["reactive"]["ppo"], "steps")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)
     printed_so_far, updates = "", []

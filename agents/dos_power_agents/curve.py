@@ -17,10 +17,11 @@ from dos_power_agents._lib import disk
 from dos_power_agents.agent import Agent
 from dos_power_agents.run import LOWER_BOUND
 from dos_power_baselines import Cost, Estimate
+from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.scoring.answers import answer_key
 from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import lineup
+from dos_power_baselines.scoring.lineup import INFORMED, lineup
 from dos_power_env import InputError, ModelWarning, Scenario
 
 _QUICK_EPISODES = 1_000
@@ -51,10 +52,12 @@ class Curve:
         scenario = self.scenario
         greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
         costs = {}
-        for name in ("value-iteration", greedy, "constant-power"):
-            if name == "value-iteration" and self.key:
-                costs[name] = self.key.cost
-                continue
+        names = ["value-iteration", greedy, "constant-power"]
+        if self.key and has_known_optimum(scenario.error_model):
+            costs[names.pop(0)] = self.key.cost
+        elif self.key:
+            costs[INFORMED] = self.key.cost
+        for name in names:
             with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
                 costs[name] = self._quick_cost(lineup(scenario)[name].policy(scenario))
         return costs

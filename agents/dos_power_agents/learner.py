@@ -43,6 +43,7 @@ _OURS = {
     "discount",
     "proposals",
     "entropy",
+    "soap",
     "exploration",
 }
 # Arguments of that constructor which a recipe may not set.

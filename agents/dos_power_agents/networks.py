@@ -7,11 +7,12 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 from dos_power_agents.proposals import ProposalsPolicy
+from dos_power_agents.soap import Soap
 from dos_power_env.envs.spaces import power_of_amplitude
 
 
 def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
-    """Turn a recipe's `layers`, `fast_kernels`, `power_noise` and `proposals` into constructor arguments.
+    """Turn a recipe's `layers`, `fast_kernels`, `soap`, `power_noise` and `proposals` into constructor arguments.
 
     Parameters
     ----------
@@ -30,6 +31,8 @@ def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
     if recipe.get("fast_kernels"):
         eps = 1e-5 if algo == "ppo" else 1e-8  # as in Stable-Baselines3
         options |= {"activation_fn": _FastTanh, "optimizer_kwargs": {"fused": True, "eps": eps}}
+    if recipe.get("soap"):
+        options |= {"optimizer_class": Soap, "optimizer_kwargs": {}}
     if "proposals" in recipe:
         return {"policy": ProposalsPolicy, "policy_kwargs": options | {"proposals": recipe["proposals"]}}
     policy = _PowerNoisePolicy if "power_noise" in recipe else "MlpPolicy"

@@ -13,7 +13,7 @@ RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
 # Keys of ours that an algorithm takes, though its recipe leaves them out.
 OPTIONAL_KEYS = {
-    "ppo": ("discount", "episode_steps", "power_noise", "proposals", "entropy"),
+    "ppo": ("discount", "episode_steps", "proposals", "entropy"),
     "sac": ("discount", "episode_steps"),
     "td3": ("discount", "episode_steps", "fast_kernels"),
     "dqn": ("discount", "episode_steps"),
@@ -28,7 +28,7 @@ _INTEGER_RANGES = {
     "proposals": (1, 64),
     "episode_steps": (1, 10**9),
 }
-_FLAGS = ("fast_kernels", "control_variate")
+_FLAGS = ("fast_kernels", "control_variate", "soap")
 _SCHEDULES = ("learning_rate", "noise", "power_noise", "entropy", "exploration")
 _WIDEST_LAYER = 4_096
 
