@@ -12,7 +12,7 @@ from dos_power_env.envs.spaces import power_of_amplitude
 
 
 def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
-    """Turn a recipe's `layers`, `fast_kernels`, `soap`, `power_noise` and `proposals` into constructor arguments.
+    """Turn what a recipe says of the networks and their optimiser into constructor arguments.
 
     Parameters
     ----------

@@ -59,7 +59,7 @@ def test_fast_kernels_change_only_the_rounding():
     size = {"steps": 256, "lanes": 16, "n_steps": 16, "batch_size": 128, "learning_rate": 0.01}
     observations, actions = np.linspace(0, 0.5, 60).reshape(20, 3), []
     for flag in (True, False):
-        learner = learner_for(Scenario(), fast_kernels=flag, **size)
+        learner = learner_for(Scenario(), fast_kernels=flag, soap=False, **size)
         learner.learn(0, lambda steps: None)
         actions.append(learner.agent({}).predict(observations)[0])
     assert np.abs(actions[0]).max() > 0.01
@@ -95,3 +95,20 @@ def test_a_schedule_passes_geometrically_through_its_values():
 def test_a_bad_entry_is_refused(algo, changes, message):
     with pytest.raises(InputError, match=message):
         learner_for(Scenario(horizon=20), algo, **changes)
+
+
+def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():
+    from dos_power_agents.soap import Soap
+
+    torch.manual_seed(0)
+    truth, errors = torch.tensor([[1.0, -1.0, 0.5, 0.0, 2.0, -1.5]]), []
+    for optimiser_class in (Soap, torch.optim.Adam):
+        weights = torch.zeros(1, 6, requires_grad=True)
+        optimiser = optimiser_class([weights], lr=0.01)
+        for _ in range(1_600):
+            inputs, noise = torch.randn(64, 1) + 0.02 * torch.randn(64, 6), 0.1 * torch.randn(64, 1)
+            optimiser.zero_grad()
+            (inputs @ (weights - truth).T + noise).square().mean().backward()
+            optimiser.step()
+        errors.append((weights - truth).norm().item())
+    assert errors[0] < 0.3 < 2 < errors[1]
