@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dos_power_env._lib.checks import Array
 from dos_power_env._lib.disk import write_atomically
@@ -28,13 +29,15 @@ _STYLES = {
     "constant-power": (GREEN, "-.", "^"),
     "constant-drop-rate": (PURPLE, ":", "v"),
     "max-power": (RED, "--", "D"),
+    "best-age": ("#777777", "--", "*"),
+    "best-threshold": ("#8C510A", "-.", "h"),
 }
 SHOWN_STATES = 4
 
 
 def style(policy: str, index: int = 0) -> dict[str, Any]:
     """A baseline looks the same in every figure. Other policies are told apart by `index`."""
-    colour, line, marker = _STYLES.get(policy, ((SKY, "#777777", RED)[index % 3], "-", "P*Xhp<>"[index % 7]))
+    colour, line, marker = _STYLES.get(policy, ((SKY, "#332288", RED)[index % 3], "-", "P*Xhp<>"[index % 7]))
     return {"color": colour, "linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.4}
 
 
@@ -62,6 +65,14 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_atomically(path, content.getvalue())
 
 
+def label_log_axis(axis: Any) -> None:
+    """Plain numbers that do not overlap, as matplotlib's own labels do on a range of about one decade."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
+
+
 def legend(figure: Figure, lines: Any, **layout: Any) -> None:
     """A legend outside the axes. It keeps a label that starts with an underscore, which matplotlib hides."""
     drawn = figure.legend(list(lines), [f" {line.get_label()}" for line in lines], fontsize=9, **layout)
@@ -69,8 +80,9 @@ def legend(figure: Figure, lines: Any, **layout: Any) -> None:
 
 
 def legend_above(axes: Any) -> None:
+    """On the right, because the left corner may hold the axis's power of ten."""
     axes.legend(
-        loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1
+        loc="lower right", bbox_to_anchor=(1, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1
     )
 
 
@@ -98,8 +110,9 @@ def draw_controls(axes: Any, steps: Array, control: Array) -> None:
     legend_above(axes)
 
 
-def draw_powers(axes: Any, steps: Array, attack: Array, power: Array) -> None:
-    axes.step(steps, attack, where="mid", color=ORANGE, linewidth=1, label="attack $a$")
+def draw_powers(axes: Any, steps: Array, attack: Array, power: Array, attack_divisor: float = 1) -> None:
+    label = "attack $a$" if attack_divisor == 1 else f"attack $a$ / {attack_divisor:g}"
+    axes.step(steps, attack / attack_divisor, where="mid", color=ORANGE, linewidth=1, label=label)
     axes.step(steps, power, where="mid", color=BLUE, linewidth=1.4, label="transmit power $p$")
     axes.set_ylabel("power")
     legend_above(axes)

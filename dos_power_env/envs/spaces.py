@@ -153,7 +153,8 @@ class Interface:
         if self.levels is not None and self.action_mode == "level":
             index = np.asarray(action).astype(int)
             if (index != action).any():
-                raise checks.refusal("a level action", f"a whole number from 0 to {self.high}", action)
+                needs = f'a whole number from 0 to {self.high}, unless you pass action_mode="amplitude"'
+                raise checks.refusal("a level action", needs, action)
             return self.levels[index]
         power = power_of_amplitude(action, self.p_max) if self.action_mode == "amplitude" else action
         return power if self.levels is None else self.model.channel.allowed(power)

@@ -127,6 +127,10 @@ def test_reproduce(cli, tmp_path, monkeypatch):
     assert len({row["attack"] for row in read(tmp_path / "out/5-attack-laws.csv")}) == 6
 
 
+def test_check_says_when_the_discount_alone_keeps_the_cost_finite(cli):
+    assert "a runaway error has a finite cost" in " ".join(cli("check", "--set=gamma=0.5").out.split())
+
+
 def test_check_warns_of_the_worst_burst(cli, tmp_path):
     (tmp_path / "t.txt").write_text("\n".join(map(str, [0] * 9 + [1e6] * 70 + [0] * 900)), encoding="utf-8")
     out = " ".join(cli("check", "--set=attack.kind=trace", "--set=attack.file=t.txt").out.split())

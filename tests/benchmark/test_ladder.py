@@ -71,6 +71,7 @@ def test_stored_trials_are_kept_refused_or_replaced_as_asked(tmp_path, no_pictur
         gaps(constant(3.0), [0, 1])
     kept, high = gaps(constant(3.0), [0, 1], resume=True)
     assert kept == low < high
+    assert "earlier call: 1 of the 2 trials" in str(load_ladder(tmp_path))
     assert gaps(constant(3.0), [0], name="other") == [low, high, high]
 
     with pytest.raises(ZeroDivisionError):  # no old trial may be left to pass for a new one
@@ -106,7 +107,8 @@ def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path,
     assert (first["median"], first["median_error"]) == pytest.approx((0.02, 0.002))
     assert (first["worst"], first["worst_seed"], first["seeds"]) == (math.inf, 1, [0, 1, 2])
     assert (second["algorithm"], second["seeds"]) == ("ppo (recipe 2)", [3])
-    assert "ppo on paper, seed 1: it gives up." in str(report)
+    assert "* ppo on paper, seed 1: it gives up." in str(report)
+    assert str(report).count("ppo *") == 1
     files.update(tmp_path, report)
     assert load_ladder(tmp_path) == report
 

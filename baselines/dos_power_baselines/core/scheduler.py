@@ -48,7 +48,8 @@ class Scheduler:
                 raise
             raise InputError(
                 f"a policy must take (e, a, step), and then past if it has a history: {error}. "
-                "For a function of the observation, use rollout_cost(env, agent)"
+                "For a function of the observation, use rollout_cost(env, agent), "
+                "or make a policy of it with from_predictor(scenario, agent)"
             ) from None
         asked, channel = _checked_powers(answer, state, step), self.model.channel
         power = channel.allowed(asked)

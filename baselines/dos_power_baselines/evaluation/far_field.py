@@ -47,7 +47,8 @@ def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
         return [
             f"the agent gives up at large errors, where it drops {q:.0%} of its packets and must drop under "
             f"{1 / growth:.0%}. So its true cost is likely infinite, and this figure holds only for the "
-            "steps that were run. Train on DoSPowerScaled-v0, or send p_max whenever the error is large"
+            "steps that were run. Send p_max whenever the error is large or, if the agent's observations "
+            "are not scaled, train on DoSPowerScaled-v0"
         ]
     return [HEAVY_TAIL] if growth**2 * q >= _HEAVY else []
 

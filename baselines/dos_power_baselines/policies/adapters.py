@@ -1,17 +1,41 @@
 """Adapters between policies and objects with Stable-Baselines3's `predict`."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.scheduler import Policy, Scheduler
-from dos_power_baselines.policies.models import USE_ROLLOUTS, predict_options, require_plain_training
+from dos_power_baselines.policies.models import (
+    USE_ROLLOUTS,
+    is_torch_module,
+    predict_options,
+    require_plain_training,
+)
 from dos_power_env import Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import Interface
+
+
+class _Function(NamedTuple):
+    act: Callable[[Array], Any]
+
+    def predict(self, observations: Array) -> Any:
+        return self.act(observations)
+
+
+def with_predict(agent: Any) -> Any:
+    """An object with `predict`, from itself or from a function of a batch of observations."""
+    if hasattr(agent, "predict"):
+        return agent
+    if is_torch_module(agent):
+        raise InputError(f"wrap a torch module in a function from arrays to arrays. Or: {USE_ROLLOUTS}")
+    if not callable(agent):
+        raise checks.refusal("the agent", "a function of the observation, or an object with predict", agent)
+    return _Function(agent)
 
 
 class FromPredictor:
@@ -43,31 +67,37 @@ def _is_memory(state: Any) -> bool:
 
 
 def from_predictor(
-    scenario: Scenario, model: Any, *, action_mode: str | None = None, history: int = 0
+    scenario: Scenario, model: Any, *, action_mode: str | None = None, history: int = 0, scaled: bool = False
 ) -> Policy:
-    """Turn an object with `predict` into a policy.
+    """Turn an agent that acts on observations into a policy.
 
     Parameters
     ----------
     scenario : Scenario
-    model : object
-        Has `predict(observations, deterministic=True)`, and keeps no state. It acts in the plain
-        environment or, if its `observation_space` says so, behind `ScaleObservation`.
+    model : object or callable
+        Has `predict(observations, deterministic=True)`, or is a function of a batch of observations. It keeps
+        no state.
     action_mode, history
         Those of the environment that the model was trained in.
+    scaled : bool
+        Whether it was trained on `DoSPowerScaled-v0`, or behind `ScaleObservation`. A model whose
+        `observation_space` shows this needs no flag.
 
     Returns
     -------
     callable
         A policy `(e, a, step) -> power`.
     """
+    model = with_predict(model)
     if action_mode is None and isinstance(getattr(model, "action_space", None), Box):
         action_mode = "amplitude"
     interface = Interface(Scenario.load(scenario).error_model, action_mode, history)
     features = Features.of(interface.model, interface.history)
     require_plain_training(model, interface, features.space)
-    scaled = getattr(model, "observation_space", None) == features.space
-    return FromPredictor(interface, model, features if scaled else None)
+    seen = getattr(model, "observation_space", None)
+    if checks.flag("scaled", scaled) and seen not in (None, features.space):
+        raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
+    return FromPredictor(interface, model, features if scaled or seen == features.space else None)
 
 
 class _Predictor:

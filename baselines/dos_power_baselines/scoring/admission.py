@@ -36,6 +36,11 @@ def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Sche
         raise InputError(
             f"a torch module maps observations to actions, and is no policy (e, a, step). {USE_ROLLOUTS}"
         )
+    elif isinstance(policy, tuple):
+        raise InputError(
+            "only benchmark takes a pair (env, agent). Here, pass from_predictor(scenario, agent), "
+            "with scaled=True if the environment is DoSPowerScaled-v0"
+        )
     elif not callable(policy) or isinstance(policy, type):
         raise checks.refusal(
             "a policy", "a callable (e, a, step) -> power, or an object with predict", policy

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.game import Limits
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.policies.adapters import FromPredictor
+from dos_power_baselines.policies.adapters import FromPredictor, with_predict
 from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.solvers.jammer import best_response, payoff_of, strongest
@@ -113,7 +113,8 @@ def worst_case(
     scenario : Scenario
         With one or two states. Its attack only gives the defaults below.
     policy : callable or object
-        As for `expected_cost`. It must be a function of the error, the attack and the step alone.
+        As for `expected_cost`. It must be a function of the error, the attack and the step alone. For a
+        function of the observation, pass `from_predictor(scenario, function)`.
     peak : float, optional
         The jammer's largest power. By default that of the scenario's attack.
     mean : float, optional
@@ -139,15 +140,6 @@ def worst_case(
     return cost
 
 
-class _Player(NamedTuple):
-    """A function of observations, as an object with `predict`."""
-
-    act: Callable[[Array], Any]
-
-    def predict(self, observations: Array) -> Any:
-        return self.act(observations)
-
-
 def exploitability(env: Any, agent: str, policy: Any) -> Cost:
     """Compute how much one player of the two-player game loses to its opponent's best response.
 
@@ -168,7 +160,7 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
     game = env.unwrapped
     checks.choice("agent", agent, game.possible_agents)
     model, interface = game.scenario.error_model, game.interface
-    player = policy if hasattr(policy, "predict") else _Player(policy)
+    player = with_predict(policy)
     value = game.game_value
     if agent == "sensor_0":
         sensor = FromPredictor(interface, player, None)

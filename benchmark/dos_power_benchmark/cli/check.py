@@ -105,6 +105,11 @@ def _power(scenario: Scenario) -> str:
     verdict = "enough" if p_max > stable else "barely enough" if p_max > finite else "not enough"
     if model.average:
         return f"{p_max:g} is {verdict}: a finite average cost needs {_more_than(finite)}"
+    if finite == 0:
+        runaway = "at this discount even a runaway error has a finite cost"
+        return f"{p_max:g} is {verdict}: {runaway}, but {stability}"
+    if math.isinf(finite):
+        return f"{p_max:g} is {verdict}: a finite cost needs {_more_than(finite)}"
     return f"{p_max:g} is {verdict}: a finite cost needs {_more_than(finite)}, and {stability}"
 
 

@@ -38,6 +38,8 @@ def draw(trials: list[Trial], path: Path) -> None:
         axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(labelbottom=True)
         axes.autoscale_view()
+        axes.set_xlim(_whole_decades(trials))
+        axes.xaxis.set_minor_formatter("")
     gaps = [100 * score.gap for trial in trials for score in trial.curve]
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
@@ -46,6 +48,13 @@ def draw(trials: list[Trial], path: Path) -> None:
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
     plotting.save_figure(figure, path)
+
+
+def _whole_decades(trials: list[Trial]) -> tuple[float, float]:
+    """Limits for the steps that leave at least two labelled ticks."""
+    steps = [score.steps for trial in trials for score in trial.curve if score.steps > 0] or [1]
+    first = math.floor(math.log10(min(steps)))
+    return 0.8 * 10.0**first, 1.25 * 10.0 ** max(first + 1, math.ceil(math.log10(max(steps))))
 
 
 def _draw_group(axes: Any, group: list[Trial], colour: str, marker: str) -> Any:

@@ -11,7 +11,7 @@ from dos_power_agents.recipe import RECIPES
 from dos_power_baselines import rollout_cost
 from dos_power_baselines.scoring.answers import answer_key
 from dos_power_baselines.scoring.drivers import driver_for
-from dos_power_benchmark._lib import InputError, ModelWarning, checks
+from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
@@ -30,6 +30,7 @@ def ladder(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    progress: bool = False,
 ) -> LadderReport:
     """Train your own algorithm on the ladder's tasks, and score it against their optima.
 
@@ -55,6 +56,8 @@ def ladder(
         Keep the trials that `out` already holds under this name, and train only the others.
     overwrite : bool
         Train those again. With neither flag, they are refused.
+    progress : bool
+        Show a progress bar on standard error.
 
     Returns
     -------
@@ -77,15 +80,20 @@ def ladder(
     folder = None if out is None else Path(out).expanduser()
     done = _open_folder(folder, wanted, resume, overwrite) if folder else set()
 
-    report = LadderReport([])
-    for task, _, seed in (identity for identity in wanted if identity not in done):
-        began = time.perf_counter()
-        if curve := _curve(train, task, seed, episodes):
-            report.trials.append(Trial(task, name, seed, curve, round(time.perf_counter() - began, 1)))
-            if folder:
-                files.update(folder, report)
-        else:
-            report.notes.append(f"{name} is left out of {task} with seed {seed}: train gave no agent.")
+    report, missing = LadderReport([]), [identity for identity in wanted if identity not in done]
+    if done:
+        report.notes.append(f"Kept from an earlier call: {len(done)} of the {len(wanted)} trials of {name}.")
+    with progress_bar(name, len(missing), progress) as update:
+        for task, _, seed in missing:
+            update(description=f"{name} on {task}, seed {seed}")
+            began = time.perf_counter()
+            if curve := _curve(train, task, seed, episodes):
+                report.trials.append(Trial(task, name, seed, curve, round(time.perf_counter() - began, 1)))
+                if folder:
+                    files.update(folder, report)
+            else:
+                report.notes.append(f"{name} is left out of {task} with seed {seed}: train gave no agent.")
+            update(advance=1)
     return files.update(folder, report) if folder else report
 
 
@@ -138,7 +146,7 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
     if problem_of(env)[0] != scenario:
         raise InputError(
             f"train gave an environment of another scenario than the task {task}. "
-            'Make it with gym.make_vec("DoSPower-v0", ..., scenario=scenario)'
+            "Pass scenario=scenario to gym.make or gym.make_vec"
         )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from dos_power_baselines.core.cost import percent
@@ -49,26 +50,25 @@ class LadderReport:
     def __str__(self) -> str:
         if not self.trials:
             return prose(["Nothing was scored.", *self.notes])
-        rows = table(_HEADER, map(_cells, self.summary()), text=("algorithm", "method"))
-        return f"{rows}\n\n{prose([_LEGEND, *self.notes, *self._doubts()])}"
+        doubts = self._doubts()
+        cells = [_cells(row, (row["task"], row["algorithm"]) in doubts) for row in self.summary()]
+        rows = table(_HEADER, cells, text=("algorithm", "method"))
+        return f"{rows}\n\n{prose([_LEGEND, *self.notes, *chain(*doubts.values())])}"
 
-    def _doubts(self) -> list[str]:
-        """The notes on the final scores, each with the seeds that have it."""
-        seeds = defaultdict(list)
+    def _doubts(self) -> dict[tuple[str, str], list[str]]:
+        """By task and label, the notes on the final scores, each with the seeds that have it."""
+        doubts = defaultdict(list)
         for (task, label), group in groups_of(self.trials).items():
-            for trial in group:
-                if trial.final.note:
-                    seeds[task, label, trial.final.note].append(str(trial.seed))
-        return [
-            f"{label} on {task}, seed {', '.join(which)}: {note}."
-            for (task, label, note), which in seeds.items()
-        ]
+            for note in dict.fromkeys(trial.final.note for trial in group if trial.final.note):
+                seeds = ", ".join(str(trial.seed) for trial in group if trial.final.note == note)
+                doubts[task, label].append(f"* {label} on {task}, seed {seeds}: {note}.")
+        return doubts
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: dict[str, Any], has_note: bool) -> list[str]:
     return [
         row["task"],
-        row["algorithm"],
+        f"{row['algorithm']} *" if has_note else row["algorithm"],
         f"{row['steps']:,}",
         str(len(row["seeds"])),
         percent(row["median"], row["median_error"]),

@@ -46,9 +46,9 @@ def _gaps(reports: Sequence[Report]) -> Any:
     heights = [len(report.rows) + 4 for report in reports]
     size = 7.2, 0.26 * sum(heights) + 0.3
     figure, panels = plotting.new_figure(len(reports), size=size, squeeze=False, height_ratios=heights)
+    largest = 1.0
     for report, axes in zip(reports, panels[:, 0], strict=True):
         base = report[report.best].cost if report.best else math.nan
-        largest = 1.0
         for place, row in enumerate(report.rows):
             if row.gap is not None:
                 value, error, text = row.gap, shown_gap_error(row) or 0.0, gap_text(row)
@@ -69,17 +69,23 @@ def _gaps(reports: Sequence[Report]) -> Any:
                 size=8,
             )
             largest = max(largest, end)
-        axes.set_xscale("symlog", linthresh=1)
-        decades = math.floor(math.log10(largest)) + 1
-        axes.set_xticks([0, *10.0 ** np.arange(0, decades, math.ceil(decades / 5))])
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set_xlim(right=min(100 * largest**1.4, 1e300))
         axes.set_yticks(range(len(report.rows)), map(_label, report.rows), size=9)
         axes.set_ylim(len(report.rows) - 0.5, -0.5)
         axes.grid(visible=False, axis="y")
         axes.set_xlabel("gap to the optimum (%)" if report.bracket else "cost above the best row (%)")
         axes.set_title(describe(report.scenario), size=9, loc="right")
+    for axes in panels.flat:
+        _scale_percentages(axes, largest)
     return figure
+
+
+def _scale_percentages(axes: Any, largest: float) -> None:
+    """Logarithmic above 1%, with room for a label beside the longest bar."""
+    axes.set_xscale("symlog", linthresh=1)
+    decades = math.floor(math.log10(largest)) + 1
+    axes.set_xticks([0, *10.0 ** np.arange(0, decades, math.ceil(decades / 5))])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_xlim(right=min(100 * largest**1.4, 1e300))
 
 
 def _tradeoff(reports: Sequence[Report]) -> Any:
@@ -93,12 +99,14 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
                 curves.setdefault(row.policy, []).append((row, row.cost / duration - lam * row.mean_power))
     figure, axes = plotting.new_figure(size=(7.6, 4.2))
     for index, (name, points) in enumerate(curves.items()):
-        if len(points) > 1:
+        if len(points) > 1 and name != "max-power":  # its one far point would squeeze all the curves
             powers, errors = [row.mean_power for row, _ in points], [error for _, error in points]
             axes.plot(powers, errors, label=_label(points[0][0]), **plotting.style(name, index))
     axes.set(xlabel="mean power", ylabel="mean cost of the error per step")
     if all(row.mean_power and error > 0 for points in curves.values() for row, error in points):
         axes.set(xscale="log", yscale="log")
+        plotting.label_log_axis(axes.xaxis)
+        plotting.label_log_axis(axes.yaxis)
     lams = sorted(report.scenario["lam"] for report in reports)
     axes.set_title(f"λ from {lams[-1]:g} (left) to {lams[0]:g} (right)", size=9)
     plotting.legend(figure, axes.lines, loc="outside right upper")

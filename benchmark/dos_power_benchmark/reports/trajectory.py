@@ -1,5 +1,6 @@
 """Closed-loop runs as rows and as a figure."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,6 +81,12 @@ def _draw(axes: Any, panel: _Panel, run: Trajectories) -> None:
     elif panel.kind == "controls":
         plotting.draw_controls(axes, steps[:-1], run.control[0])
     elif panel.kind == "powers":
-        plotting.draw_powers(axes, steps[:-1], run.attack[0], run.power[0])
+        plotting.draw_powers(axes, steps[:-1], run.attack[0], run.power[0], _attack_divisor(run))
     else:
         plotting.draw_packets(axes, steps[:-1], run.delivered[0])
+
+
+def _attack_divisor(run: Trajectories) -> float:
+    """A power of ten that keeps a strong attack from flattening the curve of the transmit power."""
+    attack, power = run.attack[0].max(), run.power[0].max()
+    return 10.0 ** round(math.log10(attack / power)) if attack > 5 * power > 0 else 1.0

@@ -268,7 +268,7 @@ def _check_law(kind: str, drop: Callable[[Array], Array], largest: float) -> Non
         if broken.any():
             at = broken.argmax()
             raise InputError(
-                f"the {kind} channel's drop probability must {rule}, got {q[at]:.6g} at SINR {sinr[at]:.4g}"
+                f"the {kind} channel's drop probability must {rule}, got {q[at]:.15g} at SINR {sinr[at]:.4g}"
             )
 
 

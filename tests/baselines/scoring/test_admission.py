@@ -59,6 +59,25 @@ def test_wrappers_that_leave_the_spaces_alone_and_other_scenarios_are_flagged():
         from_predictor(SCALAR, ppo(make(W=0.02)))
 
 
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_function_of_the_observation_costs_the_same_as_a_policy(scaled):
+    def agent(observations):
+        return 0.5 * np.abs(observations[:, 0]) - 0.5
+
+    envs = gym.make_vec("DoSPowerScaled-v0" if scaled else "DoSPower-v0", 500, scenario=SCALAR)
+    sampled = rollout_cost(envs, agent, 500)
+    exact = expected_cost(SCALAR, from_predictor(SCALAR, agent, scaled=scaled))
+    assert abs(sampled.value - exact.value) < 2 * sampled.error < 0.05 * exact.value
+    for mistake in (agent, (envs, agent)):
+        with pytest.raises(InputError, match="from_predictor"):
+            expected_cost(SCALAR, mistake)
+
+
+def test_an_unscaled_model_is_not_given_scaled_observations():
+    with pytest.raises(InputError, match="takes the unscaled observations"):
+        from_predictor(SCALAR, ppo(make()), scaled=True)
+
+
 def test_our_scaling_is_recognised_even_where_the_sizes_agree():
     s = Scenario(A=np.diag([1.1, 0.5, 0.4, 0.3, 0.2, 0.1]), B=1, W=0.01, X0=0.01, gamma=0.7)
     model = sensitive(ppo(ScaleObservation(gym.make("DoSPower-v0", scenario=s))))
