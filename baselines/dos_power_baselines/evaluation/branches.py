@@ -36,6 +36,7 @@ class EpisodeSums(NamedTuple):
     mass: Array  # of the number 1, whose expected sum is known
     excess: Array  # of the answer key's excess cost, if there is a key
     drift: Array  # for an average cost, the second half of the window minus the first
+    attack_drift: Array  # the same for the jammer's state
 
 
 class Episodes:
@@ -106,7 +107,8 @@ class Episodes:
         if self.key is not None:
             noise = self.key.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
             excess = self.key.excess(self.state, power, step, noise)
-        for total, values in zip(self.sums, (cost, power, q, np.ones(1), excess, side * cost), strict=True):
+        terms = cost, power, q, np.ones(1), excess, side * cost, side * self.state.attack_state
+        for total, values in zip(self.sums, terms, strict=True):
             if values.any():
                 total += share * self._per_episode(self.weight * values)
         return power, q

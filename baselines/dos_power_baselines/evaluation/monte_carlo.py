@@ -27,13 +27,15 @@ _GAP_TOLERANCE, _GAP_FLOOR, _GAP_FLOOR_FITTED = 0.02, 2e-5, 2e-4
 _BUDGET = 1.2e7  # branch-steps per policy, after which it stops anyway
 _SHARED_BUDGETS = 3  # more policies than this share that many budgets
 _BATCH_STEPS = 20_000  # episodes in a batch, times the steps that count
-_RATE_EPISODES = 1_000
+# For the mean power alone: the first sample's episodes and steps, and the most steps in any sample.
+_RATE_EPISODES, _RATE_STEPS, _MOST_RATE_STEPS = 1_000, 100_000, 1_500_000
 _ENTRIES = 100  # into each mode of the attack, before the interval is believed
 
 
 class Sample(NamedTuple):
     cost: Cost
     episodes: Array  # each episode's estimate of J
+    power_error: float = 0.0  # the 95% half-width of the mean power
 
 
 def monte_carlo(
@@ -49,15 +51,22 @@ def monte_carlo(
         return sampler.sample(episodes, None)
     for window in windows():
         trial = sampler.batch(0, min(sampler.lanes, episodes or sampler.lanes), window)
-        if not any(still_drifts(sums.cost, sums.drift) for sums in trial):
+        if not any(still_drifts(model, sums.cost, sums.drift, sums.attack_drift) for sums in trial):
             break
     return sampler.sample(episodes, window)
 
 
-def rough_cost(scheduler: Scheduler, seed: int) -> Cost:
-    """A cost whose mean power and drop rate are good, though its value may be rough."""
-    ((cost, _),) = monte_carlo([scheduler], seed, _RATE_EPISODES // (4 if scheduler.model.average else 1))
-    return cost
+def sample_rates(scheduler: Scheduler, seed: int, tolerance: float = 0.05) -> Sample:
+    """Sample until the mean power is known to this share of itself, within limits. The cost may be rough."""
+    model = scheduler.model
+    episodes = int(np.clip(_RATE_STEPS / model.memory, 100, _RATE_EPISODES)) // (4 if model.average else 1)
+    most = int(_MOST_RATE_STEPS / model.memory / effort(model.states))
+    while True:
+        (sample,) = monte_carlo([scheduler], seed, episodes)
+        allowed = tolerance * (sample.cost.mean_power or 0.0)
+        if sample.power_error <= allowed or episodes >= most:
+            return sample
+        episodes = min(math.ceil(1.3 * episodes * (sample.power_error / allowed) ** 2), most)
 
 
 class _Sampler:
@@ -128,9 +137,10 @@ def _summary(sums: EpisodeSums, importance: Importance, key: AnswerKey | None) -
             cost, costs = key.cost_from_excess(cost, mean_with_error(excess)), key.cost.value + excess
     scatter_is_rounding = mean_with_error(costs).error <= 1e-6 * cost.value
     note = "" if scatter_is_rounding else _doubt(importance, costs)
-    if still_drifts(sums.cost, sums.drift):
+    if still_drifts(model, sums.cost, sums.drift, sums.attack_drift):
         note = UNSETTLED
-    return Sample(replace(cost, note=note, episodes=len(costs)), costs)
+    power_error = mean_with_error(sums.power - power / model.duration * sums.mass).error / model.duration
+    return Sample(replace(cost, note=note, episodes=len(costs)), costs, power_error)
 
 
 def _without_mass_noise(model: ErrorModel, values: Array, mass: Array) -> Array:

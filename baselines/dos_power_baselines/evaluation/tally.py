@@ -1,6 +1,7 @@
 """The cost of plain episodes, from their steps: by regret with an answer key, and else by returns."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,14 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, Estimate, Sums, make_cost
 from dos_power_baselines.core.intervals import HEAVY_TAIL, has_heavy_tail, mean_with_error
 from dos_power_baselines.core.key import AnswerKey
-from dos_power_baselines.evaluation.window import UNSETTLED, Window, still_drifts
+from dos_power_baselines.evaluation.window import UNSETTLED, Window, still_drifts, windows
 from dos_power_env.model import ErrorModel, State
 from dos_power_env.model.steps import Steps, joined
 
 _TAIL = 1e-4  # the share of the discounted time that lies beyond an episode's last step
+_STRETCHES = (1, 2, 4, 8, 16)  # of an episode whose cost is still growing at its end
+_LATE_SHARE = 4e-3  # of the cost in an episode's last quarter, above which it is. A level cost has 1e-3
+_UNFINISHED = "the cost per step was still growing when the episodes ended, so the true cost is higher"
 _INNER_DRAWS = 4  # behind each Bellman residual of a fitted key
 _BUFFERED_ENTRIES = 1_000_000
 
@@ -28,27 +32,32 @@ class Totals(NamedTuple):
     mass: Array  # of the number 1; short of the duration if the episode diverged
     excess: Array
     drift: Array  # for an average cost, the second half of the window minus the first
+    attack_drift: Array  # the same for the jammer's state
+    late: Array  # of the cost, over the last quarter of the steps
 
 
-def step_weights(model: ErrorModel) -> Array:
-    """The weight of each step of an episode. The last one stands for all the steps that would follow it."""
-    steps = model.horizon or math.inf
-    if model.gamma < 1:
-        steps = min(steps, math.ceil(math.log(_TAIL) / math.log(model.gamma)) + 1)
-    weights = model.gamma ** np.arange(steps)
-    weights[-1] += model.duration - weights.sum()
-    return weights
+def episode_windows(model: ErrorModel) -> Iterator[Window]:
+    """The weights of an episode's steps, for ever longer episodes."""
+    if model.average:
+        yield from windows()
+        return
+    fading = math.ceil(math.log(_TAIL) / math.log(model.gamma)) + 1 if model.gamma < 1 else math.inf
+    for stretch in _STRETCHES:
+        weights = model.gamma ** np.arange(min(stretch * fading, model.horizon or math.inf))
+        if len(weights) != model.horizon:  # the last step stands for all that would follow it
+            beyond = model.gamma ** (model.horizon or math.inf)
+            weights[-1] = (weights[-1] - beyond) / (1 - model.gamma)
+        yield Window(weights, np.zeros_like(weights))
 
 
 class Tally:
     """Takes steps whose `lane` is the number of their episode. Each episode's steps must come in order."""
 
     def __init__(
-        self, model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, window: Window | None
+        self, model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, window: Window
     ) -> None:
         self.model, self.key = model, key
-        self.weights = window.weights if window else step_weights(model)
-        self._sides = window.sides if window else np.zeros_like(self.weights)
+        self.weights, self._sides = window
         self._totals = Totals(*np.zeros((len(Totals._fields), episodes)))
         self._diverged = 0
         self._buffer: list[Steps] = []
@@ -75,9 +84,18 @@ class Tally:
         """One step of several episodes."""
         q, cost = self.model.stage(steps.state, steps.power, step)
         excess = 0.0 if self.key is None else self._excess(self.key, steps, step)
-        for total, values in zip(
-            self._totals, (cost, steps.power, q, 1.0, excess, self._sides[step] * cost), strict=True
-        ):
+        side, is_late = self._sides[step], step >= 0.75 * len(self.weights)
+        terms = (
+            cost,
+            steps.power,
+            q,
+            1.0,
+            excess,
+            side * cost,
+            side * steps.state.attack_state,
+            is_late * cost,
+        )
+        for total, values in zip(self._totals, terms, strict=True):
             total[steps.lane] += self.weights[step] * values
 
     def _excess(self, key: AnswerKey, steps: Steps, step: int) -> Array:
@@ -97,9 +115,20 @@ class Tally:
         self._flush()
         return self._totals
 
-    def still_drifts(self) -> bool:
+    def _late_share(self) -> float:
+        """The last quarter's share of a discounted cost whose sum was cut off, and otherwise zero."""
         totals = self.sums()
-        return not self._diverged and still_drifts(totals.cost, totals.drift)
+        if self.model.average or len(self.weights) == self.model.horizon or not totals.cost.any():
+            return 0.0
+        return float(totals.late.sum() / totals.cost.sum())
+
+    def needs_longer_episodes(self) -> bool:
+        totals = self.sums()
+        if self._diverged:
+            return False
+        if self.model.average:
+            return still_drifts(self.model, totals.cost, totals.drift, totals.attack_drift)
+        return self._late_share() > _LATE_SHARE
 
     def cost(self, doubts: list[str]) -> Cost:
         """The mean over the episodes. `doubts` are notes from elsewhere."""
@@ -109,17 +138,20 @@ class Tally:
             model.duration * x.sum() / (totals.mass.sum() or math.nan) for x in (totals.power, totals.drops)
         )
         value, error = mean_with_error(samples)
-        cost = make_cost(model, Sums(value, power, drops), error + _TAIL * value, "returns")
+        tail = max(
+            _TAIL, self._late_share() ** (4 / 3)
+        )  # the share left out, if the terms fall geometrically
+        cost = make_cost(model, Sums(value, power, drops), error + tail * value, "returns")
         if key is not None:
             samples, (excess, error) = totals.excess, mean_with_error(totals.excess)
-            estimate = Estimate(excess, error + _TAIL * abs(excess))
+            estimate = Estimate(excess, error + tail * abs(excess))
             cost = key.with_gap(replace(key.cost_from_excess(cost, estimate), method="regret"))
         notes = list(doubts)
         if self._diverged:
             count = f"{self._diverged:,} of {episodes:,} episodes diverged"
             notes.insert(0, f"{count} and were cut short, so the true cost is higher, and may be infinite")
-        elif self.still_drifts():
-            notes.append(UNSETTLED)
+        elif self.needs_longer_episodes():
+            notes.append(UNSETTLED if model.average else _UNFINISHED)
         elif not doubts and error > 1e-6 * cost.value and has_heavy_tail(samples):
             notes.append(HEAVY_TAIL)
         return replace(cost, note="; ".join(notes), episodes=episodes, diverged=self._diverged)

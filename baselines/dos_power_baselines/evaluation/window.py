@@ -1,7 +1,8 @@
 """Sampling an average cost: let the start be forgotten, and then take the mean over a window of steps.
 
 How long that takes depends on the policy. So the two halves of the window are compared, and while they differ
-the episodes are made longer.
+the episodes are made longer. The window is tapered (Hann's), because a rule that sends on a fixed cycle
+keeps all episodes in phase, and a sharp edge would count a part of a cycle.
 """
 
 from collections.abc import Iterator
@@ -11,8 +12,11 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_env.model import ErrorModel
 
 _SETTLING = (60, 240, 960, 3_840)  # steps before a window, which is twice as long
+# Drifts too small to matter: relative to the cost, and for a jammer's store relative to its peak power.
+_COST_FLOOR, _STORE_FLOOR = 1e-4, 1e-2
 UNSETTLED = (
     "the cost per step was still changing when the episodes ended, so its average may be far from this"
 )
@@ -20,7 +24,7 @@ UNSETTLED = (
 
 class Window(NamedTuple):
     weights: Array  # of each step in the mean
-    sides: Array  # −1 in the first half of the window, and 1 in the second
+    sides: Array  # negative in the first half of the window, and positive in the second
 
     @property
     def steps(self) -> int:
@@ -30,13 +34,24 @@ class Window(NamedTuple):
 def windows() -> Iterator[Window]:
     """Ever later and longer ones."""
     for settling in _SETTLING:
-        sides = np.repeat([0.0, -1.0, 1.0], settling)
-        yield Window(np.abs(sides) / (2 * settling), sides)
+        angles = np.pi * (np.arange(2 * settling) + 0.5) / settling
+        weights, sides = (1 - np.cos(angles)) / (2 * settling), -np.sin(angles)
+        yield Window(*(np.pad(values, (settling, 0)) for values in (weights, sides)))
 
 
-def still_drifts(costs: Array, drifts: Array) -> bool:
-    """Whether the episodes' second halves cost clearly more or less than their first."""
+def still_drifts(model: ErrorModel, costs: Array, drifts: Array, attack_drifts: Array) -> bool:
+    """Whether the episodes' second halves differ clearly from their first.
+
+    The jammer's state counts too: while a large store runs down, the cost stays level, and then it changes.
+    """
+    if _differs_from_zero(drifts, _COST_FLOOR * abs(float(costs.mean()))):
+        return True
+    starts_settled = model.attack.chain() is not None or model.attack.replayed_powers() is not None
+    return not starts_settled and _differs_from_zero(attack_drifts, _STORE_FLOOR * model.attack.peak)
+
+
+def _differs_from_zero(drifts: Array, floor: float) -> bool:
     if not drifts.any() or not np.isfinite(drifts).all():
         return False
     drift, error = mean_with_error(drifts)
-    return abs(drift) > 1.5 * error + 1e-4 * abs(float(costs.mean()))
+    return abs(drift) > 1.5 * error + floor

@@ -16,8 +16,7 @@ from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation import far_field
 from dos_power_baselines.evaluation.episodes import run_episodes
-from dos_power_baselines.evaluation.tally import Tally
-from dos_power_baselines.evaluation.window import windows
+from dos_power_baselines.evaluation.tally import Tally, episode_windows
 from dos_power_baselines.scoring.actors import Actor, actor_for, is_policy
 from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.scoring.answers import answer_key
@@ -127,12 +126,12 @@ def tally_of_policy(scheduler: Scheduler, key: AnswerKey | None, episodes: int, 
 def _tally(
     model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, run: Callable[[int], Iterator[Steps]]
 ) -> Tally:
-    """`run` gives episodes of any length. An average cost is run again, for longer, until it has settled."""
-    for window in windows() if model.average else [None]:
+    """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
+    for window in episode_windows(model):
         tally = Tally(model, key, episodes, seed, window)
         for steps in run(len(tally.weights)):
             tally.add(steps)
-        if not tally.still_drifts():
+        if not tally.needs_longer_episodes():
             break
     return tally
 

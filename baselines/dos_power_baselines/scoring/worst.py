@@ -14,7 +14,8 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.policies.adapters import FromPredictor, with_predict
 from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.scoring.admission import admit
-from dos_power_baselines.solvers.jammer import best_response, payoff_of, strongest
+from dos_power_baselines.solvers.jammer import best_response, payoff_of
+from dos_power_baselines.solvers.replies import Options
 from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
 
@@ -66,8 +67,8 @@ class WorstJammer:
             raise InputError(f"the worst case is infinite, so no one jammer is the worst: {self.cost.note}")
         model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
         attacks = self._limits.attacks(model, _ATTACKS)
-        power, q = self._sensor.response(attacks, error, step)
-        return attacks[strongest(model, self.jammer_price, attacks, power, q, self._prices(error, step))]
+        options = Options(*self._sensor.response(attacks, error, step), attacks[:, None])
+        return attacks[options.best_index(model.lam, self._prices(error, step), self.jammer_price)]
 
     def payoff(self, jammer: Callable[[Array, int], Any]) -> Cost:
         """What another jammer gains from the same policy at the same price.

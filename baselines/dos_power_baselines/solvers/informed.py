@@ -24,7 +24,7 @@ from dos_power_baselines.core.grid import Grid, fits_grid, grid_for
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.grid import resolutions
-from dos_power_baselines.evaluation.monte_carlo import rough_cost
+from dos_power_baselines.evaluation.monte_carlo import sample_rates
 from dos_power_baselines.solvers.price import LOG_PRICES, look_up
 from dos_power_env.model import ErrorModel, Machine, State
 
@@ -199,7 +199,7 @@ class InformedKey(AnswerKey):
 
     @cached_property
     def cost(self) -> Cost:
-        rates = rough_cost(self.scheduler, seed=0)
+        rates = sample_rates(self.scheduler, seed=0).cost
         cost = make_cost(self.model, Sums(max(self._solution.cost, 0.0), 0.0, 0.0), self._error, "grid")
         return replace(cost, mean_power=rates.mean_power, drop_rate=rates.drop_rate)
 

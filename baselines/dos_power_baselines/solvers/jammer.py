@@ -25,6 +25,7 @@ from dos_power_baselines.evaluation.grid import GridResult, Rule, iterate, itera
 from dos_power_baselines.evaluation.infinite import neglected_mode, worst_persistence
 from dos_power_baselines.evaluation.probe import JUMPS, grid_obstacle
 from dos_power_baselines.solvers.grid import GridPrices
+from dos_power_baselines.solvers.replies import Replies, on_nodes
 from dos_power_env.model import ErrorModel
 
 _ATTACKS_PER_NODE = 3  # the jammer's choices, for each node that a quadrature rule would have
@@ -33,8 +34,6 @@ _SEARCH_TOLERANCE, _SEARCHES = 1e-5, 60
 # The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
 _JUMP_FACTOR, _JUMP_FLOOR = 3.0, 5e-3
 _UNSURE = 0.05  # the relative error above which the grids' disagreement is no longer believed
-
-Response = Callable[[Array, int], tuple[Array, ...]]  # errors [states, lanes] and the step -> arrays
 
 
 class BestResponse(NamedTuple):
@@ -53,14 +52,6 @@ def has_jumps(scheduler: Scheduler, peak: float) -> bool:
     return obstacle == JUMPS
 
 
-def on_nodes(response: Response, grid: Grid, step: int, jumps: bool) -> tuple[Array, ...]:
-    """A response with jumps is averaged over each node's cell, since the node alone would misplace a jump."""
-    if not jumps:
-        return response(grid.errors, step)
-    samples = [response(errors, step) for errors in grid.errors_in_cells()]
-    return tuple(np.mean(values, axis=0) for values in zip(*samples, strict=True))
-
-
 def with_allowance(cost: Cost, model: ErrorModel, added: float, jumps: bool, search_error: float = 0) -> Cost:
     """The value at a price, with what the jammer paid added back. Its rates belong to no one jammer."""
     value, error = cost.value + added, cost.error + search_error
@@ -74,49 +65,28 @@ def with_allowance(cost: Cost, model: ErrorModel, added: float, jumps: bool, sea
     )
 
 
-def strongest(
-    model: ErrorModel, jammer_price: float, attacks: Array, power: Array, q: Array, price: Array
-) -> Array:
-    """The index of the jammer's best attack in each lane, from the policy's response to each."""
-    return np.argmax(model.lam * power + price * q - jammer_price * attacks[:, None], axis=0)
-
-
 def best_response(scheduler: Scheduler, limits: Limits) -> BestResponse:
     model, jumps = scheduler.model, has_jumps(scheduler, limits.peak)
     if note := _why_infinite(scheduler, limits):
         cost = replace(infinite_cost("growth-rate", note=note), average=model.average)
         return BestResponse(cost, limits.price or 0.0, None)
 
-    def rules_on(grid: Grid, attack_nodes: int, reused: bool) -> Callable[[float], Rule]:
-        attacks, nodes = (
-            limits.attacks(model, _ATTACKS_PER_NODE * attack_nodes),
-            np.arange(grid.errors.shape[1]),
-        )
-
-        def responses(step: int) -> tuple[Array, ...]:
-            return on_nodes(lambda error, k: scheduler.response(attacks, error, k), grid, step, jumps)
-
-        remembered = cache(responses) if reused or model.horizon is None else responses
-
-        def rule_at(jammer_price: float) -> Rule:
-            def respond(step: int, price: Array) -> tuple[Array, ...]:
-                power, q = remembered(step)
-                best = strongest(model, jammer_price, attacks, power, q, price)
-                return power[best, nodes][None], q[best, nodes][None], attacks[best][None]
-
-            return Rule(ONE_MODE, respond, jammer_price)
-
-        return rule_at
+    def replies_on(grid: Grid, attack_nodes: int, reused: bool) -> Replies:
+        attacks = limits.attacks(model, _ATTACKS_PER_NODE * attack_nodes)
+        return Replies(scheduler, grid, attacks, jumps, reused)
 
     jammer_price, slack = limits.known_price, 0.0
     if jammer_price is None:
         *_, (grid_nodes, attack_nodes) = resolutions()
         grid = grid_for(model, grid_nodes)
-        rule_at = rules_on(grid, attack_nodes, reused=True)
+        replies = replies_on(grid, attack_nodes, reused=True)
         jammer_price, slack = _least_bound(
-            lambda mu: iterate(model, grid, rule_at(mu)), limits.allowance(model)
+            lambda mu: iterate(model, grid, replies.rule(mu, finely=False)), limits.allowance(model)
         )
-    cost, finest = iterate_on_grids(model, lambda grid, nodes: rules_on(grid, nodes, False)(jammer_price))
+    has_corners = jumps or not model.channel.smooth
+    cost, finest = iterate_on_grids(
+        model, lambda grid, nodes: replies_on(grid, nodes, reused=False).rule(jammer_price, has_corners)
+    )
     cost = with_allowance(cost, model, jammer_price * limits.allowance(model), jumps, slack)
     if mode := neglected_mode(scheduler):
         cost = replace(

@@ -16,7 +16,7 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, infinite_cost
 from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.evaluation.infinite import diverges
-from dos_power_baselines.evaluation.monte_carlo import rough_cost
+from dos_power_baselines.evaluation.monte_carlo import sample_rates
 from dos_power_baselines.solvers.bound import Bracket, Precision, bracket
 from dos_power_baselines.solvers.fit import solve_by_fit
 from dos_power_baselines.solvers.grid import solve_on_grid
@@ -45,7 +45,7 @@ class PriceKey(AnswerKey):
     @cached_property
     def rates(self) -> Cost:
         """A cost whose mean power and drop rate are good, though its value may be rough."""
-        return rough_cost(self.scheduler, self.seed)
+        return sample_rates(self.scheduler, self.seed).cost
 
     @cached_property
     def _base(self) -> Array:

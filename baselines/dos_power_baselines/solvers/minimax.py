@@ -27,6 +27,8 @@ _LOG_PRICES = np.linspace(-14, 40, 6_751)  # of c over the price at which sendin
 _ATTACKS_PER_NODE = 6
 _POWERS = 2**14  # that a scheduler which cannot see the attack chooses from
 _TABLE_ERROR = 2e-5
+# Where the best power jumps or the drop law has corners, the best attack lies at one exact place.
+_CORNER_FINENESS, _CORNER_ERROR = 8, 2e-4
 _STRIDE, _STRIDES = math.log(4), 25  # of the search for μ
 
 
@@ -47,7 +49,8 @@ class _StepGame:
 
     def __init__(self, model: ErrorModel, limits: Limits, attack_nodes: int) -> None:
         self.model, channel = model, model.channel
-        self.attacks = limits.attacks(model, _ATTACKS_PER_NODE * attack_nodes)
+        fineness = _CORNER_FINENESS if model.observe_attack and not channel.smooth else 1
+        self.attacks = limits.attacks(model, fineness * _ATTACKS_PER_NODE * attack_nodes)
         typical = min(channel.typical_power(0.0), channel.radio.p_max)
         self.prices = model.lam * typical * np.exp(_LOG_PRICES)
         if model.observe_attack:
@@ -115,7 +118,8 @@ def solve_game(model: ErrorModel, limits: Limits) -> GameSolution:
         slack = max(abs(bound(found.x + shift) - found.fun) for shift in (-4e-3, 4e-3))
     cost, finest = iterate_on_grids(model, lambda _, nodes: step_game(nodes).rule(jammer_price))
     added = jammer_price * allowance
-    cost = with_allowance(cost, model, added, False, slack + _TABLE_ERROR * (cost.value + added))
+    floor = _TABLE_ERROR if model.channel.smooth else _CORNER_ERROR
+    cost = with_allowance(cost, model, added, False, slack + floor * (cost.value + added))
     return GameSolution(
         cost, jammer_price, GridPrices(model, finest), step_game(finest_attacks).play(jammer_price)
     )

@@ -235,3 +235,11 @@ def test_an_agent_in_its_environment_is_a_row_of_the_benchmark():
 def test_bad_input_is_refused(env, agent, message):
     with pytest.raises(InputError, match=message):
         rollout_cost(env(), agent)
+
+
+def test_episodes_go_on_while_the_cost_is_still_growing():
+    s = Scenario(objective="estimation", A=1.35, W=1, X0=1, lam=5, gamma=0.5, horizon=24)
+    steps = np.arange(24)
+    exact = 0.5**steps @ np.cumsum(1.35 ** (2 * steps))  # the first 15 steps hold under 85% of it
+    cost = rollout_cost(make_vec(5_000, scenario=s, action_mode="power"), lambda observations: 0.0, 5_000)
+    assert abs(cost.value - exact) < 1.5 * cost.error < 0.08 * exact

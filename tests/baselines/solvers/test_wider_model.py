@@ -191,3 +191,24 @@ def test_the_price_for_a_budget_makes_the_optimum_spend_it():
     assert_mean(simulate(priced, ValueIteration(priced), episodes=200, steps=1_000).power.mean(1), 0.3, 0.001)
     with pytest.raises(InputError, match=r"no λ gives a mean power of 0\.001"):
         price_for_budget(s.replace(lam=1e3), 0.001)  # too little to hold the plant
+
+
+def test_a_sampled_budget_is_met_to_about_a_percent():
+    s = Scenario(objective="estimation", A=1, W=1, X0=1, lam=10, gamma=1, horizon=1, power_levels=[0, 1])
+    s = s.replace(attack={"kind": "constant", "value": 0})
+    delivered = 1 - s.channel.drop_probability(1.0, 0.0)
+    threshold = np.sqrt(price_for_budget(s, 0.15) / delivered)  # it sends if e² × delivered exceeds λ
+    assert erfc(threshold / np.sqrt(2)) == pytest.approx(0.15, rel=0.015)
+
+
+def test_the_average_cost_of_a_fixed_cycle():
+    cost = expected_cost(Scenario.load("random-walk", gamma=1), lambda e, a, k, age: age >= 8, episodes=500)
+    assert abs(cost.value - (100 / 9 + 4)) < 2 * cost.error < 0.4
+
+
+def test_an_average_cost_waits_for_the_jammers_store_to_run_out():
+    jammer = {"kind": "reactive", "threshold": 0.1, "high": 6, "budget": 1, "capacity": 1_000}
+    s = Scenario(objective="estimation", A=0.9, W=1, X0=1, lam=5, gamma=1, attack=jammer)
+    q = s.channel.drop_probability(1.0, 1.0)  # with an empty store, it spends its budget at every step
+    cost = expected_cost(s, ConstantPower(s, 1.0), episodes=100)
+    assert abs(cost.value - (5 + q / (1 - 0.81 * q))) < 2 * cost.error < 0.02

@@ -123,3 +123,14 @@ def test_the_benchmarks_column_is_printed_and_stored(cli, tmp_path):
     worst = {row.policy: row.worst_case for row in report.rows if row.worst_case}
     assert min(worst, key=worst.get) == "minimax"
     assert all(worst[name] >= report[name].cost for name in worst)
+
+
+def test_the_jammer_finds_the_corner_of_a_steep_drop_law():
+    cliff = {"kind": "table", "sinr": [0.9, 1], "drop": [1, 0.05]}
+    s = Scenario(objective="estimation", A=0, W=1, X0=10, horizon=1, lam=1e-6, channel=cliff)
+    corner = 2 / 0.9 - 1  # the least attack at which every packet is lost
+    cost = worst_case(s, ConstantPower(s, 2.0), peak=2, price=5)
+    errors, spacing = np.linspace(-30, 30, 6_001, retstep=True)
+    density = np.exp(-(errors**2) / 20) / np.sqrt(20 * np.pi)
+    exact = spacing * density @ np.maximum(0.05 * errors**2, errors**2 - 5 * corner)
+    assert abs(cost.value - exact) < cost.error < 1e-3 * exact
