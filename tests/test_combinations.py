@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from dos_power_agents import train
-from dos_power_baselines import MeanAttackGreedy, as_predictor, simulate
+from dos_power_baselines import MeanAttackGreedy, as_predictor, expected_cost, simulate
 from dos_power_baselines.solvers.bound import Precision
 from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.check import findings
@@ -93,6 +94,9 @@ def test_every_pair(case, tmp_path):
 
     # An average over 200 steps still remembers a little of its start.
     row, lanes = report["mean-attack-greedy"], 300 if average else 2_000
+    if row.error > 0.08 * row.cost:  # too rough to check anything
+        finer = expected_cost(s, policy, episodes=1_000)
+        row = replace(row, cost=finer.value, error=finer.error, total_cost=finer.total)
     envs, slack = gym.make_vec("DoSPower-v0", lanes, scenario=s, max_episode_steps=steps), 0.03 * average
     returns = discounted_returns(envs, predictor, steps) / (steps if average else 1)
     assert_mean(-returns, row.cost, row.error + slack * row.cost)

@@ -155,7 +155,7 @@ class Reader:
         build, learn = ppo.__init__, ppo.learn
         tiny = {"n_steps": 64, "n_epochs": 1}
         self.monkeypatch.setattr(ppo, "__init__", lambda *given, **named: build(*given, **tiny | named))
-        self.monkeypatch.setattr(ppo, "learn", lambda model, *_, **__: learn(model, 1))
+        self.monkeypatch.setattr(ppo, "learn", lambda model, _, **named: learn(model, 1, **named))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -164,6 +164,8 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
         monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     monkeypatch.delitem(ADJUSTMENTS["reactive"]["ppo"], "steps")
+    monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
+    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: path.touch())
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)
     printed_so_far, updates = "", []

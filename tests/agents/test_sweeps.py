@@ -54,7 +54,7 @@ def test_a_plan_may_mix_scenarios_and_its_summary_keeps_them_apart(tmp_path):
 
 def test_a_killed_worker_goes_on_from_its_checkpoint_while_overwriting(tmp_path, capsys):
     psutil = pytest.importorskip("psutil")
-    recipe = TINY_PPO | {"checkpoints": 4}
+    recipe = TINY_PPO
     victim, blocked = tmp_path / "ppo-lam0.3-seed0", tmp_path / "ppo-lam0.3-seed1"
     unbroken = train("scalar", out=victim, recipe=recipe)
     blocked.write_text("a file in the folder's way", encoding="utf-8")

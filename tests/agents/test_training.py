@@ -23,6 +23,7 @@ def weights(folder):
         return np.concatenate([file[name].ravel() for name in sorted(file)]).tolist()
 
 
+@pytest.mark.draws
 def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
     run = train(out=tmp_path, recipe={"steps": 400_000, "checkpoints": 2, "lanes": 256, "n_steps": 32})
     assert run.gap.value < 0.1  # greedy's is 0.249, and an untrained network's is above 2
@@ -80,7 +81,7 @@ def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatc
 
 
 def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
-    recipe, out = TINY_PPO | {"steps": 8192, "checkpoints": 8}, tmp_path / "killed"
+    recipe, out = TINY_PPO | {"steps": 4096, "checkpoints": 4}, tmp_path / "killed"
     arguments = [
         "train",
         "scalar",

@@ -189,7 +189,7 @@ def _gaussian_smoother(nodes: Array, spline: BSpline, sd: float) -> Array:
     rows = np.repeat(row, len(x))
     mean = scipy.sparse.csr_array((weights / np.bincount(rows, weights)[rows], (rows, np.arange(rows.size))))
     basis = BSpline.design_matrix((nodes[row, None] + sd * z).ravel(), spline.t, 3, extrapolate=True)
-    return (mean @ basis) @ spline.c
+    return (mean @ basis).toarray() @ spline.c
 
 
 def _gaussian_rule(covariance: Array, finest: Array) -> tuple[Array, Array]:

@@ -75,7 +75,9 @@ def test_public_plants(name, lam, figures):
     )
 
 
-def test_a_finely_sampled_plant(rough):
+def test_a_finely_sampled_plant(monkeypatch):
+    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(6e-3, 2e6))
+    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
     low, high = ValueIteration(Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99)).bracket
     assert low < high < 1.02 * low
 

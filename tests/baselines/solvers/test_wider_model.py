@@ -190,7 +190,7 @@ def test_the_price_for_a_budget_makes_the_optimum_spend_it():
     priced = s.replace(lam=price_for_budget(s, 0.3))
     assert_mean(simulate(priced, ValueIteration(priced), episodes=200, steps=1_000).power.mean(1), 0.3, 0.001)
     with pytest.raises(InputError, match=r"no λ gives a mean power of 0\.001"):
-        price_for_budget(s.replace(lam=1e3), 0.001)  # too little to hold the plant
+        price_for_budget(s.replace(horizon=1), 0.001)  # the only packet comes too late to help
 
 
 def test_a_sampled_budget_is_met_to_about_a_percent():

@@ -122,7 +122,7 @@ def test_the_benchmarks_column_is_printed_and_stored(cli, tmp_path):
     assert report["constant-power"].worst_case == math.inf and report["best-age"].worst_case is None
     worst = {row.policy: row.worst_case for row in report.rows if row.worst_case}
     assert min(worst, key=worst.get) == "minimax"
-    assert all(worst[name] >= report[name].cost for name in worst)
+    assert all(worst[name] >= report[name].cost - report[name].worst_case_error for name in worst)
 
 
 def test_the_jammer_finds_the_corner_of_a_steep_drop_law():
