@@ -38,6 +38,8 @@ _OURS = {
     "noise",
     "fast_kernels",
     "control_variate",
+    "centre_critic",
+    "stagger",
     "power_noise",
     "episode_steps",
     "discount",
@@ -97,6 +99,7 @@ class Learner:
 
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
         self.recipe, self.seed, self.levels = recipe, seed, scenario.error_model.channel.radio.levels
+        self._horizon = scenario.horizon or 1
         envs = _observed_lanes(scenario, recipe)
         self.features, self.env = envs.features, BatchedVecEnv(VectorScaleReward(envs))
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
@@ -113,7 +116,7 @@ class Learner:
         self._rollout_steps = recipe["lanes"] * rollout_length
         # A stage holds at least one rollout, and is long enough to see an episode's end.
         per_lane = math.ceil(recipe["steps"] / recipe["lanes"])
-        shortest_stage = max(rollout_length, scenario.horizon or 1)
+        shortest_stage = max(rollout_length, self._horizon)
         self._most_stages = max(1, min(recipe["checkpoints"], per_lane // shortest_stage))
         self.stages = self._count_stages()
 
@@ -156,6 +159,8 @@ class Learner:
             )
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"Stable-Baselines3 refused this {algo} recipe: {error}") from None
+        if self.recipe.get("centre_critic"):
+            model.centres_critic = True
         model.set_logger(Logger(None, []))
         return model
 
@@ -179,6 +184,8 @@ class Learner:
         model.set_random_seed(int(stage_seed) // 2)  # halved, as each lane adds its number to the seed
         model.num_timesteps = stage * self.stage_steps
         model._last_obs = None  # noqa: SLF001 (this makes the model reset the environment)
+        if self.recipe.get("stagger"):  # otherwise a rollout would see all lanes at the same few steps
+            model.first_lengths = np.linspace(1, self._horizon, self.recipe["lanes"]).round().astype(int)
 
         def after_step(*_: Any) -> bool:
             progress(model.num_timesteps)

@@ -23,6 +23,8 @@ from dos_power_agents._lib import Array
 
 _RIDGE = 1e-6  # relative to the mean eigenvalue. Saturated units make the regression singular without it
 _SAMPLES_PER_REGRESSOR = 10  # with fewer, a fit would remove the signal along with the noise
+_CENTRING = 0.1  # the share of the critic's constant error that one rollout removes
+_LEAST_RESPONSE = 1e-4  # below it a rollout says nothing of that error, as at γ = 1 with no episode ended
 
 
 class _Steps(NamedTuple):
@@ -40,6 +42,9 @@ class _Steps(NamedTuple):
 
 class ControlVariatePPO(PPO):
     """Takes the arguments of `PPO`. Its environment must be a `BatchedVecEnv`."""
+
+    centres_critic = False
+    first_lengths: Array | None = None  # for each lane, the steps until its first episode is cut short
 
     def collect_rollouts(self, env: Any, callback: Any, rollout_buffer: Any, n_rollout_steps: int) -> bool:
         """Fill the buffer straight from the batched environment, with no work lane by lane.
@@ -79,6 +84,12 @@ class ControlVariatePPO(PPO):
             next_observations = new_observations.copy()
             next_observations[ended] = np.stack(info["final_obs"][ended])
             luck[ended] = _luck(info["final_info"])[ended]
+        if self.first_lengths is not None:
+            self.first_lengths -= 1
+            cut = (self.first_lengths == 0) & ~ended
+            if cut.any():
+                self._last_obs, _ = envs.reset(options={"reset_mask": cut})
+                truncated = truncated | cut
         return _Steps(
             observations,
             actions.numpy(),
@@ -94,6 +105,8 @@ class ControlVariatePPO(PPO):
         hidden = self.policy.mlp_extractor.forward_critic(torch.from_numpy(rollout.observations))
         values = self.policy.value_net(hidden).squeeze(-1).numpy()
         differences = rollout.rewards + self.gamma * self._next_values(rollout, values) - values
+        if self.centres_critic:
+            values, differences = self._centre_critic(values, differences, rollout.terminated)
         basis = np.concatenate([hidden.numpy(), np.ones((*values.shape, 1))], axis=-1)
         differences -= _least_squares_fit(differences, basis * rollout.luck[..., None])
         ended = rollout.terminated | rollout.truncated
@@ -107,6 +120,19 @@ class ControlVariatePPO(PPO):
         buffer.advantages[:] = advantages - _least_squares_fit(advantages, basis)
         buffer.returns[:] = values + advantages
         buffer.full = True
+
+    def _centre_critic(self, values: Array, differences: Array, terminated: Array) -> tuple[Array, Array]:
+        """Shift the critic's output so that the mean temporal difference moves toward zero.
+
+        With γ near 1 the values share a large constant. Gradient steps would build it from saturated hidden
+        units, and leave few for the small differences that decide the power.
+        """
+        response = 1 - self.gamma * ~terminated  # by how much a shift of 1 lowers each difference
+        if response.mean() < _LEAST_RESPONSE:
+            return values, differences
+        shift = _CENTRING * float(differences.mean() / response.mean())
+        self.policy.value_net.bias.add_(shift)
+        return values + shift, (differences - shift * response).astype(differences.dtype)
 
     def _next_values(self, rollout: _Steps, values: Array) -> Array:
         """The critic's value after each step. A truncated episode keeps it, and a terminated one has none."""

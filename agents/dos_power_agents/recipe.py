@@ -13,7 +13,7 @@ RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
 # Keys of ours that an algorithm takes, though its recipe leaves them out.
 OPTIONAL_KEYS = {
-    "ppo": ("discount", "episode_steps", "proposals", "entropy"),
+    "ppo": ("discount", "episode_steps", "proposals", "entropy", "centre_critic", "stagger"),
     "sac": ("discount", "episode_steps"),
     "td3": ("discount", "episode_steps", "fast_kernels"),
     "dqn": ("discount", "episode_steps"),
@@ -28,7 +28,7 @@ _INTEGER_RANGES = {
     "proposals": (1, 64),
     "episode_steps": (1, 10**9),
 }
-_FLAGS = ("fast_kernels", "control_variate", "soap")
+_FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap")
 _SCHEDULES = ("learning_rate", "noise", "power_noise", "entropy", "exploration")
 _WIDEST_LAYER = 4_096
 
@@ -96,6 +96,7 @@ def _built_in(algo: str, scenario: Scenario | None) -> dict[str, Any]:
     kinds = {
         "reactive": scenario.attack.kind == "reactive",
         "levels": scenario.power_levels is not None,
+        "long": scenario.gamma > 0.9,
         "average": scenario.error_model.average,
     }
     for kind, applies in kinds.items():
@@ -181,6 +182,8 @@ def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
         idle["entropy"] = "it needs power_levels or proposals. Change `noise`"
     if scenario.horizon:
         idle["episode_steps"] = "the scenario has a horizon"
+    else:
+        idle["stagger"] = "the scenario has no horizon"
     if not scenario.error_model.average:
         idle["discount"] = "the scenario's own gamma is used, unless its cost is an average"
     return idle
@@ -195,6 +198,9 @@ def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
     }
     if algo == "ppo" and recipe.get("ent_coef") != 0:
         idle["ent_coef"] = "the policy's entropy follows the schedule `noise` or, with levels, `entropy`"
+    if algo == "ppo" and not recipe.get("control_variate"):
+        needy = [name for name in ("centre_critic", "stagger") if recipe.get(name)]
+        idle |= dict.fromkeys(needy, "it needs control_variate. Set it to false")
     if algo == "dqn":
         for name in ("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"):
             idle[name] = "the schedule `exploration` takes its place"

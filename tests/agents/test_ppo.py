@@ -112,3 +112,25 @@ def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():
             optimiser.step()
         errors.append((weights - truth).norm().item())
     assert errors[0] < 0.3 < 2 < errors[1]
+
+
+def test_staggered_lanes_cover_the_horizon_in_one_rollout():
+    learner = learner_for(
+        Scenario(gamma=1, horizon=16), steps=256, lanes=16, n_steps=16, batch_size=64, checkpoints=1
+    )
+    learner.learn(0, lambda steps: None)
+    time_left = learner.model._last_obs[:, -1]
+    assert len(np.unique(time_left)) == 16
+
+
+def test_a_centred_critic_finds_the_size_of_the_values_without_gradients():
+    from dos_power_baselines import ConstantPower, expected_cost
+    from dos_power_env.envs.scaling import cost_unit
+
+    s = Scenario.load("scalar", gamma=0.99)
+    frozen = {"learning_rate": 1e-12, "noise": 1e-3, "power_noise": 1e-3}
+    learner = learner_for(s, steps=8_192, lanes=32, n_steps=4, batch_size=128, checkpoints=1, **frozen)
+    learner.learn(0, lambda steps: None)
+    cost = expected_cost(s, ConstantPower(s, s.p_max / 4))  # an untrained policy's action is about 0
+    value = learner.model.policy.predict_values(torch.from_numpy(learner.model._last_obs)).mean().item()
+    assert -value * cost_unit(s.error_model) == pytest.approx(cost.value, rel=0.05)
