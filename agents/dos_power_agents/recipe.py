@@ -95,6 +95,7 @@ def _built_in(algo: str, scenario: Scenario | None) -> dict[str, Any]:
         raise InputError(f"{reason}. ppo takes either kind")
     kinds = {
         "reactive": scenario.attack.kind == "reactive",
+        "trace": scenario.attack.kind == "trace",
         "levels": scenario.power_levels is not None,
         "long": scenario.gamma > 0.9,
         "average": scenario.error_model.average,
