@@ -14,7 +14,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from dos_power_baselines import Greedy, Minimax, WorstJammer, expected_cost, rollout_cost
+from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
+from dos_power_benchmark.ladders import figure as ladder_figure
 from dos_power_env import Scenario
 from dos_power_env._lib import plotting  # noqa: PLC2701
 
@@ -88,3 +90,4 @@ if __name__ == "__main__":
         score_your_algorithm()
         study_your_plant()
     draw_worst_jammer()
+    ladder_figure.draw(load_ladder(DOCS / "ladder.json").trials, IMAGES / "ladder.png")

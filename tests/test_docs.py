@@ -21,6 +21,7 @@ To write today's outputs into the pages, run this file with DOS_POWER_UPDATE_DOC
 """
 
 import importlib
+import math
 import os
 import re
 import shlex
@@ -31,8 +32,10 @@ from typing import NamedTuple
 import pytest
 import typer
 
-from dos_power_agents.recipe import ADJUSTMENTS, RECIPES
+from dos_power_agents.recipe import ADJUSTMENTS, RECIPES, recipe_for
+from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
+from dos_power_env import Scenario
 from helpers import ROOT, TINY_OFF_POLICY, TINY_PPO
 from released import MODULES
 
@@ -249,3 +252,23 @@ def test_the_api_reference_lists_exactly_the_public_names():
     listed = re.findall(r"^::: (\S+)", prose_of(ROOT / "docs" / "api.md"), re.MULTILINE)
     public = [f"{module}.{name}" for module in MODULES for name in importlib.import_module(module).__all__]
     assert sorted(listed) == sorted(public)
+
+
+def ladder_table():
+    """The rows of the manual's table, from the published trials. Gaps are in percent."""
+    report = load_ladder(ROOT / "docs" / "ladder.json")
+    for row in report.summary():
+        finals = [trial.final for trial in report.trials if trial.identity[:2] == (row["task"], row["algorithm"])]
+        gaps = ", ".join(f"{100 * score.gap:.2f}" for score in finals)
+        error = max(0.01, math.ceil(10_000 * max(score.gap_error for score in finals)) / 100)
+        cells = f"`{row['task']}`", f"`{row['algorithm']}`", f"{row['steps']:,}", gaps
+        yield f"| {' | '.join(cells)} | **{100 * row['median']:.2f}** | {row['method']}, ± {error:.2f} |"
+
+
+def test_the_ladders_table_shows_the_published_trials():
+    assert "\n".join(ladder_table()) in (ROOT / "docs" / "ladder.md").read_text(encoding="utf-8")
+
+
+def test_the_published_trials_used_todays_recipes():
+    for trial in load_ladder(ROOT / "docs" / "ladder.json").trials:
+        assert trial.recipe == recipe_for(trial.algorithm, scenario=Scenario.load(trial.task)), trial.identity
