@@ -11,6 +11,7 @@ from statistics import median
 from dos_power_agents.recipe import recipe_for
 from dos_power_agents.settings import Settings
 from dos_power_agents.training import train_with
+from dos_power_baselines.core.cost import percent
 from dos_power_env import Scenario
 
 RECIPES = {
@@ -37,7 +38,7 @@ def seconds_to_train(name: str, seed: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         run = train_with(Settings(Scenario(), "ppo", seed, RECIPES[name]), Path(folder))
     assert run.gap is not None
-    gap = f"{run.gap.value:.3%} ± {run.gap.error:.3%} ({run.cost.method})"
+    gap = f"{percent(*run.gap)} ({run.cost.method})"
     print(f"{name:<12} seed {seed}  {run.seconds:4.0f} s  gap {gap}", flush=True)
     return run.seconds
 

@@ -258,7 +258,9 @@ def ladder_table():
     """The rows of the manual's table, from the published trials. Gaps are in percent."""
     report = load_ladder(ROOT / "docs" / "ladder.json")
     for row in report.summary():
-        finals = [trial.final for trial in report.trials if trial.identity[:2] == (row["task"], row["algorithm"])]
+        finals = [
+            trial.final for trial in report.trials if trial.identity[:2] == (row["task"], row["algorithm"])
+        ]
         gaps = ", ".join(f"{100 * score.gap:.2f}" for score in finals)
         error = max(0.01, math.ceil(10_000 * max(score.gap_error for score in finals)) / 100)
         cells = f"`{row['task']}`", f"`{row['algorithm']}`", f"{row['steps']:,}", gaps

@@ -93,8 +93,10 @@ class Agent:
         ----------
         observation : array_like
             One raw observation, or a batch of them.
-        state, episode_start, deterministic
+        state, episode_start
             Ignored. They complete Stable-Baselines3's signature.
+        deterministic : bool
+            Ignored too, since the agent always is.
 
         Returns
         -------

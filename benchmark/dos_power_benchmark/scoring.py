@@ -56,8 +56,10 @@ def benchmark(
         `rollout_cost`, in its own environment.
     shipped : bool
         Whether the shipped agents join, on the scenario that they were trained on.
-    seed, episodes
-        For the rows that need Monte Carlo, as in `expected_cost`.
+    seed : int
+        For the rows that need Monte Carlo.
+    episodes : int, optional
+        For those rows, as in `expected_cost`.
     progress : bool
         Whether to show a progress bar.
     worst_case : bool or dict

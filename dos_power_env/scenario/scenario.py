@@ -48,18 +48,32 @@ class Scenario:
 
     Parameters
     ----------
-    A, B : array_like
-        The plant, x⁺ = A x + B u + w. Another `A` than the paper's needs its own `B`, `W` and `X0`.
-    W, X0, x0_mean : array_like
-        The noise w ~ N(0, W) and the start x₀ ~ N(x0_mean, X0). By default 0.001, 0.01 and 0.
-    Q, R, Q_N : array_like
-        The weights on the state, the input and the final state. By default 1, 1 and `Q`.
+    A : array_like
+        The plant is x⁺ = A x + B u + w. Another `A` than the paper's needs its own `B`, `W` and `X0`.
+    B : array_like
+        The input matrix.
+    W : array_like
+        The covariance of the noise w. By default 0.001.
+    X0 : array_like
+        The covariance of the first state. By default 0.01.
+    x0_mean : array_like
+        The mean of the first state. By default 0.
+    Q : array_like
+        The weight on the state. By default 1.
+    R : array_like
+        The weight on the input. By default 1.
+    Q_N : array_like
+        The weight on the final state. By default `Q`.
     gamma : float
         The discount γ. With 1 and no horizon, costs are averages per step.
     lam : float
         λ, the cost of one unit of transmit power.
-    alpha, noise_power, p_max : float
-        The gain α of the paper's channel, the receiver's noise σ², and the largest transmit power.
+    alpha : float
+        The gain α of the paper's channel. By default 3.
+    noise_power : float
+        The receiver's noise σ².
+    p_max : float
+        The largest transmit power. By default 3.
     attack : dict, Attack or scipy.stats law
         The jammer. A dict has a `kind` and that kind's fields. By default uniform on [0, 1].
     horizon : int, optional
@@ -68,9 +82,11 @@ class Scenario:
         Whether the scheduler sees the attack before it sends.
     channel : dict or Channel
         The drop law, given like the attack. By default the paper's.
-    C, V : array_like, optional
-        The sensor measures y = C x + v with v ~ N(0, V), and sends the estimate of a settled Kalman filter.
-        `X0` is then the covariance of its first estimate. `V` alone means C = I, and `C` alone V = 0.
+    C : array_like, optional
+        The sensor measures y = C x + v, and sends the estimate of a settled Kalman filter. `X0` is then the
+        covariance of its first estimate. With `C` alone, V = 0.
+    V : array_like, optional
+        The covariance of the noise v. With `V` alone, C = I.
     objective : {"control", "estimation"}
         Estimation charges (x − x̂)ᵀQ(x − x̂) after each step's packet, has no controller, and needs no `B`.
     power_levels : array_like, optional

@@ -77,8 +77,10 @@ def from_predictor(
     model : object or callable
         Has `predict(observations, deterministic=True)`, or is a function of a batch of observations. It keeps
         no state.
-    action_mode, history
-        Those of the environment that the model was trained in.
+    action_mode : str, optional
+        That of the environment that the model was trained in.
+    history : int
+        Likewise.
     scaled : bool
         Whether it was trained on `DoSPowerScaled-v0`, or behind `ScaleObservation`. A model whose
         `observation_space` shows this needs no flag.

@@ -138,10 +138,12 @@ class ValueIteration:
 
         Parameters
         ----------
-        e, a, step
+        e, a
             As for `value`.
         power : array_like
             One for each error. It is clipped, or rounded to a level, as in the environment.
+        step : int
+            It matters only on a finite horizon.
 
         Returns
         -------
@@ -155,8 +157,10 @@ class ValueIteration:
 
         Parameters
         ----------
-        e, a, power, step
+        e, a, power
             As for `q_value`.
+        step : int
+            It matters only on a finite horizon.
 
         Returns
         -------

@@ -120,7 +120,10 @@ def compare(
     scenario : Scenario
     policies : dict
         Policies by name.
-    method, seed, episodes, optimum
+    method : str
+        As for `expected_cost`.
+    seed : int
+    episodes, optimum
         As for `expected_cost`.
 
     Returns

@@ -29,8 +29,10 @@ class WorstJammer:
 
     Parameters
     ----------
-    scenario, policy, peak, mean, price
+    scenario, policy
         As for `worst_case`.
+    peak, mean, price
+        The jammer's limits, as for `worst_case`.
 
     Attributes
     ----------

@@ -149,8 +149,10 @@ class Channel(Part, ABC):
             The price of a lost packet in units of power, c / λ.
         attack : float or ndarray
             The attack's power.
-        low, high : float
-            The range of powers to choose from. `p_max` limits it in any case.
+        low : float
+            The least power to choose from.
+        high : float
+            The largest. `p_max` limits it in any case.
 
         Returns
         -------
