@@ -53,11 +53,9 @@ def less_effort(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.solvers.fit._POINTS", 400)
     monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.05, 0))
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BUDGET", 0)
-    monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
     monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BATCH_STEPS", 1_000)
     monkeypatch.setattr("dos_power_baselines.solvers.price._KNOTS", 401)
     monkeypatch.setattr("dos_power_baselines.solvers.bound._RUNS", 64)
-    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
     monkeypatch.setattr("dos_power_baselines.evaluation.window._SETTLING", (15,))
     monkeypatch.setattr("dos_power_baselines.solvers.threshold._SAMPLED_LOSSES", 0)
     monkeypatch.setattr("dos_power_env.model.error_model._AVERAGE_MEMORY", 10.0)
@@ -94,7 +92,7 @@ def test_every_pair(case, tmp_path):
 
     # An average over 200 steps still remembers a little of its start.
     row, lanes = report["mean-attack-greedy"], 300 if average else 2_000
-    if row.error > 0.08 * row.cost:  # too rough to check anything
+    if row.error > 0.05 * row.cost:  # too rough to check anything
         finer = expected_cost(s, policy, episodes=1_000)
         row = replace(row, cost=finer.value, error=finer.error, total_cost=finer.total)
     envs, slack = gym.make_vec("DoSPower-v0", lanes, scenario=s, max_episode_steps=steps), 0.03 * average

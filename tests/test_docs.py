@@ -161,13 +161,13 @@ class Reader:
         self.monkeypatch.setattr(ppo, "learn", lambda model, _, **named: learn(model, 1, **named))
 
 
+@pytest.mark.rates
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
     for algo in RECIPES:
         monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     monkeypatch.delitem(ADJUSTMENTS["reactive"]["ppo"], "steps")
-    monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
     monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: path.touch())
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)

@@ -40,7 +40,7 @@ def cluster(tmp_path_factory):
 
 
 def test_a_dask_cluster_sends_the_runs_back(cluster, tmp_path, cli):
-    hyper = [f"--hyper={name}={value}" for name, value in TINY_PPO.items()]
+    hyper = [f"--hyper={name}={value}" for name, value in (TINY_PPO | {"checkpoints": 1}).items()]
     result = cli("train", "scalar", "--lam", "0.1,0.3", "--cluster", cluster.address, *hyper)
     assert "worst seed" in result.out
     assert len(list(tmp_path.glob("runs/*/agent.json"))) == 2

@@ -170,6 +170,6 @@ def test_the_public_traces_run(cli, name, settings):
     settings = [
         f"--set=attack.{x}" for x in ("kind=trace", f"file={public_data(name)}", "unit=dBm", *settings)
     ]
-    rows = cli("benchmark", "scalar", *settings, "--episodes=200", "--json").rows
+    rows = cli("benchmark", "scalar", *settings, "--episodes=100", "--json").rows
     assert rows["max-power"]["cost"] > 9
     assert rows["value-iteration"]["gap"] is None

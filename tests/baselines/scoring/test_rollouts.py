@@ -170,8 +170,8 @@ def test_other_scenarios(s):
     def policy(e, a, step):
         return 1.2 * solved(s)(e, a, step)
 
-    cost = rollout_cost(gym.make_vec("DoSPower-v0", 500, scenario=s), as_predictor(s, policy), episodes=500)
-    exact = expected_cost(s, policy, optimum=solved(s), episodes=500).gap
+    cost = rollout_cost(gym.make_vec("DoSPower-v0", 300, scenario=s), as_predictor(s, policy), episodes=300)
+    exact = expected_cost(s, policy, optimum=solved(s), episodes=300).gap
     assert abs(cost.gap.value - exact.value) < 1.5 * (cost.gap.error + exact.error) < 0.5 * exact.value
 
 

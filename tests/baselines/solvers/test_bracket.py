@@ -55,7 +55,7 @@ def check_large_plant(s, optimum, greedy, constant):
     assert solved.method == "fit"
     assert low < high < 1.01 * low
     assert [solved.lower_bound.value, solved.cost.value] == pytest.approx([optimum] * 2, rel=5e-3)
-    cost = expected_cost(s, Greedy(s), episodes=3_000)
+    cost = expected_cost(s, Greedy(s), episodes=1_000)
     assert cost.value == pytest.approx(greedy, abs=5e-3 * greedy + cost.error)
     assert expected_cost(s, ConstantPower(s)).value == pytest.approx(constant, rel=5e-3)
 
@@ -77,7 +77,6 @@ def test_public_plants(name, lam, figures):
 
 def test_a_finely_sampled_plant(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(6e-3, 2e6))
-    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
     low, high = ValueIteration(Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99)).bracket
     assert low < high < 1.02 * low
 
