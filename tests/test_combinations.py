@@ -98,7 +98,7 @@ def test_every_pair(case, tmp_path):
     envs, slack = gym.make_vec("DoSPower-v0", lanes, scenario=s, max_episode_steps=steps), 0.03 * average
     returns = discounted_returns(envs, predictor, steps) / (steps if average else 1)
     assert_mean(-returns, row.cost, row.error + slack * row.cost)
-    totals = simulate(s, policy, steps=steps, episodes=lanes).total_cost
+    totals = simulate(s, policy, steps=steps, episodes=max(lanes, 1_000)).total_cost
     assert_mean(totals, row.total_cost, row.error + 3 * slack * row.total_cost)
 
     env = gym.make("DoSPower-v0", scenario=s)
