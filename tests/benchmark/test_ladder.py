@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import shutil
 
 import gymnasium as gym
 import pytest
@@ -113,8 +114,8 @@ def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path,
     assert load_ladder(tmp_path) == report
 
 
-def test_a_version_1_report_opens():
-    report = load_ladder(FIXTURES / "ladder-v1.json")
+def test_a_version_1_report_opens(tmp_path):
+    report = load_ladder(shutil.copy(FIXTURES / "ladder-v1.json", tmp_path / "LADDER.JSON"))
     assert [(row["algorithm"], row["steps"], row["median"]) for row in report.summary()] == [
         ("mine", 1000, math.inf),
         ("dqn", 640_000, pytest.approx(0.00151, abs=1e-5)),

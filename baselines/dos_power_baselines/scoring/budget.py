@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from dos_power_baselines._lib import InputError, ModelWarning, checks
 from dos_power_baselines.core.cost import Estimate
+from dos_power_baselines.core.grid import fits_grid
 from dos_power_baselines.evaluation.monte_carlo import sample_rates
 from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_env import Scenario
@@ -52,11 +53,12 @@ def price_for_budget(scenario: Scenario, mean_power: float) -> float:
     def overspend(log_price: float) -> float:
         return math.log(max(spent(log_price).value, 1e-6 * budget) / budget)
 
+    is_exact = scenario.channel.smooth and fits_grid(scenario.error_model)
     near = math.log(scenario.lam)
     stride = math.copysign(_STRIDE, overspend(near))
     for _ in range(_STRIDES):
         if overspend(near) * overspend(near + stride) <= 0:
-            found = brentq(overspend, near, near + stride, xtol=1e-4 if scenario.channel.smooth else 3e-3)
+            found = brentq(overspend, near, near + stride, xtol=1e-4 if is_exact else 3e-3)
             share = spent(found).error / budget
             if share > _MISS:
                 text = f"the mean power at this λ is known only to {share:.0%}, since it is sampled"

@@ -40,7 +40,7 @@ def load_ladder(source: str | os.PathLike[str]) -> LadderReport:
     LadderReport
     """
     path = Path(source).expanduser()
-    if path.suffix != ".json" or path.is_dir():
+    if path.suffix.lower() != ".json" or path.is_dir():
         path = path / DOCUMENT
     document = disk.read_document(path)
     disk.check_version(document.get("version"), VERSION, path)
