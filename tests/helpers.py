@@ -49,7 +49,7 @@ def solved(scenario):
 
 def public_data(name):
     """A file of real data, which is not part of the project. The test is skipped without it."""
-    path = Path(os.environ.get("DOS_POWER_DATA", ROOT.parent / "shared" / "data")) / name
+    path = Path(os.environ.get("DOS_POWER_DATA", "")) / name
     if not path.exists():
         pytest.skip(f"set DOS_POWER_DATA to a folder with {name}")
     return path

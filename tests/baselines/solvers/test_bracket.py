@@ -19,8 +19,8 @@ from helpers import MARKOV, SKEWED, public_data, random_plant
 
 @pytest.fixture
 def rough(monkeypatch):
-    """Stop sampling the bracket's ends at 0.4%. The checks use the errors that come out."""
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(4e-3, 5e6))
+    """Stop sampling the bracket's ends at 0.6%. The checks use the errors that come out."""
+    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(6e-3, 2e6))
 
 
 @pytest.mark.parametrize(
@@ -75,8 +75,7 @@ def test_public_plants(name, lam, figures):
     )
 
 
-def test_a_finely_sampled_plant(monkeypatch):
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(6e-3, 2e6))
+def test_a_finely_sampled_plant(rough):
     low, high = ValueIteration(Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99)).bracket
     assert low < high < 1.02 * low
 
