@@ -115,6 +115,7 @@ def held_open(monkeypatch):
     return names
 
 
+@pytest.mark.draws
 def test_files_held_open_cost_nothing(old_run, held_open, cli):
     held = [old_run / "curve.csv", old_run / "curve.png", Path("runs/summary.csv")]
     for path in held:
@@ -125,7 +126,7 @@ def test_files_held_open_cost_nothing(old_run, held_open, cli):
     gap = read_run(old_run).gap.value
     assert all(f"cannot write {path}" in warnings and path.read_bytes() == b"old" for path in held)
     assert float(rows_of(old_run / "curve.new.csv")[-1]["gap"]) == gap
-    assert (old_run / "curve.new.png").stat().st_size > 0
+    assert (old_run / "curve.new.png").read_bytes().startswith(b"\x89PNG")
     assert float(rows_of(Path("runs/summary.new.csv"))[0]["median"]) == gap
 
     held_open.add("summary.new.csv")

@@ -54,14 +54,15 @@ def test_a_plan_may_mix_scenarios_and_its_summary_keeps_them_apart(tmp_path):
 
 def test_a_killed_worker_goes_on_from_its_checkpoint_while_overwriting(tmp_path, capsys):
     psutil = pytest.importorskip("psutil")
-    recipe = TINY_PPO
-    victim = tmp_path / "ppo-lam0.3-seed0"
+    recipe = TINY_PPO | {"checkpoints": 4}
+    victim, blocked = tmp_path / "ppo-lam0.3-seed0", tmp_path / "ppo-lam0.3-seed1"
     unbroken = train("scalar", out=victim, recipe=recipe)
+    blocked.write_text("a file in the folder's way", encoding="utf-8")
     others = psutil.Process().children()
 
     with ThreadPoolExecutor(1) as thread:
         options = {"out": tmp_path, "recipe": recipe, "jobs": 2, "overwrite": True}
-        running = thread.submit(train_many, "scalar", seeds=[0], **options)
+        running = thread.submit(train_many, "scalar", seeds=[0, 1], **options)
         while not (victim / "checkpoint.npz").exists() and not running.done():
             time.sleep(0.01)
         started_at = (victim / "run.json").stat().st_mtime_ns
@@ -73,6 +74,7 @@ def test_a_killed_worker_goes_on_from_its_checkpoint_while_overwriting(tmp_path,
     assert "seed0: its process was killed" in capsys.readouterr().err
     assert (victim / "run.json").stat().st_mtime_ns == started_at  # starting again would rewrite it
     assert [run.cost for run in sweep.runs] == [unbroken.cost]
+    assert "cannot write" in sweep.failures[blocked]
 
 
 def holds_lock(process, folder):

@@ -61,10 +61,8 @@ def test_wrappers_of_a_single_environment(name):
     assert_is_greedys(rollout_cost(wrap(make()), agent, episodes=60))
 
 
-@pytest.mark.parametrize(
-    ("kind", "mode"),
-    [("sync", "NextStep"), ("sync", "SameStep"), ("sync", "Disabled"), ("async", "NextStep")],
-)
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
+@pytest.mark.parametrize("kind", ["sync", "async"])
 def test_vector_environments_of_single_ones(kind, mode):
     stack = [EndsEarly, doubled, partial(wrappers.TimeLimit, max_episode_steps=4)]
     envs = make_vec(2 if kind == "async" else 20, kind, {"autoreset_mode": mode}, stack)
