@@ -51,13 +51,11 @@ class Curve:
     def _baseline_costs(self) -> dict[str, Cost]:
         scenario = self.scenario
         greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
-        costs = {}
-        names = ["value-iteration", greedy, "constant-power"]
-        if self.key and has_known_optimum(scenario.error_model):
-            costs[names.pop(0)] = self.key.cost
-        elif self.key:
-            costs[INFORMED] = self.key.cost
-        for name in names:
+        reference = "value-iteration" if has_known_optimum(scenario.error_model) else INFORMED
+        costs = {reference: self.key.cost} if self.key else {}
+        for name in ("value-iteration", greedy, "constant-power"):
+            if name in costs:
+                continue
             with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
                 costs[name] = self._quick_cost(lineup(scenario)[name].policy(scenario))
         return costs

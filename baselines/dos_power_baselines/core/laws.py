@@ -61,3 +61,8 @@ def _gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
         return np.clip(diagonal, x.min(), x.max()), np.ones(1)
     points, vectors = eigh_tridiagonal(diagonal, off_diagonal)
     return points.clip(x.min(), x.max()), vectors[0] ** 2
+
+
+def attack_ignores_policy(model: ErrorModel) -> bool:
+    """Whether it is i.i.d., Markov or replayed. Such an attack also starts from its long-run law."""
+    return model.attack.chain() is not None or model.attack.replayed_powers() is not None

@@ -18,6 +18,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.key import AnswerKey
+from dos_power_baselines.core.laws import attack_ignores_policy
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation.importance import Importance
 from dos_power_baselines.evaluation.window import Window
@@ -75,8 +76,9 @@ class Episodes:
         self.sums = EpisodeSums(*np.zeros((len(EpisodeSums._fields), lanes)))
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.mass_so_far, self.work = np.zeros(lanes), 0
-        attack_ignores_policy = model.attack.chain() or model.attack.replayed_powers() is not None
-        self.parents_differ = scheduler.history > 0 or not attack_ignores_policy or bool(importance.modes)
+        self.parents_differ = (
+            scheduler.history > 0 or not attack_ignores_policy(model) or bool(importance.modes)
+        )
 
     def run(self) -> EpisodeSums:
         """The sums, which are infinite if an error overflowed."""

@@ -138,9 +138,8 @@ class Tally:
             model.duration * x.sum() / (totals.mass.sum() or math.nan) for x in (totals.power, totals.drops)
         )
         value, error = mean_with_error(samples)
-        tail = max(
-            _TAIL, self._late_share() ** (4 / 3)
-        )  # the share left out, if the terms fall geometrically
+        # The share of the cost that is left out, if its terms fall geometrically:
+        tail = max(_TAIL, self._late_share() ** (4 / 3))
         cost = make_cost(model, Sums(value, power, drops), error + tail * value, "returns")
         if key is not None:
             samples, (excess, error) = totals.excess, mean_with_error(totals.excess)

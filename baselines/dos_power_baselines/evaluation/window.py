@@ -12,6 +12,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.laws import attack_ignores_policy
 from dos_power_env.model import ErrorModel
 
 _SETTLING = (60, 240, 960, 3_840)  # steps before a window, which is twice as long
@@ -46,8 +47,9 @@ def still_drifts(model: ErrorModel, costs: Array, drifts: Array, attack_drifts: 
     """
     if _differs_from_zero(drifts, _COST_FLOOR * abs(float(costs.mean()))):
         return True
-    starts_settled = model.attack.chain() is not None or model.attack.replayed_powers() is not None
-    return not starts_settled and _differs_from_zero(attack_drifts, _STORE_FLOOR * model.attack.peak)
+    if attack_ignores_policy(model):
+        return False
+    return _differs_from_zero(attack_drifts, _STORE_FLOOR * model.attack.peak)
 
 
 def _differs_from_zero(drifts: Array, floor: float) -> bool:

@@ -45,8 +45,10 @@ class Options(NamedTuple):
         """One option for each lane."""
         return Options(*(np.take_along_axis(values, index[None], axis=0) for values in self))
 
-    def joined(self, other: "Options") -> "Options":
-        return Options(*map(np.concatenate, zip(self, other, strict=True)))
+    def best_with(self, other: "Options", lam: float, price: Array, jammer_price: float) -> "Options":
+        """Each lane's best among these options and the others."""
+        both = Options(*map(np.concatenate, zip(self, other, strict=True)))
+        return both.take(both.best_index(lam, price, jammer_price))
 
 
 class Replies:
@@ -76,10 +78,7 @@ class Replies:
             best = listed.take(index)
             if finely and (self.model.horizon or iteration in _SEARCH_AT):
                 found = self._search(best, index, step, price, jammer_price)
-            if found is None:
-                return best
-            both = best.joined(found)
-            return both.take(both.best_index(lam, price, jammer_price))
+            return best if found is None else best.best_with(found, lam, price, jammer_price)
 
         return Rule(ONE_MODE, respond, jammer_price)
 
@@ -88,8 +87,7 @@ class Replies:
         low, high = (self.attacks.take(index + shift, mode="clip") for shift in (-1, 1))
         for _ in range(_ROUNDS):
             candidates = np.linspace(low, high, _CANDIDATES + 2)[1:-1]
-            options = best.joined(self._options(candidates, step))
-            best = options.take(options.best_index(self.model.lam, price, jammer_price))
+            best = best.best_with(self._options(candidates, step), self.model.lam, price, jammer_price)
             spacing, (attack,) = (high - low) / (_CANDIDATES + 1), best.attack
             low, high = np.maximum(attack - spacing, low), np.minimum(attack + spacing, high)
         return best

@@ -38,9 +38,9 @@ def draw(trials: list[Trial], path: Path) -> None:
         axes.yaxis.set_major_formatter("{x:g}")
         axes.tick_params(labelbottom=True)
         axes.autoscale_view()
-        axes.set_xlim(_whole_decades(trials))
         axes.xaxis.set_minor_formatter("")
     gaps = [100 * score.gap for trial in trials for score in trial.curve]
+    grid.flat[0].set_xlim(_whole_decades(trials))
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
     key = "bold: the median; thin: each seed" + ("; ×: an infinite cost" if math.inf in gaps else "")
