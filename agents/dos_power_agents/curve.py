@@ -18,10 +18,10 @@ from dos_power_agents.agent import Agent
 from dos_power_agents.run import LOWER_BOUND
 from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.core.laws import has_known_optimum
-from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.scoring.answers import answer_key
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, lineup
+from dos_power_baselines.user_agents.policies import admit
 from dos_power_env import InputError, ModelWarning, Scenario
 
 _QUICK_EPISODES = 1_000

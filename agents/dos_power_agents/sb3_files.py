@@ -17,13 +17,14 @@ from typing import Any
 import gymnasium as gym
 
 from dos_power_agents._lib import InputError, ModelWarning, disk
-from dos_power_baselines.policies.models import was_normalised
+from dos_power_baselines.user_agents.normalisation import was_normalised
 from dos_power_env import Scenario
 from dos_power_env.envs.lanes import problem_of
 from dos_power_env.envs.scaling import Features
 
 _LANES, _WRAPPED_LANES = 500, 50  # wrappers of single environments make each lane an object of its own
 _INTERFACE = ("action_mode", "history")
+_PACKAGES = {"sb3_contrib": "sb3-contrib", "sbx": "sbx-rl"}
 # A zip does not name its algorithm, but each has a setting of its own. DDPG is a TD3.
 _ALGORITHMS = {
     "_last_lstm_states": "sb3_contrib.RecurrentPPO",
@@ -119,9 +120,10 @@ def open_model(path: Path) -> SavedModel:
         zoo = None
     config, arguments = (_read_yaml(zoo), _read_yaml(zoo.with_name("args.yml"))) if zoo else ({}, {})
     statistics = _find_statistics(path, zoo)
-    if hasattr(model, "rollout_buffer") and not was_normalised(model):
-        statistics = None  # an on-policy zip shows for certain that they belong to another model
-    if statistics is None and (was_normalised(model) or config.get("normalize")):
+    verdict = was_normalised(model)
+    if verdict == "no":
+        statistics = None  # they belong to another model, or scale only its rewards
+    if statistics is None and (verdict == "yes" or (verdict != "no" and config.get("normalize"))):
         raise InputError(
             f"{path} was trained behind VecNormalize, and needs its statistics. Save them as "
             f"{path.with_suffix('') / 'vecnormalize.pkl'}, or call rollout_cost(env, model) from Python"
@@ -133,12 +135,21 @@ def _load(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             fields = json.loads(archive.read("data"))
-        name = next((name for mark, name in _ALGORITHMS.items() if mark in fields), "stable_baselines3.PPO")
-        return _imported(name).load(path, device="cpu")
+        return _imported(_algorithm(fields)).load(path, device="cpu")
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"cannot load {path} as a Stable-Baselines3 model: {error}") from None
+
+
+def _algorithm(fields: dict[str, Any]) -> str:
+    """The dotted name of the class that wrote a zip with these fields."""
+    library, *path = fields.get("policy_class", {}).get("__module__", "").split(".")
+    if library == "sbx":
+        return "sbx.CrossQ" if path[0] == "crossq" else f"sbx.{path[0].upper()}"
+    if "maskable" in path:
+        return "sb3_contrib.MaskablePPO"
+    return next((name for mark, name in _ALGORITHMS.items() if mark in fields), "stable_baselines3.PPO")
 
 
 def _find_statistics(path: Path, zoo: Path | None) -> Path | None:
@@ -177,5 +188,5 @@ def _imported(name: Any) -> Any:
     try:
         return getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
-        advice = "pip install sb3-contrib" if module == "sb3_contrib" else "make it importable"
+        advice = f"pip install {_PACKAGES[module]}" if module in _PACKAGES else "make it importable"
         raise InputError(f"the model needs {name}, so {advice}: {error}") from None

@@ -1,7 +1,6 @@
 """The CE controller, the analytic and optimal schedulers, and the cost of any policy."""
 
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
-from dos_power_baselines.policies.adapters import as_predictor, from_predictor
 from dos_power_baselines.policies.controller import CEController
 from dos_power_baselines.policies.informed import InformedValueIteration
 from dos_power_baselines.policies.minimax import Minimax
@@ -21,6 +20,7 @@ from dos_power_baselines.scoring.planning import approximate
 from dos_power_baselines.scoring.rollout import rollout_cost
 from dos_power_baselines.scoring.simulate import Trajectories, simulate
 from dos_power_baselines.scoring.worst import WorstJammer, exploitability, worst_case
+from dos_power_baselines.user_agents.predictors import as_predictor, from_predictor
 
 __all__ = [
     "BestAge",

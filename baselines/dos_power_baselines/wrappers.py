@@ -14,6 +14,7 @@ been given the answer.
 (2.404, 0.441)
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -21,74 +22,72 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.scoring.answers import answer_key, why_no_key
-from dos_power_env.envs.lanes import ModeAware, lane_states, problem_of
-from dos_power_env.model import State
+from dos_power_env.envs.lanes import ModeAware, Stack
+from dos_power_env.envs.stepping import like
 
 __all__ = ["RecordRegret", "VectorRecordRegret"]
 
 
-class _Follower:
-    """Follows the true state of an environment's lanes."""
+class _Grader:
+    """Reads the true states and powers from the environment itself, whatever its wrappers do."""
 
     def __init__(self, env: Any) -> None:
-        scenario, _ = problem_of(env)
+        self._stack = Stack(env)
+        scenario, _ = self._stack.problem()
         key = answer_key(scenario)
         if key is None:
             raise InputError(f"no optimum is known, so there is no regret: {why_no_key(scenario)}")
-        self._env, self._key, self._horizon = env, key, scenario.horizon
+        self._key, self._horizon = key, scenario.horizon
 
-    def look(self) -> Array:
-        """Read the lanes' states, and return their optimal values."""
-        self._state, self.steps = lane_states(self._env)
-        return self._by_step(lambda lanes, state, step: self._key.value(state, step))
+    def values(self) -> Array:
+        state, steps = self._stack.states()
+        return self._by_step(steps, lambda lanes, step: self._key.value(state.take(lanes), step))
 
-    def regret(self, power: Array) -> Array:
-        """Of sending these powers in the states last read."""
-        return self._by_step(lambda lanes, state, step: self._key.regret(state, power[lanes], step))
+    def step(self, actions: Any) -> tuple[Any, Array, Array]:
+        """What the environment returns, each lane's regret, and whether it sent and did not only reset."""
+        before = self._stack.steps_taken()
+        outcome = self._stack.env.step(actions)
+        taken, (state, steps, power) = self._stack.steps_taken() - before, self._stack.last_steps()
+        if (taken > 1).any():
+            raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
+        regret = self._by_step(steps, lambda lanes, k: self._key.regret(state.take(lanes), power[lanes], k))
+        return outcome, taken * regret, taken > 0
 
-    def _by_step(self, function: Any) -> Array:
+    def _by_step(self, steps: Array, function: Callable[[Array, int], Array]) -> Array:
         """Zero in a lane that has reached the horizon."""
-        clock, result = self.steps if self._horizon else np.zeros_like(self.steps), np.zeros(len(self.steps))
+        clock, result = steps if self._horizon else np.zeros_like(steps), np.zeros(len(steps))
         for step in np.unique(clock[clock != self._horizon]).tolist():
             lanes = np.flatnonzero(clock == step)
-            state: State = self._state.take(lanes)
-            result[lanes] = function(lanes, state, step)
+            result[lanes] = function(lanes, step)
         return result
-
-    def require_single_steps(self, before: Array) -> None:
-        if (self.steps > before + 1).any():
-            raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
 
 
 class RecordRegret(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Add `regret` and `optimal_value` to `info`.
+    """Add `regret` and `optimal_value` to `info`. A step that only resets has a regret of zero.
 
     Parameters
     ----------
     env : gymnasium.Env
-        One of our environments, behind any wrappers that leave `info["power"]` in place.
+        One of our environments, behind any wrappers that take one step at a time.
     """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._follower = _Follower(env)
+        self._grader = _Grader(env)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         observation, info = self.env.reset(seed=seed, options=options)
-        return observation, info | {"regret": 0.0, "optimal_value": self._follower.look().item()}
+        return observation, info | {"regret": 0.0, "optimal_value": self._grader.values().item()}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        follower, before = self._follower, self._follower.steps
-        added = {"regret": follower.regret(np.array([info["power"]])).item()}
-        added["optimal_value"] = follower.look().item()
-        follower.require_single_steps(before)
+        (observation, reward, terminated, truncated, info), regret, _ = self._grader.step(action)
+        added = {"regret": regret.item(), "optimal_value": self._grader.values().item()}
         return observation, reward, terminated, truncated, info | added
 
 
 class VectorRecordRegret(ModeAware):
-    """`RecordRegret` for a vector environment. A lane that only resets in a call has a regret of zero.
+    """`RecordRegret` for a vector environment.
 
     Parameters
     ----------
@@ -98,26 +97,26 @@ class VectorRecordRegret(ModeAware):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self._follower = _Follower(env)
-        self._only_resets = np.zeros(self.num_envs, bool)
+        self._grader = _Grader(env)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        mask = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
         observations, info = self.env.reset(seed=seed, options=options)
-        self._only_resets &= ~np.asarray(mask)
-        return observations, info | self._entries(np.zeros(self.num_envs), np.ones(self.num_envs, bool))
+        regret, every = np.zeros(self.num_envs), np.ones(self.num_envs, bool)
+        return observations, self._added_to(info, observations, regret, every)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        observations, reward, terminated, truncated, info = self.env.step(actions)
-        power, stepped, before = info["power"], ~self._only_resets, self._follower.steps
-        if "final_info" in info:
-            power = np.where(info["_final_info"], info["final_info"]["power"], power)
-        if self.autoreset_mode is gym.vector.AutoresetMode.NEXT_STEP:
-            self._only_resets = terminated | truncated
-        entries = self._entries(stepped * self._follower.regret(power), stepped)
-        self._follower.require_single_steps(before)
-        return observations, reward, terminated, truncated, info | entries
+        (observations, reward, terminated, truncated, info), regret, stepped = self._grader.step(actions)
+        return (
+            observations,
+            reward,
+            terminated,
+            truncated,
+            self._added_to(info, observations, regret, stepped),
+        )
 
-    def _entries(self, regret: Array, stepped: Array) -> dict[str, Array]:
-        values = {"regret": regret, "optimal_value": self._follower.look()}
-        return values | {"_regret": stepped, "_optimal_value": np.ones(self.num_envs, bool)}
+    def _added_to(self, info: Any, observations: Any, regret: Array, stepped: Array) -> dict[str, Any]:
+        if not isinstance(info, dict):
+            raise InputError("VectorRecordRegret needs info as a dict: put it inside DictInfoToList")
+        added = {"regret": regret, "optimal_value": self._grader.values()}
+        added |= {"_regret": stepped, "_optimal_value": np.ones(self.num_envs, bool)}
+        return info | {name: like(observations, values) for name, values in added.items()}

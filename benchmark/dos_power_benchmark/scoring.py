@@ -15,11 +15,11 @@ from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import require_enough_power
-from dos_power_baselines.scoring.admission import admit, named
 from dos_power_baselines.scoring.answers import why_no_key
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
+from dos_power_baselines.user_agents.policies import admit, named
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.reports.columns import (
     with_differences,
@@ -162,7 +162,7 @@ class _Guest:
             self._policy = policy.for_scenario(scenario) if hasattr(policy, "for_scenario") else policy
             if not isinstance(self._policy, tuple):
                 self.scheduler = admit(scenario, self._policy)
-            elif len(self._policy) != 2 or not hasattr(self._policy[0], "unwrapped"):
+            elif len(self._policy) != 2:
                 raise InputError("an agent in its own environment must be given as the pair (env, agent)")
             elif (own := problem_of(self._policy[0])[0]) != scenario:
                 raise InputError(f"its environment holds another scenario than this benchmark: {own}")

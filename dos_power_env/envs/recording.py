@@ -7,44 +7,31 @@ fetches it with the method calls that every vector environment passes on.
 
 from __future__ import annotations
 
-import inspect
+import copy
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from dos_power_env._lib.checks import Array, Lanes
+from dos_power_env.envs.snapshot import Snapshot, generators
 from dos_power_env.model import State
 from dos_power_env.model.steps import Steps
 
-_NO_LIMIT = 2**62
-
 
 class Recorder:
-    """Records the first `steps` steps of one episode in each lane, from the next reset on.
+    """Records the next `steps` steps of each lane, or fewer if its error diverges.
 
     With `lose_all`, every packet is lost, which shows how the agent treats a growing error.
     """
 
     def __init__(self, lanes: int, steps: int, lose_all: bool) -> None:
-        self.steps, self.lose_all = steps, lose_all
-        self.running = np.zeros(lanes, bool)
-        self.started, self._step = False, 0
+        self.steps, self._lose_all = steps, lose_all
+        self.running, self._step = np.ones(lanes, bool), 0
         self._rows: list[tuple[Any, ...]] = []
-        self._changed: list[tuple[Any, str, Any]] = []
 
-    def start(self, wrappers: list[gym.Wrapper]) -> None:
-        """Lift these wrappers' time limits and freeze their running statistics, until `stop`."""
-        self.running[:], self.started = True, True
-        for wrapper in wrappers:
-            for name, value in (("_max_episode_steps", _NO_LIMIT), ("update_running_mean", False)):
-                if hasattr(wrapper, name):
-                    self._changed.append((wrapper, name, getattr(wrapper, name)))
-                    setattr(wrapper, name, value)
-
-    def stop(self) -> None:
-        for wrapper, name, value in self._changed:
-            setattr(wrapper, name, value)
+    @property
+    def loses_all(self) -> bool:
+        return self._lose_all and bool(self.running.any())
 
     def add(self, state: State, power: Lanes, channel_draw: Lanes, noise: Array, diverged: Lanes) -> None:
         if self.running.any():
@@ -75,13 +62,37 @@ class Recorder:
 
 
 class Recordable:
-    """The methods by which `rollout_cost` drives a recorder. They are no part of the public interface."""
+    """The methods by which `rollout_cost` borrows an environment. They are no part of the public interface.
+
+    While it is borrowed, an environment reports no end of an episode, so no wrapper logs one.
+    """
 
     _recorder: Recorder | None = None
+    _on_loan = False
+    _drawn: list[State | None]  # during a loan, the start of each reset; None if the options picked it
 
-    def begin_recording(self, steps: int, lose_all: bool) -> None:
-        self.end_recording()
-        self._recorder = Recorder(getattr(self, "num_envs", 1), steps, lose_all)
+    def current_state(self) -> tuple[State, Array]:
+        raise NotImplementedError
+
+    def begin_loan(self, in_subprocess: bool) -> None:
+        """In a subprocess the environment must save itself. Elsewhere the borrower's snapshot holds it."""
+        self._before_loan = Snapshot([self, *generators()] if in_subprocess else [])
+        self._on_loan, self._drawn = True, []
+
+    def end_loan(self) -> None:
+        self._before_loan.restore()
+
+    def _note_start(self, options: dict[str, Any]) -> None:
+        if self._on_loan:
+            is_picked = any(value is not None for value in options.values())
+            self._drawn.append(None if is_picked else copy.deepcopy(self.current_state()[0]))
+
+    def begin_recording(self, steps: int, lose_all: bool) -> bool:
+        """Record from the present state on. True if that state is one plain draw from the scenario's law."""
+        state, clocks = self.current_state()
+        self._recorder = Recorder(len(clocks), steps, lose_all)
+        drawn, self._drawn = self._drawn, []
+        return len(drawn) == 1 and drawn[0] is not None and all(map(np.array_equal, drawn[0], state))
 
     def take_recording(self) -> tuple[Steps | None, bool]:
         """The new steps, and whether every lane's episode is complete."""
@@ -89,20 +100,4 @@ class Recordable:
         return self._recorder.take(), not self._recorder.running.any()
 
     def end_recording(self) -> None:
-        if self._recorder is not None:
-            self._recorder.stop()
-        self._recorder = None
-
-
-def wrappers_around(env: gym.Env) -> list[gym.Wrapper]:
-    """The wrappers through which the present call has reached this environment.
-
-    Gymnasium gives an environment no reference to its wrappers, so they are found on the call stack.
-    """
-    found, frame = {}, inspect.currentframe()
-    while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
-        if isinstance(caller, gym.Wrapper) and caller.unwrapped is env:
-            found[id(caller)] = caller
-        frame = frame.f_back
-    return list(found.values())
+        self._recorder, self._drawn = None, []

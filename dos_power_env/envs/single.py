@@ -1,5 +1,6 @@
 """The single Gymnasium environment."""
 
+import inspect
 from collections import deque
 from typing import Any
 
@@ -10,7 +11,6 @@ from dos_power_env._lib.checks import Array, choice
 from dos_power_env._lib.linalg import spectral_radius
 from dos_power_env.envs.base import Problem
 from dos_power_env.envs.ids import EPISODE_STEPS
-from dos_power_env.envs.recording import wrappers_around
 from dos_power_env.envs.spaces import one_number
 from dos_power_env.model import State, gaussian
 
@@ -99,6 +99,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     ) -> None:
         self._set_problem(_problem, scenario, fields, action_mode, history)
         self._plant = self.scenario.plant
+        self.metadata = dict(self.metadata)  # before Gymnasium 1.4, a vector environment writes its mode here
         self.action_space = self.interface.action_space
         self.observation_space = self.interface.observation_space
         if render_mode is not None:
@@ -109,6 +110,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         self._feedback = -self._plant.L
         self._nearest_edge_squared = float(self.interface.box.min()) ** 2
         self._step: int | None = None
+        self._steps_taken = 0
         self._frames: deque[dict[str, Any]] = deque(maxlen=EPISODE_STEPS + 1)
         self._screen: Any = None
 
@@ -131,14 +133,12 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         """
         super().reset(seed=seed)
         if self._step is None and self._model.horizon is not None:
-            limits = [getattr(wrapper, "_max_episode_steps", None) for wrapper in wrappers_around(self)]
-            self._warn_if_short(min(filter(None, limits), default=None))
+            self._warn_if_short(_time_limit_of_caller(self))
         recorder = self._recorder
         # If a wrapper ends an episode while it is being recorded, the next one carries on from there.
         if recorder is None or not recorder.running.any():
             self._begin_episode(options or {})
-        if recorder is not None and not recorder.started:
-            recorder.start(wrappers_around(self))
+            self._note_start(options or {})
         self._frames.clear()
         if self.render_mode:
             self._show({})
@@ -153,6 +153,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         error = np.clip(first.error[:, 0], -box, box)
         self._state = State(error, first.attack.item(), first.attack_state.item(), first.past[..., 0], 0)
         self._rng, self._step = rng, 0
+        if not self._steps_taken:
+            self._last_step = self._state, 0, 0.0
         self._x, self._estimate = self._plant.x0_mean + error, self._plant.x0_mean
         if self._plant.sensor is not None:
             self._filter_error, self._filter_errors = (
@@ -175,7 +177,16 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         """The state and the step, as a batch of one lane."""
         if self._step is None:
             raise gym.error.ResetNeeded("call reset() first")
-        return State(*(np.array(field)[..., None] for field in self._state)), np.array([self._step])
+        return _as_lane(self._state), np.array([self._step])
+
+    def last_step(self) -> tuple[State, Array, Array]:
+        """The state, the step and the power when it last sent, as a batch of one lane."""
+        state, step, power = self._last_step
+        return _as_lane(state), np.array([step]), np.array([power])
+
+    def steps_taken(self) -> Array:
+        """How often it has sent, over all its episodes."""
+        return np.array([self._steps_taken])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send one packet.
@@ -206,7 +217,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
             self._draw_block()
         noise, (channel_draw, attack_draw) = self._noise[slot], self._uniforms[slot]
 
-        if self._recorder is not None and self._recorder.lose_all:
+        if self._recorder is not None and self._recorder.loses_all:
             channel_draw = -1.0
         q, cost = model.stage(before, power, step)
         q = float(q)
@@ -226,10 +237,16 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         if self._may_drift:
             x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)
         self._x, self._estimate, self._step = x, x - state.error, step + 1
+        self._last_step, self._steps_taken = (before, step, power), self._steps_taken + 1
+        terminated = step + 1 == model.horizon
+        if (terminated or diverged) and self._on_loan:  # go on, as in a new episode
+            state.error[:] = 0
+            self._estimate, self._step = x, 0 if terminated else step + 1
+            terminated = diverged = False
         info = self._info(power, q, lost, diverged, control)
         if self.render_mode:
             self._show({"attack": before.attack, "power": power, "delivered": not lost})
-        return interface.observe(state, step + 1), -float(cost), step + 1 == model.horizon, diverged, info
+        return interface.observe(state, self._step), -float(cost), terminated, diverged, info
 
     def _info(self, power: float, q: float, lost: bool, diverged: bool, control: Array) -> dict[str, Any]:
         return {
@@ -247,7 +264,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         unseen = 0.0 if self._plant.sensor is None else self._filter_error
         loop = {"state": self._x + unseen, "estimate": self._estimate, "error": self._state.error + unseen}
         self._frames.append({"step": self._step, **loop, **sent})
-        if self.render_mode == "human":
+        if self.render_mode == "human" and not self._on_loan:
             self.render()
 
     def render(self) -> Any:
@@ -275,3 +292,21 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_screen": None}
+
+
+def _as_lane(state: State) -> State:
+    return State(*(np.array(field)[..., None] for field in state))
+
+
+def _time_limit_of_caller(env: gym.Env) -> int | None:
+    """The shortest time limit through which `reset` has reached this environment. It serves only a warning.
+
+    `gym.make` tells an environment neither its limit nor its wrappers, so only the call stack shows it.
+    """
+    limits, frame = [], inspect.currentframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
+        if isinstance(caller, gym.wrappers.TimeLimit) and caller.unwrapped is env:
+            limits.append(caller.get_wrapper_attr("_max_episode_steps"))
+        frame = frame.f_back
+    return min(limits, default=None)

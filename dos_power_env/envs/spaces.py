@@ -40,6 +40,30 @@ def one_number(action: Any) -> float:
     raise checks.refusal("action", "one number, not NaN", action)
 
 
+def same_space(one: Space[Any], other: Space[Any]) -> bool:
+    """Equal in kind, shape and bounds. The precision of a `Box` may differ."""
+    if not (isinstance(one, Box) and isinstance(other, Box)):
+        return one == other
+    return one.shape == other.shape and np.allclose([one.low, one.high], [other.low, other.high], atol=0)
+
+
+def is_unbounded(space: Space[Any]) -> bool:
+    return isinstance(space, Box) and not space.is_bounded()
+
+
+def has_similar_bounds(one: Space[Any], other: Space[Any]) -> bool:
+    """Whether two spaces differ only as those of two scenarios of about the same scale do."""
+    if not (isinstance(one, Box) and isinstance(other, Box) and one.shape == other.shape):
+        return False
+    if is_unbounded(one) or is_unbounded(other):
+        return False
+    errors = other.low < 0  # every other entry starts at 0
+    if not all(np.array_equal(space.low, np.where(errors, -space.high, 0)) for space in (one, other)):
+        return False
+    ratios = one.high[errors] / other.high[errors]
+    return bool(((ratios > 0.03) & (ratios < 30)).all())
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each quantity stands in an observation. One that is not shown has an empty slice."""

@@ -77,7 +77,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
         self._box, self._nearest_edge_squared = interface.box[:, None], interface.box.min() ** 2
-        self._started = False
+        self._started, self._steps_taken = False, np.zeros(self.num_envs, int)
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -122,9 +122,9 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             self._key, self._calls = int(self.np_random.integers(2**63)), 0
             self._rng = np.random.Generator(np.random.SFC64(self._key))
             self._last_start, self._repeats = np.full(self.num_envs, -1), np.zeros(self.num_envs, int)
-        self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
-        if self._recorder is not None and not self._recorder.started:
-            self._recorder.start([])
+        if self._recorder is None:  # otherwise a wrapper has ended a recorded episode, which carries on
+            self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
+        self._note_start(options)
         return self._observe(), {}
 
     def _one_seed(self, seed: Any) -> Any:
@@ -154,6 +154,14 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         if not self._started:
             raise gym.error.ResetNeeded("call reset() first")
         return self._state, self._steps.copy()
+
+    def last_step(self) -> tuple[State, Array, Array]:
+        """Every lane's state, step and power in the last call of `step`."""
+        return self._last_step
+
+    def steps_taken(self) -> Array:
+        """How often each lane has sent, over all its episodes."""
+        return self._steps_taken
 
     def _place(self, lanes: Array, first: State) -> None:
         """Begin new episodes in these lanes."""
@@ -201,6 +209,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         power = self._powers(actions)
         if resetting.size:
             self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
+        self._steps_taken = self._steps_taken + stepped
         normals = self._rng.standard_normal((model.states, self.num_envs))
         channel_draws, attack_draws = self._rng.random((2, self.num_envs))
         reward, terminated, truncated, info = self._advance(
@@ -223,7 +232,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self, power: Array, noise: Array, channel_draws: Array, attack_draws: Array
     ) -> tuple[Array, Array, Array, dict[str, Array]]:
         model, before, recorder, limit = self._model, self._state, self._recorder, self._limit
-        if recorder is not None and recorder.lose_all:
+        if recorder is not None and recorder.loses_all:
             channel_draws = np.full(self.num_envs, -1.0)
         q, cost = model.stage(before, power, self._steps)
         lost = channel_draws < q
@@ -235,11 +244,13 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             np.clip(error, -self._box, self._box, out=error)
         if recorder is not None:
             recorder.add(before, power, channel_draws, noise, diverged)
-            limit = None
-        self._steps += 1
+        self._last_step, self._steps = (before, self._steps, power), self._steps + 1
         self._calls += 1
         terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
         truncated = diverged.copy() if limit is None else diverged | (self._steps >= limit)
+        if self._on_loan:  # lanes that have ended go on, as in a new episode
+            error[:, diverged], self._steps[terminated] = 0, 0
+            terminated[:] = truncated[:] = diverged[:] = False
         info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
         info["age"] = self._state.age.copy()
         return -cost, terminated, truncated, info

@@ -60,6 +60,7 @@ class Tally:
         self.weights, self._sides = window
         self._totals = Totals(*np.zeros((len(Totals._fields), episodes)))
         self._diverged = 0
+        self.first_steps: list[Steps] = []
         self._buffer: list[Steps] = []
         self._buffered = 0
         self._rng = np.random.default_rng([seed, 5])
@@ -82,6 +83,7 @@ class Tally:
 
     def _charge(self, steps: Steps, step: int) -> None:
         """One step of several episodes."""
+        self.first_steps += [steps] if step == 0 else []
         q, cost = self.model.stage(steps.state, steps.power, step)
         excess = 0.0 if self.key is None else self._excess(self.key, steps, step)
         side, is_late = self._sides[step], step >= 0.75 * len(self.weights)
@@ -130,9 +132,9 @@ class Tally:
             return still_drifts(self.model, totals.cost, totals.drift, totals.attack_drift)
         return self._late_share() > _LATE_SHARE
 
-    def cost(self, doubts: list[str]) -> Cost:
+    def cost(self, doubts: list[str], by_returns: bool = False) -> Cost:
         """The mean over the episodes. `doubts` are notes from elsewhere."""
-        model, key, totals = self.model, self.key, self.sums()
+        model, key, totals = self.model, None if by_returns else self.key, self.sums()
         episodes, samples = len(totals.cost), totals.cost
         power, drops = (
             model.duration * x.sum() / (totals.mass.sum() or math.nan) for x in (totals.power, totals.drops)

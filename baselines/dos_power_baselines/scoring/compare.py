@@ -18,9 +18,9 @@ from dos_power_baselines.evaluation.methods import METHODS, cost_without_samplin
 from dos_power_baselines.evaluation.monte_carlo import monte_carlo
 from dos_power_baselines.policies.informed import InformedValueIteration
 from dos_power_baselines.policies.optimum import ValueIteration
-from dos_power_baselines.scoring.admission import admit, named
 from dos_power_baselines.scoring.rollout import tally_of_policy
 from dos_power_baselines.solvers.informed import machine_of
+from dos_power_baselines.user_agents.policies import admit, named
 from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
 

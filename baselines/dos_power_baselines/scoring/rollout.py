@@ -1,15 +1,15 @@
 """The cost of an agent, from episodes in the user's own environment."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import ModelWarning, checks
+from dos_power_baselines._lib import ModelWarning, checks, progress_lines
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.key import AnswerKey
@@ -17,24 +17,27 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.evaluation import far_field
 from dos_power_baselines.evaluation.episodes import run_episodes
 from dos_power_baselines.evaluation.tally import Tally, episode_windows
-from dos_power_baselines.scoring.actors import Actor, actor_for, is_policy
-from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.scoring.answers import answer_key
-from dos_power_baselines.scoring.drivers import Driver, driver_for
-from dos_power_env.envs.lanes import call_each, problem_of
+from dos_power_baselines.scoring.regret_check import checked_cost
+from dos_power_baselines.user_agents.actions import Actor, is_policy
+from dos_power_baselines.user_agents.policies import admit
+from dos_power_baselines.user_agents.predictors import PolicyActor
+from dos_power_env.envs.borrowing import borrowed
+from dos_power_env.envs.lanes import problem_of
 from dos_power_env.envs.spaces import error_box
+from dos_power_env.envs.stepping import Stepper, stepper_for
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.steps import Steps, joined
 
-_FETCH_EVERY = 32  # steps
+_USE_LANES = 'Many lanes are far faster: gym.make_vec("DoSPower-v0", 500), with your own id and wrappers'
 
 
 def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> Cost:
     """Score an agent in your own environment, behind whatever wrappers it has.
 
     The environment itself records the true error and power at each step, so wrappers may change observations,
-    actions and rewards. While the episodes run, time limits are lifted and running statistics are frozen.
-    Afterwards both are as they were, and the environment needs a reset.
+    actions and rewards. While the episodes run, time limits are lifted, running statistics are frozen and
+    logs are muted. Afterwards the environment goes on from where it was, so it may be one in training.
 
     Parameters
     ----------
@@ -43,7 +46,7 @@ def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> 
     agent : callable, torch.nn.Module or object
         A function of the observation, a torch module, or an object with Stable-Baselines3's `predict`, whose
         state is carried and reset. An agent's own `reset()` is called before each episode. A policy
-        `(e, a, step) -> power` is accepted too, and acts on the true state.
+        `(e, a, step) -> power` is accepted too. It reads the true state, and acts through the wrappers.
     episodes : int
         It is rounded up to a multiple of the number of lanes.
     seed : int
@@ -62,7 +65,6 @@ def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> 
     >>> cost.method, round(cost.gap.value, 1)
     ('regret', 0.4)
     """
-    driver_for(env)
     scenario, _ = problem_of(env)
     cost = score_in(env, agent, episodes, seed, answer_key(scenario))
     if cost.note:
@@ -73,48 +75,34 @@ def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> 
 def score_in(env: Any, agent: Any, episodes: int, seed: int, key: AnswerKey | None) -> Cost:
     """`rollout_cost` with a given answer key, or with none."""
     episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
-    driver, (scenario, _) = driver_for(env), problem_of(env)
-    model, key = scenario.error_model, key if key is not None and key.gives_gaps else None
-    probe_steps = far_field.steps_to_the_edge(model)
-    if is_policy(agent):
-        scheduler = admit(scenario, agent, may_keep_state=True)
-        tally = tally_of_policy(scheduler, key, episodes, seed)
-        losses = list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True))
-    else:
-        actor, rounds = actor_for(agent, driver), math.ceil(episodes / driver.lanes)
-        with driver.statistics_frozen():
-            run = partial(_recorded_steps, driver, actor, rounds, seed=seed, lose_all=False)
-            tally = _tally(model, key, rounds * driver.lanes, seed, run)
-            rounds = math.ceil(far_field.EPISODES / driver.lanes) if probe_steps else 0
-            losses = list(_recorded_steps(driver, actor, rounds, probe_steps, seed, lose_all=True))
+    stepper = stepper_for(env)
+    model, key = stepper.scenario.error_model, key if key is not None and key.gives_gaps else None
+    hint = _USE_LANES if stepper.lanes < 100 else ""
+    with borrowed(stepper.stack, agent), progress_lines(lambda: f"scoring: {stepper.progress:.0%}", hint):
+        tally, losses, notes = _play(stepper, agent, key, episodes, seed)
     returns = tally.sums().cost
     doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))
-    return tally.cost(doubts or (far_field.doubts_about(model, joined(losses)) if losses else []))
+    doubts = doubts or (far_field.doubts_about(model, joined(losses)) if losses else [])
+    cost = checked_cost(tally, doubts, stepper.own_starts)
+    return replace(cost, note="; ".join(filter(None, [*notes, cost.note])))
 
 
-def _recorded_steps(
-    driver: Driver, actor: Actor, rounds: int, length: int, seed: int, lose_all: bool
-) -> Iterator[Steps]:
-    """Run one episode of `length` steps in every lane, `rounds` times over."""
-    # Vector environments give their lanes consecutive seeds, so consecutive seeds of ours must lie apart.
-    first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
-    try:
-        for number in range(rounds):
-            call_each(driver.env, "begin_recording", length, lose_all)
-            observations, starts = driver.reset(None if number else first_seed), np.ones(driver.lanes, bool)
-            actor.begin()
-            for calls in itertools.count(1):
-                observations, starts = driver.step(actor.act(observations, starts))
-                if calls % _FETCH_EVERY and calls < length and not starts.all():
-                    continue
-                records, complete = zip(*call_each(driver.env, "take_recording"), strict=True)
-                for index, steps in enumerate(records):
-                    if steps is not None:
-                        yield steps._replace(lane=steps.lane + index + number * driver.lanes)
-                if all(complete):
-                    break
-    finally:
-        call_each(driver.env, "end_recording")
+def _play(
+    env: Stepper, agent: Any, key: AnswerKey | None, episodes: int, seed: int
+) -> tuple[Tally, list[Steps], list[str]]:
+    """The episodes, the steps of a few more that lose every packet, and notes on the agent."""
+    model, rounds = env.scenario.error_model, math.ceil(episodes / env.lanes)
+    probe_steps = far_field.steps_to_the_edge(model)
+    scheduler = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
+    if scheduler and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
+        tally = tally_of_policy(scheduler, key, episodes, seed)
+        return tally, list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
+    actor = PolicyActor(scheduler, env) if scheduler else Actor(agent, env)
+    run = partial(env.record, actor, rounds, seed=seed, lose_all=False)
+    tally = _tally(model, key, rounds * env.lanes, seed, run)
+    rounds = math.ceil(far_field.EPISODES / env.lanes) if probe_steps else 0
+    losses = list(env.record(actor, rounds, probe_steps, seed, lose_all=True))
+    return tally, losses, actor.doubts()
 
 
 def tally_of_policy(scheduler: Scheduler, key: AnswerKey | None, episodes: int, seed: int) -> Tally:

@@ -11,12 +11,13 @@ from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.game import Limits
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.policies.adapters import FromPredictor, with_predict
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.scoring.admission import admit
 from dos_power_baselines.solvers.jammer import best_response, payoff_of
 from dos_power_baselines.solvers.replies import Options
+from dos_power_baselines.user_agents.policies import admit, require_lane_by_lane
+from dos_power_baselines.user_agents.predictors import FromPredictor
 from dos_power_env import Scenario
+from dos_power_env.envs.wrapped_game import wrappers_change_play
 from dos_power_env.model import ErrorModel
 
 _ATTACKS = 97  # that the jammer chooses from when it plays
@@ -160,21 +161,28 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
         The loss against the best response, relative to the game's value. It is zero at the equilibrium. The
         sum over both players is the pair's NashConv.
     """
-    game = env.unwrapped
+    game = getattr(env, "unwrapped", None)
+    if game is None or not hasattr(type(game), "game_value"):
+        raise checks.refusal("env", "the game from dos_power_env.game.parallel_env", env)
     checks.choice("agent", agent, game.possible_agents)
-    model, interface = game.scenario.error_model, game.interface
-    player = with_predict(policy)
-    value = game.game_value
+    if wrappers_change_play(env, agent):
+        raise InputError(
+            "the game's wrappers change its observations or actions, and an exact best response cannot pass "
+            "through them. Pass env.unwrapped, and a function that does their work: "
+            "lambda x: wrap_action(policy(wrap_observation(x)))"
+        )
+    player = FromPredictor(game.scenario, game.interface, policy, False, game.action_space(agent))
+    model, value = game.scenario.error_model, game.game_value
     if agent == "sensor_0":
-        sensor = FromPredictor(interface, player, None)
-        reply = worst_case(game.scenario, sensor, peak=game.peak, price=game.price)
+        reply = worst_case(game.scenario, player, peak=game.peak, price=game.price)
         loss = reply.value - value.value
     else:
-        ask = FromPredictor(interface, player, None).actions
 
-        def jammer(e: Array, step: int) -> Array:
-            return game.attack_of(ask(e, np.zeros(len(e)), step))
+        def attack(e: Array, step: int) -> Array:
+            return game.attack_of(player.actions(e, np.zeros(len(e)), step))
 
-        reply = payoff_of(_as_scheduler(model, game.peak, jammer), None, model, game.price)
+        jammer = _as_scheduler(model, game.peak, attack)
+        require_lane_by_lane(jammer)
+        reply = payoff_of(jammer, None, model, game.price)
         loss = value.value - reply.value
     return replace(reply, value=loss, error=reply.error + value.error, total=loss)

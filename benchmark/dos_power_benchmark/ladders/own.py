@@ -10,7 +10,6 @@ from typing import Any
 from dos_power_agents.recipe import RECIPES
 from dos_power_baselines import rollout_cost
 from dos_power_baselines.scoring.answers import answer_key
-from dos_power_baselines.scoring.drivers import driver_for
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
@@ -40,8 +39,7 @@ def ladder(
         `train(scenario, seed)` returns `(steps, env, agent)`: the environment steps that it took, an
         environment of that scenario behind the agent's wrappers, and the agent, as `rollout_cost` takes
         them. For a learning curve it yields such a triple again and again, and the last one counts.
-        Scoring runs episodes in `env`, so yield another one than you go on training in. To leave a task
-        out, return None.
+        Scoring leaves `env` as it was, so it may be the one in training. To leave a task out, return None.
     seeds : iterable of int
     tasks : iterable of str, optional
         Some of `LADDER_TASKS`. By default, all.
@@ -142,7 +140,6 @@ def _curve(train: Callable[[Scenario, int], Any], task: str, seed: int, episodes
 
 def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
     scenario = Scenario.load(task)
-    driver_for(env)  # refuses what is not one of our environments
     if problem_of(env)[0] != scenario:
         raise InputError(
             f"train gave an environment of another scenario than the task {task}. "

@@ -1,23 +1,22 @@
-"""Adapters between policies and objects with Stable-Baselines3's `predict`."""
+"""Adapters between policies of the true state, and agents that act on observations."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.scheduler import Policy, Scheduler
-from dos_power_baselines.policies.models import (
-    USE_ROLLOUTS,
-    is_torch_module,
-    predict_options,
-    require_plain_training,
-)
+from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit
+from dos_power_baselines.user_agents.libraries import is_torch_module, predict_options
 from dos_power_env import Scenario
 from dos_power_env.envs.scaling import Features
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import Interface, is_unbounded, same_space
+from dos_power_env.envs.stepping import Stepper
+from dos_power_env.model import State
 
 
 class _Function(NamedTuple):
@@ -27,21 +26,30 @@ class _Function(NamedTuple):
         return self.act(observations)
 
 
-def with_predict(agent: Any) -> Any:
-    """An object with `predict`, from itself or from a function of a batch of observations."""
-    if hasattr(agent, "predict"):
-        return agent
-    if is_torch_module(agent):
-        raise InputError(f"wrap a torch module in a function from arrays to arrays. Or: {USE_ROLLOUTS}")
-    if not callable(agent):
-        raise checks.refusal("the agent", "a function of the observation, or an object with predict", agent)
-    return _Function(agent)
-
-
 class FromPredictor:
-    def __init__(self, interface: Interface, model: Any, features: Features | None) -> None:
-        self._interface, self._model, self._features = interface, model, features
-        self._options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
+    """An agent as a policy. `action_space` replaces the interface's for an agent that is no sensor."""
+
+    def __init__(
+        self, scenario: Scenario, interface: Interface, agent: Any, scaled: bool, action_space: Any = None
+    ) -> None:
+        if is_torch_module(agent) and not hasattr(agent, "predict"):
+            function = "lambda x: module(torch.as_tensor(x)).detach()"
+            raise InputError(f"pass a torch module as a function, such as {function}. Or: {USE_ROLLOUTS}")
+        if not (callable(agent) or hasattr(agent, "predict")):
+            raise checks.refusal("the agent", "a function of the observation, or have a predict", agent)
+        features, seen = (
+            Features.of(interface.model, interface.history),
+            getattr(agent, "observation_space", None),
+        )
+        if scaled and seen not in (None, features.space):
+            raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
+        self._features = features if scaled or seen == features.space else None
+        observation_space = features.space if self._features else interface.observation_space
+        setting = Setting(scenario, interface, observation_space, action_space or interface.action_space)
+        for note in check_fit(agent, setting):
+            warnings.warn(note, ModelWarning, stacklevel=3)
+        self._interface, self._model = interface, agent if hasattr(agent, "predict") else _Function(agent)
+        self._options = {"deterministic": True} if "deterministic" in predict_options(self._model) else {}
         self.history = interface.history
 
     def __call__(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
@@ -90,16 +98,52 @@ def from_predictor(
     callable
         A policy `(e, a, step) -> power`.
     """
-    model = with_predict(model)
     if action_mode is None and isinstance(getattr(model, "action_space", None), Box):
         action_mode = "amplitude"
-    interface = Interface(Scenario.load(scenario).error_model, action_mode, history)
-    features = Features.of(interface.model, interface.history)
-    require_plain_training(model, interface, features.space)
-    seen = getattr(model, "observation_space", None)
-    if checks.flag("scaled", scaled) and seen not in (None, features.space):
-        raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
-    return FromPredictor(interface, model, features if scaled or seen == features.space else None)
+    scenario = Scenario.load(scenario)
+    interface = Interface(scenario.error_model, action_mode, history)
+    return FromPredictor(scenario, interface, model, checks.flag("scaled", scaled))
+
+
+def _send(scheduler: Scheduler, state: State, steps: Array) -> Array:
+    """The powers of lanes that may each be at a step of their own."""
+    power = np.empty(len(steps))
+    for step in np.unique(steps):
+        lanes = np.flatnonzero(steps == step)
+        power[lanes] = scheduler.send(state.take(lanes), int(step))
+    return power
+
+
+class PolicyActor:
+    """Plays a policy behind wrappers. It reads the true state, and its actions pass through them."""
+
+    def __init__(self, scheduler: Scheduler, env: Stepper) -> None:
+        self._scheduler, self._env = scheduler, env
+        own, given = env.interface.action_space, env.action_space
+        self._rescales = "RescaleAction" in env.stack.active_wrappers()
+        if not (same_space(own, given) or (isinstance(given, Box) and self._rescales != is_unbounded(given))):
+            raise InputError(
+                f"a policy gives powers, and we cannot tell which action in {given} sends one. Pass a "
+                "function of the observation, or an environment without that wrapper of its actions"
+            )
+        if scheduler.history > env.interface.history:
+            raise InputError(f"behind wrappers, this policy needs gym.make(..., history={scheduler.history})")
+
+    def begin(self) -> None:
+        """A policy is told the step, and needs no reset."""
+
+    def act(self, observations: Any, starts: Array) -> Any:
+        env, (state, steps) = self._env, self._env.stack.states()
+        power = _send(self._scheduler, state._replace(past=state.past[:, : self._scheduler.history]), steps)
+        actions = env.interface.actions(power, state.attack)
+        if self._rescales:
+            share = (actions - env.interface.low) / (env.interface.high - env.interface.low)
+            actions = env.action_space.low + share * (env.action_space.high - env.action_space.low)
+        return actions if env.batched else actions[0]
+
+    def doubts(self) -> list[str]:
+        note = "a policy reads the true state, so the wrappers of the observations had no effect on it"
+        return [note] if self._env.alters_observations else []
 
 
 class _Predictor:
@@ -121,13 +165,10 @@ class _Predictor:
         if shape[-1:] != (size,):
             raise InputError(f"an observation must have {size} entries, got shape {shape}")
         seen, steps = self._interface.unpack(np.reshape(observation, (-1, size)))
-        power, next_state = np.empty(len(steps)), None
+        next_state = None
         if self._counts_steps:
             steps, next_state = steps + (state or 0), (state or 0) + 1
-        for step in np.unique(steps):
-            lanes = np.flatnonzero(steps == step)
-            power[lanes] = self._scheduler.send(seen.take(lanes), int(step))
-        actions = self._interface.actions(power, seen.attack)
+        actions = self._interface.actions(_send(self._scheduler, seen, steps), seen.attack)
         return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 
 

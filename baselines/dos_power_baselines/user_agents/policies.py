@@ -10,8 +10,9 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import error_reach, ordinary_root
-from dos_power_baselines.policies.adapters import from_predictor
-from dos_power_baselines.policies.models import USE_ROLLOUTS, is_torch_module
+from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, check_lane_by_lane
+from dos_power_baselines.user_agents.libraries import is_torch_module
+from dos_power_baselines.user_agents.predictors import from_predictor
 from dos_power_env import Scenario
 from dos_power_env.model import gaussian
 
@@ -50,7 +51,7 @@ def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Sche
     scheduler = Scheduler(model, policy)
     if not may_keep_state:
         _require_no_memory(scheduler)
-    _require_batched(scheduler)
+    require_lane_by_lane(scheduler)
     return scheduler
 
 
@@ -97,21 +98,10 @@ def _require_no_memory(scheduler: Scheduler) -> None:
             )
 
 
-def _require_batched(scheduler: Scheduler) -> None:
-    """A rule written for one error at a time often runs on a batch too, and would be scored wrongly."""
+def require_lane_by_lane(scheduler: Scheduler) -> None:
     model, rng = scheduler.model, np.random.default_rng(0)
-    error = gaussian(rng, ordinary_root(model), _ROWS) * np.geomspace(1e-3, 1e3, _ROWS)
-    attack, _ = model.attack.start(rng.random(_ROWS))
-
-    def powers(rows: slice) -> Array:
-        return scheduler.send_at(error[:, rows], attack[rows], (model.horizon or 0) // 2)
-
-    together, *again = (powers(slice(None)) for _ in range(8))
-    if not all(np.array_equal(together, other) for other in again):
-        return  # a random policy cannot be checked this way
-    in_pairs = np.concatenate([powers(slice(i, i + 2)) for i in range(0, _ROWS, 2)])
-    if not np.allclose(together, in_pairs, rtol=1e-2, atol=1e-4 * together.max()):
-        raise InputError(
-            "a policy gets a batch, e[N, n] and a[N], and must treat each row on its own, but this one's "
-            "power depends on the other rows. Write e[:, 0] for e[0], and give axis=1 to norms and sums"
-        )
+    batches = [
+        (size * gaussian(rng, ordinary_root(model), _ROWS).T, model.attack.start(rng.random(_ROWS))[0])
+        for size in np.geomspace(1e-3, 1e3, 8)
+    ]
+    check_lane_by_lane(lambda x: scheduler.send_at(x[0].T, x[1], (model.horizon or 0) // 2), batches)

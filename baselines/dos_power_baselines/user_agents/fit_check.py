@@ -1,0 +1,159 @@
+"""The one check that an agent fits an environment. A sure misfit is refused, and a doubt becomes a note."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.user_agents.libraries import predict_options
+from dos_power_baselines.user_agents.normalisation import was_normalised
+from dos_power_env import Scenario
+from dos_power_env.envs.lanes import Stack
+from dos_power_env.envs.spaces import Interface, has_similar_bounds, is_unbounded, same_space
+from dos_power_env.envs.stepping import interleaved
+
+USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
+_ANOTHER_SCENARIO = "the agent was trained on another scenario"
+
+
+class Setting(NamedTuple):
+    """Where an agent is to act. The exact evaluators have no `stack` of wrappers."""
+
+    scenario: Scenario
+    interface: Interface
+    observation_space: gym.Space
+    action_space: gym.Space
+    stack: Stack | None = None
+
+
+def check_fit(agent: Any, setting: Setting) -> list[str]:
+    """Compare the setting with all that the agent shows of its training, and return the doubts."""
+    wrappers = setting.stack.active_wrappers() if setting.stack else set()
+    notes = _check_statistics(agent, setting) + _check_actions(agent, setting)
+    notes += _check_observations(agent, setting, wrappers) + _check_training_env(agent, setting, wrappers)
+    if hasattr(agent, "trained_on") and not agent.trained_on(setting.scenario):
+        notes.append(_ANOTHER_SCENARIO)
+    takes_masks = hasattr(agent, "predict") and "action_masks" in predict_options(agent)
+    if takes_masks and not (setting.stack and setting.stack.has("action_masks")):
+        notes.append("the agent takes action masks, and is scored without them")
+    return list(dict.fromkeys(notes))
+
+
+def _check_statistics(agent: Any, setting: Setting) -> list[str]:
+    verdict, stack = was_normalised(agent, setting.interface), setting.stack
+    statistics = stack.observation_statistics() if stack else []
+    if not (stack and statistics):
+        if verdict == "yes":
+            raise InputError(
+                f"the agent was trained behind VecNormalize, and this environment is not. {USE_ROLLOUTS}"
+            )
+        doubt = "the agent may have been trained on observations from VecNormalize, and is scored without it"
+        return [doubt] if verdict == "maybe" and not (stack and stack.has("norm_obs")) else []
+    steps, own = getattr(agent, "num_timesteps", None), getattr(agent, "observation_space", None)
+    takes_raw = hasattr(agent, "trained_on") or hasattr(agent, "with_clock")  # our own agents and predictors
+    if takes_raw or (verdict == "no" and own == setting.interface.observation_space):
+        raise InputError(f"this environment normalises observations, and the agent's did not. {USE_ROLLOUTS}")
+    if steps == 0 or getattr(getattr(agent, "_vec_normalize_env", None), "obs_rms", None) is statistics[0]:
+        return []
+    # After one observation the variance is nil. With none, it is 1 unless the user has set it.
+    if any(0.5 < one.count < 1.5 or (one.count < 1 and np.all(one.var == 1)) for one in statistics):
+        raise InputError(
+            "this environment normalises observations, but its statistics are empty. Pass the environment of "
+            "the training, or VecNormalize.load(path, env), or copy the trained wrapper's obs_rms to this one"
+        )
+    count = min(one.count for one in statistics)
+    if steps and count * (1 if stack.owners("norm_obs") else getattr(agent, "n_envs", 1)) < steps / 2:
+        return [f"the statistics hold {count:,.0f} observations, so they may not be those of the training"]
+    return []
+
+
+def _check_actions(agent: Any, setting: Setting) -> list[str]:
+    own, given, interface = getattr(agent, "action_space", None), setting.action_space, setting.interface
+    if not isinstance(own, gym.Space) or same_space(own, given):
+        return []
+    inner = [interface.action_space, *(setting.stack.values("action_space") if setting.stack else [])]
+    clipped = given if is_unbounded(own) else own if is_unbounded(given) else None  # behind ClipAction
+    if clipped is not None and any(same_space(clipped, space) for space in inner):
+        return []
+    takes_powers = interface.action_mode == "power" and own != gym.spaces.Box(0, 1, (1,))  # that is mode "q"
+    if takes_powers and has_similar_bounds(own, given):
+        return [f"{_ANOTHER_SCENARIO}, or behind a wrapper: it acts in {own}"]
+    raise InputError(
+        f"the agent's action_space is {own}, but action_mode={interface.action_mode!r} here gives {given}. "
+        f"An agent that acts in {own} needs the action_mode of its training, in gym.make or in "
+        f"from_predictor(scenario, model, action_mode=...). If a wrapper changed its actions: {USE_ROLLOUTS}"
+    )
+
+
+def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:
+    own, given, interface = (
+        getattr(agent, "observation_space", None),
+        setting.observation_space,
+        setting.interface,
+    )
+    if hasattr(agent, "trained_on") and agent.history == interface.history:
+        own = interface.observation_space
+    if not isinstance(own, gym.Space) or same_space(own, given):
+        return []
+    if has_similar_bounds(own, given):
+        return [_ANOTHER_SCENARIO]
+    mismatch = f"the agent takes observations in {own}, and this environment gives {given}"
+    if wrappers and (type(own), own.shape) == (type(given), given.shape):
+        return [mismatch]  # a wrapper may give the right observations, and declare other bounds
+    for history in range(1, min((own.shape or (0,))[-1], 65)):
+        if has_similar_bounds(
+            own, Interface(interface.model, interface.action_mode, history).observation_space
+        ):
+            raise InputError(
+                f"the agent takes observations with a history of {history} steps: pass that to gym.make, or "
+                f"use from_predictor(scenario, model, history={history})"
+            )
+    raise InputError(
+        f"{mismatch}. So it was trained on another problem, or behind a wrapper such as a frame stack or a "
+        f"scaling. {USE_ROLLOUTS}"
+    )
+
+
+def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:
+    """A wrapper can change the meaning of a space and leave its bounds, which only the environment shows."""
+    try:
+        training = Stack(agent.get_env())
+        (scenario, trained), missing = training.problem(), training.active_wrappers() - wrappers
+    except (AttributeError, InputError, OSError, EOFError):  # no environment, not ours, or closed
+        return []
+    if trained.action_mode != setting.interface.action_mode and not wrappers:
+        raise InputError(
+            f"the agent was trained with action_mode={trained.action_mode!r}, not "
+            f"{setting.interface.action_mode!r}. {USE_ROLLOUTS}"
+        )
+    notes = [_ANOTHER_SCENARIO] if scenario != setting.scenario else []
+    if missing and not wrappers - training.active_wrappers():  # another wrapper may stand in for it
+        kind = "a wrapper of its observations, actions or steps"
+        notes.append(
+            f"the agent was trained behind {kind} that is missing here: {', '.join(sorted(missing))}"
+        )
+    return notes
+
+
+def check_lane_by_lane(ask: Callable[[Any], Array], batches: Sequence[Any]) -> bool:
+    """Refuse an agent whose answer in one lane depends on the others. False if it is too random to tell.
+
+    A rule that was written for one observation often runs on a batch too, and would be scored wrongly.
+    """
+    for first, second in pairwise(batches):
+        questions = first, second, interleaved(first, second)
+        answers = [ask(batch) for batch in questions]
+        expected = interleaved(*answers[:2])
+        if np.allclose(answers[2], expected, rtol=1e-2, atol=1e-4 * np.abs(expected).max(), equal_nan=True):
+            continue
+        if not all(np.array_equal(answers[i], ask(questions[i])) for i in range(3) for _ in range(16)):
+            return False
+        raise InputError(
+            "the agent gets a batch, with a row for each lane, and must treat each row on its own. But its "
+            "answer depends on the other rows. Write x[:, 0] for x[0], and give axis=1 to argmax, norms and "
+            "sums. Or let it see one observation at a time: lambda batch: [agent(x) for x in batch]"
+        )
+    return True

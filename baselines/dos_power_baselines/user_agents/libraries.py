@@ -1,0 +1,73 @@
+"""How the agents of other libraries are called, and what to write for those that we cannot call."""
+
+import inspect
+import sys
+from functools import reduce
+from typing import Any
+
+from dos_power_baselines._lib import InputError
+
+# By an attribute that gives the library away: CleanRL's three kinds, Tianshou's two, and skrl's two.
+_FUNCTIONS = {
+    "actor_mean": "agent.actor_mean(torch.as_tensor(x).float())",
+    "get_action_and_value": "agent.actor(torch.as_tensor(x).float())",
+    "fc_mean": "agent.get_action(torch.as_tensor(x).float())[2]",
+    "map_action": "agent.map_action(agent(Batch(obs=x, info={})).act), with deterministic_eval=True",
+    "run_training": "agent.policy.map_action(agent.policy(Batch(obs=x, info={})).act)",
+    "record_transition": "agent.act(torch.as_tensor(x), None, timestep=0, timesteps=0)[1]['mean_actions']",
+    "init_state_dict": "agent.compute({'observations': torch.as_tensor(x)}, role='policy')[0]",
+}
+
+
+def function_to_write(agent: Any) -> str:
+    body = next(
+        (line for mark, line in _FUNCTIONS.items() if hasattr(agent, mark)), "[act(row) for row in x]"
+    )
+    return f"Pass a function from a batch of observations to their actions, such as lambda x: {body}"
+
+
+def is_torch_module(agent: Any) -> bool:
+    return "torch" in sys.modules and isinstance(agent, sys.modules["torch"].nn.Module)
+
+
+def predict_options(model: Any) -> list[str]:
+    """Which keyword arguments of Stable-Baselines3 and sb3-contrib this `predict` takes."""
+    parameters = inspect.signature(model.predict).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    usual = [name for name in ("state", "episode_start", "deterministic") if takes_any or name in parameters]
+    return [*usual, "action_masks"] if "action_masks" in parameters else usual
+
+
+def ask_module(module: Any, observations: Any) -> Any:
+    """The deterministic output of a torch module, which is left in the mode that it was in."""
+    torch = sys.modules["torch"]
+    weights = next(module.parameters(), torch.zeros(()))
+    inputs = torch.as_tensor(observations, dtype=weights.dtype, device=weights.device)
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        with torch.no_grad():
+            answer = _tensordict_action(module, inputs) if hasattr(module, "out_keys") else module(inputs)
+            return _mode(answer) if isinstance(answer, torch.distributions.Distribution) else answer
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+def _mode(law: Any) -> Any:
+    """A squashed distribution plays its squashed mode, as Stable-Baselines3's SAC does."""
+    try:
+        return law.mode
+    except NotImplementedError:
+        return reduce(lambda x, transform: transform(x), getattr(law, "transforms", ()), _mode(law.base_dist))
+
+
+def _tensordict_action(module: Any, observations: Any) -> Any:
+    """TorchRL's modules read and write a TensorDict."""
+    from tensordict import TensorDict
+    from tensordict.nn import InteractionType, set_interaction_type
+
+    if len(module.in_keys) != 1:
+        raise InputError(f"this module reads {module.in_keys}: give it a predict that carries its state")
+    with set_interaction_type(InteractionType.DETERMINISTIC):
+        return module(TensorDict({module.in_keys[0]: observations}, [len(observations)]))["action"]

@@ -1,0 +1,61 @@
+"""Whether a model was trained on observations from `VecNormalize`. Stable-Baselines3 does not save this.
+
+It does save the last observation, and a second one. An on-policy model has the second only behind
+`VecNormalize`. For an off-policy model it is then the same observation raw, and otherwise the one before.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_env.envs.scaling import Features
+from dos_power_env.envs.spaces import Interface
+
+Verdict = Literal["yes", "maybe", "no sign", "no"]
+
+
+def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
+    """The interface of the model's environment lets more cases be decided."""
+    if (live := getattr(model, "_vec_normalize_env", None)) is not None:
+        return "yes" if live.norm_obs else "no"
+    raw, last = (getattr(model, name, None) for name in ("_last_original_obs", "_last_obs"))
+    if raw is None:
+        return "no sign" if last is None else "no"
+    on_policy = hasattr(model, "rollout_buffer")
+    if not isinstance(last, np.ndarray):  # as after `load(path, env)`
+        return "yes" if on_policy else "no sign"
+    if not on_policy and (np.array_equal(raw, last) or getattr(model, "env", None) is not None):
+        return "no"
+    space = model.observation_space
+    if not all(row in space for row in last):
+        return "yes" if all(row in space for row in raw) else "maybe"
+    if interface is None or (ordinary := _ordinary_observations(interface, space)) is None:
+        return "maybe" if on_policy else "no sign"
+    mean, deviation = ordinary.mean(axis=0), ordinary.std(axis=0) + 1e-4
+    if on_policy:  # how often would all lanes lie inside the space, had they been normalised?
+        chance = np.mean(((ordinary - mean) / deviation >= space.low - 1e-2).all(axis=1)) ** len(last)
+        return "maybe" if chance > 0.01 else "no sign"
+    # The attack's law does not depend on the policy, so its statistics are known.
+    attack = last.shape[1] - interface.layout.size + interface.model.states
+    misfit = (
+        np.abs(last - (raw - mean) / deviation)[:, attack].max() if interface.model.observe_attack else 0.2
+    )
+    if misfit < 0.3 and space == interface.observation_space and not _can_follow(interface, raw, last):
+        return "yes"
+    return "maybe" if misfit < 0.05 else "no sign"
+
+
+def _ordinary_observations(interface: Interface, space: Any) -> Array | None:
+    """First observations, if the space is that of the raw or of the scaled environment."""
+    model = interface.model
+    raw = interface.observe(model.draw_start(np.random.default_rng(0), 10_000, interface.history), 0)
+    features = Features.of(model, interface.history)
+    return raw if space == interface.observation_space else features(raw) if space == features.space else None
+
+
+def _can_follow(interface: Interface, earlier: Array, later: Array) -> bool:
+    """Whether a loss, a delivery or a reset can lead from each raw observation to the next."""
+    model, before, after = interface.model, *(interface.layout.split(x)["error"] for x in (earlier, later))
+    margin = 5 * np.sqrt(np.diag(model.W + model.X0))[:, None] + 1e-5 * np.abs(after)
+    return bool((np.minimum(np.abs(after), np.abs(after - model.A @ before)) <= margin).all())

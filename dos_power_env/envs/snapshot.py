@@ -1,0 +1,103 @@
+"""Putting objects back as they were, in place, so that every reference to them stays valid."""
+
+import random
+import re
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+_NAME_OF_A_KEY = re.compile(r"(^|_)(keys?|p?rngs?|seed|random|generator)($|_)", re.IGNORECASE)
+
+
+class Snapshot:
+    """The attributes of some objects, with the containers, arrays and generators among them.
+
+    Other objects that they hold are followed for `depth` levels. Files, pipes and threads are left alone.
+    With `randomness=False`, so are generators, and attributes with a name such as `key` or `seed`.
+    """
+
+    def __init__(self, objects: Iterable[Any], depth: int = 2, randomness: bool = True) -> None:
+        self._randomness = randomness
+        self._undo: list[Callable[[], Any]] = []
+        seen, waiting = set(), deque((one, depth + 1) for one in objects)
+        while waiting:
+            value, levels = waiting.popleft()
+            if isinstance(value, float | int | str | None) or id(value) in seen:
+                continue
+            seen.add(id(value))
+            if (rewind := _rewinder(value)) is not None:
+                self._undo += [rewind] if randomness else []
+            elif levels and _holds_plain_state(value):
+                waiting.appendleft((vars(value), levels - 1))
+            else:
+                waiting.extend((part, levels) for part in self._save(value))
+
+    @property
+    def holds_state(self) -> bool:
+        return bool(self._undo)
+
+    def restore(self) -> None:
+        for undo in self._undo:
+            undo()
+
+    def _save(self, value: Any) -> Iterable[Any]:
+        """Save an array or a container, and return what it holds."""
+        if isinstance(value, np.ndarray) and value.flags.writeable:
+            self._undo.append(partial(np.copyto, value, value.copy()))
+        elif isinstance(value, dict):
+            self._undo.append(partial(self._refill_dict, value, dict(value)))
+            return [entry for name, entry in value.items() if not self._left_alone(name, entry)]
+        elif isinstance(value, list | deque | set):
+            self._undo.append(partial(_refill, value, list(value)))
+        return value if isinstance(value, list | deque | tuple) else ()
+
+    def _left_alone(self, name: Any, value: Any) -> bool:
+        return not self._randomness and bool(_NAME_OF_A_KEY.search(str(name)) or _rewinder(value))
+
+    def _refill_dict(self, table: dict[Any, Any], saved: dict[Any, Any]) -> None:
+        for name in list(table):
+            if name not in saved and not self._left_alone(name, table[name]):
+                del table[name]
+        for name, value in saved.items():
+            if name not in table or not self._left_alone(name, table[name]):
+                table[name] = value
+
+
+def _refill(container: Any, items: list[Any]) -> None:
+    container.clear()
+    (container.update if isinstance(container, set) else container.extend)(items)
+
+
+def _holds_plain_state(value: Any) -> bool:
+    """False for containers, for frozen records, and for the standard library's files, locks and the like."""
+    kind = type(value)
+    is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
+    is_standard = str(kind.__module__).partition(".")[0] in sys.stdlib_module_names
+    if is_frozen or isinstance(value, type | dict | list | deque | set | tuple | np.ndarray):
+        return False
+    return hasattr(value, "__dict__") and (kind is SimpleNamespace or not is_standard)
+
+
+def _rewinder(value: Any) -> Callable[[], Any] | None:
+    """For a random generator, a function that puts it back to its present state."""
+    torch = sys.modules.get("torch")
+    if isinstance(value, np.random.Generator):
+        return partial(setattr, value.bit_generator, "state", value.bit_generator.state)
+    if value is random or isinstance(value, random.Random):
+        return None if isinstance(value, random.SystemRandom) else partial(value.setstate, value.getstate())
+    is_torchs = torch is not None and type(value) is torch.Generator
+    if value is np.random or isinstance(value, np.random.RandomState) or is_torchs:
+        return partial(value.set_state, value.get_state())
+    return None
+
+
+def generators(owner: Any = None) -> list[Any]:
+    """The global generators of Python, NumPy and torch, and those among an object's attributes."""
+    torch = sys.modules.get("torch")
+    found = [random, np.random, *((torch.default_generator, *torch.cuda.default_generators) if torch else ())]
+    return found + [value for value in getattr(owner, "__dict__", {}).values() if _rewinder(value)]

@@ -1,0 +1,202 @@
+"""One way to step a Gymnasium environment, a vector one and a Stable-Baselines3 `VecEnv`."""
+
+import copy
+import itertools
+import sys
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from dos_power_env._lib.checks import Array, InputError
+from dos_power_env.envs.lanes import Stack
+from dos_power_env.envs.scaling import Features
+from dos_power_env.model.steps import Steps
+
+_FETCH_EVERY = 32  # steps
+
+
+class Player(Protocol):
+    def begin(self) -> None:
+        """Every lane is about to start an episode."""
+
+    def act(self, observations: Any, starts: Array) -> Any: ...
+
+
+class Stepper:
+    """Plays a single environment. `step` returns the observations, and which lanes start anew with them.
+
+    Attributes
+    ----------
+    own_starts : bool
+        Whether every recorded episode began with a plain draw from the scenario's law.
+    stray : str
+        Describes the first observation that lay outside its space, if any did.
+    alters_observations : bool
+        Whether a first observation was neither the raw nor the scaled one.
+    progress : float
+        The share of the present recording that is done.
+    """
+
+    batched = False
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.env = stack, stack.env
+        self.scenario, self.interface = stack.problem()
+        self.lanes = self.env.num_envs if self.batched else 1
+        self.observation_space = getattr(self.env, "single_observation_space", self.env.observation_space)
+        self.action_space = getattr(self.env, "single_action_space", self.env.action_space)
+        self.start_options: list[dict[str, Any]] = []  # what `VecEnv.set_options` has queued
+        self.own_starts, self.alters_observations, self.stray, self.progress = True, False, "", 0.0
+        # VecNormalize keeps the space of the observations that it takes in.
+        self._normaliser = next((layer for layer in stack.owners("norm_obs") if layer.norm_obs), None)
+
+    def reset(self, seed: int | None) -> Any:
+        observations, _ = self.env.reset(seed=seed)
+        return observations
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        observation, _, terminated, truncated, _ = self.env.step(actions)
+        ended = bool(terminated or truncated)
+        return self.reset(None) if ended else observation, np.array([ended])
+
+    def record(self, player: Player, rounds: int, length: int, seed: int, lose_all: bool) -> Iterator[Steps]:
+        """Run one episode of `length` steps in every lane, `rounds` times over. It must be `borrowed`."""
+        # Vector environments give their lanes consecutive seeds, so consecutive seeds of ours must lie apart.
+        first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
+        for number in range(rounds):
+            self.stack.call("end_recording")
+            observations, starts = self.reset(None if number else first_seed), np.ones(self.lanes, bool)
+            self.own_starts &= all(self.stack.call("begin_recording", length, lose_all))
+            if self.scenario.horizon is not None and self.stack.states()[1].any():
+                raise InputError(
+                    "a wrapper takes steps inside reset, so the episodes fall short of the horizon"
+                )
+            if number == 0:
+                self.alters_observations = not self._is_plain(observations)
+                self.stray = self.stray or self._overrun_clock(length * (not lose_all))
+            player.begin()
+            for calls in itertools.count(1):
+                self.progress = (number + min(calls / length, 1)) / rounds
+                fetches = calls % _FETCH_EVERY == 0 or calls >= length
+                if not (lose_all or self.stray) and (self.batched or fetches or number == 0):
+                    self.stray = self._stray(observations)
+                observations, starts = self.step(like(observations, player.act(observations, starts)))
+                if fetches or lose_all:
+                    records, complete = zip(*self.stack.call("take_recording"), strict=True)
+                    for index, steps in enumerate(records):
+                        if steps is not None:
+                            yield steps._replace(lane=steps.lane + index + number * self.lanes)
+                    if all(complete):
+                        break
+
+    def _is_plain(self, observations: Any) -> bool:
+        if not isinstance(self.observation_space, gym.spaces.Box):
+            return False
+        interface, seen = self.interface, as_array(observations).reshape(self.lanes, -1)
+        raw = interface.observe(*self.stack.states())
+        scaled = Features.of(interface.model, interface.history)(raw)
+        return any(seen.shape == plain.shape and np.allclose(seen, plain) for plain in (raw, scaled))
+
+    def _overrun_clock(self, length: int) -> str:
+        """The clock of `TimeAwareObservation`, whose bounds a later wrapper may hide."""
+        end = min(self.stack.values("max_timesteps"), default=length)
+        if length <= end + 1:
+            return ""
+        return f"a clock in the observation ran to {length:,}, outside its space [0, {end}]"
+
+    def _stray(self, observations: Any) -> str:
+        if self._normaliser is not None:
+            return _outside(self._normaliser.venv.observation_space, self._normaliser.old_obs)
+        return _outside(self.observation_space, observations)
+
+
+class _VectorStepper(Stepper):
+    batched = True
+
+    def reset(self, seed: int | None) -> Any:
+        self._resets_next = np.zeros(self.lanes, bool)
+        return super().reset(seed)
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        observations, _, terminated, truncated, _ = self.env.step(actions)
+        ended, mode = as_array(terminated | truncated), self.env.metadata.get("autoreset_mode")
+        if mode is gym.vector.AutoresetMode.SAME_STEP:
+            return observations, ended
+        if mode is gym.vector.AutoresetMode.DISABLED:
+            if ended.any():
+                observations, _ = self.env.reset(options={"reset_mask": ended.copy()})
+            return observations, ended
+        starts, self._resets_next = self._resets_next, ended
+        return observations, starts
+
+
+class _VecEnvStepper(Stepper):
+    batched = True
+
+    def __init__(self, stack: Stack) -> None:
+        super().__init__(stack)
+        self.start_options = copy.deepcopy(vars(self.env.unwrapped).get("_options", []))
+
+    def reset(self, seed: int | None) -> Any:
+        if seed is not None:
+            self.env.seed(seed)
+        if any(self.start_options):  # a reset uses them up
+            self.env.set_options(self.start_options)
+        return self.env.reset()
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        observations, _, ended, _ = self.env.step(actions)
+        return observations, ended
+
+
+def stepper_for(env: Any) -> Stepper:
+    stack = Stack(env)
+    if isinstance(env, gym.Env):
+        return Stepper(stack)
+    return _VectorStepper(stack) if isinstance(env, gym.vector.VectorEnv) else _VecEnvStepper(stack)
+
+
+def as_array(values: Any) -> Array:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def interleaved(first: Any, second: Any) -> Any:
+    """A batch with the even lanes of one batch, and the odd lanes of another."""
+    if isinstance(first, dict):
+        return {name: interleaved(part, second[name]) for name, part in first.items()}
+    if isinstance(first, tuple):
+        return tuple(map(interleaved, first, second))
+    mixed = as_array(first).copy()
+    mixed[1::2] = as_array(second)[1::2]
+    return like(first, mixed)
+
+
+def like(observations: Any, values: Any) -> Any:
+    """An array as a tensor if the observations are tensors, and otherwise as it is."""
+    if hasattr(observations, "detach") and isinstance(values, np.ndarray | np.generic):
+        return sys.modules["torch"].as_tensor(values, device=observations.device)
+    return values
+
+
+def _outside(space: gym.Space, observations: Any) -> str:
+    """Describe an entry of one observation, or of a batch, that lies outside the space beyond rounding."""
+    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        names: Any = space.keys() if isinstance(space, gym.spaces.Dict) else range(len(space))
+        return next(filter(None, (_outside(space[name], observations[name]) for name in names)), "")
+    if not isinstance(space, gym.spaces.Box):
+        return ""
+    low, high, values = space.low.ravel(), space.high.ravel(), as_array(observations)
+    if values.size % low.size:
+        return f"an observation has the shape {values.shape}, and its space {space.shape}"
+    values = values.reshape(-1, low.size)
+    slack = 1e-5 * (1 + np.abs(values))
+    lanes, entries = np.nonzero((values + slack < low) | (values - slack > high))
+    if not len(lanes):
+        return ""
+    entry = entries[0]
+    bounds = f"[{low[entry]:g}, {high[entry]:g}]"
+    return (
+        f"entry {entry} of an observation reached {values[lanes[0], entry]:.4g}, outside its space {bounds}"
+    )

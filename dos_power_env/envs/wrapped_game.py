@@ -1,0 +1,42 @@
+"""Whether the wrappers around the two-player game change what a player sees or does."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from dos_power_env.envs.snapshot import Snapshot, generators
+
+_STEPS = 50
+
+
+def wrappers_change_play(env: Any, agent: str) -> bool:
+    """Play the wrapped game beside a bare copy, on the same luck and with the same actions."""
+    from pettingzoo import AECEnv
+    from pettingzoo.utils.conversions import aec_to_parallel
+
+    game = env.unwrapped
+    if env is game:
+        return False
+    if env.observation_space(agent) != game.observation_space(agent):
+        return True
+    if any(env.action_space(name) != game.action_space(name) for name in game.possible_agents):
+        return True
+    before, bare = Snapshot([env, game, *generators()], depth=8), copy.deepcopy(game)
+    try:
+        wrapped = aec_to_parallel(env) if isinstance(env, AECEnv) else env
+        seen, expected = wrapped.reset(seed=0)[0], bare.reset(seed=0)[0]
+        for number, space in enumerate(bare.action_spaces.values()):
+            space.seed(number)
+        for _ in range(_STEPS):
+            if not np.array_equal(seen[agent], expected[agent]):
+                return True
+            if not (bare.agents and wrapped.agents):
+                break
+            actions = {name: bare.action_space(name).sample() for name in bare.agents}
+            expected, seen = bare.step(actions)[0], wrapped.step(actions)[0]
+            if vars(game)["_info"] != vars(bare)["_info"]:
+                return True
+        return False
+    finally:
+        before.restore()
