@@ -36,6 +36,7 @@ _CHANGES: dict[str, Callable[[Any], Any]] = {
 _MUTED = {
     "results_writer": None,
     "recording": False,
+    "_flush_to_storage": _never,  # Minari's collector stores an episode at each reset
     **dict.fromkeys(("episode_trigger", "step_trigger", "record_video_trigger"), _never),
 }
 # What the wrappers of Gymnasium and Stable-Baselines3 remember, to be saved by name from a subprocess.
@@ -50,7 +51,10 @@ _MEMORIES = (
 @contextmanager
 def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
     """Afterwards the environment, its wrappers and the generators, the agent's too, are where they were."""
-    if stack.in_subprocesses and stack.layer_names()[len(stack.layers) :].count("NormalizeObservation") > 1:
+    # In a subprocess, a wrapper hides another that has attributes of the same names.
+    remote = [name.replace("RecordEpisodeStatistics", "Monitor") for name in stack.remote_layer_names()]
+    hidden = {name for name in remote if remote.count(name) > 1 and not name.startswith("Transform")}
+    if "NormalizeObservation" in hidden:
         raise InputError("of two NormalizeObservation wrappers in a subprocess, only one can be frozen")
     with ExitStack() as undo:
         undo.callback(Snapshot([*stack.layers, *generators(agent)]).restore)
@@ -69,10 +73,10 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
             for layer in stack.owners(name):
                 vars(layer)[name] = value
         yield
-        if stack.remote_values("episode_times") != saved["episode_times"]:
+        if hidden or stack.remote_values("episode_times") != saved["episode_times"]:
             warnings.warn(
-                "a wrapper in a subprocess ended episodes during the scoring. If its Monitor writes a file, "
-                "that file now holds them too: score on an environment of its own",
+                "some wrappers in the subprocesses cannot be reached, so their counts or their Monitor file "
+                "may now include the scoring. If that matters, score on an environment of its own",
                 ModelWarning,
                 stacklevel=2,
             )

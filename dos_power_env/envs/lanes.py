@@ -87,14 +87,14 @@ class Stack:
         parts = [part for one in found for part in (one.values() if isinstance(one, dict) else [one])]
         return [part for part in parts if hasattr(part, "count") and hasattr(part, "var")]
 
-    def layer_names(self) -> list[str]:
-        """The class of each layer, with the first subprocess standing for all."""
-        remote = re.findall(r"<(\w+)(?=<| instance)", self.call("__str__")[0]) if self.in_subprocesses else []
-        return [type(layer).__name__ for layer in self.layers] + remote
+    def remote_layer_names(self) -> list[str]:
+        """The class of each layer in the first subprocess, which stands for all."""
+        return re.findall(r"<(\w+)(?=<| instance)", self.call("__str__")[0]) if self.in_subprocesses else []
 
     def active_wrappers(self) -> set[str]:
         """The names of the wrappers that may change what an agent sees or does."""
-        names = {name for name in self.layer_names() if not _NEUTRAL.fullmatch(name)}
+        every = [type(layer).__name__ for layer in self.layers] + self.remote_layer_names()
+        names = {name for name in every if not _NEUTRAL.fullmatch(name)}
         return names if any(self.values("norm_obs")) else names - {"VecNormalize"}
 
     def action_masks(self) -> Any:

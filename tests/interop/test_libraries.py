@@ -10,11 +10,14 @@ import minari
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import RecurrentPPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from tensordict.nn import NormalParamExtractor, TensorDictModule
 from torchrl.envs import GymEnv, GymWrapper, check_env_specs
+from torchrl.modules import ProbabilisticActor, TanhNormal
 
 from dos_power_baselines import expected_cost, rollout_cost
 from dos_power_env import InputError, Scenario
@@ -125,3 +128,40 @@ def test_a_frame_stack_over_normalisation_is_not_called_a_history():
     env = VecFrameStack(VecNormalize(make_vec_env("DoSPower-v0", 2)), 3)
     with pytest.raises(InputError, match="rollout_cost"):
         expected_cost(Scenario(), PPO("MlpPolicy", env))
+
+
+def test_a_maskable_model_gets_its_masks(cli):
+    def make():
+        return ActionMasker(gym.make("DoSPowerDiscrete-v0"), lambda env: np.array([0, 0, 1, 0], bool))
+
+    model = MaskablePPO("MlpPolicy", make(), n_steps=8, batch_size=8, seed=0).learn(8)
+    exact = expected_cost(make().unwrapped.scenario, lambda e, a, step: 1.0)
+    for env in (DummyVecEnv([make] * 30), gym.vector.SyncVectorEnv([make] * 30), make()):
+        cost = rollout_cost(env, model, 30)
+        assert cost.value == pytest.approx(exact.value, abs=2 * cost.error)
+        assert cost.mean_power == pytest.approx(1)
+    model.save("masked.zip")
+    arguments = "benchmark", "power-levels", "--agent", "masked.zip", "--allow-pickle", "--episodes=100"
+    assert "scored without them" in cli(*arguments, "--json").rows["masked.zip"]["note"]
+
+
+def test_torchrls_squashed_actor_is_played_and_its_environment_is_explained():
+    network = torch.nn.Sequential(torch.nn.Linear(3, 2), NormalParamExtractor())
+    network[0].weight.data[:], network[0].bias.data[:] = 0, 0.5
+    module = TensorDictModule(network, ["observation"], ["loc", "scale"])
+    actor = ProbabilisticActor(module, ["loc", "scale"], distribution_class=TanhNormal)
+    cost = rollout_cost(gym.make_vec("DoSPower-v0", 50, action_mode="power"), actor, 50)
+    assert cost.mean_power == pytest.approx(np.tanh(0.5))
+    with pytest.raises(InputError, match=r"another library's, pass gym\.make_vec"):
+        rollout_cost(GymEnv("DoSPower-v0"), actor)
+
+
+def test_scoring_adds_nothing_to_a_minari_data_set():
+    env = minari.DataCollector(gym.make("DoSPower-v0", scenario="scalar", max_episode_steps=10))
+    env.reset(seed=0)
+    for step in range(10):
+        env.step(np.float32([0.5]))
+        if step == 4:
+            rollout_cost(env, lambda observation: 0.5, 30)
+    dataset = env.create_dataset("test/scored-v0")
+    assert (dataset.total_episodes, dataset.total_steps) == (1, 10)

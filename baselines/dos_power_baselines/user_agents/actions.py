@@ -99,10 +99,13 @@ class Actor:
     def _answer(self, observations: Any, starts: Array) -> Any:
         if not hasattr(self._agent, "predict"):
             if is_torch_module(self._agent):
-                return ask_module(self._agent, observations if self._env.batched else observations[None])
-            answer = self._agent(observations)
-            is_from_predict = isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None
-            return answer[0] if is_from_predict else answer
+                answer = ask_module(
+                    self._agent, observations if self._env.batched else as_array(observations)[None]
+                )
+            else:
+                answer = self._agent(observations)
+            has_empty_state = isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None
+            return answer[0] if has_empty_state else answer
         masks = self._env.stack.action_masks() if "action_masks" in self._options else None
         offered = {
             "state": self._state,

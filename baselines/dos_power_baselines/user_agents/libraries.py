@@ -7,23 +7,27 @@ from typing import Any
 
 from dos_power_baselines._lib import InputError
 
-# By an attribute that gives the library away: CleanRL's three kinds, Tianshou's two, and skrl's two.
+# By an attribute that gives the kind of agent away. The first that matches counts.
 _FUNCTIONS = {
+    # CleanRL
     "actor_mean": "agent.actor_mean(torch.as_tensor(x).float())",
     "get_action_and_value": "agent.actor(torch.as_tensor(x).float())",
     "fc_mean": "agent.get_action(torch.as_tensor(x).float())[2]",
-    "map_action": "agent.map_action(agent(Batch(obs=x, info={})).act), with deterministic_eval=True",
+    # Tianshou
+    "map_action": "agent.map_action(agent(Batch(obs=x, info={})).act)  # with deterministic_eval=True",
+    "get_preprocess_net": "agent(x)[0][0]",
     "run_training": "agent.policy.map_action(agent.policy(Batch(obs=x, info={})).act)",
+    # skrl
     "record_transition": "agent.act(torch.as_tensor(x), None, timestep=0, timesteps=0)[1]['mean_actions']",
     "init_state_dict": "agent.compute({'observations': torch.as_tensor(x)}, role='policy')[0]",
+    "forward": "agent(torch.as_tensor(x))[0]",
 }
 
 
 def function_to_write(agent: Any) -> str:
-    body = next(
-        (line for mark, line in _FUNCTIONS.items() if hasattr(agent, mark)), "[act(row) for row in x]"
-    )
-    return f"Pass a function from a batch of observations to their actions, such as lambda x: {body}"
+    lines = (line for mark, line in _FUNCTIONS.items() if hasattr(agent, mark))
+    body = next(lines, "[agent(row) for row in x]" if callable(agent) else "agent.act(x)")
+    return f"Pass a function from observations to actions, such as lambda x: {body}"
 
 
 def is_torch_module(agent: Any) -> bool:

@@ -5,6 +5,7 @@ import re
 import runpy
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
@@ -13,7 +14,9 @@ pytest.importorskip("pettingzoo")
 
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test
 from pettingzoo.utils.conversions import parallel_to_aec
+from pettingzoo.utils.wrappers import BaseParallelWrapper
 
+from dos_power_agents import to_sb3
 from dos_power_baselines import Greedy, Minimax, WorstJammer, as_predictor, exploitability
 from dos_power_env import InputError
 from dos_power_env.game import parallel_env
@@ -75,3 +78,34 @@ def test_the_example_jammer_stays_below_the_best_response(capsys, monkeypatch):
     runpy.run_path(str(ROOT / "examples/train_jammer.py"), run_name="__main__")
     silent, learned, best, value = map(float, re.findall(r"(\S+) ±", capsys.readouterr().out))
     assert max(silent, learned) < best and value == pytest.approx(2.704, abs=1e-3)
+
+
+class Magnified(BaseParallelWrapper):
+    def reset(self, seed=None, options=None):
+        observations, infos = self.env.reset(seed, options)
+        return {agent: 10 * x for agent, x in observations.items()}, infos
+
+
+class Attenuated(BaseParallelWrapper):
+    def step(self, actions):
+        return self.env.step(actions | {"sensor_0": actions["sensor_0"] / 2})
+
+
+def test_exploitability_refuses_what_it_would_get_wrong():
+    game = parallel_env("scalar", peak=2, price=0.02, horizon=3)
+    greedy = as_predictor(game.scenario, Greedy(game.scenario))
+    for wrap in (Magnified, Attenuated):
+        with pytest.raises(InputError, match="wrappers change"):
+            exploitability(wrap(game), "sensor_0", greedy)
+    plain = exploitability(game, "sensor_0", greedy).value
+    assert exploitability(parallel_to_aec(BaseParallelWrapper(game)), "sensor_0", greedy).value == plain
+    with pytest.raises(InputError, match="depends on the other rows"):
+        exploitability(game, "jammer_0", lambda x: np.full(len(x), np.tanh(np.linalg.norm(x[:, 0]))))
+    with pytest.raises(InputError, match="action_mode of its training"):
+        exploitability(
+            game, "sensor_0", as_predictor(game.scenario, Greedy(game.scenario), action_mode="power")
+        )
+    sb3 = pytest.importorskip("stable_baselines3")
+    env = sb3.common.vec_env.VecNormalize(to_sb3(gym.make_vec("DoSPower-v0", 2, scenario=game.scenario)))
+    with pytest.raises(InputError, match="VecNormalize"):
+        exploitability(game, "sensor_0", sb3.PPO("MlpPolicy", env))
