@@ -3,7 +3,7 @@
 import copy
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -12,6 +12,7 @@ import numpy as np
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.lanes import Stack
 from dos_power_env.envs.scaling import Features
+from dos_power_env.envs.spaces import is_unbounded, same_space
 from dos_power_env.model.steps import Steps
 
 _FETCH_EVERY = 32  # steps
@@ -90,6 +91,26 @@ class Stepper:
                             yield steps._replace(lane=steps.lane + index + number * self.lanes)
                     if all(complete):
                         break
+
+    def power_encoder(self) -> Callable[[Array, Array], Any]:
+        """A function from the lanes' powers and attacks to the actions that ask the wrappers for them."""
+        interface, space = self.interface, self.action_space
+        rescales = "RescaleAction" in self.stack.active_wrappers()
+        is_known = isinstance(space, gym.spaces.Box) and rescales != is_unbounded(space)  # or ClipAction
+        if not (is_known or same_space(interface.action_space, space)):
+            raise InputError(
+                f"a policy gives powers, and we cannot tell which action in {space} sends one. Pass a "
+                "function of the observation, or an environment without that wrapper of its actions"
+            )
+
+        def actions_for(power: Array, attack: Array) -> Any:
+            actions = interface.actions(power, attack)
+            if rescales:
+                share = (actions - interface.low) / (interface.high - interface.low)
+                actions = space.low + share * (space.high - space.low)
+            return actions if self.batched else actions[0]
+
+        return actions_for
 
     def _is_plain(self, observations: Any) -> bool:
         if not isinstance(self.observation_space, gym.spaces.Box):

@@ -26,9 +26,9 @@ def checked_cost(tally: Tally, doubts: list[str], own_starts: bool) -> Cost:
     """The cost from the regrets if the returns bear it out, and otherwise from the returns."""
     key, totals, first = tally.key, tally.sums(), joined(tally.first_steps)
     own_starts = own_starts or tally.model.average  # which forgets its start
-    remarks = [_OTHER_STARTS] * (not own_starts) + [_REPEATS] * (
-        len(set(first.channel_draw)) < len(first.lane)
-    )
+    remarks = [] if own_starts else [_OTHER_STARTS]
+    if len(np.unique(first.channel_draw)) < len(first.lane):
+        remarks.append(_REPEATS)
     cost = tally.cost(doubts, by_returns=not (key and (own_starts or key.exact)))
     if key and cost.method == "regret":
         from_start = np.full(len(totals.cost), key.cost.value)
@@ -37,10 +37,8 @@ def checked_cost(tally: Tally, doubts: list[str], own_starts: bool) -> Cost:
         difference = mean_with_error(totals.cost - from_start - totals.excess)
         if not own_starts:
             cost = _from_real_starts(cost, key.cost.value, from_start, totals.excess)
-        if (
-            not cost.diverged
-            and abs(difference.value) > 3 * difference.error + cost.error + 0.01 * cost.value
-        ):
+        allowed = 3 * difference.error + cost.error + 0.01 * cost.value  # heavy tails make returns fall short
+        if not cost.diverged and abs(difference.value) > allowed:
             remarks.append(_DISAGREES.format(cost.value))
             cost = tally.cost(doubts, by_returns=True)
     return replace(cost, note="; ".join(filter(None, [cost.note, *remarks])))

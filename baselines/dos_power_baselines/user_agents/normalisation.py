@@ -8,8 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dos_power_baselines._lib import Array
-from dos_power_env.envs.scaling import Features
+from dos_power_env.envs.plausible import can_follow, ordinary_observations
 from dos_power_env.envs.spaces import Interface
 
 Verdict = Literal["yes", "maybe", "no sign", "no"]
@@ -30,32 +29,16 @@ def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
     space = model.observation_space
     if not all(row in space for row in last):
         return "yes" if all(row in space for row in raw) else "maybe"
-    if interface is None or (ordinary := _ordinary_observations(interface, space)) is None:
+    if interface is None or (ordinary := ordinary_observations(interface, space)) is None:
         return "maybe" if on_policy else "no sign"
     mean, deviation = ordinary.mean(axis=0), ordinary.std(axis=0) + 1e-4
     if on_policy:  # how often would all lanes lie inside the space, had they been normalised?
         chance = np.mean(((ordinary - mean) / deviation >= space.low - 1e-2).all(axis=1)) ** len(last)
         return "maybe" if chance > 0.01 else "no sign"
-    # The attack's law does not depend on the policy, so its statistics are known.
+    can_be_raw = space != interface.observation_space or can_follow(interface, raw, last)
+    if not interface.model.observe_attack:
+        return "no sign" if can_be_raw else "maybe"
+    # The attack's law does not depend on the policy, so we know how it would have been normalised.
     attack = last.shape[1] - interface.layout.size + interface.model.states
-    misfit = (
-        np.abs(last - (raw - mean) / deviation)[:, attack].max() if interface.model.observe_attack else 0.2
-    )
-    if misfit < 0.3 and space == interface.observation_space and not _can_follow(interface, raw, last):
-        return "yes"
-    return "maybe" if misfit < 0.05 else "no sign"
-
-
-def _ordinary_observations(interface: Interface, space: Any) -> Array | None:
-    """First observations, if the space is that of the raw or of the scaled environment."""
-    model = interface.model
-    raw = interface.observe(model.draw_start(np.random.default_rng(0), 10_000, interface.history), 0)
-    features = Features.of(model, interface.history)
-    return raw if space == interface.observation_space else features(raw) if space == features.space else None
-
-
-def _can_follow(interface: Interface, earlier: Array, later: Array) -> bool:
-    """Whether a loss, a delivery or a reset can lead from each raw observation to the next."""
-    model, before, after = interface.model, *(interface.layout.split(x)["error"] for x in (earlier, later))
-    margin = 5 * np.sqrt(np.diag(model.W + model.X0))[:, None] + 1e-5 * np.abs(after)
-    return bool((np.minimum(np.abs(after), np.abs(after - model.A @ before)) <= margin).all())
+    misfit = np.abs(last - (raw - mean) / deviation)[:, attack].max()
+    return "yes" if misfit < 0.3 and not can_be_raw else "maybe" if misfit < 0.05 else "no sign"

@@ -14,7 +14,7 @@ from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, che
 from dos_power_baselines.user_agents.libraries import is_torch_module, predict_options
 from dos_power_env import Scenario
 from dos_power_env.envs.scaling import Features
-from dos_power_env.envs.spaces import Interface, is_unbounded, same_space
+from dos_power_env.envs.spaces import Interface
 from dos_power_env.envs.stepping import Stepper
 from dos_power_env.model import State
 
@@ -119,13 +119,7 @@ class PolicyActor:
 
     def __init__(self, scheduler: Scheduler, env: Stepper) -> None:
         self._scheduler, self._env = scheduler, env
-        own, given = env.interface.action_space, env.action_space
-        self._rescales = "RescaleAction" in env.stack.active_wrappers()
-        if not (same_space(own, given) or (isinstance(given, Box) and self._rescales != is_unbounded(given))):
-            raise InputError(
-                f"a policy gives powers, and we cannot tell which action in {given} sends one. Pass a "
-                "function of the observation, or an environment without that wrapper of its actions"
-            )
+        self._actions_for = env.power_encoder()
         if scheduler.history > env.interface.history:
             raise InputError(f"behind wrappers, this policy needs gym.make(..., history={scheduler.history})")
 
@@ -133,13 +127,9 @@ class PolicyActor:
         """A policy is told the step, and needs no reset."""
 
     def act(self, observations: Any, starts: Array) -> Any:
-        env, (state, steps) = self._env, self._env.stack.states()
-        power = _send(self._scheduler, state._replace(past=state.past[:, : self._scheduler.history]), steps)
-        actions = env.interface.actions(power, state.attack)
-        if self._rescales:
-            share = (actions - env.interface.low) / (env.interface.high - env.interface.low)
-            actions = env.action_space.low + share * (env.action_space.high - env.action_space.low)
-        return actions if env.batched else actions[0]
+        state, steps = self._env.stack.states()
+        state = state._replace(past=state.past[:, : self._scheduler.history])
+        return self._actions_for(_send(self._scheduler, state, steps), state.attack)
 
     def doubts(self) -> list[str]:
         note = "a policy reads the true state, so the wrappers of the observations had no effect on it"
