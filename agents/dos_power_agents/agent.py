@@ -73,6 +73,7 @@ class Agent:
     _layers: list[Layer]
     about: dict[str, Any]
     power_levels: Array | None = None
+    _has_no_clock = True  # so the evaluators need not ask it at every step
 
     @property
     def action_space(self) -> Box | Discrete:

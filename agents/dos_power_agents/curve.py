@@ -17,8 +17,9 @@ from dos_power_agents._lib import disk
 from dos_power_agents.agent import Agent
 from dos_power_agents.run import LOWER_BOUND
 from dos_power_baselines import Cost, Estimate
-from dos_power_baselines.core.laws import has_known_optimum
-from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.core.side import sees_the_law
+from dos_power_baselines.policies.known import known_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, lineup
 from dos_power_baselines.user_agents.policies import admit
@@ -45,14 +46,14 @@ class Curve:
 
     def __init__(self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
         self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
-        self.key = answer_key(scenario)
+        self.solution = known_solution(scenario, STANDARD)
         self.baselines = self._baseline_costs()
 
     def _baseline_costs(self) -> dict[str, Cost]:
         scenario = self.scenario
         greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
-        reference = "value-iteration" if has_known_optimum(scenario.error_model) else INFORMED
-        costs = {reference: self.key.cost} if self.key else {}
+        reference = "value-iteration" if sees_the_law(scenario.error_model) else INFORMED
+        costs = {reference: self.solution.cost} if self.solution else {}
         for name in ("value-iteration", greedy, "constant-power"):
             if name in costs:
                 continue
@@ -67,10 +68,10 @@ class Curve:
 
     def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
         schedulers = {"policy": admit(self.scenario, policy)}
-        return compare_schedulers(schedulers, method, 0, episodes, self.key).costs["policy"]
+        return compare_schedulers(schedulers, method, 0, episodes, self.solution, STANDARD).costs["policy"]
 
     def _gap(self, cost: Cost) -> Estimate | None:
-        return self.key.gap_to_optimum(cost) if self.key else None
+        return self.solution.gap_to_optimum(cost) if self.solution else None
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""

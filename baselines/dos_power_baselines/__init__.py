@@ -2,9 +2,8 @@
 
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
 from dos_power_baselines.policies.controller import CEController
-from dos_power_baselines.policies.informed import InformedValueIteration
 from dos_power_baselines.policies.minimax import Minimax
-from dos_power_baselines.policies.optimum import ValueIteration, lower_bound
+from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration, lower_bound
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,

@@ -21,7 +21,8 @@ import gymnasium as gym
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
-from dos_power_baselines.scoring.answers import answer_key, why_no_key
+from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.policies.known import known_solution, why_no_solution
 from dos_power_env.envs.lanes import ModeAware, Stack
 from dos_power_env.envs.stepping import like
 
@@ -34,14 +35,16 @@ class _Grader:
     def __init__(self, env: Any) -> None:
         self._stack = Stack(env)
         scenario, _ = self._stack.problem()
-        key = answer_key(scenario)
-        if key is None:
-            raise InputError(f"no optimum is known, so there is no regret: {why_no_key(scenario)}")
-        self._key, self._horizon = key, scenario.horizon
+        solution = known_solution(scenario, STANDARD)
+        if solution is None:
+            raise InputError(
+                f"no optimum is known, so there is no regret: {why_no_solution(scenario, STANDARD)}"
+            )
+        self._solution, self._criterion = solution, scenario.error_model.criterion
 
     def values(self) -> Array:
         state, steps = self._stack.states()
-        return self._by_step(steps, lambda lanes, step: self._key.value(state.take(lanes), step))
+        return self._by_step(steps, lambda lanes, step: self._solution.value(state.take(lanes), step))
 
     def step(self, actions: Any) -> tuple[Any, Array, Array]:
         """What the environment returns, each lane's regret, and whether it sent and did not only reset."""
@@ -50,15 +53,18 @@ class _Grader:
         taken, (state, steps, power) = self._stack.steps_taken() - before, self._stack.last_steps()
         if (taken > 1).any():
             raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
-        regret = self._by_step(steps, lambda lanes, k: self._key.regret(state.take(lanes), power[lanes], k))
+        regret = self._by_step(
+            steps, lambda lanes, k: self._solution.regret(state.take(lanes), power[lanes], k)
+        )
         return outcome, taken * regret, taken > 0
 
     def _by_step(self, steps: Array, function: Callable[[Array, int], Array]) -> Array:
         """Zero in a lane that has reached the horizon."""
-        clock, result = steps if self._horizon else np.zeros_like(steps), np.zeros(len(steps))
-        for step in np.unique(clock[clock != self._horizon]).tolist():
-            lanes = np.flatnonzero(clock == step)
-            result[lanes] = function(lanes, step)
+        stages, result = np.minimum(steps, self._criterion.stages - 1), np.zeros(len(steps))
+        goes_on = steps < self._criterion.steps_within(2**62)
+        for stage in np.unique(stages[goes_on]).tolist():
+            lanes = np.flatnonzero(goes_on & (stages == stage))
+            result[lanes] = function(lanes, stage)
         return result
 
 

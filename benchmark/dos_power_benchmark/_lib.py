@@ -2,7 +2,7 @@
 
 from dos_power_env._lib import checks, disk, linalg
 from dos_power_env._lib.checks import Array, InputError, ModelWarning
-from dos_power_env._lib.progress import progress_bar
+from dos_power_env._lib.progress import progress_bar, progress_lines
 from dos_power_env._lib.text import SPELL_OUT, for_stdout
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "for_stdout",
     "linalg",
     "progress_bar",
+    "progress_lines",
 ]

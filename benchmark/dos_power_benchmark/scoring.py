@@ -10,12 +10,13 @@ from typing import Any
 
 from dos_power_agents.agent import shipped_agents
 from dos_power_baselines import ConvergenceError, Cost, Minimax
-from dos_power_baselines.core.game import Limits, why_no_game
-from dos_power_baselines.core.key import AnswerKey
-from dos_power_baselines.core.laws import has_known_optimum
+from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import sees_the_law
+from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.stability import require_enough_power
-from dos_power_baselines.scoring.answers import why_no_key
+from dos_power_baselines.games.limits import Limits, why_no_game
+from dos_power_baselines.policies.known import why_no_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
@@ -44,6 +45,7 @@ def benchmark(
     episodes: int | None = None,
     progress: bool = False,
     worst_case: bool | Mapping[str, float] = False,
+    accuracy: str = "standard",
 ) -> Report:
     """Score every baseline, and policies of your own.
 
@@ -65,6 +67,8 @@ def benchmark(
     worst_case : bool or dict
         Add each row's `worst_case`, and the row `minimax`. A dict gives the jammer's `peak` and `mean` power,
         which by default are those of the scenario's attack.
+    accuracy : {"standard", "quick"}
+        `"quick"` takes less time, and has wider errors.
 
     Returns
     -------
@@ -77,7 +81,7 @@ def benchmark(
     >>> round(report["greedy"].gap, 3), report["half"].method
     (0.249, 'grid')
     """
-    policies = named({} if policies is None else policies)
+    policies, chosen = named({} if policies is None else policies), accuracy_named(accuracy)
     with _warnings_noted() as notes, progress_bar("planning", 4, progress) as update:
         s = Scenario.load(scenario)
         require_enough_power(s.error_model)
@@ -88,20 +92,20 @@ def benchmark(
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
         baselines, agents = _renamed(baselines, policies), _renamed(agents, policies)
         guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
-        built = _built(s, baselines, seed, notes)
+        built = _built(s, baselines, seed, chosen, notes)
         schedulers = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
         schedulers |= {name: guest.scheduler for name, guest in guests.items() if guest.scheduler}
 
         update(advance=1, description="the optimum")
         reference = _reference_row(s, built)
-        key: AnswerKey | None = built[reference].key if reference else None
-        costs = {reference: key.with_gap(key.cost)} if reference and key else {}
+        solution: Solution | None = built[reference].solution if reference else None
+        costs = {reference: solution.with_gap(solution.cost)} if reference and solution else {}
         update(advance=1, description="scoring")
         others = {name: scheduler for name, scheduler in schedulers.items() if name != reference}
-        comparison = compare_schedulers(others, "auto", seed, episodes, key)
+        comparison = compare_schedulers(others, "auto", seed, episodes, solution, chosen)
         for name, guest in guests.items():
             if guest.scheduler is None:
-                comparison.costs[name] = guest.cost_in_own_environment(episodes, seed, key)
+                comparison.costs[name] = guest.cost_in_own_environment(episodes, seed, solution)
         costs |= comparison.costs
         comparison.costs.update(costs)
 
@@ -110,7 +114,7 @@ def benchmark(
         rows.sort(key=lambda row: row.cost)
         report = Report(s.to_dict(), None, None, None, rows, [], seed, metadata.version("dos-power-env"))
         update(advance=1, description="worst cases" if limits else "scoring")
-        report = with_worst_cases(report, schedulers, limits) if limits else report
+        report = with_worst_cases(report, schedulers, limits, chosen) if limits else report
         update(advance=1)
 
     notes = [note for note in dict.fromkeys(notes) if not _belongs_to_a_row(note, rows)]
@@ -120,12 +124,12 @@ def benchmark(
         )
     report = replace(report, notes=notes)
     if reference == "value-iteration":
-        return with_gaps(report, built[reference], costs)
+        return with_gaps(report, built[reference].solution, costs)
     report = with_differences(report, comparison, reference)
-    if reference and key:
-        return with_informed_gaps(report, key, costs, reference)
+    if reference and solution:
+        return with_informed_gaps(report, solution, costs, reference)
     if INFORMED not in baselines:  # otherwise a note says why that row is left out
-        notes.insert(0, f"Why there are no gaps: {why_no_key(s)}.")
+        notes.insert(0, f"Why there are no gaps: {why_no_solution(s, chosen)}.")
     return replace(report, notes=notes)
 
 
@@ -144,7 +148,7 @@ def _jammer_limits(s: Scenario, worst_case: bool | Mapping[str, float], notes: l
 
 def _reference_row(s: Scenario, built: Mapping[str, Any]) -> str | None:
     """The row that gaps are measured from."""
-    if has_known_optimum(s.error_model):
+    if sees_the_law(s.error_model):
         return "value-iteration"
     return next((name for name in built if name.startswith(INFORMED)), None)
 
@@ -168,10 +172,10 @@ class _Guest:
                 raise InputError(f"its environment holds another scenario than this benchmark: {own}")
         self.flag = "; ".join(dict.fromkeys(notes))
 
-    def cost_in_own_environment(self, episodes: int | None, seed: int, key: AnswerKey | None) -> Cost:
+    def cost_in_own_environment(self, episodes: int | None, seed: int, solution: Solution | None) -> Cost:
         env, agent = self._policy
         with self._named_in_errors():
-            return score_in(env, agent, episodes or _ROLLOUT_EPISODES, seed, key)
+            return score_in(env, agent, episodes or _ROLLOUT_EPISODES, seed, solution)
 
     @contextmanager
     def _named_in_errors(self) -> Iterator[None]:
@@ -201,12 +205,14 @@ def _belongs_to_a_row(note: str, rows: list[Row]) -> bool:
     return any(part and note.endswith(part) for row in rows for part in row.note.split("; "))
 
 
-def _built(s: Scenario, baselines: dict[str, Baseline], seed: int, notes: list[str]) -> dict[str, Any]:
+def _built(
+    s: Scenario, baselines: dict[str, Baseline], seed: int, accuracy: Accuracy, notes: list[str]
+) -> dict[str, Any]:
     built = {}
     for name, baseline in baselines.items():
         try:
             with _warnings_noted() as found:
-                built[name] = baseline.policy(s, seed)
+                built[name] = baseline.policy(s, seed, accuracy)
         except (InputError, ConvergenceError) as error:
             if not baseline.planned_on and name in RESERVED:
                 raise
@@ -230,6 +236,8 @@ def _row(name: str, cost: Cost, baseline: Baseline | None, flag: str) -> Row:
         planned_on=baseline.planned_on if baseline else None,
         sees_attack=bool(baseline and baseline.sees_attack),
         note="; ".join(filter(None, (flag, cost.note))),
+        mean_power_error=cost.mean_power_error or None,
+        drop_rate_error=cost.drop_rate_error or None,
         paired_error=cost.gap.error if cost.gap and cost.reference == "fitted policy" else None,
         ordinary_cost=cost.ordinary.value if cost.ordinary else None,
         ordinary_error=cost.ordinary.error if cost.ordinary else None,

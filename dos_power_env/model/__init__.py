@@ -2,6 +2,17 @@
 
 from dos_power_env.model.attacks import Attack, Chain, Machine
 from dos_power_env.model.channels import Channel
-from dos_power_env.model.error_model import ErrorModel, State, discounted_steps, gaussian
+from dos_power_env.model.criterion import Window, criterion_for
+from dos_power_env.model.error_model import ErrorModel, State, gaussian
 
-__all__ = ["Attack", "Chain", "Channel", "ErrorModel", "Machine", "State", "discounted_steps", "gaussian"]
+__all__ = [
+    "Attack",
+    "Chain",
+    "Channel",
+    "ErrorModel",
+    "Machine",
+    "State",
+    "Window",
+    "criterion_for",
+    "gaussian",
+]

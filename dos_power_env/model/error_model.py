@@ -24,8 +24,7 @@ from dos_power_env._lib.checks import Array, Lanes
 from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
 from dos_power_env.model.attacks import Attack
 from dos_power_env.model.channels import Channel
-
-_AVERAGE_MEMORY = 50.0
+from dos_power_env.model.criterion import Criterion, criterion_for
 
 
 class State(NamedTuple):
@@ -73,30 +72,14 @@ class ErrorModel:
         """Whether J is the long-run mean of the stage cost."""
         return self.gamma == 1 and self.horizon is None
 
+    @cached_property
+    def criterion(self) -> Criterion:
+        return criterion_for(self.gamma, self.horizon)
+
     @property
     def duration(self) -> float:
         """J of a stage cost that is always 1."""
-        return discounted_steps(self.gamma, self.horizon)
-
-    @property
-    def start_weight(self) -> float:
-        """The part of `duration` that belongs to step 0."""
-        return 0.0 if self.average else 1.0
-
-    @property
-    def later_weight(self) -> float:
-        """The part that belongs to all later steps."""
-        return self.duration - self.start_weight
-
-    @property
-    def memory(self) -> float:
-        """About how many steps count towards J, or towards the state in which an average is taken."""
-        return _AVERAGE_MEMORY if self.average else self.duration
-
-    @property
-    def fading(self) -> float:
-        """The discount that has that memory with no horizon."""
-        return max(1 - 1 / self.memory, 1e-9)
+        return self.criterion.duration
 
     @cached_property
     def noise_root(self) -> Array:
@@ -144,6 +127,11 @@ class ErrorModel:
         past, age = np.zeros((2, history, len(u))), np.zeros(len(u), np.int32)
         return State(self.start_root.dot(normals), attack, attack_state, past, age)
 
+    def counted_start(self, normals: Array, u: Array, history: int = 0) -> State:
+        """`start`, for episodes that measure J. An average forgets its first error, so that is drawn as w is."""
+        state = self.start(normals, u, history)
+        return state if self.criterion.start_weight else state._replace(error=self.noise_root.dot(normals))
+
     def draw_start(self, rng: np.random.Generator, lanes: int, history: int = 0) -> State:
         return self.start(rng.standard_normal((self.states, lanes)), rng.random(lanes), history)
 
@@ -170,13 +158,6 @@ class ErrorModel:
 @lru_cache(maxsize=4)
 def _powers_of_a(model: ErrorModel, exponents: tuple[int, ...], growth: float) -> Array:
     return np.stack([np.linalg.matrix_power(model.A / growth, j) for j in exponents])
-
-
-def discounted_steps(gamma: float, horizon: int | None) -> float:
-    """Σ γᵏ over the horizon. An average cost counts as one step."""
-    if gamma == 1:
-        return float(horizon or 1)
-    return (1 - gamma**horizon if horizon else 1) / (1 - gamma)
 
 
 def gaussian(rng: np.random.Generator, root: Array, lanes: int) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError, ModelWarning, frozen
 from dos_power_env._lib.linalg import covariance_root, spectral_radius
-from dos_power_env.model import ErrorModel, discounted_steps
+from dos_power_env.model import ErrorModel, criterion_for
 from dos_power_env.model.kalman import settled_filter
 from dos_power_env.model.plant import Plant
 from dos_power_env.model.riccati import Gains, Regulator, backward_gains, require_detectable, stationary_gains
@@ -48,21 +48,20 @@ def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
     )
     sensor = None if fields["C"] is None else settled_filter(A, fields["C"], fields["W"], fields["V"])
     W = fields["W"] if sensor is None else frozen(sensor.noise)
-    start_weight = 0.0 if gamma == 1 and horizon is None else 1.0
+    criterion = criterion_for(gamma, horizon)
+    start_weight = criterion.start_weight
     with np.errstate(all="ignore"):
         if not controlled:
             weights = _estimation(problem, horizon)
         elif horizon is None:
-            weights = _stationary(problem, W, discounted_steps(gamma, None) - start_weight)
+            weights = _stationary(problem, W, criterion.later_weight)
         else:
             weights = _finite(problem, W, fields["Q_N"], horizon)
         P, root = weights.first.P, weights.first.root
         control_cost = start_weight * float(mean @ P @ mean + np.sum(P * X0)) + weights.noise_cost
         if sensor is not None:
             final = gamma**horizon * fields["Q_N"] if controlled and horizon else 0
-            control_cost += float(
-                np.sum((discounted_steps(gamma, horizon) * problem.Q + final) * sensor.filtered)
-            )
+            control_cost += float(np.sum((criterion.duration * problem.Q + final) * sensor.filtered))
         offset = control_cost + start_weight * _mean_square(root, X0) + weights.fresh_error_cost
     if not np.isfinite(offset):
         raise InputError("the control cost overflows: rescale the states, or shorten the horizon")

@@ -1,1 +1,1 @@
-"""What evaluators and solvers share: costs, the way to ask a policy, quadrature, stability and the grid."""
+"""What all the methods share: costs and their findings, the accuracy, the side process, and stability."""

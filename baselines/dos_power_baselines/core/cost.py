@@ -1,10 +1,11 @@
 """A cost, together with the method that gave it and its error."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from dos_power_baselines._lib import for_stdout
+from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_env.model import ErrorModel
 
 
@@ -57,6 +58,8 @@ class Cost:
         Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
     average : bool
         Whether the costs are averages per step, as they are with γ = 1 and no horizon.
+    mean_power_error, drop_rate_error : float
+        The errors of those two means, in the sense of `error`.
     """
 
     value: float
@@ -75,6 +78,9 @@ class Cost:
     average: bool = False
     # J on each grid. Two costs share most of their discretisation error, and it cancels in their ratio.
     by_grid: tuple[float, ...] = field(default=(), repr=False, compare=False)
+    mean_power_error: float = 0.0
+    drop_rate_error: float = 0.0
+    _findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)  # those behind `note`
 
     def __str__(self) -> str:
         return for_stdout(self._text())
@@ -106,26 +112,32 @@ def percent(value: float, error: float | None = None) -> str:
     return f"{text} ± {math.ceil(min(10 ** (2 + decimals) * error, 1e300)) / 10**decimals:{style}}%"
 
 
-class Sums(NamedTuple):
-    """Discounted sums over time."""
-
-    cost: float
-    power: float
-    drops: float
+def noted(cost: Cost, *findings: Finding) -> Cost:
+    """The cost, with these findings added to its own."""
+    every = (*findings_of(cost), *findings)
+    return replace(cost, _findings=every, note="; ".join(map(str, every)))
 
 
-def make_cost(model: ErrorModel, sums: Sums, error: float, method: str, note: str = "") -> Cost:
-    value = float(sums.cost)
-    mean_power, drop_rate = float(sums.power / model.duration), float(sums.drops / model.duration)
-    return Cost(
-        value, float(error), method, value + model.offset, mean_power, drop_rate, note, average=model.average
-    )
+def findings_of(cost: Cost) -> tuple[Finding, ...]:
+    return cost._findings  # noqa: SLF001  (private only so that users see the note alone)
 
 
-def infinite_cost(method: str, error: float = 0.0, note: str = "") -> Cost:
-    return Cost(math.inf, error, method, math.inf, note=note)
+def has_finding(cost: Cost, kind: Kind) -> bool:
+    return any(finding.kind is kind for finding in findings_of(cost))
 
 
-def effort(states: int) -> float:
-    """The work of handling one error, relative to a small plant. Budgets count work, so results repeat."""
-    return 1 + states / 30 + (states / 100) ** 2
+def make_cost(model: ErrorModel, value: float, error: float, method: str) -> Cost:
+    return Cost(float(value), float(error), method, float(value) + model.offset, average=model.average)
+
+
+def with_value(cost: Cost, value: float, error: float) -> Cost:
+    return replace(cost, value=float(value), error=float(error), total=float(cost.total - cost.value + value))
+
+
+def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:
+    errors = {"mean_power_error": float(power.error), "drop_rate_error": float(drops.error)}
+    return replace(cost, mean_power=float(power.value), drop_rate=float(drops.value), **errors)
+
+
+def infinite_cost(model: ErrorModel, method: str, finding: Finding, error: float = 0.0) -> Cost:
+    return noted(make_cost(model, math.inf, error, method), finding)

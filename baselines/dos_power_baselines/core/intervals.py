@@ -10,12 +10,12 @@ from dos_power_baselines.core.cost import Estimate
 
 _Z = 1.96
 _HEAVY_SKEW = 0.25  # of the mean. Beyond it, the correction in `mean_with_error` cannot be trusted
-HEAVY_TAIL = "heavy tail: a few episodes carry the mean, so the true cost may be higher"
 
 
-def t_half_width(samples: Array) -> Array:
+def t_half_width(samples: Array, confidence: float = 0.95) -> Array:
     """Student's half-width for a few samples, along the first axis."""
-    return stdtrit(len(samples) - 1, 0.975) * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    return quantile * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
 
 
 def mean_with_error(samples: Array) -> Estimate:

@@ -9,12 +9,14 @@ the attack even if the scenario hides it.
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
-from dos_power_env.model import Chain, ErrorModel, State
+from dos_power_baselines.core.side import SideProcess
+from dos_power_env.model import ErrorModel, State
 
 Policy = Callable[..., Any]
 
@@ -28,7 +30,9 @@ class Scheduler:
         self.model, self.policy = model, policy
         history = getattr(policy, "history", 0)
         self.history = history if isinstance(history, int) else 0
-        self.ignores_error = _ignores_error(policy)
+        self.ignores_error, self.has_no_clock = (
+            _vouches(policy, x) for x in ("ignores_error", "_has_no_clock")
+        )
         self.asks_for = _extra_parameters(policy, 4 if self.history else 3)
         self.was_rounded = False  # whether it has asked for a power between two levels
 
@@ -65,24 +69,21 @@ class Scheduler:
             state = state._replace(attack_state=np.repeat(first, len(attack)))
         return self.send(state, step)
 
-    def mean_response(self, chain: Chain, error: Array, step: int) -> tuple[Array, Array]:
-        """The mean power and the mean drop probability at each error: two arrays [modes, lanes]."""
-        power, q = self.response(chain.levels.ravel(), error, step)
-        weights, shape = chain.weights[..., None], (*chain.levels.shape, -1)
-        return np.sum(weights * power.reshape(shape), axis=1), np.sum(weights * q.reshape(shape), axis=1)
+    def mean_response(self, law: SideProcess, error: Array, step: int) -> tuple[Array, Array]:
+        """The mean power and the mean drop probability at each error: two arrays [states, lanes]."""
+        power, q = (
+            x.reshape(*law.attacks.shape, -1) for x in self.response(law.attacks.ravel(), error, step)
+        )
+        return law.mean(power), law.mean(q)
 
     def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
-        """The power and the drop probability at each attack and each error: two arrays [attacks, lanes]."""
-        lanes = error.shape[1]
-        if self.model.observe_attack:
-            groups = np.array_split(attacks, min(attacks.size, 1 + attacks.size * lanes // _BATCH))
-            powers = [
-                self.send_at(np.tile(error, len(some)), np.repeat(some, lanes), step) for some in groups
-            ]
-            power = np.concatenate(powers).reshape(-1, lanes)
-        else:
-            power = np.broadcast_to(self.send_at(error, np.zeros(lanes), step), (attacks.size, lanes))
-        return power, np.asarray(self.model.channel.drop_probability(power, attacks[:, None]))
+        """The power and the drop probability, [attacks, lanes], at attacks [attacks] or [attacks, lanes]."""
+        attacks = np.broadcast_to(attacks.reshape(len(attacks), -1), (len(attacks), error.shape[1]))
+        asked = attacks if self.model.observe_attack else attacks[:1]
+        groups = np.array_split(asked, min(len(asked), 1 + asked.size // _BATCH))
+        powers = [self.send_at(np.tile(error, len(some)), some.ravel(), step) for some in groups]
+        power = np.broadcast_to(np.concatenate(powers).reshape(asked.shape), attacks.shape)
+        return power, np.asarray(self.model.channel.drop_probability(power, attacks))
 
     def _arguments(self, state: State, step: int) -> list[Any]:
         """Copies with the lanes first, so that a policy may write to them."""
@@ -93,19 +94,33 @@ class Scheduler:
         return [*arguments, past] if self.history else arguments
 
 
+class OwnScheduler(Scheduler):
+    """A solver's policy, which is a function of the model's whole state and needs no checks."""
+
+    def __init__(self, model: ErrorModel, policy: Callable[[State, int], Array], remembers: bool) -> None:
+        super().__init__(model, policy)
+        self.has_no_clock, self.asks_for = True, ["attack_state"] if remembers else []
+
+    def send(self, state: State, step: int) -> Array:
+        return self.policy(state, step)
+
+
 def _extra_parameters(policy: Policy, positional: int) -> list[str]:
-    """Which of `age` and `attack_state` the policy needs. One with a default is the policy's own business."""
+    """Which of `age` and `attack_state` the policy takes. One that `functools.partial` has bound stays so."""
+    if _vouches(policy, "_has_no_clock") and hasattr(policy, "_asks_for"):
+        return policy._asks_for  # noqa: SLF001  (one of our own, whose needs depend on its scenario)
     try:
-        later = list(inspect.signature(getattr(policy, "forward", policy)).parameters.values())[positional:]
+        later = list(inspect.signature(getattr(policy, "forward", policy)).parameters)[positional:]
     except (TypeError, ValueError):
         return []
-    return [p.name for p in later if p.name in ("age", "attack_state") and p.default is p.empty]
+    bound = policy.keywords if isinstance(policy, partial) else {}
+    return [name for name in later if name in ("age", "attack_state") and name not in bound]
 
 
-def _ignores_error(policy: Policy) -> bool:
+def _vouches(policy: Policy, claim: str) -> bool:
     """Only the class that wrote the rule can vouch for it. A subclass may have changed the rule."""
     author = next((cls for cls in type(policy).__mro__ if "__call__" in vars(cls)), object)
-    return vars(author).get("ignores_error") is True
+    return vars(author).get(claim) is True
 
 
 def _checked_powers(answer: Any, state: State, step: int) -> Array:

@@ -1,9 +1,9 @@
 """When a cost is infinite.
 
-While packets are lost, the squared error grows by ρ(A)² a step. It is discounted by γ, and the run of losses
-goes on with probability q. So the cost is finite exactly when γ q ρ² < 1, where q is the policy's long-run
-drop rate at large errors, here called its persistence. Only modes that the noise reaches count. The loss
-matrix sees every mode with γρ² ≥ 1, since a scenario in which it does not is refused.
+While packets are lost, the squared error grows by ρ(A)² a step. It is discounted by γ, and the streak of
+losses goes on with probability q. So the cost is finite exactly when γ q ρ² < 1, where q is the policy's
+long-run drop rate at large errors, here called its persistence. Only modes that the noise reaches count. The
+loss matrix sees every mode with γρ² ≥ 1, since a scenario in which it does not is refused.
 """
 
 import math
@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, linalg
-from dos_power_env.model import Chain, ErrorModel
+from dos_power_baselines.core.side import SideProcess, attack_law, has_law
+from dos_power_env.model import ErrorModel
 
 
 class Excited(NamedTuple):
@@ -48,10 +49,15 @@ def growth_per_loss(model: ErrorModel) -> float:
     return model.gamma * excited(model).radius ** 2
 
 
-def persistence(chain: Chain, q: Array) -> float:
-    """The long-run probability per step that a run of losses goes on, given each mode's drop rate."""
-    used = chain.stationary > 0
-    return linalg.spectral_radius((q[:, None] * chain.transition)[np.ix_(used, used)])
+def lasting_growth(model: ErrorModel) -> float:
+    """The same in the long run, so zero with a horizon. A cost can be infinite only if this is at least 1."""
+    return model.criterion.lasting_discount * excited(model).radius ** 2
+
+
+def persistence(law: SideProcess, q: Array) -> float:
+    """The long-run probability per step that a streak of losses goes on, given each state's drop rate."""
+    met = law.reachable
+    return linalg.spectral_radius((q[:, None] * law.transition)[np.ix_(met, met)])
 
 
 def persistence_at(model: ErrorModel, power: float) -> float | None:
@@ -59,25 +65,24 @@ def persistence_at(model: ErrorModel, power: float) -> float | None:
     drop_probability = model.channel.drop_probability
     if (record := model.attack.replayed_powers()) is not None:
         return float(np.exp(np.log(drop_probability(power, record) + 1e-300).mean()))
-    if (chain := model.attack.chain()) is None:
+    if not has_law(model):
         return None
-    return persistence(chain, np.sum(chain.weights * drop_probability(power, chain.levels), axis=1))
+    law = attack_law(model)
+    return persistence(law, law.mean(drop_probability(power, law.attacks)))
 
 
 def _least_growth(model: ErrorModel) -> float:
-    """q ρ² at full power, or 0 where it is unknown or a horizon makes it harmless."""
-    if model.horizon:
-        return 0.0
-    return (persistence_at(model, model.channel.radio.p_max) or 0.0) * excited(model).radius ** 2
+    """γ q ρ² at full power, or 0 where it is unknown."""
+    return (persistence_at(model, model.channel.radio.p_max) or 0.0) * lasting_growth(model)
 
 
 def enough_power(model: ErrorModel) -> bool:
-    return model.gamma * _least_growth(model) < 1
+    return _least_growth(model) < 1
 
 
 def require_enough_power(model: ErrorModel) -> None:
     """Refuse a scenario where every policy costs infinity, and warn where the paper's Assumption 2 fails."""
-    growth = _least_growth(model)
+    growth = _least_growth(model) / model.gamma
     if model.gamma * growth >= 1:
         raise InputError(
             f"p_max = {model.channel.radio.p_max:g} is not enough against this attack: even at full power "
@@ -91,6 +96,12 @@ def require_enough_power(model: ErrorModel) -> None:
             ModelWarning,
             stacklevel=3,
         )
+
+
+def forgetting_time(model: ErrorModel) -> float:
+    """The steps within which a stable error forgets its past, whether or not any packet arrives."""
+    radius = excited(model).radius
+    return model.states / (1 - radius) if radius < 1 else math.inf
 
 
 def ordinary_root(model: ErrorModel) -> Array:

@@ -1,1 +1,1 @@
-"""The cost of a given policy on an error model: closed form, grid, Monte Carlo, and infinite costs."""
+"""What can be said of a policy without simulating it: closed forms, infinite costs, and its regularity."""

@@ -16,45 +16,45 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import ConvergenceError, Cost, Sums, make_cost
-from dos_power_baselines.core.laws import law_of
+from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate, make_cost, with_rates
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import excited, growth_per_loss, persistence
-from dos_power_env.model import Chain, ErrorModel
+from dos_power_baselines.core.side import SideProcess, attack_law
+from dos_power_baselines.core.stability import excited, lasting_growth, persistence
+from dos_power_env.model import ErrorModel
 
 _COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the first is the error
 
 
 def closed_form_cost(scheduler: Scheduler) -> Cost:
     model = scheduler.model
-    sums, error = closed_form_sums(scheduler, law_of(model)), 0.0
-    if math.isfinite(sums.cost):
-        coarse = closed_form_sums(scheduler, law_of(model, _COARSE_PANELS))
-        error = abs(sums.cost - coarse.cost) + 1e-10 * sums.cost
-    return make_cost(model, sums, error, "closed-form")
+    sums, errors = closed_form_sums(scheduler, attack_law(model)), np.zeros(3)
+    if math.isfinite(sums[0]):
+        errors = (
+            np.abs(sums - closed_form_sums(scheduler, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
+        )
+    rates = map(Estimate, sums[1:] / model.duration, errors[1:] / model.duration)
+    return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates)
 
 
-def mode_rates(scheduler: Scheduler, chain: Chain) -> tuple[Array, Array]:
-    """The mean power and the mean drop probability in each mode."""
-    power, q = scheduler.mean_response(chain, np.zeros((scheduler.model.states, 1)), 0)
+def state_rates(scheduler: Scheduler, law: SideProcess) -> tuple[Array, Array]:
+    """The mean power and the mean drop probability in each state of the attack."""
+    power, q = scheduler.mean_response(law, np.zeros((scheduler.model.states, 1)), 0)
     return power[:, 0], q[:, 0]
 
 
-def closed_form_sums(scheduler: Scheduler, chain: Chain) -> Sums:
-    model, (power, q) = scheduler.model, mode_rates(scheduler, chain)
-    sent, drops = (
-        model.duration * float(chain.stationary @ power),
-        model.duration * float(chain.stationary @ q),
-    )
-    moments = _Moments(model, chain, q)
+def closed_form_sums(scheduler: Scheduler, law: SideProcess) -> Array:
+    """J, and the like sums of the power and of the drop probability."""
+    model, (power, q) = scheduler.model, state_rates(scheduler, law)
+    sent, drops = model.duration * law.stationary @ np.column_stack([power, q])
+    moments = _Moments(model, law, q)
     error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()
-    return Sums(model.lam * sent + error_cost, sent, drops)
+    return np.array([model.lam * sent + error_cost, sent, drops])
 
 
 class _Moments:
     """The recursion of the second moments, which are arrays [modes, states, states]."""
 
-    def __init__(self, model: ErrorModel, chain: Chain, q: Array) -> None:
+    def __init__(self, model: ErrorModel, chain: SideProcess, q: Array) -> None:
         self.model, self.chain, self.q, self.space = model, chain, q, excited(model)
         self.law = chain.stationary[:, None, None]
         self.lost = model.gamma * (q[:, None] * chain.transition).T
@@ -79,10 +79,10 @@ class _Moments:
     def stationary_cost(self) -> float:
         model, space = self.model, self.space
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
-        if growth_per_loss(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
+        if lasting_growth(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf
-        source = self.law * (model.start_weight * space.X0 + model.later_weight * space.W)
-        if self.chain.modes > 1:
+        source = self.law * (model.criterion.start_weight * space.X0 + model.criterion.later_weight * space.W)
+        if self.chain.size > 1:
             return self.charge(self._solve_coupled(source), 0)
         with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
             moments = scipy.linalg.solve_discrete_lyapunov(np.sqrt(self.lost.item()) * space.A, source[0])

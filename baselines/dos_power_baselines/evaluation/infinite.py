@@ -1,168 +1,233 @@
 """Whether a given policy lets the error escape, so that its cost is infinite.
 
 The test is γ q ρ² ≥ 1, with q the policy's long-run drop rate far out along the fastest-growing modes.
-Gaussian noise gets there with some probability, however well the policy does near the origin.
+Gaussian noise gets there with some probability, however well the policy does near the origin. Only a packet
+that is sure to arrive ends every streak of losses.
 """
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import logsumexp
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.laws import has_few_levels, law_for_policies, law_of
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import SideProcess, attack_law, has_few_levels, has_law, law_for_policies
 from dos_power_baselines.core.stability import (
     enough_power,
     error_reach,
     excited,
-    growth_per_loss,
+    lasting_growth,
     ordinary_root,
 )
-from dos_power_env.model import Chain, ErrorModel, State, gaussian
+from dos_power_baselines.evaluation.probe import Obstacle, may_count, variation
+from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.model.riccati import show_mode
 
 _FAR = 1e6  # times the size of error at which full power starts to pay
-_STEPS, _WARM_UP = 256, 32
-_LANES = 256
+_WARM_UP, _LONGEST_CYCLE = 32, 5_120  # steps
+_DIRECTIONS, _LANES = 16, 256
 _COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
 _FINE_NODES = 2_000
 _SHOWN_STATES = 6
 
 
-def diverges(scheduler: Scheduler) -> bool:
-    model, growth = scheduler.model, growth_per_loss(scheduler.model)
-    if model.horizon is not None or growth < 1 - 1e-12:
-        return False
-    if not enough_power(model):
-        return True
-    if model.attack.chain() is None or scheduler.remembers:
-        log_rates = _sampled_log_rates(scheduler)
-        return log_rates.mean() - 3 * log_rates.std() / math.sqrt(len(log_rates)) >= -math.log(growth) - 1e-12
-    q = _persistence(scheduler, law_for_policies(model, 12))
-    near_the_limit = abs(q - 1 / growth) <= _COARSE
-    if near_the_limit and not has_few_levels(model) and law_of(model).levels.size <= _FINE_NODES:
-        q = _persistence(scheduler, law_of(model))
+def divergence(scheduler: Scheduler, accuracy: Accuracy) -> Finding | None:
+    """Why the cost is infinite, if it is."""
+    model = scheduler.model
+    if lasting_growth(model) < 1 - 1e-12:
+        return None
+    lengths = (accuracy.far_steps, _LONGEST_CYCLE) if may_count(scheduler) else (accuracy.far_steps,)
+    if not enough_power(model) or (
+        all(_escapes(scheduler, n) for n in lengths) and _any_age_is_met(scheduler)
+    ):
+        return explanation(scheduler)
+    return Kind.SIDEWAYS() if _escapes_sideways(scheduler) else None
+
+
+def _escapes(scheduler: Scheduler, steps: int) -> bool:
+    model, growth = scheduler.model, lasting_growth(scheduler.model)
+    if not has_law(model) or scheduler.remembers:
+        return _surely_above(_far_log_rates(scheduler, steps), -math.log(growth) - 1e-12)
+    q = _persistence(scheduler, law_for_policies(model, 12), steps)
+    can_be_finer = not has_few_levels(model) and attack_law(model).attacks.size <= _FINE_NODES
+    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer:
+        q = _persistence(scheduler, attack_law(model), min(steps, 64))
     return growth * q >= 1 - 1e-12
 
 
-def worst_persistence(scheduler: Scheduler, attacks: Array, lanes: int = 16) -> float:
-    """The probability per step that a run of losses goes on, if a jammer picks among these attacks."""
-    log_rates = []
-    for step, error in far_errors(scheduler.model, lanes, np.random.default_rng(0)):
-        _, q = scheduler.response(attacks, error, step)
-        log_rates.append(np.log(q.max(axis=0) + 1e-200))
-    return math.exp(logsumexp(np.sum(log_rates[_WARM_UP:], axis=0), b=1 / lanes) / _STEPS)
+def _surely_above(samples: Array, level: float) -> bool:
+    return bool(samples.mean() - 3 * samples.std() / math.sqrt(len(samples)) >= level)
 
 
-def why_infinite(scheduler: Scheduler) -> str:
-    """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
-    model, growth = scheduler.model, growth_per_loss(scheduler.model)
-    if not enough_power(model):
-        return "p_max is not enough against this attack: `dos-power check` gives the least that would do"
-    reason = (
-        f"Each further loss multiplies the discounted cost by γρ(A)² = {growth:.3g}, so the drop rate must "
-        f"stay below {1 / growth:.3g} at large errors, which Gaussian noise reaches sooner or later"
-    )
-    place = _place_of_giving_up(scheduler)
-    if place is None:
-        return f"the policy drops too many packets however large the error is. {reason}. Send more power"
-    error, power, q = place
-    shown = [f"{x:.3g}" if abs(x) > 1e-3 * np.abs(error).max() else "0" for x in error[:_SHOWN_STATES]]
-    listed = ", ".join(shown if len(error) <= _SHOWN_STATES else [*shown, "…"])
-    return (
-        f"the policy gives up at e = ({listed}) "
-        f"and beyond, where it sends {power:.2g} and drops {q:.0%}. {reason}. Train on DoSPowerScaled-v0, or "
-        "send p_max whenever the error is large"
-    )
+def _late_step(model: ErrorModel) -> int:
+    """Where the probes begin. With no noise, the first streak is the only one."""
+    return int(20 * model.criterion.memory) if model.W.any() else -_WARM_UP
 
 
-def _place_of_giving_up(scheduler: Scheduler) -> tuple[Array, float, float] | None:
-    """The smallest error, along the fastest modes, beyond which the drop rate stays too high.
-
-    The mean power and drop rate there come with it. None if the rate is too high at every size.
-    """
-    model, rng = scheduler.model, np.random.default_rng(0)
-    step, far = next(far_errors(model, 16, rng))
-    attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
-    shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
-    errors = far[:, :, None] * shrinking  # [states, directions, sizes]
-    rows = np.repeat(errors.reshape(model.states, -1), len(attacks), axis=1)
-    power = scheduler.send_at(rows, np.resize(attacks, rows.shape[1]), step).reshape(*errors.shape[1:], -1)
-    q = model.channel.drop_probability(power, attacks).mean(axis=2)
-    holds = growth_per_loss(model) * q < 1
-    if not holds.any():
-        return None
-    worst = int(q[:, 0].argmax())
-    nearest = max(int(holds[worst].argmax()) - 1, 0) if holds[worst].any() else len(shrinking) * 3 // 4
-    return errors[:, worst, nearest], float(power[worst, nearest].mean()), float(q[worst, nearest])
-
-
-def far_errors(model: ErrorModel, lanes: int, rng: np.random.Generator) -> Iterator[tuple[int, Array]]:
-    """Late steps, and the errors of runs of losses along the fastest modes, held at one great size."""
-    space = excited(model)
+@lru_cache(maxsize=4)
+def far_errors(model: ErrorModel, steps: int = 0) -> Array:
+    """The errors of streaks along the fastest modes, held at one great size: [steps, states, directions]."""
+    space, rng, errors = excited(model), np.random.default_rng(0), []
     high_power_of_a = space.A
     for _ in range(12):
         high_power_of_a = high_power_of_a @ high_power_of_a
         high_power_of_a /= np.linalg.norm(high_power_of_a) + 1e-300
-    direction = gaussian(rng, high_power_of_a, lanes)
-    ordinary, size, late = ordinary_root(model), _FAR * error_reach(model), int(20 * model.memory)
-    for k in range(_WARM_UP + _STEPS):
+    direction = gaussian(rng, high_power_of_a, _DIRECTIONS)
+    ordinary, size = ordinary_root(model), _FAR * error_reach(model)
+    for _ in range(_WARM_UP + min(steps, 512)):
         direction = space.A @ direction
         direction /= np.linalg.norm(direction, axis=0) + 1e-300
-        yield late + k, size * space.basis @ direction + gaussian(rng, ordinary, lanes)
+        errors.append(size * space.basis @ direction + gaussian(rng, ordinary, _DIRECTIONS))
+    return np.array(errors)
 
 
-def _persistence(scheduler: Scheduler, chain: Chain, lanes: int = 16) -> float:
-    """The probability per step that such a run goes on, summed over the attack's law."""
-    mode_law, log_rates = np.tile(chain.stationary[:, None], lanes), []
-    for step, error in far_errors(scheduler.model, lanes, np.random.default_rng(0)):
-        _, q = scheduler.mean_response(chain, error, step)
-        lost = mode_law * (q + 1e-200)
-        rate = lost.sum(axis=0)
-        mode_law = chain.transition.T @ lost / rate
-        log_rates.append(np.log(rate))
-    return math.exp(logsumexp(np.sum(log_rates[_WARM_UP:], axis=0), b=1 / lanes) / _STEPS)
+def _far_drop_rates(scheduler: Scheduler, attacks: Array, steps: int) -> Array:
+    """q along those streaks, [steps, attacks, directions]."""
+    errors, late = far_errors(scheduler.model, steps), _late_step(scheduler.model)
+    if may_count(scheduler):
+        asked = ((errors[k % len(errors)], max(late + k, 0)) for k in range(_WARM_UP + steps))
+        return np.array([scheduler.response(attacks, error, step)[1] for error, step in asked])
+    _, q = scheduler.response(attacks, np.hstack(list(errors)), max(late, 0))
+    return q.reshape(len(attacks), len(errors), -1).swapaxes(0, 1)
 
 
-def _sampled_log_rates(scheduler: Scheduler) -> Array:
-    """Samples of the logarithm of that probability, for any attack and any history.
-
-    A replayed record decides every run alike in the end, so each lane is one sample. Under a random attack
-    unlucky runs dominate, so lanes are resampled by their chance of going on, and each step is one sample.
-    """
-    model, rng = scheduler.model, np.random.default_rng(0)
-    replayed = model.attack.replayed_powers() is not None
-    spaced, no_noise = (np.arange(_LANES) + 0.5) / _LANES, np.zeros((model.states, _LANES))
-    state, drops = _with_every_level(model, model.start(no_noise, spaced, scheduler.history)), []
-    for step, error in far_errors(model, _LANES if replayed else 1, rng):
-        state = state._replace(error=error + no_noise, age=np.full(_LANES, step))
-        power = scheduler.send(state, step)
-        q = model.channel.drop_probability(power, state.attack) + 1e-200
-        drops.append(q)
-        if not replayed:
-            survivors = np.cumsum(q / q.sum())[:-1].searchsorted(spaced)
-            state, power = state.take(survivors), power[survivors]
-        state = model.advance(state, power, True, no_noise, rng.random(_LANES))
-    late = np.array(drops[_WARM_UP:])
-    return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
+def _mean_rate(log_rates: Array) -> float:
+    """The probability per step that a streak goes on, from its logarithms [steps, directions]."""
+    return math.exp(
+        logsumexp(log_rates[_WARM_UP:].sum(axis=0), b=1 / _DIRECTIONS) / len(log_rates[_WARM_UP:])
+    )
 
 
-def _with_every_level(model: ErrorModel, state: State) -> State:
-    """Start some lanes at each level of a Markov attack, however rare."""
-    chain = model.attack.chain()
-    if chain is None or chain.modes == 1:
+def _persistence(scheduler: Scheduler, law: SideProcess, steps: int) -> float:
+    """That probability, summed over the attack's law."""
+    by_attack = _far_drop_rates(scheduler, law.attacks.ravel(), steps)
+    by_state = np.einsum("sn,ksnd->ksd", law.weights, by_attack.reshape(-1, *law.attacks.shape, _DIRECTIONS))
+    state_law, rates = np.tile(law.reachable[:, None] / law.reachable.sum(), _DIRECTIONS), []
+    for q in by_state:
+        lost = state_law * (q + 1e-300)
+        rates.append(lost.sum(axis=0))
+        state_law = law.transition.T @ lost / rates[-1]
+    return _mean_rate(np.log(rates))
+
+
+def worst_persistence(scheduler: Scheduler, attacks: Array, accuracy: Accuracy) -> float:
+    """That probability, if a jammer picks among these attacks."""
+    return _mean_rate(np.log(_far_drop_rates(scheduler, attacks, accuracy.far_steps).max(axis=1) + 1e-300))
+
+
+def _survivors(weights: Array) -> Array:
+    """Lanes, resampled by their weights."""
+    return np.cumsum(weights / weights.sum())[:-1].searchsorted(
+        (np.arange(len(weights)) + 0.5) / len(weights)
+    )
+
+
+def _first_state(scheduler: Scheduler, lanes: int) -> State:
+    """Some lanes start at each level of a Markov attack, however rare."""
+    model = scheduler.model
+    state = model.start(np.zeros((model.states, lanes)), (np.arange(lanes) + 0.5) / lanes, scheduler.history)
+    if not has_law(model) or (law := attack_law(model)).size == 1:
         return state
-    attack = np.resize(chain.levels[chain.stationary > 0, 0], len(state.attack))
+    attack = np.resize(law.attacks[law.reachable, 0], lanes)
     return state._replace(
         attack=attack, attack_state=model.attack.state_for_attack(attack, state.attack_state)
     )
 
 
-def neglected_mode(scheduler: Scheduler) -> str | None:
-    """A slower mode through which the cost may be infinite, although the policy holds the fastest.
+def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
+    """Samples of the logarithm of that probability, for any attack and any history.
+
+    A replayed record decides every streak alike in the end, so each lane is one sample. Under a random attack
+    unlucky streaks dominate, so lanes are resampled by their chance of going on, and each step is one sample.
+    """
+    model, rng, state, drops = scheduler.model, np.random.default_rng(0), _first_state(scheduler, _LANES), []
+    replayed, errors = model.attack.replayed_powers() is not None, far_errors(model, steps)
+    directions = np.arange(_LANES) % (_DIRECTIONS if replayed else 1)
+    for k in range(_WARM_UP + steps):
+        step = max(_late_step(model) + k, 0)
+        state = state._replace(error=errors[k % len(errors)][:, directions], age=np.full(_LANES, step))
+        power = scheduler.send(state, step)
+        drops.append(model.channel.drop_probability(power, state.attack) + 1e-300)
+        kept = np.arange(_LANES) if replayed else _survivors(drops[-1])
+        state = model.advance(state.take(kept), power[kept], True, np.zeros(1), rng.random(_LANES))
+    late = np.array(drops[_WARM_UP:])
+    return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
+
+
+def _any_age_is_met(scheduler: Scheduler) -> bool:
+    """False if there is an age at which the packet is sure to arrive, whatever the error and the attack."""
+    if "age" not in scheduler.asks_for:
+        return True
+    model, step = scheduler.model, max(_late_step(scheduler.model), 1)
+    state = _first_state(scheduler, 64)
+    sizes = np.repeat([0, 1 / (_FAR * error_reach(model)), 1 / _FAR, 1], _DIRECTIONS)
+    state = state._replace(error=np.tile(far_errors(model)[0], 4) * sizes)
+    state = state.take(np.random.default_rng(0).permutation(64))._replace(error=state.error)
+    for age in range(min(step, 4 * _LONGEST_CYCLE)):
+        power = scheduler.send(state._replace(age=np.full(64, age)), step)
+        if not model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)).any():
+            return False
+    return True
+
+
+def _escapes_sideways(scheduler: Scheduler) -> bool:
+    """Among modes that grow equally fast, a policy may watch some and ignore a mix that no probe would hit.
+
+    Real streaks find that mix, if they are resampled by their chance of going on times their growth.
+    """
+    model, space, rng = scheduler.model, excited(scheduler.model), np.random.default_rng(0)
+    fastest = np.sum(np.abs(np.linalg.eigvals(space.A)) > space.radius * (1 - 1e-6))
+    if fastest < 2 or model.gamma * space.radius < 1 or space.radius < 1.004:
+        return False
+    lanes, rates = 4 * _LANES, []
+    to_get_far, to_measure = (
+        math.ceil(math.log(x, space.radius)) + 8 for x in (1e3 * error_reach(model), 1e6)
+    )
+    state = _first_state(scheduler, lanes)._replace(error=gaussian(rng, ordinary_root(model), lanes))
+    for step in range(to_get_far + to_measure):
+        power = scheduler.send(state, step)
+        following = model.advance(
+            state, power, True, gaussian(rng, model.noise_root, lanes), rng.random(lanes)
+        )
+        before, after = (1 + np.square(space.coordinates @ x.error).sum(axis=0) for x in (state, following))
+        weights = model.gamma * model.channel.drop_probability(power, state.attack) * after / before
+        if not weights.any():
+            return False
+        rates.append(math.log(weights.mean()))
+        state = following.take(_survivors(weights))
+    return _surely_above(np.array(rates[to_get_far:]), 0.0)
+
+
+def explanation(scheduler: Scheduler) -> Finding:
+    """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
+    model, growth = scheduler.model, lasting_growth(scheduler.model)
+    if not enough_power(model):
+        return Kind.TOO_LITTLE_POWER()
+    attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
+    shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
+    errors = far_errors(model)[0][:, :, None] * shrinking  # [states, directions, sizes]
+    rows = np.repeat(errors.reshape(model.states, -1), len(attacks), axis=1)
+    power = scheduler.send_at(rows, np.resize(attacks, rows.shape[1]), max(_late_step(model), 0))
+    power = power.reshape(*errors.shape[1:], -1)
+    q = model.channel.drop_probability(power, attacks).mean(axis=2)
+    holds, limits = growth * q < 1, {"growth": growth, "limit": 1 / growth}
+    if not holds.any():
+        return Kind.DROPS_TOO_MANY(**limits)
+    # The smallest error, along the fastest modes, beyond which the drop rate stays too high:
+    worst = int(q[:, 0].argmax())
+    nearest = max(int(holds[worst].argmax()) - 1, 0) if holds[worst].any() else len(shrinking) * 3 // 4
+    error = errors[:, worst, nearest]
+    shown = [f"{x:.3g}" if abs(x) > 1e-3 * np.abs(error).max() else "0" for x in error[:_SHOWN_STATES]]
+    listed = ", ".join(shown if len(error) <= _SHOWN_STATES else [*shown, "…"])
+    return Kind.GIVES_UP(error=listed, power=power[worst, nearest].mean(), q=q[worst, nearest], **limits)
+
+
+def neglected_modes(scheduler: Scheduler) -> list[Finding]:
+    """A mode through which the cost may be infinite, although the policy holds those that are faster.
 
     The faster modes stay small by chance with probability up to 1 / ∏|μ| a step. If the policy is quiet while
     they do, a slower mode grows unchecked. That bounds the rate and does not give it, so this is no verdict.
@@ -172,21 +237,23 @@ def neglected_mode(scheduler: Scheduler) -> str | None:
         phases = np.exp(2j * np.pi * rng.random(_LANES))
         error = _FAR * error_reach(model) * np.outer(direction, phases).real
         attack, _ = model.attack.start(rng.random(_LANES))
-        if growth * model.channel.drop_probability(scheduler.send_at(error, attack, 0), attack).mean() >= 1:
-            return show_mode(mode)
-    return None
+        q = model.channel.drop_probability(scheduler.send_at(error, attack, 0), attack).mean()
+        if growth * q >= 1 and (variation(scheduler) is Obstacle.RANDOM or not may_count(scheduler)):
+            return [Kind.NEGLECTED_MODE(mode=show_mode(mode))]
+    return []
 
 
 @lru_cache(maxsize=4)
 def _slower_unstable_modes(model: ErrorModel) -> list[tuple[complex, Array, float]]:
     """Each such mode, its direction, and the growth per loss that neglect of it could reach."""
-    if model.horizon is not None or growth_per_loss(model) < 1:
+    if lasting_growth(model) < 1:
         return []
     space, found = excited(model), []
     modes, vectors = np.linalg.eig(space.A)
     sizes = np.abs(modes)
-    for mode, vector, size in zip(modes, vectors.T, sizes, strict=True):
-        faster = sizes[sizes > size * (1 + 1e-6)]
+    for number, (mode, size) in enumerate(zip(modes, sizes, strict=True)):
+        own = (np.arange(len(modes)) == number) | ((modes == mode.conjugate()) & (mode.imag != 0))
+        faster = sizes[(sizes > size * (1 - 1e-6)) & ~own]
         if size > 1 and faster.size and (growth := model.gamma * size**2 / faster.prod()) >= 1:
-            found.append((mode, space.basis @ vector, growth))
+            found.append((mode, space.basis @ vectors[:, number], growth))
     return found

@@ -1,57 +1,95 @@
-"""Whether the grid may be trusted with a policy.
+"""What kind of function a policy is.
 
-The grid's error estimate holds for a continuous function of e and a. On anything else its resolutions can
-agree on a wrong cost, so the policy is questioned first. The probes are seeded, and cannot prove it regular.
+The grid holds a continuous function of e and a, and short episodes suit a policy with no clock. So the policy
+is questioned first. The probes are seeded, and cannot prove it regular.
 """
+
+from enum import Enum
+from functools import lru_cache
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.grid import REACH
-from dos_power_baselines.core.laws import has_few_levels
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import has_few_levels
 from dos_power_baselines.core.stability import error_reach, ordinary_root
-from dos_power_env.model import gaussian
+from dos_power_env.model import State, gaussian
 
 _LANES = 256
 _JUMP = 1e-3  # as a share of the largest amplitude √p met
-JUMPS = "has jumps"
+_LONGEST = 20_000  # steps at which a policy is asked
 
 
-def grid_obstacle(scheduler: Scheduler, peak: float | None = None) -> str | None:
-    """What keeps this policy off the grid, if anything. With a `peak`, any attack up to it may come."""
-    if scheduler.remembers:
-        return "has a history" if scheduler.history else f"reads `{scheduler.asks_for[0]}`"
+class Obstacle(Enum):
+    """What keeps a policy off the grid."""
+
+    HISTORY = "has a history"
+    AGE = "reads `age`"
+    ATTACK_STATE = "reads `attack_state`"
+    RANDOM = "is random"
+    STEP = "reads the step"
+    FAR = "changes beyond the grid's reach"
+    JUMPS = "has jumps"
+
+
+@lru_cache(maxsize=32)
+def variation(scheduler: Scheduler) -> Obstacle | None:
+    """Whether one question gets several answers: at random or, with no horizon, at different steps."""
+    if scheduler.has_no_clock:
+        return None
     model, rng = scheduler.model, np.random.default_rng(0)
-    edge = REACH * error_reach(model)
-    rays, other_rays = (gaussian(rng, ordinary_root(model), _LANES) for _ in range(2))
+    sizes = np.geomspace(0.03, 300 * error_reach(model), _LANES // 4)
+    attack, attack_state = model.attack.start(rng.random(len(sizes)))
+    error = gaussian(rng, np.hstack([ordinary_root(model), model.noise_root]), len(sizes)) * sizes
+    state = State.of(error, attack, scheduler.history)._replace(attack_state=attack_state)
+    first = scheduler.send(state, 0)
+
+    def differs_at(step: int) -> bool:
+        return bool((np.abs(scheduler.send(state, step) - first) > 1e-9 * first).any())
+
+    if any(differs_at(0) for _ in range(32)):
+        return Obstacle.RANDOM
+    steps = min(int(20 * model.criterion.memory) + 64, _LONGEST) if model.criterion.stages == 1 else 0
+    return Obstacle.STEP if any(map(differs_at, range(model.criterion.steps_within(steps)))) else None
+
+
+def may_count(scheduler: Scheduler) -> bool:
+    """Whether it may count steps or losses, and so act on a cycle of any length."""
+    return "age" in scheduler.asks_for or variation(scheduler) is not None
+
+
+def grid_obstacle(
+    scheduler: Scheduler, root: Array, edge: float, peak: float | None = None
+) -> Obstacle | None:
+    """`root` gives the smallest errors that the grid resolves, and it reaches `edge` times as far.
+
+    With a `peak`, any attack up to it may come.
+    """
+    if scheduler.remembers:
+        return Obstacle.HISTORY if scheduler.history else Obstacle[scheduler.asks_for[0].upper()]
+    if varies := variation(scheduler):
+        return varies
+    model, rng = scheduler.model, np.random.default_rng(0)
+    rays, other_rays = (gaussian(rng, root, _LANES) for _ in range(2))
     (attack, _), (other_attack, _) = (model.attack.start(rng.random(_LANES)) for _ in range(2))
     if peak is not None:
         attack, other_attack = peak * rng.random((2, _LANES))
-    sizes = np.geomspace(0.03, edge, _LANES)
-    if _varies(scheduler, rays * sizes, attack):
-        return "is random" if model.horizon else "is random or reads the step"
 
     # Segments in (e, a). An attack with few levels is never asked about the powers between them.
+    sizes = np.geomspace(0.1, edge, _LANES)
     starts = np.vstack([rays * sizes, attack])
     ends = np.vstack([other_rays * sizes, attack if peak is None and has_few_levels(model) else other_attack])
-    steps = np.unique(np.linspace(0, (model.horizon or 1) - 1, 4).astype(int)).tolist()
+    steps = np.unique(np.linspace(0, model.criterion.stages - 1, 4).astype(int)).tolist()
     for step in steps:
         q_at_edge, q_far_out = (
             model.channel.drop_probability(scheduler.send_at(rays * size, attack, step), attack).mean()
             for size in (edge, 1e4 * edge)
         )
         if abs(q_at_edge - q_far_out) > 0.05:
-            return "changes beyond the grid's reach"
+            return Obstacle.FAR
     switches_levels = model.channel.radio.levels is not None and not scheduler.ignores_error
-    return JUMPS if switches_levels or any(_jumps(scheduler, starts, ends, step) for step in steps) else None
-
-
-def _varies(scheduler: Scheduler, error: Array, attack: Array) -> bool:
-    """Whether one question gets several answers. With no horizon, it is asked at every step that matters."""
-    model, first = scheduler.model, scheduler.send_at(error, attack, 0)
-    steps = [0] * 8 if model.horizon else range(min(int(20 * model.memory) + 64, 20_000))
-    return not all(np.allclose(scheduler.send_at(error, attack, k), first, rtol=1e-9, atol=0) for k in steps)
+    jumps = switches_levels or any(_jumps(scheduler, starts, ends, step) for step in steps)
+    return Obstacle.JUMPS if jumps else None
 
 
 def _jumps(scheduler: Scheduler, starts: Array, ends: Array, step: int) -> bool:

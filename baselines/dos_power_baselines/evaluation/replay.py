@@ -1,10 +1,10 @@
 """Exact costs on a replayed record, for a policy that ignores the error.
 
-The offset is uniform, so a run of losses starts at every slot alike. With q_t the drop probability in slot t,
+The offset is uniform, so a streak of losses starts at every slot alike. With q_t the drop probability in slot t,
 
     s_j = mean over t of q_t q_{t+1} … q_{t+j}
 
-is the probability that a run reaches age j and loses that packet too, and the error's cost is the sum over j
+is the probability that a streak reaches age j and loses that packet too, and the error's cost is the sum over j
 of γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical, so
 the products are kept as logarithms.
 """
@@ -17,18 +17,25 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array, linalg
-from dos_power_baselines.core.cost import ConvergenceError, Cost, Sums, infinite_cost, make_cost
+from dos_power_baselines.core.cost import (
+    ConvergenceError,
+    Cost,
+    Estimate,
+    infinite_cost,
+    make_cost,
+    with_rates,
+)
+from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_baselines.core.stability import excited, growth_per_loss, lasting_growth
 from dos_power_env.model import ErrorModel
 
-_LONGEST_RUN = 300_000
-_NEGLIGIBLE = 45.0  # a run is dropped once all that it can still add is e⁻⁴⁵ of the sum
-OVERFLOW = "the cost is too large for a floating-point number"
+_LONGEST_STREAK = 300_000
+_NEGLIGIBLE = 45.0  # a streak is dropped once all that it can still add is e⁻⁴⁵ of the sum
 
 
 class _Age(NamedTuple):
-    """The runs of one age that still matter."""
+    """The streaks of one age that still matter."""
 
     starts: Array  # the slots in which they began
     log_weights: Array  # of γʲ q_t … q_{t+j}, times the growth that is divided out of the two matrices
@@ -47,14 +54,16 @@ def replay_cost(scheduler: Scheduler, record: Array) -> Cost:
     levels, slots = np.unique(record, return_inverse=True)
     power = scheduler.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
     q = model.channel.drop_probability(power, record)
-    sent, drops = model.duration * float(power.mean()), model.duration * float(q.mean())
-    if model.horizon is None and np.mean(np.log(growth_per_loss(model) * q + 1e-300)) >= 0:
-        return make_cost(model, Sums(math.inf, sent, drops), 0.0, "closed-form")
-    with np.errstate(over="ignore", invalid="ignore"):
-        value = model.lam * sent + _error_cost(model, q)
-    if not math.isfinite(value):
-        return infinite_cost("closed-form", math.inf, OVERFLOW)
-    return make_cost(model, Sums(value, sent, drops), 1e-9 * value, "closed-form")
+    value, error = math.inf, 0.0
+    if np.mean(np.log(lasting_growth(model) * q + 1e-300)) < 0:
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = model.lam * model.duration * power.mean() + _error_cost(model, q)
+        if not math.isfinite(value):
+            return infinite_cost(model, "closed-form", Kind.TOO_LARGE(), math.inf)
+        error = 1e-9 * value
+    return with_rates(
+        make_cost(model, value, error, "closed-form"), Estimate(power.mean(), 0), Estimate(q.mean(), 0)
+    )
 
 
 def _error_cost(model: ErrorModel, q: Array) -> float:
@@ -69,7 +78,8 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
 
     if model.horizon is None:
         return sum(
-            charge(model.start_weight * first + model.later_weight * later, 0) for first, later in moments()
+            charge(model.criterion.start_weight * first + model.criterion.later_weight * later, 0)
+            for first, later in moments()
         )
     total, nothing = 0.0, np.zeros_like(excited(model).A)
     after_deliveries, padded = nothing, itertools.chain(moments(), itertools.repeat((nothing, nothing)))
@@ -86,12 +96,11 @@ def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
         for total, moments in ((log_first, age.from_start), (log_later, age.from_noise)):
             log_loss = math.log(max(np.sum(loss @ moments * loss), 1e-300))
             total[age.starts] = np.logaddexp(total[age.starts], age.log_weights + log_loss)
-    log_discount = math.log(model.fading)
+    criterion = model.criterion
+    log_discount, log_start = math.log(criterion.fading), math.log(criterion.start_weight + 1e-300)
     following = np.roll(looped_series(np.full(len(q), log_discount), log_later), -1)
-    return (
-        following - math.log(model.memory)
-        if model.average
-        else np.logaddexp(log_first, log_discount + following)
+    return np.logaddexp(
+        log_start + log_first, log_discount + following - math.log(criterion.memory / model.duration)
     )
 
 
@@ -104,7 +113,7 @@ def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
     margin = _NEGLIGIBLE + min(2 * (len(space.A) - 1) * math.log(slots + 100), 70)
     starts, log_weights, log_sum = np.arange(slots), log_q, -math.inf
     start_root, noise_root = linalg.covariance_root(space.X0), linalg.covariance_root(space.W)
-    for age in range(model.horizon or _LONGEST_RUN):
+    for age in range(model.criterion.steps_within(_LONGEST_STREAK)):
         yield _Age(starts, log_weights, start_root @ start_root.T, noise_root @ noise_root.T)
         log_sum, following = max(log_sum, log_weights.max()), (starts + age + 1) % slots
         if age >= len(space.A):
@@ -114,15 +123,15 @@ def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
             starts, log_weights, following = starts[matters], log_weights[matters], following[matters]
         log_weights = log_weights + log_factors[following]
         start_root, noise_root = space.A @ start_root / growth, space.A @ noise_root / growth
-    if model.horizon is None:
-        raise ConvergenceError("the sum over runs of losses did not converge: the loop is barely stable")
+    if age + 1 == _LONGEST_STREAK:
+        raise ConvergenceError("the sum over streaks of losses did not converge: the loop is barely stable")
 
 
 def _log_prospects(model: ErrorModel, log_factors: Array) -> Array:
-    """A bound on all that a run of unit weight can add from each slot on."""
+    """A bound on all that a streak of unit weight can add from each slot on."""
     if log_factors.mean() < 0:
         return looped_series(log_factors, log_factors)
-    steps = model.horizon or _LONGEST_RUN
+    steps = model.criterion.steps_within(_LONGEST_STREAK)
     return np.full(len(log_factors), steps * log_factors.max() + math.log(steps))
 
 

@@ -1,13 +1,16 @@
 """The scheduler that is safest against a jammer which adapts."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array
-from dos_power_baselines.core.game import Limits
+from dos_power_baselines._lib import Array, ModelWarning
+from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.dp.bellman import Points
+from dos_power_baselines.games.limits import Limits
+from dos_power_baselines.games.minimax import minimax
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.solvers.minimax import solve_game
 from dos_power_env import Scenario
 
 
@@ -28,6 +31,7 @@ class Minimax:
         The most that it may spend per step, weighted by γᵏ as the cost is. By default the attack's mean.
     price : float, optional
         In place of `mean`: μ, what the jammer pays for one unit of power.
+    accuracy : {"standard", "quick"}
 
     Attributes
     ----------
@@ -42,6 +46,8 @@ class Minimax:
     2.704
     """
 
+    _has_no_clock = True
+
     def __init__(
         self,
         scenario: Scenario,
@@ -49,15 +55,19 @@ class Minimax:
         peak: float | None = None,
         mean: float | None = None,
         price: float | None = None,
+        accuracy: str = "standard",
     ) -> None:
         self.scenario = Scenario.load(scenario)
         model = self.scenario.error_model
-        self._solution = solve_game(model, Limits.checked(model, peak, mean, price))
-        self.cost, self.jammer_price = self._solution.cost, self._solution.jammer_price
+        limits = Limits.checked(model, peak, mean, price)
+        self.cost, self.jammer_price, self._solved = minimax(model, limits, accuracy_named(accuracy))
+        if self.cost.note:
+            warnings.warn(self.cost.note, ModelWarning, stacklevel=2)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        (price,) = self._solution.prices(lanes_last(self.scenario, e, step), step)
-        if self.scenario.observe_attack:
-            return self.scenario.channel.best_power(price / self.scenario.lam, np.ravel(a))
-        power, _, _ = self._solution.play.at(price)
-        return power
+        assert self._solved is not None
+        model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
+        prices = self._solved.prices(error, step)
+        if model.observe_attack:
+            return model.channel.best_power(prices.price[0, 0] / model.lam, np.ravel(a))
+        return self._solved.bellman.choose(Points(model, error), step, prices).power[0]

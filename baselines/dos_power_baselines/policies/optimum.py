@@ -7,33 +7,56 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
-from dos_power_baselines.core.grid import fits_grid
+from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.core.cost import Cost, Estimate
+from dos_power_baselines.core.side import attack_law, has_law
 from dos_power_baselines.core.stability import require_enough_power
+from dos_power_baselines.dp.bellman import Prices
+from dos_power_baselines.dp.bound import estimate_ends
+from dos_power_baselines.policies.known import informed_optimum, informed_side
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.solvers.bound import Precision, lower_end
-from dos_power_baselines.solvers.keys import FittedKey, GridKey, PriceKey
-from dos_power_baselines.solvers.price import PriceTable
+from dos_power_baselines.solvers.optimum import Optimum, rule_for_law, solve_optimum
 from dos_power_env import Scenario
 from dos_power_env.model import State
 
-_THOROUGH = Precision(tolerance=1.5e-3, budget=5e7)
-_QUICK = Precision(tolerance=5e-3, budget=1e6)  # beside the grid's optimum, the bound is only a cross-check
-_ITERATIONS, _FIT_ITERATIONS = 5_000, 500
+
+class _Solved:
+    """What the two classes below share."""
+
+    scenario: Scenario
+    solution: Optimum
+
+    def _state(self, e: Any, a: Any, step: int, attack_state: Any, lanes: int = 1) -> State:
+        """A user's errors and attacks as a state. One row of any serves all lanes."""
+        if attack_state is None and self.solution.scheduler.remembers:
+            raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
+        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
+        memory = checks.array("attack_state", 0 if attack_state is None else attack_state).ravel()
+        sizes = {error.shape[1], len(attack), len(memory), lanes}
+        if len(sizes - {1}) > 1:
+            raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
+        lanes = max(sizes - {1}, default=1)
+        state = State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+        return state._replace(attack_state=np.broadcast_to(memory, lanes))
+
+    def _regret(self, e: Any, a: Any, power: Any, step: int, attack_state: Any) -> Array:
+        powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
+        state = self._state(e, a, step, attack_state, len(powers))
+        return self.solution.regret(state, np.broadcast_to(powers, state.attack.shape), step)
+
+    @property
+    def cost(self) -> Cost:
+        """This policy's cost. A warning says if it is unsure."""
+        if (cost := self.solution.cost).note:
+            warnings.warn(cost.note, ModelWarning, stacklevel=2)
+        return cost
 
 
-def state_of(scenario: Scenario, e: Any, a: Any, step: int, lanes: int = 1) -> State:
-    """A user's errors and attacks as a state. One row of either serves all lanes."""
-    error, attack = lanes_last(scenario, e, step), np.asarray(a, dtype=float).ravel()
-    sizes = {error.shape[1], len(attack), lanes}
-    if len(sizes - {1}) > 1:
-        raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
-    lanes = max(sizes - {1}, default=1)
-    return State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+class ValueIteration(_Solved):
+    """The optimal policy, wherever one is known, for any horizon. It is solved on construction.
 
-
-class ValueIteration:
-    """The optimal policy, for an i.i.d. or Markov attack and any horizon. It is solved on construction.
+    The attack may be i.i.d., Markov or reactive. Against a reactive one the policy also takes `attack_state`,
+    the jammer's store, which a sensor can work out from its own powers. The evaluators pass it.
 
     With one or two states it runs on a grid, and `cost` is J* itself. With more it fits the price of a lost
     packet: `cost` is then the cost of that policy, an upper bound on J*.
@@ -42,11 +65,13 @@ class ValueIteration:
     ----------
     scenario : Scenario
     method : {"auto", "grid", "fit"}
-        `"auto"` takes the grid where it fits and converges.
+        `"auto"` takes the grid where it fits, converges and passes its check.
     seed : int
         For the fit and the lower bound, which sample.
     max_iterations : int
         A grid that needs more raises `ConvergenceError`. A fit only warns, since its bracket stays valid.
+    accuracy : {"standard", "quick"}
+        `"quick"` takes less time, and has wider errors.
 
     Attributes
     ----------
@@ -64,28 +89,35 @@ class ValueIteration:
     array([0.441, 0.329])
     """
 
+    _has_no_clock = True
+
     def __init__(
-        self, scenario: Scenario, *, method: str = "auto", seed: int = 0, max_iterations: int = _ITERATIONS
+        self,
+        scenario: Scenario,
+        *,
+        method: str = "auto",
+        seed: int = 0,
+        max_iterations: int = 5_000,
+        accuracy: str = "standard",
     ) -> None:
-        self.scenario = Scenario.load(scenario)
+        self.scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
         model, seed = self.scenario.error_model, checks.integer("seed", seed, 0, 2**63)
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
-        table = PriceTable(model)
-        require_enough_power(model)
-        if checks.choice("method", method, ("auto", "grid", "fit")) == "grid" and not fits_grid(model):
-            raise InputError(f'the grid holds one or two states, got {model.states}: use method="fit"')
-        self.key: PriceKey
-        self.method = "grid" if method != "fit" and fits_grid(model) else "fit"
-        if self.method == "grid":
-            try:
-                self.key = GridKey(table, seed, limit, _QUICK)
-            except ConvergenceError:
-                if method == "grid" or limit < _ITERATIONS:  # the caller has asked for this answer
-                    raise
-                self.method = "fit"
-        if self.method == "fit":
-            self.key = FittedKey(table, seed, min(limit, _FIT_ITERATIONS), _THOROUGH)
-        self.iterations, self.converged = self.key.iterations, self.key.converged
+        checks.choice("method", method, ("auto", "grid", "fit"))
+        if (
+            not has_law(model)
+            and model.attack.replayed_powers() is None
+            and informed_side(model).known_to_sensor
+        ):
+            if method == "fit":
+                raise InputError("against this jammer the optimum is solved on the grid alone")
+            self.solution = informed_optimum(self.scenario, chosen)
+        else:
+            rule_for_law(model, chosen)
+            require_enough_power(model)
+            self.solution = solve_optimum(model, attack_law(model), chosen, method, seed, limit)
+        self.method, self._asks_for = self.solution.method, self.solution.scheduler.asks_for
+        _, self.iterations, _, self.converged = self.solution.solved.outcome
         if not self.converged:
             warnings.warn(
                 f"the fitted price did not converge in {self.iterations} iterations: "
@@ -108,13 +140,15 @@ class ValueIteration:
         ndarray
             Shaped [N], or [N, levels] under a Markov attack.
         """
-        prices = self.key.prices(lanes_last(self.scenario, e, step), step)
+        if self._asks_for:
+            raise InputError("against this jammer the price depends on the power too: use q_value")
+        (prices,), _ = self.solution.solved.prices(lanes_last(self.scenario, e, step), step)
         return prices[0] if len(prices) == 1 else prices.T
 
-    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        return self.key.best_power(state_of(self.scenario, e, a, step), step)
+    def __call__(self, e: Any, a: Any, step: int = 0, attack_state: Any = None) -> Array:
+        return self.solution.best_power(self._state(e, a, step, attack_state), step)
 
-    def value(self, e: Any, a: Any, step: int = 0) -> Array:
+    def value(self, e: Any, a: Any, step: int = 0, attack_state: Any = None) -> Array:
         """The least cost from here on, V*. A critic that learns returns should find minus this.
 
         Parameters
@@ -124,6 +158,8 @@ class ValueIteration:
         a : array_like
             The attack's power for each error. It is ignored if the scenario hides the attack.
         step : int
+        attack_state : array_like, optional
+            A reactive jammer's store, for each error.
 
         Returns
         -------
@@ -131,14 +167,14 @@ class ValueIteration:
             Shaped [N]. With more than two states it is approximate, as the fitted price is. For an average
             cost it is relative: the cost to come above the average, up to a constant.
         """
-        return self.key.value(state_of(self.scenario, e, a, step), step)
+        return self.solution.value(self._state(e, a, step, attack_state), step)
 
-    def q_value(self, e: Any, a: Any, power: Any, step: int = 0) -> Array:
+    def q_value(self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None) -> Array:
         """The cost Q* of sending this power now and the best power from then on.
 
         Parameters
         ----------
-        e, a
+        e, a, attack_state
             As for `value`.
         power : array_like
             One for each error. It is clipped, or rounded to a level, as in the environment.
@@ -150,14 +186,14 @@ class ValueIteration:
         ndarray
             Shaped [N].
         """
-        return self.value(e, a, step) + self.regret(e, a, power, step)
+        return self.value(e, a, step, attack_state) + self.regret(e, a, power, step, attack_state)
 
-    def regret(self, e: Any, a: Any, power: Any, step: int = 0) -> Array:
+    def regret(self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None) -> Array:
         """Q* − V*: what sending this power costs above the best. Its discounted sum has the mean J − J*.
 
         Parameters
         ----------
-        e, a, power
+        e, a, power, attack_state
             As for `q_value`.
         step : int
             It matters only on a finite horizon.
@@ -167,23 +203,18 @@ class ValueIteration:
         ndarray
             Shaped [N], and never negative.
         """
-        powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
-        return self.key.regret(state_of(self.scenario, e, a, step, len(powers)), powers, step)
-
-    @property
-    def cost(self) -> Cost:
-        """This policy's cost."""
-        return self.key.cost
+        return self._regret(e, a, power, step, attack_state)
 
     @property
     def lower_bound(self) -> Estimate:
         """A bound on J* from below, with its 95% half-width."""
-        return self.key.ends.lower
+        return self.solution.ends[0]
 
     @property
     def bracket(self) -> tuple[float, float]:
         """(low, high): J* lies between, to the grid's error or with 95% confidence."""
-        return self.key.bracket
+        _ = self.cost  # which warns of an unsure figure
+        return self.solution.bracket
 
     def gap(self, cost: Cost) -> Estimate | None:
         """How far a cost is above the optimum.
@@ -199,10 +230,86 @@ class ValueIteration:
             J / J* − 1, measured from this policy's cost, with an error that covers the whole bracket. None if
             J* may be zero.
         """
-        return self.key.gap_to_optimum(cost)
+        return self.solution.gap_to_optimum(cost)
 
 
-def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0) -> Estimate:
+class InformedValueIteration(_Solved):
+    """The optimum that knows the jammer's state, for a reactive, periodic or Markov jammer.
+
+    It is solved on construction, for a plant with one or two states.
+
+    As a policy it takes that state as a fourth argument, `(e, a, step, attack_state) -> power`, and
+    `expected_cost`, `rollout_cost` and `simulate` pass it. It is the reactive jammer's store of energy, the
+    periodic one's phase, or the index of the Markov one's level.
+
+    Parameters
+    ----------
+    scenario : Scenario
+    accuracy : {"standard", "quick"}
+
+    Attributes
+    ----------
+    exact : bool
+        Whether `cost` is J* itself. It is for the reactive jammer, whose state a sensor can work out from its
+        own powers. Otherwise it is a lower bound on J*.
+
+    Examples
+    --------
+    >>> jammer = {"kind": "periodic", "period": 10, "duty": 0.4, "high": 6}
+    >>> informed = InformedValueIteration(Scenario(attack=jammer))
+    >>> round(informed.cost.value, 3), informed.exact
+    (2.689, False)
+    """
+
+    _has_no_clock = True
+
+    def __init__(self, scenario: Scenario, *, accuracy: str = "standard") -> None:
+        self.scenario = Scenario.load(scenario)
+        require_enough_power(self.scenario.error_model)
+        self.solution = informed_optimum(self.scenario, accuracy_named(accuracy))
+        self.exact = self.solution.side.known_to_sensor
+
+    def __call__(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:
+        return self.solution.best_power(self._state(e, a, step, attack_state), step)
+
+    def value(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:
+        """The least cost from here on, V*.
+
+        Parameters
+        ----------
+        e, a, step
+            As for `ValueIteration.value`.
+        attack_state : array_like
+            The jammer's state, for each error.
+
+        Returns
+        -------
+        ndarray
+            Shaped [N].
+        """
+        return self.solution.value(self._state(e, a, step, attack_state), step)
+
+    def regret(self, e: Any, a: Any, power: Any, step: int, attack_state: Any) -> Array:
+        """Q* − V*: what sending this power costs above the best.
+
+        Parameters
+        ----------
+        e, a, power, step
+            As for `ValueIteration.regret`.
+        attack_state : array_like
+            The jammer's state, for each error.
+
+        Returns
+        -------
+        ndarray
+            Shaped [N], and never negative.
+        """
+        return self._regret(e, a, power, step, attack_state)
+
+
+def lower_bound(
+    scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0, accuracy: str = "standard"
+) -> Estimate:
     """Bound the optimum J* from below, in any number of states.
 
     Parameters
@@ -212,20 +319,23 @@ def lower_bound(scenario: Scenario, price: Callable[..., Any] | None = None, *, 
         `price(e[N, n], step)` guesses the price of a lost packet, as `Greedy.price` does. The bound is valid
         for any guess, and tight for a good one. By default it is `ValueIteration.price`.
     seed : int
+    accuracy : {"standard", "quick"}
 
     Returns
     -------
     Estimate
         The bound and its 95% half-width.
     """
-    scenario = Scenario.load(scenario)
-    table, guess = PriceTable(scenario.error_model), price or ValueIteration(scenario, seed=seed).price
+    scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+    rule, seed = rule_for_law(scenario.error_model, chosen), checks.integer("seed", seed, 0, 2**63)
+    guess, states = price or ValueIteration(scenario, seed=seed, accuracy=accuracy).price, rule.side.size
     require_enough_power(scenario.error_model)
 
-    def prices(error: Array, step: int) -> Array:
+    def prices(error: Array, step: int) -> Prices:
         lanes, values = error.shape[1], np.asarray(guess(error.T.copy(order="F"), step), dtype=float)
-        if values.shape not in ((lanes,), (lanes, table.modes)) or not np.isfinite(values).all():
+        if values.shape not in ((lanes,), (lanes, states)) or not np.isfinite(values).all():
             raise InputError(f"price must return one finite number per error, got shape {values.shape}")
-        return np.broadcast_to(values.T, (table.modes, lanes))
+        return Prices(np.broadcast_to(values.T, (1, states, lanes)), np.zeros((1, states, 1)))
 
-    return lower_end(table, prices, checks.integer("seed", seed, 0, 2**63), _THOROUGH)
+    (bound,) = estimate_ends(rule, prices, chosen, chosen.bracket, seed, upper=False)
+    return bound

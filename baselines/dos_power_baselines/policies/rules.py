@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, checks
+from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.stability import excited, require_enough_power
+from dos_power_baselines.dp.bellman import Prices
 from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.solvers.age import solve_by_age
-from dos_power_baselines.solvers.price import PriceTable
+from dos_power_baselines.solvers.optimum import rule_for_law
 from dos_power_baselines.solvers.threshold import best_threshold
 from dos_power_env import Scenario
-from dos_power_env.model import ErrorModel
+from dos_power_env.model import ErrorModel, State
 
 
 class BestThreshold:
@@ -24,6 +26,7 @@ class BestThreshold:
         With an i.i.d. or Markov attack, unless both parameters are given.
     power, threshold : float, optional
         By default, the best ones. A `threshold` needs its `power`.
+    accuracy : {"standard", "quick"}
 
     Attributes
     ----------
@@ -36,15 +39,22 @@ class BestThreshold:
     (1.0, 4.93)
     """
 
+    _has_no_clock = True
+
     def __init__(
-        self, scenario: Scenario, power: float | None = None, threshold: float | None = None
+        self,
+        scenario: Scenario,
+        power: float | None = None,
+        threshold: float | None = None,
+        *,
+        accuracy: str = "standard",
     ) -> None:
         self.scenario = Scenario.load(scenario)
         if power is not None or threshold is not None:
             power = float(self.scenario.channel.allowed(checks.number("power", power, least=0)))
         if power is None or threshold is None:
             require_enough_power(self.scenario.error_model)
-            power, threshold = best_threshold(self.scenario.error_model, power)
+            power, threshold = best_threshold(self.scenario.error_model, power, accuracy_named(accuracy))
         self.power, self.threshold = float(power), checks.number("threshold", threshold, least=0)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
@@ -62,6 +72,7 @@ class BestAge:
     ----------
     scenario : Scenario
         With an i.i.d. attack, or a Markov one that is seen.
+    accuracy : {"standard", "quick"}
 
     Attributes
     ----------
@@ -73,24 +84,26 @@ class BestAge:
     2.923
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = Scenario.load(scenario)
-        self._table = PriceTable(self.scenario.error_model)
-        require_enough_power(self._table.model)
-        self._prices, self.cost = solve_by_age(self._table)
+    def __init__(self, scenario: Scenario, *, accuracy: str = "standard") -> None:
+        self.scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+        self._rule = rule_for_law(self.scenario.error_model, chosen)
+        require_enough_power(self._rule.model)
+        self._prices, self.cost = solve_by_age(self._rule, chosen)
 
     def __call__(self, e: Any, a: Any, step: int, age: Any) -> Array:
-        model, lanes = self._table.model, lanes_last(self.scenario, e, step).shape[1]
+        model, error = self._rule.model, lanes_last(self.scenario, e, step)
         attack, age = (
-            np.broadcast_to(np.asarray(a, dtype=float), lanes),
-            np.broadcast_to(age, lanes).astype(int),
+            np.broadcast_to(x, error.shape[1]) for x in (np.asarray(a, float), np.asarray(age, int))
         )
-        first, later = (prices[step if model.horizon else 0] for prices in self._prices)
-        modes, known = self._table.mode_of(attack), np.minimum(age, later.shape[1] - 1)
-        price = np.where(age >= step, first[modes, known], later[modes, known])
+        index, known = (
+            self._rule.side.locate(State.of(error, attack)),
+            np.minimum(age, self._prices.shape[2] - 1),
+        )
+        price = self._prices[model.criterion.stage(step), index, known, (age >= step).astype(int)]
         # Older errors are too rare to matter, but must not be given up on.
         log_growth = 2 * np.log(max(excited(model).radius, 1.0)) * (age - known)
-        return self._table.power(price * np.exp(np.minimum(log_growth, 100)), attack)
+        price = price * np.exp(np.minimum(log_growth, 100))
+        return self._rule.best_power(attack, Prices(price[None], np.zeros(1)), index)
 
     def closed_form_cost_on(self, model: ErrorModel) -> Cost | None:
         """Tell the evaluator this rule's cost.
@@ -104,4 +117,4 @@ class BestAge:
         Cost or None
             None on any model but the one that the rule was solved for.
         """
-        return self.cost if model is self._table.model else None
+        return self.cost if model is self._rule.model else None

@@ -6,8 +6,8 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.cost import Cost
-from dos_power_baselines.core.laws import law_of
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.solvers.constant import cheapest_constant
 from dos_power_env import Scenario
@@ -35,6 +35,8 @@ class Greedy:
     >>> Greedy(Scenario())([[0.1, 0.0]], [0.0], 0).round(4)
     array([0.0923])
     """
+
+    _has_no_clock = True
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = Scenario.load(scenario)
@@ -70,6 +72,8 @@ class MeanAttackGreedy(Greedy):
         the planned q, which is the paper's literal rule and needs the true attack.
     """
 
+    _has_no_clock = True
+
     def __init__(self, scenario: Scenario, *, realise_q: bool = False) -> None:
         super().__init__(scenario)
         self.realise_q = realise_q
@@ -93,7 +97,7 @@ class ConstantPower:
         By default, the best one.
     """
 
-    ignores_error = True  # so its cost has a closed form
+    ignores_error = _has_no_clock = True  # so its cost has a closed form
 
     def __init__(self, scenario: Scenario, power: float | None = None) -> None:
         scenario = Scenario.load(scenario)
@@ -134,7 +138,7 @@ class ConstantDropRate:
         By default, the best one.
     """
 
-    ignores_error = True
+    ignores_error = _has_no_clock = True
 
     def __init__(self, scenario: Scenario, q: float | None = None) -> None:
         self.scenario = scenario = Scenario.load(scenario)
@@ -145,7 +149,7 @@ class ConstantDropRate:
 
 
 def _best_drop_rate(scenario: Scenario) -> float:
-    weakest_attack = min(law_of(scenario.error_model).levels.min(), scenario.attack.mean)
+    weakest_attack = min(attack_law(scenario.error_model).attacks.min(), scenario.attack.mean)
 
     def policy_at(amplitude: float) -> ConstantDropRate:
         power = scenario.p_max * amplitude**2

@@ -8,18 +8,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.cost import Cost, Estimate
+from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
+from dos_power_baselines.core.cost import Cost, Estimate, noted
+from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.key import AnswerKey
-from dos_power_baselines.core.laws import has_known_optimum
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.evaluation.infinite import neglected_mode
-from dos_power_baselines.evaluation.methods import METHODS, cost_without_sampling
-from dos_power_baselines.evaluation.monte_carlo import monte_carlo
-from dos_power_baselines.policies.informed import InformedValueIteration
-from dos_power_baselines.policies.optimum import ValueIteration
+from dos_power_baselines.core.side import jammer_states, sees_the_law
+from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.evaluation.infinite import neglected_modes
+from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration
+from dos_power_baselines.sampling.monte_carlo import monte_carlo
+from dos_power_baselines.scoring.methods import METHODS, cost_without_sampling
 from dos_power_baselines.scoring.rollout import tally_of_policy
-from dos_power_baselines.solvers.informed import machine_of
 from dos_power_baselines.user_agents.policies import admit, named
 from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
@@ -67,6 +67,7 @@ def expected_cost(
     seed: int = 0,
     episodes: int | None = None,
     optimum: ValueIteration | InformedValueIteration | None = None,
+    accuracy: str = "standard",
 ) -> Cost:
     """Compute the scheduling cost J of a policy.
 
@@ -87,6 +88,8 @@ def expected_cost(
     optimum : ValueIteration or InformedValueIteration, optional
         The scenario's optimum. The cost then has its `gap`, and Monte Carlo sums regrets, which is far more
         exact for a good policy.
+    accuracy : {"standard", "quick"}
+        `"quick"` takes less time, and has wider errors.
 
     Returns
     -------
@@ -101,7 +104,7 @@ def expected_cost(
     (2.741, 'grid')
     """
     options: dict[str, Any] = {"method": method, "seed": seed, "episodes": episodes, "optimum": optimum}
-    return compare(scenario, {"policy": policy}, **options).costs["policy"]
+    return compare(scenario, {"policy": policy}, accuracy=accuracy, **options).costs["policy"]
 
 
 def compare(
@@ -112,6 +115,7 @@ def compare(
     seed: int = 0,
     episodes: int | None = None,
     optimum: ValueIteration | InformedValueIteration | None = None,
+    accuracy: str = "standard",
 ) -> Comparison:
     """Compute the costs of several policies, with paired differences between them.
 
@@ -123,7 +127,7 @@ def compare(
     method : str
         As for `expected_cost`.
     seed : int
-    episodes, optimum
+    episodes, optimum, accuracy
         As for `expected_cost`.
 
     Returns
@@ -134,49 +138,56 @@ def compare(
     schedulers = {name: admit(scenario, policy) for name, policy in named(policies).items()}
     if optimum is not None and getattr(optimum, "scenario", None) != scenario:
         raise InputError("optimum must be the ValueIteration of this same scenario")
-    return compare_schedulers(schedulers, method, seed, episodes, optimum.key if optimum else None)
+    return compare_schedulers(
+        schedulers, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
+    )
 
 
 def compare_schedulers(
-    schedulers: Mapping[str, Scheduler], method: str, seed: int, episodes: int | None, key: AnswerKey | None
+    schedulers: Mapping[str, Scheduler],
+    method: str,
+    seed: int,
+    episodes: int | None,
+    solution: Solution | None,
+    accuracy: Accuracy,
 ) -> Comparison:
     """`compare` for policies that are already admitted. Some may see an attack that others do not."""
     checks.choice("method", method, METHODS)
     seed = checks.integer("seed", seed, 0, 2**63)
     episodes = None if episodes is None else checks.integer("episodes", episodes, 100, 10_000_000)
-    exact = {name: cost_without_sampling(scheduler, method) for name, scheduler in schedulers.items()}
+    exact = {
+        name: cost_without_sampling(scheduler, method, accuracy) for name, scheduler in schedulers.items()
+    }
     rest = {name: scheduler for name, scheduler in schedulers.items() if exact[name] is None}
     samples = (
-        dict(zip(rest, monte_carlo(list(rest.values()), seed, episodes, key), strict=True)) if rest else {}
+        dict(zip(rest, monte_carlo(list(rest.values()), accuracy, seed, episodes, solution), strict=True))
+        if rest
+        else {}
     )
     costs = {name: _flagged(cost or samples[name].cost, schedulers[name]) for name, cost in exact.items()}
     for name, cost in costs.items():
         if math.isinf(cost.value):
             costs[name] = replace(cost, ordinary=_ordinary_cost(schedulers[name], seed))
-        if key is not None:
-            costs[name] = key.with_gap(costs[name])
+        if solution is not None:
+            costs[name] = solution.with_gap(costs[name])
         if cost.note:
             warnings.warn(f"{name}: {cost.note}", ModelWarning, stacklevel=3)
     return Comparison(costs, {name: sample.episodes for name, sample in samples.items()})
 
 
 def _flagged(cost: Cost, scheduler: Scheduler) -> Cost:
-    remarks = ["its powers were rounded to the nearest level"] if scheduler.was_rounded else []
+    findings = [Kind.ROUNDED()] if scheduler.was_rounded else []
     if "attack_state" in scheduler.asks_for and not _sensor_knows_the_state(scheduler.model):
-        remarks.append("it reads the jammer's state, which a real sensor is not told")
-    cost = replace(cost, average=scheduler.model.average, note="; ".join(filter(None, [*remarks, cost.note])))
-    if math.isfinite(cost.value) and (mode := neglected_mode(scheduler)):
-        note = f"the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
-        return replace(cost, note=note)
-    return cost
+        findings.append(Kind.TOLD_THE_STATE())
+    return noted(cost, *findings, *(neglected_modes(scheduler) if math.isfinite(cost.value) else []))
 
 
 def _sensor_knows_the_state(model: ErrorModel) -> bool:
     with suppress(InputError):
-        return has_known_optimum(model) or machine_of(model).known_to_sensor
+        return sees_the_law(model) or jammer_states(model).known_to_sensor
     return False
 
 
 def _ordinary_cost(scheduler: Scheduler, seed: int) -> Estimate:
     """The mean discounted cost that the environment's episodes show."""
-    return mean_with_error(tally_of_policy(scheduler, None, _ORDINARY_EPISODES, seed).sums().cost)
+    return mean_with_error(tally_of_policy(scheduler, None, _ORDINARY_EPISODES, seed).totals.cost)

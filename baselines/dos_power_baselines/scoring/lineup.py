@@ -1,16 +1,18 @@
 """The named baselines: which ones a scenario is benchmarked with, and what each is planned on."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 from dos_power_baselines._lib import InputError
-from dos_power_baselines.core.laws import has_known_optimum
+from dos_power_baselines.core.accuracy import STANDARD, Accuracy
 from dos_power_baselines.core.scheduler import Policy
+from dos_power_baselines.core.side import attack_law, has_law, sees_the_law
 from dos_power_baselines.core.stability import enough_power
-from dos_power_baselines.policies.informed import InformedValueIteration
-from dos_power_baselines.policies.optimum import ValueIteration
+from dos_power_baselines.policies.known import informed_side
+from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,
@@ -20,7 +22,6 @@ from dos_power_baselines.policies.schedulers import (
     MeanAttackGreedy,
 )
 from dos_power_baselines.scoring.planning import approximate
-from dos_power_baselines.solvers.informed import machine_of
 from dos_power_env import Scenario
 
 BASELINES: dict[str, Callable[..., Policy]] = {
@@ -51,7 +52,7 @@ class Baseline(NamedTuple):
         """The scenario as this baseline is scored on it."""
         return scenario.replace(observe_attack=True) if self.sees_attack else scenario
 
-    def policy(self, scenario: Scenario, seed: int = 0) -> Policy:
+    def policy(self, scenario: Scenario, seed: int = 0, accuracy: Accuracy = STANDARD) -> Policy:
         plan = self.shown(scenario)
         if self.planned_on:
             plan = approximate(plan, self.planned_on)
@@ -59,28 +60,31 @@ class Baseline(NamedTuple):
                 raise InputError(
                     f"it has no plan, since p_max is not enough under the {self.planned_on} model"
                 )
-        return ValueIteration(plan, seed=seed) if self.build is ValueIteration else self.build(plan)
+        takes = inspect.signature(self.build).parameters
+        return self.build(
+            plan, **{name: x for name, x in (("seed", seed), ("accuracy", accuracy)) if name in takes}
+        )
 
 
 def lineup(scenario: Scenario) -> dict[str, Baseline]:
-    chain, hidden = scenario.attack.chain(), not scenario.observe_attack
+    known_law, hidden = has_law(scenario.error_model), not scenario.observe_attack
     need_the_attack = {"greedy", "mean-attack-greedy-q", "constant-drop-rate"}
-    need_a_model = set() if chain else {"constant-power", "constant-drop-rate", "best-threshold"}
-    if not has_known_optimum(scenario.error_model):
+    need_a_model = set() if known_law else {"constant-power", "constant-drop-rate", "best-threshold"}
+    if not sees_the_law(scenario.error_model):
         need_a_model |= {"value-iteration", "best-age"}
     baselines = {
         name: Baseline(build, "iid" if name in need_a_model else None, hidden and name in need_the_attack)
         for name, build in BASELINES.items()
     }
-    if not has_known_optimum(scenario.error_model):
+    if not sees_the_law(scenario.error_model):
         with suppress(InputError):
-            told_too_much = not machine_of(scenario.error_model).known_to_sensor and hidden
+            told_too_much = not informed_side(scenario.error_model).known_to_sensor and hidden
             baselines[INFORMED] = Baseline(InformedValueIteration, sees_attack=told_too_much)
     if hidden:
         return baselines
     del baselines["mean-attack-greedy-q"]  # the paper's literal rule for a hidden attack
-    if chain is None:
+    if not known_law:
         baselines["value-iteration-markov"] = Baseline(ValueIteration, "markov")
-    elif chain.modes > 1:
+    elif attack_law(scenario.error_model).size > 1:
         baselines["value-iteration-iid"] = Baseline(ValueIteration, "iid")
     return baselines

@@ -4,8 +4,8 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.evaluation.episodes import run_episodes
 from dos_power_baselines.policies.schedulers import Greedy
+from dos_power_baselines.sampling.episodes import run_episodes
 from dos_power_env import Scenario
 from dos_power_env.model.attacks.iid import Discrete
 from dos_power_env.model.attacks.replay import fit_iid, fit_markov
@@ -53,6 +53,9 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
 
 def _record_against_greedy(scenario: Scenario) -> Array:
     """The attacks of many episodes, one episode after another."""
-    greedy, steps = Scheduler(scenario.error_model, Greedy(scenario)), min(scenario.horizon or _STEPS, _STEPS)
+    greedy, steps = (
+        Scheduler(scenario.error_model, Greedy(scenario)),
+        scenario.error_model.criterion.steps_within(_STEPS),
+    )
     episodes = run_episodes(greedy, _LANES, steps, np.random.default_rng(0))
     return np.column_stack([step.state.attack for step in episodes]).ravel()

@@ -3,22 +3,23 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dos_power_baselines._lib import ModelWarning, checks, progress_lines
-from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.core.cost import Cost, noted
+from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.key import AnswerKey
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.evaluation import far_field
-from dos_power_baselines.evaluation.episodes import run_episodes
-from dos_power_baselines.evaluation.tally import Tally, episode_windows
-from dos_power_baselines.scoring.answers import answer_key
-from dos_power_baselines.scoring.regret_check import checked_cost
+from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.policies.known import known_solution
+from dos_power_baselines.sampling import far_field
+from dos_power_baselines.sampling.episodes import run_episodes
+from dos_power_baselines.sampling.recorded import RecordedTally
+from dos_power_baselines.sampling.tally import first_settled
 from dos_power_baselines.user_agents.actions import Actor, is_policy
 from dos_power_baselines.user_agents.policies import admit
 from dos_power_baselines.user_agents.predictors import PolicyActor
@@ -32,7 +33,9 @@ from dos_power_env.model.steps import Steps, joined
 _USE_LANES = 'Many lanes are far faster: gym.make_vec("DoSPower-v0", 500), with your own id and wrappers'
 
 
-def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> Cost:
+def rollout_cost(
+    env: Any, agent: Any, episodes: int = 1_000, seed: int = 0, *, accuracy: str = "standard"
+) -> Cost:
     """Score an agent in your own environment, behind whatever wrappers it has.
 
     The environment itself records the true error and power at each step, so wrappers may change observations,
@@ -50,6 +53,8 @@ def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> 
     episodes : int
         It is rounded up to a multiple of the number of lanes.
     seed : int
+    accuracy : {"standard", "quick"}
+        That of the optimum which the regrets come from.
 
     Returns
     -------
@@ -66,61 +71,70 @@ def rollout_cost(env: Any, agent: Any, episodes: int = 1_000, seed: int = 0) -> 
     ('regret', 0.4)
     """
     scenario, _ = problem_of(env)
-    cost = score_in(env, agent, episodes, seed, answer_key(scenario))
+    cost = score_in(env, agent, episodes, seed, known_solution(scenario, accuracy_named(accuracy)))
     if cost.note:
         warnings.warn(cost.note, ModelWarning, stacklevel=2)
     return cost
 
 
-def score_in(env: Any, agent: Any, episodes: int, seed: int, key: AnswerKey | None) -> Cost:
-    """`rollout_cost` with a given answer key, or with none."""
+def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Solution | None) -> Cost:
+    """`rollout_cost` with a given solution, or with none."""
     episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
     stepper = stepper_for(env)
-    model, key = stepper.scenario.error_model, key if key is not None and key.gives_gaps else None
+    model, solution = (
+        stepper.scenario.error_model,
+        solution if solution is not None and solution.gives_gaps else None,
+    )
     hint = _USE_LANES if stepper.lanes < 100 else ""
     with borrowed(stepper.stack, agent), progress_lines(lambda: f"scoring: {stepper.progress:.0%}", hint):
-        tally, losses, notes = _play(stepper, agent, key, episodes, seed)
-    returns = tally.sums().cost
+        tally, losses, notes = _play(stepper, agent, solution, episodes, seed)
+    returns = tally.totals.cost
     doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))
     doubts = doubts or (far_field.doubts_about(model, joined(losses)) if losses else [])
-    cost = checked_cost(tally, doubts, stepper.own_starts)
-    return replace(cost, note="; ".join(filter(None, [*notes, cost.note])))
+    return noted(tally.checked_cost(doubts, stepper.own_starts), *(Kind.AGENT(doubt=note) for note in notes))
 
 
 def _play(
-    env: Stepper, agent: Any, key: AnswerKey | None, episodes: int, seed: int
-) -> tuple[Tally, list[Steps], list[str]]:
+    env: Stepper, agent: Any, solution: Solution | None, episodes: int, seed: int
+) -> tuple[RecordedTally, list[Steps], list[str]]:
     """The episodes, the steps of a few more that lose every packet, and notes on the agent."""
     model, rounds = env.scenario.error_model, math.ceil(episodes / env.lanes)
     probe_steps = far_field.steps_to_the_edge(model)
     scheduler = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
     if scheduler and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
-        tally = tally_of_policy(scheduler, key, episodes, seed)
+        tally = tally_of_policy(scheduler, solution, episodes, seed)
         return tally, list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
     actor = PolicyActor(scheduler, env) if scheduler else Actor(agent, env)
     run = partial(env.record, actor, rounds, seed=seed, lose_all=False)
-    tally = _tally(model, key, rounds * env.lanes, seed, run)
+    tally = _tally(model, solution, rounds * env.lanes, seed, run)
     rounds = math.ceil(far_field.EPISODES / env.lanes) if probe_steps else 0
     losses = list(env.record(actor, rounds, probe_steps, seed, lose_all=True))
     return tally, losses, actor.doubts()
 
 
-def tally_of_policy(scheduler: Scheduler, key: AnswerKey | None, episodes: int, seed: int) -> Tally:
+def tally_of_policy(
+    scheduler: Scheduler, solution: Solution | None, episodes: int, seed: int
+) -> RecordedTally:
     """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
     run = partial(_policy_steps, scheduler, episodes, seed=seed, lose_all=False)
-    return _tally(scheduler.model, key, episodes, seed, run)
+    return _tally(scheduler.model, solution, episodes, seed, run)
 
 
 def _tally(
-    model: ErrorModel, key: AnswerKey | None, episodes: int, seed: int, run: Callable[[int], Iterator[Steps]]
-) -> Tally:
+    model: ErrorModel,
+    solution: Solution | None,
+    episodes: int,
+    seed: int,
+    run: Callable[[int], Iterator[Steps]],
+) -> RecordedTally:
     """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
-    for window in episode_windows(model):
-        tally = Tally(model, key, episodes, seed, window)
-        for steps in run(len(tally.weights)):
-            tally.add(steps)
-        if not tally.needs_longer_episodes():
-            break
+    windows = (
+        model.criterion.cut_windows() if model.criterion.start_weight else model.criterion.steady_windows()
+    )
+    tally = first_settled(
+        windows, lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
+    )
+    assert tally is not None
     return tally
 
 

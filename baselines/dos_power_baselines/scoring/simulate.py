@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
-from dos_power_baselines.evaluation.episodes import LARGEST, run_episodes
 from dos_power_baselines.policies.controller import CEController
+from dos_power_baselines.sampling.episodes import LARGEST, run_episodes
 from dos_power_baselines.user_agents.policies import admit
 from dos_power_env import Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.cost import Cost
-from dos_power_baselines.core.game import Limits
+from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.core.cost import Cost, findings_of, noted
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.games.best_response import Options, best_response, payoff_of
+from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.solvers.jammer import best_response, payoff_of
-from dos_power_baselines.solvers.replies import Options
 from dos_power_baselines.user_agents.policies import admit, require_lane_by_lane
 from dos_power_baselines.user_agents.predictors import FromPredictor
 from dos_power_env import Scenario
@@ -34,6 +34,7 @@ class WorstJammer:
         As for `worst_case`.
     peak, mean, price
         The jammer's limits, as for `worst_case`.
+    accuracy : {"standard", "quick"}
 
     Attributes
     ----------
@@ -59,19 +60,24 @@ class WorstJammer:
         peak: float | None = None,
         mean: float | None = None,
         price: float | None = None,
+        accuracy: str = "standard",
     ) -> None:
         self.scenario = Scenario.load(scenario)
         self._limits = Limits.checked(self.scenario.error_model, peak, mean, price)
-        self._sensor = admit(self.scenario, policy)
-        self.cost, self.jammer_price, self._prices = best_response(self._sensor, self._limits)
+        self._sensor, self._accuracy = admit(self.scenario, policy), accuracy_named(accuracy)
+        self.cost, self.jammer_price, self._solved = best_response(self._sensor, self._limits, self._accuracy)
+        if self.cost.note:
+            warnings.warn(self.cost.note, ModelWarning, stacklevel=2)
 
     def __call__(self, e: Any, step: int = 0) -> Array:
-        if self._prices is None:
+        if self._solved is None:
             raise InputError(f"the worst case is infinite, so no one jammer is the worst: {self.cost.note}")
         model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
         attacks = self._limits.attacks(model, _ATTACKS)
         options = Options(*self._sensor.response(attacks, error, step), attacks[:, None])
-        return attacks[options.best_index(model.lam, self._prices(error, step), self.jammer_price)]
+        return attacks[
+            options.best_index(model.lam, self._solved.prices(error, step).price[0], self.jammer_price)
+        ]
 
     def payoff(self, jammer: Callable[[Array, int], Any]) -> Cost:
         """What another jammer gains from the same policy at the same price.
@@ -87,10 +93,14 @@ class WorstJammer:
             E Σ γᵏ (g − μ a), computed on the grid. With a `price`, `cost` is the most that it can be.
         """
         model = self.scenario.error_model
-        if self._prices is None:
+        if self._solved is None:
             raise InputError(f"the worst case is infinite, and this payoff may be so too: {self.cost.note}")
         return payoff_of(
-            _as_scheduler(model, self._limits.peak, jammer), self._sensor, model, self.jammer_price
+            _as_scheduler(model, self._limits.peak, jammer),
+            self._sensor,
+            model,
+            self.jammer_price,
+            self._accuracy,
         )
 
 
@@ -107,6 +117,7 @@ def worst_case(
     peak: float | None = None,
     mean: float | None = None,
     price: float | None = None,
+    accuracy: str = "standard",
 ) -> Cost:
     """Compute the most that any jammer within a peak and a mean power can make a policy cost.
 
@@ -126,6 +137,7 @@ def worst_case(
     price : float, optional
         In place of `mean`: μ, what the jammer pays for one unit of power. The result is then the most that it
         can gain, E Σ γᵏ (g − μ a).
+    accuracy : {"standard", "quick"}
 
     Returns
     -------
@@ -138,10 +150,7 @@ def worst_case(
     >>> round(worst_case(Scenario(), Greedy(Scenario()), peak=4, mean=0.5).value, 2)
     4.16
     """
-    cost = WorstJammer(scenario, policy, peak=peak, mean=mean, price=price).cost
-    if cost.note:
-        warnings.warn(cost.note, ModelWarning, stacklevel=2)
-    return cost
+    return WorstJammer(scenario, policy, peak=peak, mean=mean, price=price, accuracy=accuracy).cost
 
 
 def exploitability(env: Any, agent: str, policy: Any) -> Cost:
@@ -183,6 +192,6 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
 
         jammer = _as_scheduler(model, game.peak, attack)
         require_lane_by_lane(jammer)
-        reply = payoff_of(jammer, None, model, game.price)
+        reply = payoff_of(jammer, None, model, game.price, accuracy_named("standard"))
         loss = value.value - reply.value
-    return replace(reply, value=loss, error=reply.error + value.error, total=loss)
+    return noted(replace(reply, value=loss, error=reply.error + value.error, total=loss), *findings_of(value))

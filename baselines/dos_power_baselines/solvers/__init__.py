@@ -1,1 +1,1 @@
-"""The optimum of an error model: the price of a lost packet, on a grid or fitted, and a lower bound."""
+"""The best policy of each family: any, of the age, of a threshold, and constant."""

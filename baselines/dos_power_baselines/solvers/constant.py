@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from dos_power_baselines.core.laws import law_of
 from dos_power_baselines.core.scheduler import Policy, Scheduler
-from dos_power_baselines.core.stability import growth_per_loss, persistence, require_enough_power
-from dos_power_baselines.evaluation.closed_form import closed_form_sums, mode_rates
+from dos_power_baselines.core.side import attack_law
+from dos_power_baselines.core.stability import lasting_growth, persistence, require_enough_power
+from dos_power_baselines.evaluation.closed_form import closed_form_sums, state_rates
 from dos_power_env.model import ErrorModel
 
 SomePolicy = TypeVar("SomePolicy", bound=Policy)
@@ -17,18 +17,18 @@ SomePolicy = TypeVar("SomePolicy", bound=Policy)
 
 def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy]) -> SomePolicy:
     """`policy_at` runs from silence at 0 to full power at 1."""
-    chain = law_of(model)
+    law = attack_law(model)
     require_enough_power(model)
 
     def excess_growth(x: float) -> float:
-        _, q = mode_rates(Scheduler(model, policy_at(x)), chain)
-        return growth_per_loss(model) * persistence(chain, q) - 1
+        _, q = state_rates(Scheduler(model, policy_at(x)), law)
+        return lasting_growth(model) * persistence(law, q) - 1
 
     def log_cost(x: float) -> float:
-        cost = closed_form_sums(Scheduler(model, policy_at(x)), chain).cost
+        cost = closed_form_sums(Scheduler(model, policy_at(x)), law)[0]
         return float(np.log(np.clip(cost, 1e-300, 1e300)))
 
-    silence_diverges = model.horizon is None and excess_growth(0) >= -1e-12
+    silence_diverges = excess_growth(0) >= -1e-12
     low = brentq(lambda x: excess_growth(x) + 1e-12, 0, 1) if silence_diverges else 0.0
     # A coarse scan first, since the cost can be flat wherever the power is capped or the error overflows.
     scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10 if model.channel.smooth else 60)])

@@ -66,7 +66,7 @@ def _require_no_memory(scheduler: Scheduler) -> None:
     ordinary = gaussian(rng, ordinary_root(model), _MEMORY_ROWS)
     attack, _ = model.attack.start(rng.random(_MEMORY_ROWS))
     question = ordinary * np.geomspace(1e-2, 30 * error_reach(model), _MEMORY_ROWS)
-    last_step = min(model.horizon or 4, 4) - 1
+    last_step = model.criterion.steps_within(4) - 1
 
     def answer_after(size: float, earlier_attack: float) -> Array:
         for step in range(last_step):
@@ -104,4 +104,4 @@ def require_lane_by_lane(scheduler: Scheduler) -> None:
         (size * gaussian(rng, ordinary_root(model), _ROWS).T, model.attack.start(rng.random(_ROWS))[0])
         for size in np.geomspace(1e-3, 1e3, 8)
     ]
-    check_lane_by_lane(lambda x: scheduler.send_at(x[0].T, x[1], (model.horizon or 0) // 2), batches)
+    check_lane_by_lane(lambda x: scheduler.send_at(x[0].T, x[1], model.criterion.stages // 2), batches)

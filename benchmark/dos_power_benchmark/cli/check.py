@@ -8,13 +8,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dos_power_baselines import ConstantPower, MaxPower, approximate, expected_cost
-from dos_power_baselines.core.grid import fits_grid
-from dos_power_baselines.core.laws import has_known_optimum, law_of
 from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import attack_law, sees_the_law
 from dos_power_baselines.core.stability import enough_power, excited, growth_per_loss, persistence_at
+from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.evaluation.closed_form import closed_form_sums
 from dos_power_baselines.evaluation.replay import worst_burst
-from dos_power_baselines.solvers.informed import machine_of
+from dos_power_baselines.policies.known import informed_side
 from dos_power_benchmark._lib import linalg
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
@@ -49,14 +49,14 @@ def findings(scenario: Scenario) -> dict[str, str]:
 
 
 def _optimum(model: ErrorModel) -> str:
-    if has_known_optimum(model):
+    if sees_the_law(model):
         return "on a grid" if fits_grid(model) else "bracketed by a fitted policy and a lower bound"
     try:
-        machine = machine_of(model)
+        side = informed_side(model)
     except InputError as error:
         return f"not known for this attack: {error}"
-    if machine.known_to_sensor:
-        return f"on a grid, over the jammer's {len(machine.attacks)} states"
+    if side.known_to_sensor:
+        return f"on a grid, over the jammer's {side.size} states"
     return "bounded from below by the optimum that knows the jammer's state"
 
 
@@ -151,11 +151,12 @@ def _interesting_prices(scenario: Scenario) -> str:
         power = _power_for_persistence(model, least + share * (most - least))
         weaker, stronger = (
             closed_form_sums(
-                Scheduler(model, ConstantPower(plan, min(power * nudge, plan.p_max))), law_of(model)
+                Scheduler(model, ConstantPower(plan, min(power * nudge, plan.p_max))), attack_law(model)
             )
             for nudge in (0.999, 1.001)
         )
-        prices.append((weaker.cost - stronger.cost) / (stronger.power - weaker.power + 1e-300))
+        extra_cost, extra_power, _ = stronger - weaker
+        prices.append(-extra_cost / (extra_power + 1e-300))
     if not 0 < max(prices) < math.inf:
         return "none: the error costs nothing, or too much for any power to matter"
     first, last = sorted(prices)

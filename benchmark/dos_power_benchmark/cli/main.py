@@ -70,12 +70,13 @@ def benchmark(
         float | None, Option(help="That jammer's peak power. Default: the attack's.")
     ] = None,
     jammer_mean: Annotated[float | None, Option(help="Its mean power. Default: the attack's.")] = None,
+    accuracy: options.Accuracy = "standard",
     json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Also write JSON, CSV and plots here.")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Score the baselines and your own policies, and give each one's gap to the optimum."""
-    problems = options.scenarios(scenario, changes, lam, mean_power)
+    problems = options.scenarios(scenario, changes, lam, mean_power, accuracy)
     if out:
         from dos_power_benchmark.reports import files  # matplotlib is slow to import
 
@@ -93,7 +94,8 @@ def benchmark(
                 shipped=shipped,
                 seed=seed,
                 episodes=episodes,
-                progress=sys.stderr.isatty(),
+                progress=True,
+                accuracy=accuracy,
                 worst_case=limits or worst_case,
             )
             for s in problems

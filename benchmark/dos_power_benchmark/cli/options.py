@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from dos_power_baselines import price_for_budget
-from dos_power_benchmark._lib import checks
+from dos_power_benchmark._lib import checks, progress_lines
 from dos_power_env import InputError, Scenario
 from dos_power_env.scenario import PRESETS
 from dos_power_env.scenario.files.literal import parse_matrix
@@ -39,6 +39,7 @@ MeanPowers = Annotated[
     list[str] | None,
     Option("--mean-power", metavar="LIST", help="Choose λ so that the optimum spends this mean power."),
 ]
+Accuracy = Annotated[str, Option(help="standard, or quick: less time and wider errors.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already in the folder.")]
@@ -100,6 +101,7 @@ def scenarios(
     changes: list[str] | None,
     lams: list[str] | None = None,
     budgets: list[str] | None = None,
+    accuracy: str = "standard",
 ) -> list[Scenario]:
     """The scenario at each λ asked for, directly or by the mean power that the optimum should spend."""
     fields = assignments("--set", changes)
@@ -107,7 +109,11 @@ def scenarios(
         if lams or "lam" in fields:
             raise InputError("--mean-power chooses λ, so it cannot go with --lam or --set lam")
         base = Scenario.load(source, **fields)
-        return [base.replace(lam=price_for_budget(base, _value(word))) for word in listed(budgets)]
+        with progress_lines(lambda: "searching for the λ of that mean power"):
+            return [
+                base.replace(lam=price_for_budget(base, _value(x), accuracy=accuracy))
+                for x in listed(budgets)
+            ]
     if lams and "lam" in fields:
         raise InputError("give λ either with --lam or with --set, not both")
     values = [_value(word) for word in listed(lams)]

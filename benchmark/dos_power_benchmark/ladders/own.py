@@ -9,7 +9,8 @@ from typing import Any
 
 from dos_power_agents.recipe import RECIPES
 from dos_power_baselines import rollout_cost
-from dos_power_baselines.scoring.answers import answer_key
+from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.policies.known import known_solution
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
@@ -147,7 +148,7 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
         )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)
-    key = answer_key(scenario)
-    gap = key.gap_to_optimum(cost) if key else None
+    solution = known_solution(scenario, STANDARD)
+    gap = solution.gap_to_optimum(cost) if solution else None
     assert gap is not None, "every task has a known optimum"
     return score_of(steps, cost, gap)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines import CEController, ConstantPower, Greedy, Trajectories, ValueIteration, simulate
+from dos_power_baselines.core.accuracy import STANDARD
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.scheduler import Policy, Scheduler
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
-from dos_power_baselines.evaluation.grid import grid_cost
 from dos_power_baselines.scoring.lineup import BASELINES
+from dos_power_baselines.scoring.methods import grid_cost
 from dos_power_benchmark._lib import Array
 from dos_power_benchmark.paper.tabulated import tabulated
 from dos_power_benchmark.paper.trials import Trials
@@ -45,7 +46,6 @@ _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)
 _TRADE_OFF_POLICIES = ("value-iteration", "greedy", "mean-attack-greedy")
 _POLICIES_UNDER_EACH_LAW = ("greedy", "constant-drop-rate", "value-iteration")
 _MAP_EDGE, _MAP_NODES = 0.3, 121
-_GRID_ITERATIONS = 5_000
 
 
 def single_runs(seed: int) -> dict[str, Trajectories]:
@@ -145,7 +145,7 @@ def _exact_cost(s: Scenario, policy: Policy) -> Cost:
     if isinstance(policy, ValueIteration):
         return policy.cost
     scheduler = Scheduler(s.error_model, policy)
-    return closed_form_cost(scheduler) if scheduler.ignores_error else grid_cost(scheduler, _GRID_ITERATIONS)
+    return closed_form_cost(scheduler) if scheduler.ignores_error else grid_cost(scheduler, STANDARD)
 
 
 def power_map() -> list[Row]:

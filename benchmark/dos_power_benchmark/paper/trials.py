@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dos_power_baselines.core.scheduler import Policy, Scheduler
-from dos_power_baselines.evaluation.episodes import run_episodes
+from dos_power_baselines.sampling.episodes import run_episodes
 from dos_power_benchmark._lib import Array
 from dos_power_env import Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS

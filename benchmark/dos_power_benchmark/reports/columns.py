@@ -4,34 +4,28 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from dos_power_baselines import Comparison, ConvergenceError, Cost, ValueIteration
-from dos_power_baselines.core.game import Limits
-from dos_power_baselines.core.key import AnswerKey
+from dos_power_baselines import Comparison, ConvergenceError, Cost
+from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.solvers.jammer import best_response
+from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.games.best_response import best_response
+from dos_power_baselines.games.limits import Limits
+from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
 
-_WIDE = 0.02  # the relative width above which a bracket is called wide
 
-
-def with_gaps(report: Report, optimum: ValueIteration, costs: dict[str, Cost]) -> Report:
+def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Report:
     low, high = optimum.bracket
     if not math.isfinite(high):
         return replace(
             report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
         )
     # The grid's optimum is far more exact than a sampled bound on it.
-    bound, method = (
-        (optimum.cost, "grid") if optimum.method == "grid" else (optimum.lower_bound, "monte-carlo")
-    )
-    notes = []
-    if low <= 0:
-        notes.append("J* may be zero, so a gap has no meaning here.")
-    elif high > (1 + _WIDE) * low:
-        notes.append(f"The bracket is wide: value-iteration itself may be {high / low - 1:.1%} above J*.")
-    gaps = [optimum.gap(costs[row.policy]) for row in report.rows]
+    bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
+    notes = ["J* may be zero, so a gap has no meaning here."] if low <= 0 else []
+    gaps = [optimum.gap_to_optimum(costs[row.policy]) for row in report.rows]
     return replace(
         report,
         lower_bound={"value": bound.value, "error": bound.error, "method": method},
@@ -58,9 +52,9 @@ def with_differences(report: Report, comparison: Comparison, reference: str | No
     return replace(report, best=best, rows=rows)
 
 
-def with_informed_gaps(report: Report, key: AnswerKey, costs: dict[str, Cost], reference: str) -> Report:
+def with_informed_gaps(report: Report, solution: Solution, costs: dict[str, Cost], reference: str) -> Report:
     """Gaps to the row `reference`, which knows the jammer's state. It is the optimum, or a bound on it."""
-    at_most, (low, high) = key.reference == "lower bound", key.bracket
+    at_most, (low, high) = solution.reference == "lower bound", solution.bracket
     if at_most:
         best = report[report.best] if report.best else None
         if best is None:
@@ -68,25 +62,27 @@ def with_informed_gaps(report: Report, key: AnswerKey, costs: dict[str, Cost], r
         high = max(high, best.cost + best.error)
     rows = []
     for row in report.rows:
-        if gap := key.gap_to_optimum(costs[row.policy]):
+        if gap := solution.gap_to_optimum(costs[row.policy]):
             row = replace(row, gap=gap.value, gap_error=gap.error, gap_at_most=at_most)
         if at_most and row.policy == reference:
             row = replace(row, note="a reference only: it is told the jammer's state")
         rows.append(row)
-    bound = {"value": key.cost.value, "error": key.cost.error, "method": "grid"}
+    bound = {"value": solution.cost.value, "error": solution.cost.error, "method": "grid"}
     return replace(report, lower_bound=bound, bracket=[low, high], rows=rows)
 
 
-def with_worst_cases(report: Report, schedulers: Mapping[str, Scheduler], limits: Limits) -> Report:
-    rows = [_with_worst_case(row, schedulers.get(row.policy), limits) for row in report.rows]
+def with_worst_cases(
+    report: Report, schedulers: Mapping[str, Scheduler], limits: Limits, accuracy: Accuracy
+) -> Report:
+    rows = [_with_worst_case(row, schedulers.get(row.policy), limits, accuracy) for row in report.rows]
     return replace(report, rows=rows, jammer_limits={"peak": limits.peak, "mean": limits.mean or 0.0})
 
 
-def _with_worst_case(row: Row, scheduler: Scheduler | None, limits: Limits) -> Row:
+def _with_worst_case(row: Row, scheduler: Scheduler | None, limits: Limits, accuracy: Accuracy) -> Row:
     if scheduler is None:
         return replace(row, worst_case_note="an agent that acts in its own environment has none")
     try:
-        cost = best_response(scheduler, limits).cost
+        cost = best_response(scheduler, limits, accuracy).cost
     except (InputError, ConvergenceError) as error:
         return replace(row, worst_case_note=str(error))
     note = cost.note

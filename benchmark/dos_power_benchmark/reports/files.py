@@ -14,7 +14,7 @@ from dos_power_benchmark.reports.record import Row, measure_of
 from dos_power_benchmark.reports.report import Report, results_document
 from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
 from dos_power_env._lib import plotting  # noqa: PLC2701
-from dos_power_env.model import discounted_steps
+from dos_power_env.model import criterion_for
 
 FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 
@@ -93,7 +93,7 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
     curves: dict[str, list[tuple[Row, float]]] = {}
     for report in sorted(reports, key=lambda report: report.scenario["lam"]):
         gamma, horizon, lam = (report.scenario[name] for name in ("gamma", "horizon", "lam"))
-        duration = discounted_steps(gamma, horizon)
+        duration = criterion_for(gamma, horizon).duration
         for row in report.rows:
             if row.mean_power is not None and math.isfinite(row.cost):
                 curves.setdefault(row.policy, []).append((row, row.cost / duration - lam * row.mean_power))

@@ -39,6 +39,8 @@ class Row:
         If asked for, the most that a jammer within the report's `jammer_limits` can make the policy cost.
     worst_case_note : str or None
         Why that figure is missing or infinite, or needs care.
+    mean_power_error, drop_rate_error : float or None
+        The errors of those two means, in the sense of `error`.
     """
 
     policy: str
@@ -62,6 +64,8 @@ class Row:
     worst_case: float | None = None
     worst_case_error: float | None = None
     worst_case_note: str | None = None
+    mean_power_error: float | None = None
+    drop_rate_error: float | None = None
 
     def columns(self) -> dict[str, Any]:
         """The fields as JSON and CSV hold them.

@@ -1,6 +1,7 @@
 """A benchmark's report as text."""
 
 import math
+from decimal import Decimal
 from typing import Any
 
 from dos_power_baselines.core.cost import percent
@@ -80,10 +81,19 @@ def _cells(row: Row, report: Record) -> dict[str, str]:
         )
     return cells | {
         "total cost": rounded(row.total_cost, row.error),
-        "mean power": "" if row.mean_power is None else f"{row.mean_power:#.3g}".rstrip("."),
-        "drop rate": "" if row.drop_rate is None else f"{row.drop_rate:.3f}",
+        "mean power": _rate(row.mean_power, row.mean_power_error, "#.3g"),
+        "drop rate": _rate(row.drop_rate, row.drop_rate_error, ".3f"),
         "method": row.method,
     }
+
+
+def _rate(value: float | None, error: float | None, style: str) -> str:
+    """Its error is shown where that reaches the digits printed."""
+    if value is None:
+        return ""
+    text, error = f"{value:{style}}".rstrip("."), error or 0.0
+    last_digit = 10.0 ** Decimal(text).as_tuple().exponent if value > 0 else math.inf  # type: ignore[operator]
+    return f"{text} ± {error:.2g}" if error > last_digit / 2 else text
 
 
 def _remarks(row: Row) -> list[str]:

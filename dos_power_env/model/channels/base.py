@@ -6,7 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,13 +171,17 @@ class Channel(Part, ABC):
         sinr = self._envelope.best(price / interference, low / interference, high / interference)
         return np.clip(sinr * interference, low, high)
 
-    def best_blind_power(self, attacks: Array, probabilities: Array) -> Callable[[Lanes], Array]:
+    def best_blind_power(
+        self, attacks: Array, probabilities: Array, low: float = 0.0, high: float = math.inf
+    ) -> Callable[[Lanes], Array]:
         """Minimise p + price · E q(p, a), for a sensor that must choose before it sees the attack.
 
         Parameters
         ----------
         attacks, probabilities : ndarray
             The attack's law.
+        low, high : float
+            As for `best_power`.
 
         Returns
         -------
@@ -189,8 +193,8 @@ class Channel(Part, ABC):
             return self.drop_probability(power[..., None], attacks) @ probabilities
 
         if (levels := self.radio.levels) is not None:
-            return lambda price: _best_level(levels, price, mean_drop)
-        return Envelope(mean_drop, self.radio.p_max).best
+            return partial(_best_level, levels[(low <= levels) & (levels <= high)], drop=mean_drop)
+        return partial(Envelope(mean_drop, self.radio.p_max).best, low=low, high=min(high, self.radio.p_max))
 
     def typical_power(self, attack: float) -> float:
         """The scale of power on which the drop probability changes. Solvers lay out their tables by it.

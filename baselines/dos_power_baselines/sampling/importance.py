@@ -7,46 +7,49 @@ from scipy.special import softmax
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.stability import excited, growth_per_loss
-from dos_power_baselines.evaluation.outlook import ChainOutlook, RecordOutlook
+from dos_power_baselines.core.side import has_law
+from dos_power_baselines.core.stability import excited, growth_per_loss, lasting_growth
 from dos_power_baselines.evaluation.replay import log_cost_by_offset
+from dos_power_baselines.sampling.prospects import ChainProspects, RecordProspects
 from dos_power_env.model import ErrorModel, State
 
 _NEAR_LAGS, _FAR_LAG = (0, 1, 2, 5, 16, 64), 256
 
 
 class Importance:
-    """For one policy. Sizes are arrays [views, branches]: the error's cost soon, and after a long run."""
+    """For one policy. Sizes are arrays [views, branches]: the error's cost soon, and after a long streak."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.model = model = scheduler.model
         record = model.attack.replayed_powers()
-        self.on_record = None if record is None else RecordOutlook(scheduler, record)
-        self.on_chain = None if model.attack.chain() is None else ChainOutlook(scheduler)
+        self.on_record = None if record is None else RecordProspects(scheduler, record)
+        self.on_chain = None if not has_law(model) else ChainProspects(scheduler)
         self.modes = self.on_chain if self.on_chain and self.on_chain.reweights_modes else None
         # Under a chain that is mild, a branch's present size already tells what it is worth.
-        self.outlook = (
+        self.prospects_ahead = (
             self.on_record or self.modes or (self.on_chain if self.on_chain and self.on_chain.grows else None)
         )
-        self._views = _size_views(model)[: 2 if self.outlook else 1]
-        self._noise_sizes = self.sizes(np.hstack([model.noise_root, model.start_root / model.memory**0.5]))
-        self._noise_sizes = self._noise_sizes.sum(axis=1, keepdims=True) + 1e-300
+        self._views = _size_views(model)[: 2 if self.prospects_ahead else 1]
+        first = model.start_root * (model.criterion.start_weight / model.criterion.memory) ** 0.5
+        self._noise_sizes = (
+            self.sizes(np.hstack([model.noise_root, first])).sum(axis=1, keepdims=True) + 1e-300
+        )
 
     def sizes(self, error: Array) -> Array:
         return np.array([np.square(view @ error).sum(axis=0) for view in self._views])
 
     def prospects(self, sizes: Array, state: State, episode: Array, step: int) -> Array:
         """The cost that each branch may still cause per unit of weight, by each view."""
-        assert self.outlook is not None
-        run, later = self.outlook.ahead(state, episode, step)
-        return np.minimum(sizes, 1e150) * run + self._noise_sizes * later
+        assert self.prospects_ahead is not None
+        streak, later = self.prospects_ahead.ahead(state, episode, step)
+        return np.minimum(sizes, 1e150) * streak + self._noise_sizes * later
 
     def worth_by_mode(self, error: Array, step: int) -> Array:
         """Each error's worth in each mode at this step, with the cost of power: [modes, branches]."""
         assert self.modes is not None
-        run, later = self.modes.by_mode(step)
+        streak, later = self.modes.by_mode(step)
         relative_size = np.minimum(self.sizes(error) / self._noise_sizes, 1e150).max(axis=0)
-        return run[:, None] * relative_size + later[:, None] + self.model.memory
+        return streak[:, None] * relative_size + later[:, None] + self.model.criterion.memory
 
 
 def _size_views(model: ErrorModel) -> list[Array]:
@@ -65,13 +68,15 @@ def offset_law(importances: list[Importance]) -> Array | None:
 
     One law serves all the policies, so that their episodes stay paired.
     """
-    distinct: list[RecordOutlook] = []
-    for outlook in (importance.on_record for importance in importances):
-        if outlook and not any(np.allclose(outlook.q, other.q, rtol=0.02, atol=1e-3) for other in distinct):
-            distinct.append(outlook)
+    distinct: list[RecordProspects] = []
+    for prospects in (importance.on_record for importance in importances):
+        if prospects and not any(
+            np.allclose(prospects.q, other.q, rtol=0.02, atol=1e-3) for other in distinct
+        ):
+            distinct.append(prospects)
     laws = []
-    for outlook in distinct:
-        model, log_q = outlook.model, np.log(outlook.q + 1e-300)
-        if model.horizon or log_q.mean() + math.log(growth_per_loss(model) + 1e-300) < -1e-3:
-            laws.append(softmax(log_cost_by_offset(model, outlook.q)))
+    for prospects in distinct:
+        model, log_q = prospects.model, np.log(prospects.q + 1e-300)
+        if log_q.mean() + math.log(lasting_growth(model) + 1e-300) < -1e-3:
+            laws.append(softmax(log_cost_by_offset(model, prospects.q)))
     return (np.mean(laws, axis=0) + 1 / len(distinct[0].q)) / 2 if laws else None

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from dos_power_baselines.core.cost import Estimate
-from dos_power_baselines.core.intervals import HEAVY_TAIL
-from dos_power_baselines.core.stability import excited, growth_per_loss
+from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.stability import excited, lasting_growth
 from dos_power_baselines.evaluation.replay import log_cost_by_offset
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.steps import Steps
@@ -25,14 +25,14 @@ _HEAVY = 0.8  # the growth per step of the cost's second moment, above which int
 def steps_to_the_edge(model: ErrorModel) -> int:
     """How many losses in a row take an error out of the box. Zero if large errors cannot matter."""
     radius = excited(model).radius
-    if model.horizon is not None or radius <= 1 or growth_per_loss(model) ** 2 < _HEAVY:
+    if radius <= 1 or lasting_growth(model) ** 2 < _HEAVY:
         return 0
     return min(math.ceil(math.log(_GROWTH_TO_THE_EDGE) / math.log(radius)) + 2, _LONGEST)
 
 
-def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
-    """Notes on a cost, from the steps of such episodes."""
-    growth, stretch = growth_per_loss(model), max(2, steps_to_the_edge(model) // 6)
+def doubts_about(model: ErrorModel, losses: Steps) -> list[Finding]:
+    """Doubts about a cost, from the steps of such episodes."""
+    growth, stretch = lasting_growth(model), max(2, steps_to_the_edge(model) // 6)
     last_step = np.zeros(losses.lane.max() + 1, int)
     np.maximum.at(last_step, losses.lane, losses.step)
     late = losses.take(np.flatnonzero(losses.step > last_step[losses.lane] - stretch))
@@ -44,16 +44,11 @@ def doubts_about(model: ErrorModel, losses: Steps) -> list[str]:
 
     q, least = persistence(late.power), persistence(model.channel.radio.p_max)
     if growth * q >= 1 > growth * least:
-        return [
-            f"the agent gives up at large errors, where it drops {q:.0%} of its packets and must drop under "
-            f"{1 / growth:.0%}. So its true cost is likely infinite, and this figure holds only for the "
-            "steps that were run. Send p_max whenever the error is large or, if the agent's observations "
-            "are not scaled, train on DoSPowerScaled-v0"
-        ]
-    return [HEAVY_TAIL] if growth**2 * q >= _HEAVY else []
+        return [Kind.SEEMS_TO_GIVE_UP(q=q, limit=1 / growth)]
+    return [Kind.HEAVY_TAIL()] if growth**2 * q >= _HEAVY else []
 
 
-def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[str]:
+def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[Finding]:
     """On a replayed record, no policy's error costs less than at full power, which is known exactly."""
     record = model.attack.replayed_powers()
     if record is None or not cost.value > 0:
@@ -63,7 +58,4 @@ def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> lis
     too_rare = least > 0.05 * episodes * cost.value  # one such episode would move the mean by 5%
     if np.mean(least * too_rare) < 0.01 * cost.value and least.mean() < cost.value + cost.error:
         return []
-    return [
-        "rare bursts carry the cost on this record, and plain episodes miss them, so the true cost may be "
-        "far higher. expected_cost seeks them out"
-    ]
+    return [Kind.RARE_BURSTS()]

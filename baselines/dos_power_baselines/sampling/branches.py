@@ -12,32 +12,19 @@ says which branches matter.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, checks
-from dos_power_baselines.core.key import AnswerKey
-from dos_power_baselines.core.laws import attack_ignores_policy
+from dos_power_baselines._lib import Array, Lanes, checks
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.evaluation.importance import Importance
-from dos_power_baselines.evaluation.window import Window
-from dos_power_env.model import gaussian
+from dos_power_baselines.core.side import attack_ignores_policy
+from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.sampling.importance import Importance
+from dos_power_baselines.sampling.tally import Tally
+from dos_power_env.model import Window, gaussian
 
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
 _OVERFLOW = 1e250
-
-
-class EpisodeSums(NamedTuple):
-    """Each episode's discounted sums."""
-
-    cost: Array
-    power: Array
-    drops: Array
-    mass: Array  # of the number 1, whose expected sum is known
-    excess: Array  # of the answer key's excess cost, if there is a key
-    drift: Array  # for an average cost, the second half of the window minus the first
-    attack_drift: Array  # the same for the jammer's state
 
 
 class Episodes:
@@ -47,18 +34,18 @@ class Episodes:
         self,
         scheduler: Scheduler,
         importance: Importance,
-        key: AnswerKey | None,
+        solution: Solution | None,
         lanes: int,
         offsets: Array | None,
         seed: list[int],
         window: Window | None,
     ) -> None:
-        self.scheduler, self.importance, self.key, self.lanes = scheduler, importance, key, lanes
+        self.scheduler, self.importance, self.solution, self.lanes = scheduler, importance, solution, lanes
         self.model = model = scheduler.model
-        self.window, self.last_step = window, (window.steps if window else model.horizon or 0) - 1
+        self.last_step = model.criterion.steps_within(window.steps if window else 2**62) - 1
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
-        self.inner = np.random.default_rng([*seed, 2])  # for the answer key; common too
+        self.inner = np.random.default_rng([*seed, 2])  # for the solution; common too
         normals, u = self.common.standard_normal((model.states, lanes)), self.common.random(lanes)
         self.likelihood_ratio = np.ones(lanes)
         if offsets is not None:
@@ -66,21 +53,21 @@ class Episodes:
             u, self.likelihood_ratio = (slot + 0.5) / len(offsets), 1 / (offsets[slot] * len(offsets))
 
         # For each branch: its state, the episode that it belongs to, and its weight.
-        self.state = model.start(normals, u, scheduler.history)
+        self.state = model.counted_start(normals, u, scheduler.history)
         self.episode, self.weight = np.arange(lanes), np.ones(lanes)
         if importance.modes:
-            self.likelihood_ratio = self._draw_modes(importance.modes.chain.stationary[:, None], u, 0)
-        if importance.outlook:
-            importance.outlook.begin(self.state)
+            self.likelihood_ratio = self._draw_modes(importance.modes.law.start[:, None], u, 0)
+        if importance.prospects_ahead:
+            importance.prospects_ahead.begin(self.state)
 
-        self.sums = EpisodeSums(*np.zeros((len(EpisodeSums._fields), lanes)))
+        self.tally = Tally(model, lanes, window, reweighted=True)
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.mass_so_far, self.work = np.zeros(lanes), 0
         self.parents_differ = (
             scheduler.history > 0 or not attack_ignores_policy(model) or bool(importance.modes)
         )
 
-    def run(self) -> EpisodeSums:
+    def run(self) -> Tally:
         """The sums, which are infinite if an error overflowed."""
         step = 0
         while self.episode.size:
@@ -90,8 +77,11 @@ class Episodes:
             self._split(power, q, step)
             step += 1
             if not self._play_roulette(step):
-                return EpisodeSums(*np.full_like(self.sums, np.inf))
-        return EpisodeSums(*(self.likelihood_ratio * total for total in self.sums))
+                self.tally.totals.cost[:] = np.inf
+                break
+        for total in self.tally.totals:
+            total *= self.likelihood_ratio
+        return self.tally
 
     def _per_episode(self, values: Array) -> Array:
         return np.bincount(self.episode, values, self.lanes)
@@ -99,21 +89,16 @@ class Episodes:
     def _charge(self, step: int) -> tuple[Array, Array]:
         """Ask for each branch's power, and add this step to the sums."""
         power = self.scheduler.send(self.state, step)
-        q, cost = self.model.stage(self.state, power, step)
         self.mass_so_far += self._per_episode(self.weight)
         self.work += self.episode.size + self.lanes // 8
-        share, side = (self.window.weights[step], self.window.sides[step]) if self.window else (1.0, 0.0)
-        if not share:
-            return power, q
-        excess: Array = np.zeros(1)
-        if self.key is not None:
-            noise = self.key.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
-            excess = self.key.excess(self.state, power, step, noise)
-        terms = cost, power, q, np.ones(1), excess, side * cost, side * self.state.attack_state
-        for total, values in zip(self.sums, terms, strict=True):
-            if values.any():
-                total += share * self._per_episode(self.weight * values)
-        return power, q
+
+        def excess() -> Lanes:
+            if self.solution is None:
+                return 0.0
+            noise = self.solution.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
+            return self.solution.excess(self.state, power, step, noise)
+
+        return power, self.tally.add(self.episode, self.weight, self.state, power, step, excess)
 
     def _split(self, power: Array, q: Array, step: int) -> None:
         """Every branch goes on as lost, and each episode gains one branch for its delivered mass."""
@@ -122,7 +107,7 @@ class Episodes:
         attack_draws = self.common.random(self.lanes)
         worth = np.ones(branches)  # of a delivery in each branch, relative to the others
         if modes:
-            worth = modes.ahead(self.state, self.episode, step).later + model.memory
+            worth = modes.ahead(self.state, self.episode, step).later + model.criterion.memory
         delivered = self.weight * (1 - q) * worth
         merged = self._per_episode(delivered)
         chosen = self._draw_parents(delivered)[merged > 0]
@@ -133,7 +118,7 @@ class Episodes:
         before, draws = self.state.take(parents), attack_draws[episode]
         self.state = model.advance(before, power[parents], lost, noise.take(episode, axis=1), draws)
         if modes:
-            self.weight *= self._draw_modes(modes.chain.transition[modes.mode_of(before)].T, draws, step + 1)
+            self.weight *= self._draw_modes(modes.law.transition[modes.law.locate(before)].T, draws, step + 1)
 
     def _draw_modes(self, law: Array, u: Array, step: int) -> Array:
         """Redraw each branch's mode by its probability times its worth. Returns the likelihood ratios."""
@@ -141,7 +126,7 @@ class Episodes:
         worth = self.importance.worth_by_mode(self.state.error, step)
         cumulative = np.cumsum(law * worth, axis=0)
         mode = (cumulative[:-1] <= u * cumulative[-1]).sum(axis=0)
-        attack = self.importance.modes.chain.levels[mode, 0]
+        attack = self.importance.modes.law.attacks[mode, 0]
         attack_state = self.model.attack.state_for_attack(attack, self.state.attack_state)
         self.state = self.state._replace(attack=attack, attack_state=attack_state)
         return cumulative[-1] / worth[mode, np.arange(len(mode))]
@@ -160,7 +145,7 @@ class Episodes:
     def _play_roulette(self, step: int) -> bool:
         """End unimportant branches at random. False if those that are left have overflowed."""
         sizes = self.importance.sizes(self.state.error)
-        threshold = _ROULETTE / math.sqrt(self.model.memory)
+        threshold = _ROULETTE / math.sqrt(self.model.criterion.memory)
         survival = np.minimum(self._shares(sizes, step) / threshold, 1)
         kept = np.flatnonzero(self.dice.random(self.episode.size) < survival)
         self.state, self.episode = self.state.take(kept), self.episode[kept]
@@ -172,7 +157,7 @@ class Episodes:
         self.exposure += [self._per_episode(self.weight * size) for size in sizes]
         near_size, near_exposure = sizes[0], self.exposure[0]
         shares = self.weight * (1 + near_size * (self.mass_so_far / (near_exposure + 1e-300))[self.episode])
-        if self.importance.outlook:
+        if self.importance.prospects_ahead:
             prospects = self.weight * self.importance.prospects(sizes, self.state, self.episode, step)
             for ahead, so_far in zip(prospects, self.exposure, strict=True):
                 shares = np.maximum(

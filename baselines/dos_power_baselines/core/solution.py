@@ -1,11 +1,11 @@
-"""The answer key: what each step of any policy costs above the optimum.
+"""A solution is an answer key: it says what each step of any policy costs above the optimum.
 
 With the optimal cost-to-go Q* and V*, the regret of sending p is Q*(e, a, p) − V*(e, a), and
 
     J(π) − J* = E_π Σ γᵏ regret_k
 
 for any policy at all, random or recurrent. The sum needs only each step's e, a and p, and its noise shrinks
-with the gap. A key built on a fitted price adds its Bellman residual to each regret. That sum, the excess, is
+with the gap. A solution built on a fitted price adds its Bellman residual to each regret. That sum, the excess, is
 then measured against the same sum for the fitted policy, on the same random numbers.
 """
 
@@ -16,14 +16,14 @@ from dataclasses import replace
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate
+from dos_power_baselines.core.cost import Cost, Estimate, with_value
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_env.model import ErrorModel, State
 
 _ROUNDING = 1e-6  # of a ratio of two costs on the grid: the stopping rule and the price tables
 
 
-class AnswerKey(ABC):
+class Solution(ABC):
     model: ErrorModel
     reference = "optimum"  # what gaps are measured from; see `Cost.reference`
     exact = True  # whether the excess is the regret alone
@@ -32,7 +32,7 @@ class AnswerKey(ABC):
     @property
     @abstractmethod
     def cost(self) -> Cost:
-        """The cost of the key's own policy."""
+        """The cost of the solution's own policy."""
 
     @abstractmethod
     def best_power(self, state: State, step: int) -> Array: ...
@@ -51,12 +51,12 @@ class AnswerKey(ABC):
         return self.regret(state, power, step)
 
     @property
+    @abstractmethod
     def scheduler(self) -> Scheduler:
-        """The key's own policy."""
-        return Scheduler(self.model, lambda e, a, step: self.best_power(State.of(e.T, a), step))
+        """The solution's own policy."""
 
     def can_score(self, model: ErrorModel) -> bool:
-        """A key for a hidden attack says nothing of a reference policy that sees it."""
+        """A solution for a hidden attack says nothing of a reference policy that sees it."""
         return self.model.observe_attack or not model.observe_attack
 
     @property
@@ -65,7 +65,7 @@ class AnswerKey(ABC):
 
     @property
     def gives_gaps(self) -> bool:
-        """False if J* may be zero, or the key's policy has no finite cost."""
+        """False if J* may be zero, or the solution's policy has no finite cost."""
         low, high = self.bracket
         return 0 < low <= high < math.inf
 
@@ -76,13 +76,13 @@ class AnswerKey(ABC):
         # An error in the price shifts a regret in proportion to the power's distance from the best. That
         # distance goes as the root of the gap.
         size = abs(excess.value) / own.value
-        from_the_key = own.error * (size + 2 * math.sqrt(size) if self.exact else size)
-        gap = Estimate(excess.value / own.value, (excess.error + from_the_key) / own.value)
-        error = own.error + excess.error + from_the_key
-        return replace(plain, value=value, error=error, total=value + self.model.offset, gap=gap)
+        from_the_price = own.error * (size + 2 * math.sqrt(size) if self.exact else size)
+        gap = Estimate(excess.value / own.value, (excess.error + from_the_price) / own.value)
+        error = own.error + excess.error + from_the_price
+        return replace(with_value(plain, value, error), gap=gap)
 
     def with_gap(self, cost: Cost) -> Cost:
-        """The cost, with its gap to the key's own policy."""
+        """The cost, with its gap to the solution's own policy."""
         if not self.gives_gaps:
             return cost
         low, high = self.bracket
@@ -105,13 +105,13 @@ class AnswerKey(ABC):
         )
 
     def _paired_gap(self, cost: Cost) -> Estimate | None:
-        """The gap, if this cost shares its errors with the key's own."""
+        """The gap, if this cost shares its errors with the solution's own."""
         own = self.cost
         if cost is own:
             return Estimate(0.0, 0.0)
         if cost.gap is not None and math.isclose(cost.value, own.value * (1 + cost.gap.value), rel_tol=1e-12):
             return cost.gap
-        if own.by_grid and len(cost.by_grid) == len(own.by_grid):
+        if len(own.by_grid) == len(cost.by_grid) > 0:
             # This is the sum of the regrets on each grid, since the recursion is linear in the stage cost.
             finest, *coarser = np.divide(cost.by_grid, own.by_grid)
             disagreement = max(abs(finest - ratio) for ratio in coarser)

@@ -1,0 +1,81 @@
+"""How hard every method works. Less work gives wider errors, and those errors still hold."""
+
+from typing import Any, NamedTuple
+
+from dos_power_baselines._lib import checks
+
+
+class Resolution(NamedTuple):
+    errors: int  # nodes along each axis of the grid, on an ordinary problem
+    attacks: int  # nodes of the attack's law
+
+
+class Precision(NamedTuple):
+    """Sampling stops at a tolerance or a budget. Budgets count work and not seconds, so results repeat."""
+
+    tolerance: float  # the relative half-width to aim for
+    budget: float  # errors handled, counted as on a small plant
+
+
+class Accuracy(NamedTuple):
+    resolutions: tuple[Resolution, ...]  # the grids that are always solved, coarsest first
+    refinements: tuple[Resolution, ...]  # and those that follow while the error is above `grid_tolerance`
+    grid_tolerance: float
+    iteration_tolerance: float  # the relative change at which a fixed point is accepted
+    price_spacing: float  # in log c, between the entries of a table of prices
+    witness_errors: int  # at which a value function is put back into its equation
+    fit_errors: int
+    threshold_errors: int  # sampled in the search for the best threshold
+    bracket: Precision  # of a fitted optimum
+    cross_check: Precision  # of the lower bound beside a grid's optimum
+    sampling: Precision  # of a cost by Monte Carlo, for each policy
+    gap_tolerance: float  # the share of itself to which a sampled gap is known
+    rates: Precision  # of a mean power that is sampled on its own
+    batch_steps: int  # episodes in a batch, times the steps that count
+    far_steps: int  # for which a streak of losses is followed, in the test for an infinite cost
+
+
+STANDARD = Accuracy(
+    resolutions=(Resolution(49, 8), Resolution(61, 11), Resolution(87, 16)),
+    refinements=(Resolution(125, 20), Resolution(181, 24)),
+    grid_tolerance=3e-3,
+    iteration_tolerance=1e-7,
+    price_spacing=0.002,
+    witness_errors=4_000,
+    fit_errors=4_000,
+    threshold_errors=100_000,
+    bracket=Precision(1.5e-3, 5e7),
+    cross_check=Precision(5e-3, 1e6),
+    sampling=Precision(3e-3, 1.2e7),
+    gap_tolerance=0.02,
+    rates=Precision(0.03, 3e6),
+    batch_steps=20_000,
+    far_steps=256,
+)
+QUICK = Accuracy(
+    resolutions=(Resolution(25, 4), Resolution(31, 6), Resolution(45, 8)),
+    refinements=(Resolution(65, 11), Resolution(95, 16)),
+    grid_tolerance=8e-3,
+    iteration_tolerance=1e-6,
+    price_spacing=0.005,
+    witness_errors=1_500,
+    fit_errors=1_000,
+    threshold_errors=10_000,
+    bracket=Precision(6e-3, 2e6),
+    cross_check=Precision(2e-2, 2e5),
+    sampling=Precision(2e-2, 5e5),
+    gap_tolerance=0.1,
+    rates=Precision(0.1, 2e5),
+    batch_steps=4_000,
+    far_steps=64,
+)
+ACCURACIES = {"quick": QUICK, "standard": STANDARD}
+
+
+def accuracy_named(name: Any) -> Accuracy:
+    return name if isinstance(name, Accuracy) else ACCURACIES[checks.choice("accuracy", name, ACCURACIES)]
+
+
+def effort(states: int) -> float:
+    """The work of handling one error, relative to a small plant."""
+    return 1 + states / 30 + (states / 100) ** 2

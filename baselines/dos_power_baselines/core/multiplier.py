@@ -1,0 +1,57 @@
+"""The search for the multiplier at which a limit on a mean is just met.
+
+A limit is replaced by a charge on each unit spent: λ on the sensor's power, and μ on the jammer's. The value
+of that problem, with the charge on the limit added back, is a convex or concave function of the multiplier,
+and its extreme is the value under the limit. Each solution gives a tangent to that function.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from scipy.optimize import brentq
+
+_STRIDE, _STRIDES = math.log(5), 20
+
+
+class Tangent(NamedTuple):
+    """One solution. At any multiplier m, it is worth `cost + m · slope`."""
+
+    cost: float | None  # None where only the slope is known
+    slope: float  # what it spends above the limit, or minus that for a player who maximises
+
+
+class Found(NamedTuple):
+    multiplier: float
+    slack: float  # the most by which the value at this multiplier misses the extreme
+    enclosed: bool  # False if the slope has one sign as far as the search went
+
+
+def search_multiplier(
+    tangent_at: Callable[[float], Tangent], start: float, tolerance: float, convex: bool = False
+) -> Found:
+    """Find where the slope changes sign, to this relative `tolerance` in the multiplier."""
+    tangents: dict[float, Tangent] = {}
+
+    def overspend(log_multiplier: float) -> float:
+        if log_multiplier not in tangents:
+            tangents[log_multiplier] = tangent_at(math.exp(log_multiplier))
+        return tangents[log_multiplier].slope * (-1 if convex else 1)
+
+    near = math.log(start)
+    stride = _STRIDE if overspend(near) > 0 else -_STRIDE
+    for _ in range(_STRIDES):
+        if overspend(near + stride) * stride <= 0:
+            break
+        near += stride
+    else:
+        return Found(math.exp(near), abs(tangents[near].slope) * math.exp(near), enclosed=False)
+    root = brentq(overspend, near, near + stride, xtol=tolerance)
+    first = tangents[root]
+    if not first.slope or first.cost is None:
+        return Found(math.exp(root), 0.0, enclosed=True)
+    other = min((x for x in tangents if overspend(x) * overspend(root) < 0), key=lambda x: abs(x - root))
+    # The function may have a corner here. Its extreme is then where the tangents on both sides cross.
+    second, (low, high) = tangents[other], sorted((math.exp(root), math.exp(other)))
+    crossing = min(max((first.cost - (second.cost or 0)) / (second.slope - first.slope), low), high)
+    return Found(crossing, min(abs(first.slope), abs(second.slope)) * (high - low), enclosed=True)

@@ -1,0 +1,217 @@
+"""The side process: all that a scheduler knows beside the error.
+
+It has finitely many states, each of one or more numbers. A state gives the attack's law. The powers fall into
+ranges, and the state, the range and the packet's fate give the law of the next state. An i.i.d. attack has
+one state, a Markov attack has its level, and a reactive one has its store and its strike.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_env.model import ErrorModel, Machine, State
+from dos_power_env.model.criterion import long_run
+
+_FEW_LEVELS = 64
+_MOST_STATES = 256
+_MOST_STATE_STEPS = 10_000  # states × horizon; each holds a function on the grid
+_MARGIN = 1e-5  # by which a power stays clear of an edge, so that a float32 action falls on the same side
+
+
+@dataclass(frozen=True, eq=False)
+class SideProcess:
+    states: Array  # [states, numbers]
+    start: Array  # [states], the law of the first state
+    attacks: Array  # [states, nodes]: with `weights`, a quadrature rule for the attack in each state
+    weights: Array
+    ranges: Array  # [ranges, 2], the lowest and the highest power of each, ascending
+    after_loss: Array  # [ranges, states, next states]. A row of zeros bars that range in that state
+    after_delivery: Array
+    # The numbers of the state in each lane of the model, [numbers, lanes]. Without it the state is no part
+    # of the model, and episodes draw it from the two tables.
+    read: Callable[[State], Array] | None = None
+    known_to_sensor: bool = True  # if not, the optimum over this process is only a lower bound
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    @cached_property
+    def autonomous(self) -> bool:
+        """Whether the next state depends on neither the power nor the delivery. Then it obeys `transition`."""
+        return len(self.ranges) == 1 and np.array_equal(self.after_loss, self.after_delivery)
+
+    @cached_property
+    def transition(self) -> Array:
+        return self.after_loss[0] if self.autonomous else np.eye(self.size)
+
+    @cached_property
+    def stationary(self) -> Array:
+        """The share of the time spent in each state."""
+        return self.start @ long_run(self.transition)
+
+    @cached_property
+    def reachable(self) -> Array:
+        """Which states an autonomous process can be in at some step."""
+        met = self.start > 0
+        for _ in range(self.size):
+            met = met | (met @ self.transition > 0)
+        return met
+
+    @cached_property
+    def after_loss_sparse(self) -> tuple[Array, Array]:
+        """The states that can follow a loss, and their probabilities: each [ranges, the most, states]."""
+        following = np.argsort(-self.after_loss)[..., : (self.after_loss > 0).sum(axis=2).max()]
+        return following.swapaxes(1, 2), np.take_along_axis(self.after_loss, following, 2).swapaxes(1, 2)
+
+    def mean(self, values: Array) -> Array:
+        """Over the attack: from [states, nodes, ...] to [states, ...]."""
+        return np.einsum("sn,sn...->s...", self.weights, values)
+
+    def range_of(self, power: Array) -> Array:
+        return (self.ranges[:-1, 1] * (1 + 1.0001 * _MARGIN)).searchsorted(power)
+
+    def locate(self, state: State) -> Array:
+        """The index of the nearest state in each lane. Earlier numbers count before later ones."""
+        if self.size == 1 or self.read is None:
+            return np.zeros(len(state.attack), int)
+        edges, nearest = self._cells
+        return nearest[tuple(edge.searchsorted(x) for edge, x in zip(edges, self.read(state), strict=True))]
+
+    @cached_property
+    def _cells(self) -> tuple[list[Array], Array]:
+        """The edges between each number's values, and the state for each combination of those values."""
+        values, ranks = zip(*(np.unique(x, return_inverse=True) for x in self.states.T), strict=True)
+        combinations = np.indices([len(x) for x in values])
+        distance = np.zeros(1, int)
+        for own, rank in zip(combinations, ranks, strict=True):
+            distance = distance * self.size + np.abs(own[..., None] - rank)
+        return [(x[:-1] + x[1:]) / 2 for x in values], distance.argmin(axis=-1)
+
+    def condensed(self, nodes: int, noise_power: float) -> "SideProcess":
+        """The same with at most this many nodes, if all states share a law: Gauss's rule in log(a + σ²)."""
+        shared = not (np.ptp(self.attacks, axis=0).any() or np.ptp(self.weights, axis=0).any())
+        if self.attacks.shape[1] <= nodes or not shared:
+            return self
+        points, weights = _gauss_rule(np.log1p(self.attacks[0] / noise_power), self.weights[0], nodes)
+        attacks, weights = (np.tile(x, (self.size, 1)) for x in (noise_power * np.expm1(points), weights))
+        return replace(self, attacks=attacks, weights=weights)
+
+
+def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: Array) -> SideProcess:
+    """An i.i.d. attack or, with a chain's `start` and `transition`, a Markov one whose level tells its state."""
+    start, transition = chain or (np.ones(1), np.ones((1, 1)))
+    channel, moves = model.channel, transition[None]
+
+    def read(state: State) -> Array:
+        return np.log(state.attack[None] + channel.radio.noise_power)  # the scale that the channel feels
+
+    levels, any_power = (
+        np.log(attacks[:, :1] + channel.radio.noise_power),
+        [channel.p_min, channel.radio.p_max],
+    )
+    known = len(start) == 1 or model.observe_attack
+    return SideProcess(levels, start, attacks, weights, np.array([any_power]), moves, moves, read, known)
+
+
+@lru_cache(maxsize=16)
+def attack_law(model: ErrorModel, nodes: int | None = None, panels: int = 64) -> SideProcess:
+    """An i.i.d. or Markov attack, whether or not the scheduler sees it."""
+    if nodes is not None:
+        return attack_law(model).condensed(nodes, model.channel.radio.noise_power)
+    chain = model.attack.chain(panels)
+    if chain is None:
+        raise InputError(
+            f"a {model.attack.kind} attack is neither i.i.d. nor Markov, so no optimum is known for it "
+            "by this method. Try InformedValueIteration, or plan on approximate(scenario) and score the "
+            "policy on the scenario itself"
+        )
+    return autonomous_side(model, chain.levels, chain.weights, chain.stationary, chain.transition)
+
+
+@lru_cache(maxsize=16)
+def has_law(model: ErrorModel) -> bool:
+    """Whether the attack is i.i.d. or Markov."""
+    return model.attack.chain() is not None
+
+
+def has_few_levels(model: ErrorModel) -> bool:
+    return attack_law(model).attacks.shape[1] <= _FEW_LEVELS
+
+
+def law_for_policies(model: ErrorModel, nodes: int) -> SideProcess:
+    """A policy may test for a level exactly, so it is asked at the true levels where those are few."""
+    return attack_law(model, None if has_few_levels(model) else nodes)
+
+
+def sees_the_law(model: ErrorModel) -> bool:
+    """Whether the attack is i.i.d., or Markov and seen."""
+    return has_law(model) and attack_law(model).known_to_sensor
+
+
+def attack_ignores_policy(model: ErrorModel) -> bool:
+    """Whether it is i.i.d., Markov or replayed."""
+    return has_law(model) or model.attack.replayed_powers() is not None
+
+
+@lru_cache(maxsize=8)
+def jammer_states(model: ErrorModel) -> SideProcess:
+    """A jammer with finitely many states, as one who is told them sees it. Raises `InputError` for any other."""
+    machine = model.attack.machine(_MOST_STATES)
+    if machine is None:
+        raise InputError(f"a {model.attack.kind} attack has no law, and no small set of states, to solve for")
+    if len(machine.attacks) * model.criterion.stages > _MOST_STATE_STEPS:
+        raise InputError(
+            f"the jammer's {len(machine.attacks)} states times the horizon exceed {_MOST_STATE_STEPS:,}"
+        )
+    ranges = _power_ranges(model, machine)
+    moves, attacks = machine.transitions[list(ranges)][:, machine.state_of], machine.attacks[:, None]
+    return SideProcess(
+        np.column_stack([machine.states[machine.state_of], machine.attacks]),
+        machine.start,
+        attacks,
+        np.ones_like(attacks),
+        np.array(list(ranges.values())),
+        after_loss=moves,
+        after_delivery=moves,
+        read=lambda state: np.array([state.attack_state, state.attack]),
+        known_to_sensor=machine.known_to_sensor or sees_the_law(model),
+    )
+
+
+def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:
+    """The lowest and the highest power of each of the machine's ranges that holds any."""
+    radio, edges, ranges = model.channel.radio, [-math.inf, *machine.edges, math.inf], {}
+    for number, (below, above) in enumerate(zip(edges, edges[1:], strict=False)):
+        if radio.levels is None:
+            low = below * (1 + _MARGIN) + 1e-9 * radio.p_max
+            powers = [max(low, 0.0), radio.p_max if radio.p_max < above else above * (1 - _MARGIN)]
+        else:
+            powers = radio.levels[(below < radio.levels) & (radio.levels <= above)].tolist()
+        if powers and powers[0] <= powers[-1]:
+            ranges[number] = powers[0], powers[-1]
+    return ranges
+
+
+def _gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
+    """Golub and Welsch: the rule is the spectrum of the matrix that the Lanczos recurrence gives."""
+    basis, diagonal, off_diagonal = [np.sqrt(weights)], [], []
+    while True:
+        diagonal.append(basis[-1] @ (x * basis[-1]))
+        residual, known = x * basis[-1], np.array(basis)
+        for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
+            residual = residual - known.T @ (known @ residual)
+        norm = np.linalg.norm(residual)
+        if len(basis) == nodes or norm <= 1e-9 * x.max():
+            break
+        off_diagonal.append(norm)
+        basis.append(residual / norm)
+    if not off_diagonal:
+        return np.clip(diagonal, x.min(), x.max()), np.ones(1)
+    points, vectors = eigh_tridiagonal(diagonal, off_diagonal)
+    return points.clip(x.min(), x.max()), vectors[0] ** 2

@@ -1,0 +1,196 @@
+"""The driver: from a Bellman step and a space of errors to a value function.
+
+A finite horizon takes the step backward from its end. Any other criterion needs its fixed point.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.dp.bellman import COST, Bellman, Points, Prices
+
+ITERATIONS = 5_000
+_PATIENCE = 250  # iterations with no progress, after which it gives up
+_ROUGH = 0.2  # the relative change of a step, above which it is not accelerated
+_REMEMBERED, _MOST_REMEMBERED_VALUES = 12, 2e7  # iterates that Anderson's method mixes, and their total size
+
+
+class Future(NamedTuple):
+    """H(y) = E V(y + w), for the V of the next step."""
+
+    fresh: Array  # H(0), [quantities, states, 1]
+    growth: Array  # H(Ae) − H(0) as a function of e, in the space's own terms: [quantities, states, terms]
+
+
+class Space(Points, ABC):
+    """Points at which V is stored, and the way from there to its means."""
+
+    ordinary: Array | slice  # the points whose errors are about the size of the noise
+
+    @abstractmethod
+    def future(self, values: Array, stage: int) -> Future:
+        """What the step at this stage needs of the next step's values."""
+
+    @abstractmethod
+    def growth_at_points(self, future: Future, stage: int) -> Array: ...
+
+    def mean_at_start(self, values: Array) -> Array:
+        """The mean over the first error, [quantities, states]."""
+        raise NotImplementedError
+
+    def growth_at(self, growth: Array, errors: Array, stage: int, states: Array | None) -> Array:
+        """One quantity's growth at any errors: in every state, or in these `states` [count, lanes]."""
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        return self.errors.shape[1]
+
+    def size_of(self, values: Array) -> Array:
+        """What a change of these values is measured against. It has a floor, since V may pass through zero."""
+        size = np.abs(values).max(axis=1, keepdims=True)
+        return size + size[..., self.ordinary].mean(axis=-1, keepdims=True)
+
+    def stored(self, values: Array) -> Array:
+        """What a value function keeps of each stage's values."""
+        return values
+
+
+class Outcome(NamedTuple):
+    values: Array
+    iterations: int
+    change: float  # the largest relative change of the last iteration
+    converged: bool
+
+
+def fixed_point(
+    step: Callable[[Array], Array],
+    values: Array,
+    size: Callable[[Array], Array],
+    tolerance: float,
+    limit: int,
+) -> Outcome:
+    """Anderson's acceleration: go on from the mix of the last few results whose changes best cancel.
+
+    Changes are measured against the `size` of the result.
+    """
+    remembered = int(np.clip(_MOST_REMEMBERED_VALUES / values.size, 4, _REMEMBERED))
+    results, residuals = np.zeros((2, remembered, values.size))
+    products, kept, least = np.zeros((remembered, remembered)), 0, math.inf
+    best, best_iteration = math.inf, 0
+    for iteration in range(1, limit + 1):
+        result = step(values)
+        residual = ((result - values) / (size(result) + 1e-300)).ravel()
+        change = float(np.abs(residual).max())
+        if change < best:
+            best, best_iteration = change, iteration
+        if change < tolerance or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
+            break
+        if change > _ROUGH or change > 10 * least:  # far from the answer, only plain steps are safe
+            values, kept, least = (values + 7 * result) / 8, 0, math.inf
+            continue
+        slot, kept, least = kept % remembered, kept + 1, min(least, change)
+        results[slot], residuals[slot], used = result.ravel(), residual, min(kept, remembered)
+        products[slot, :used] = products[:used, slot] = residuals[:used] @ residual
+        gram = products[:used, :used]
+        weights = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), np.ones(used))
+        values = (weights / weights.sum() @ results[:used]).reshape(values.shape)
+    return Outcome(result, iteration, change, change < tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class ValueFunction:
+    """The result of the recursion. Its lists have an entry for each stage."""
+
+    bellman: Bellman
+    space: Space
+    values: list[Array]  # V at the points, less `removed`
+    futures: list[Future]
+    outcome: Outcome  # its values are those of the first step
+
+    @cached_property
+    def removed(self) -> Array:
+        """The cost that was taken out of V, [stages, states]."""
+        return self.bellman.sum_removed([future.fresh for future in self.futures])[0][..., COST]
+
+    @cached_property
+    def totals(self) -> Array:
+        """J, and the like sums of the other quantities."""
+        first = self.space.mean_at_start(self.outcome.values)
+        return self.bellman.totals(first, [future.fresh for future in self.futures])
+
+    def offsets(self, stage: int) -> Array:
+        """The part of the cost's H(0) that choices depend on, [states, 1]."""
+        fresh = self.futures[stage].fresh[COST]
+        return fresh - self.bellman.removed(fresh)
+
+    def prices(self, errors: Array, step: int) -> Prices:
+        """In every state."""
+        model = self.bellman.model
+        stage = model.criterion.stage(step)
+        growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, None)
+        offsets = self.offsets(stage)
+        return self.bellman.prices(model.loss_cost(errors, stage), growth + offsets, offsets)
+
+    def prices_in(self, index: Array, errors: Array, step: int) -> Prices:
+        """In one state for each lane."""
+        model, side = self.bellman.model, self.bellman.side
+        stage = model.criterion.stage(step)
+        following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, most, lanes]
+        rows = following.reshape(-1, len(index))
+        few = len(rows) < side.size
+        growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, rows if few else None)
+        if not few and side.size > 1:
+            growth = np.take_along_axis(growth, rows, axis=0)
+        growth = np.sum(chances * growth.reshape(-1, *following.shape[1:]), axis=1)
+        offsets = self.offsets(stage)
+        price, base = (x[:, index, 0] for x in self.bellman.prices(0.0, offsets, offsets))
+        return Prices(price + model.gamma * growth + model.loss_cost(errors, stage), base)
+
+
+def solve(
+    bellman: Bellman,
+    space: Space,
+    accuracy: Accuracy,
+    quantities: int = 1,
+    guess: Array | None = None,
+    limit: int = ITERATIONS,
+) -> ValueFunction:
+    """`guess` is where the search for a fixed point starts. The `outcome` says whether it converged."""
+
+    def step(future: Future, stage: int) -> Array:
+        offsets = future.fresh - bellman.removed(future.fresh)
+        after_loss = space.growth_at_points(future, stage) + offsets
+        return bellman.back_up(space, stage, after_loss, offsets, quantities)
+
+    values, horizon = np.zeros((quantities, bellman.side.size, space.size)), bellman.model.horizon
+    with np.errstate(over="ignore", invalid="ignore"):
+        if horizon is None:
+            outcome = fixed_point(
+                lambda values: step(space.future(values, 0), 0),
+                values if guess is None else guess,
+                space.size_of,
+                accuracy.iteration_tolerance,
+                limit,
+            )
+            return ValueFunction(bellman, space, [outcome.values], [space.future(outcome.values, 0)], outcome)
+        every_values: list[Array] = []
+        futures: list[Future] = []
+        repeats = 0
+        for stage in reversed(range(horizon)):
+            future, before = space.future(values, stage), values
+            values = step(future, stage)
+            # Far from the horizon the values stop changing, and the stages can share their arrays.
+            settled = len(futures) > 1 and np.allclose(values, before, rtol=1e-11, atol=0)
+            repeats = repeats + 1 if settled else 0
+            every_values.append(every_values[-1] if repeats > 1 else space.stored(values))
+            futures.append(futures[-1] if repeats > 1 else future)
+    outcome = Outcome(values, horizon, 0.0, bool(np.isfinite(values).all()))
+    return ValueFunction(bellman, space, every_values[::-1], futures[::-1], outcome)

@@ -1,0 +1,142 @@
+"""Value iteration in any number of states, with the price fitted by weighted least squares.
+
+    H(Ae, s) − H(0, s) = max(0, θ_s · φ(e))
+
+The features φ are the costs s_j of the error after j further losses, and logarithms of them. The fit has no
+guarantee of its own: the bracket in `bound` measures how good it is.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.dp.bellman import Optimal, Prices
+from dos_power_baselines.dp.driver import Future, Space, ValueFunction, solve
+from dos_power_baselines.dp.streaks import Guess, follow
+from dos_power_env.model import gaussian
+
+_PAIRS = 8  # antithetic pairs of noise at each error
+_LAGS = 6
+_LOOSER = 1_000  # than the grid's tolerance, since the fit is far less exact in any case
+
+
+def solve_by_fit(bellman: Optimal, accuracy: Accuracy, seed: int, limit: int) -> ValueFunction:
+    """Each round draws its errors from the policy of the round before. The first has the greedy one."""
+    model, rng, iterations = bellman.model, np.random.default_rng([seed, 1]), 0
+    nothing = np.zeros((bellman.side.size, 1))
+
+    def greedy(errors: Array, step: int) -> Prices:
+        return bellman.prices(model.loss_cost(errors, step), nothing, nothing)
+
+    guess: Guess = greedy
+    loose = accuracy._replace(iteration_tolerance=_LOOSER * accuracy.iteration_tolerance)
+    for _ in range(3 if model.criterion.stages < 20 else 2):  # a round takes as long as there are stages
+        solved = solve(bellman, Features(bellman, guess, accuracy.fit_errors, rng), loose, limit=limit)
+        guess, iterations = solved.prices, iterations + solved.outcome.iterations
+    return replace(solved, outcome=solved.outcome._replace(iterations=iterations))
+
+
+class Features(Space):
+    """The errors that are fitted, and the features that suit them. V is kept at the errors that follow them."""
+
+    def __init__(self, bellman: Optimal, earlier: Guess, count: int, rng: np.random.Generator) -> None:
+        model, self._unit = bellman.model, bellman.unit
+        self._fitted, visits = _visited_errors(bellman, earlier, count, rng)
+        streak = visits.sum(axis=0).mean()  # the mean number of steps from one delivery to the next
+        self._lags = sorted({round(lag) for lag in np.geomspace(1, max(_LAGS + 1, 2.5 * streak), _LAGS)})
+        normals = rng.standard_normal((model.states, _PAIRS * count))
+        noise = model.noise_root @ (normals / normals.std(axis=1, keepdims=True))
+        drift = np.tile(model.A @ self._fitted, _PAIRS)
+        super().__init__(model, np.hstack([drift + noise, drift - noise, noise]))
+        self.ordinary = slice(-noise.shape[1], None)
+
+        # Each logarithm bends at one of these prices, in units of the one at which sending starts to pay.
+        # With dear power a fresh error's price lies far below that, and the bends reach down to it.
+        fresh_price = float(np.mean(earlier(noise[:, :count], 0).price))
+        lowest = np.clip(fresh_price / self._unit, 1e-9, 0.1)
+        self._bends = np.geomspace(lowest, 10, round(np.log10(10 / lowest)) + 1)
+        # A wrong price c + δ costs about δ² / (c + unit)² at each visit.
+        scale = earlier(self._fitted, 0).price.mean(axis=0) + 10 * lowest * self._unit
+        self._weights = np.sqrt(visits + 1e-4 * streak / len(visits)) / scale
+        self._views = lru_cache(maxsize=256)(self._views_at)
+        self._for_stage = lru_cache(maxsize=1)(self._features_and_projections)
+        self._alike = _alike_stages(model.loss, self._lags[-1])
+
+    def _views_at(self, stage: int) -> Array:
+        views = self.model.loss_after(self._lags, steps=stage + np.array(self._lags))
+        return np.vstack(list(views)) / np.sqrt(self._unit)
+
+    def _features(self, errors: Array, stage: int) -> Array:
+        """φ as [features, lanes]: each s_j, its logarithm at each bend, and that of their running sum."""
+        viewed = self._views(self._alike[stage]) @ errors
+        viewed *= viewed
+        costs = viewed.reshape(len(self._lags), -1, errors.shape[1]).sum(axis=1)
+        features = np.empty((len(self._bends) + 2, *costs.shape))
+        plain, *logarithms, cumulative = features
+        plain[:] = costs
+        for out, bend in zip(logarithms, self._bends, strict=True):
+            np.log(costs / bend + 1, out=out)
+        np.log(np.cumsum(costs, axis=0) + 1, out=cumulative)
+        return features.reshape(-1, errors.shape[1])
+
+    def _features_and_projections(self, stage: int) -> tuple[Array, Array]:
+        """φ at the points, and for each state the matrix that takes targets to θ."""
+        features, projections = self._features(self._fitted, stage), []
+        for weights in self._weights:
+            norms = np.linalg.norm(features * weights, axis=1, keepdims=True) + 1e-100
+            design = features * weights / norms
+            ridge = 1e-9 * np.eye(len(design))  # small errors make the logarithms nearly collinear
+            projections.append(np.linalg.solve(design @ design.T + ridge, design * weights) / norms)
+        return self._features(self.errors, stage), np.array(projections)
+
+    def future(self, values: Array, stage: int) -> Future:
+        _, projections = self._for_stage(self._alike[stage])
+        plus, minus, fresh = np.moveaxis(values.reshape(*values.shape[:2], 3, _PAIRS, -1).mean(axis=3), 2, 0)
+        growth = projections @ ((plus + minus) / 2 - fresh)[..., None]
+        return Future(fresh.mean(axis=-1, keepdims=True), growth[..., 0])
+
+    def growth_at_points(self, future: Future, stage: int) -> Array:
+        features, _ = self._for_stage(self._alike[stage])
+        return np.maximum(future.growth @ features, 0)
+
+    def growth_at(self, growth: Array, errors: Array, stage: int, states: Array | None) -> Array:
+        values = np.maximum(growth @ self._features(errors, stage), 0)
+        return values if states is None else np.take_along_axis(values, states, axis=0)
+
+    def stored(self, values: Array) -> Array:
+        return values[..., :0].copy()
+
+
+def _alike_stages(loss: Array, longest_lag: int) -> list[int]:
+    """For each stage, one with the same features. Far from a horizon the loss matrix has settled."""
+    alike = list(range(len(loss)))
+    for stage in reversed(range(len(loss) - 1)):
+        farthest = loss[min(alike[stage + 1] + 1 + longest_lag, len(loss) - 1)]
+        if np.abs(loss[stage] - farthest).max() <= 1e-6 * np.abs(loss[stage]).max():
+            alike[stage] = alike[stage + 1]
+    return alike
+
+
+def _visited_errors(
+    bellman: Optimal, guess: Guess, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """One error from each of many streaks of losses, and how often the policy meets it in each state.
+
+    Reservoir sampling draws each streak's age by the square root of its probability, so that rare large errors
+    are fitted too.
+    """
+    model = bellman.model
+    first = gaussian(rng, model.noise_root, count)
+    first[:, ::4] = model.counted_start(rng.standard_normal(first[:, ::4].shape), rng.random(1)).error
+    picked, visits, total_chance = first.copy(), np.zeros((bellman.side.size, count)), np.zeros(count)
+    for age, now in enumerate(follow(bellman, guess, first, 0, rng)):
+        chance = np.sqrt(now.alive.sum(axis=0)) + 1e-100
+        total_chance += chance
+        take = rng.random(count) * total_chance < chance
+        picked[:, take], visits[:, take] = now.points.errors[:, take], (now.alive / chance)[:, take]
+        if chance.mean() < 1e-2 or age >= 1_000 or np.abs(now.points.errors).max() > 1e60:
+            break
+    return picked, visits * total_chance

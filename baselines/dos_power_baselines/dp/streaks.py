@@ -1,0 +1,157 @@
+"""Streaks of lost packets.
+
+A delivery resets the error, so the problem splits into such streaks. Their errors do not depend on the
+policy; only the probability of reaching each age does. Along a streak the Bellman step runs backward by age,
+and the one unknown is the value H(0) with which the next streak begins.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.cost import ConvergenceError
+from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
+from dos_power_baselines.dp.driver import Future, Space, ValueFunction, fixed_point, solve
+from dos_power_env.model import ErrorModel, gaussian
+
+Guess = Callable[[Array, int], Prices]  # the prices in every state, at errors [states, lanes] and a step
+
+
+def streak_errors(model: ErrorModel, error: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """The errors at each age, of streaks that begin with these."""
+    while True:
+        yield error
+        error = (model.A @ error + gaussian(rng, model.noise_root, error.shape[1])).clip(-1e100, 1e100)
+
+
+class Followed(NamedTuple):
+    """Streaks at one age, under the policy of a guess."""
+
+    stage: int
+    points: Points
+    prices: Prices
+    choice: Choice
+    alive: Array  # the discounted probability of getting here, [states, streaks]
+    surviving: Array  # and of getting to the next age
+
+
+def follow(
+    bellman: Bellman, guess: Guess, first: Array, start: int, rng: np.random.Generator
+) -> Iterator[Followed]:
+    """Streaks that begin with these errors at the step `start`, for as long as there are steps."""
+    model, side = bellman.model, bellman.side
+    alive = np.tile(side.stationary[:, None], first.shape[1])
+    steps = range(start, model.criterion.steps_within(start + 20_000))
+    for step, error in zip(steps, streak_errors(model, first, rng), strict=False):
+        stage, points = model.criterion.stage(step), Points(model, error)
+        prices = guess(error, stage)
+        choice = bellman.choose(points, stage, prices)
+        surviving = model.gamma * np.sum(side.after_loss.swapaxes(1, 2) @ (alive * choice.lost), axis=0)
+        yield Followed(stage, points, prices, choice, alive, surviving)
+        alive = surviving
+
+
+class Age(Points):
+    """Streaks at one age. `correction` is added to the value that follows a loss."""
+
+    def __init__(self, losses: Array, stage: int = 0, correction: Array | float = 0.0) -> None:
+        self.losses, self.stage, self.correction = losses, stage, correction
+
+    def loss(self, stage: int) -> Array:
+        return self.losses
+
+
+def sweep(
+    bellman: Bellman, ages: Sequence[Age], fresh: Sequence[Array], beyond: Array, quantities: int = 1
+) -> list[Array]:
+    """V at each age, from H(0) at each stage, and from V after a loss at the last age."""
+    values, following = [], beyond
+    for age in reversed(ages):
+        removed = bellman.removed(fresh[age.stage])
+        after_loss = following - removed + np.zeros(len(age.losses))
+        after_loss[0] += age.correction
+        following = bellman.back_up(age, age.stage, after_loss, fresh[age.stage] - removed, quantities)
+        values.append(following)
+    return values[::-1]
+
+
+def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
+    """Move H(0), [quantities, states, 1], to where it equals the mean value at the start of a streak.
+
+    `means` gives that mean for any H(0), with further means behind it on the last axis, and the result has
+    them all. The derivatives ride along as further quantities. For a given rule, one step is exact.
+    """
+    unit = np.eye(fresh.shape[1])
+    values, slopes = np.split(means(np.concatenate([fresh, unit[..., None]])), [len(fresh)])
+    change = np.linalg.solve(unit - slopes[..., 0].T, (values[..., 0] - fresh[..., 0]).T)
+    return values + np.tensordot(change.T, slopes, 1)
+
+
+def settle(means: Callable[[Array], Array], fresh: Array, accuracy: Accuracy) -> Array:
+    """The H(0) that streaks give back, by Newton's method. For the optimum that is policy iteration."""
+    outcome = fixed_point(
+        lambda x: newton_step(means, x)[..., :1],
+        newton_step(means, fresh)[..., :1],
+        lambda x: np.abs(x).max(axis=1, keepdims=True) + 1e-9 * np.abs(x).max(),
+        accuracy.iteration_tolerance,
+        200,
+    )
+    if not outcome.converged:
+        raise ConvergenceError("the recursion over streaks of losses did not converge")
+    return outcome.values
+
+
+class Streaks(Space):
+    """Streaks whose losses are known, [stages, ages, kinds, streaks]. One that outlasts them ends for free.
+
+    The first kind begins at a delivery, and the second at the first error.
+    """
+
+    def __init__(self, model: ErrorModel, losses: Array) -> None:
+        self.model, self.losses, self.ordinary = model, losses, slice(losses.shape[-1])
+        self._ages = [Age(loss.ravel()) for loss in losses[0]]
+
+    @property
+    def size(self) -> int:
+        return self.losses[0].size
+
+    def loss(self, stage: int) -> Array:
+        return self.losses[stage].ravel()
+
+    def by_age(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], *self.losses.shape[1:])
+
+    def future(self, values: Array, stage: int) -> Future:
+        fresh = self.by_age(values)[..., 0, 0, :].mean(axis=-1, keepdims=True)
+        growth, each_age = np.zeros_like(values), self.losses[0, 0].size
+        growth[..., :-each_age] = values[..., each_age:] - fresh
+        return Future(fresh, growth)
+
+    def growth_at_points(self, future: Future, stage: int) -> Array:
+        return future.growth
+
+    def mean_at_start(self, values: Array) -> Array:
+        return self.by_age(values)[..., 0, 1, :].mean(axis=-1)
+
+    def solve(self, bellman: Bellman, accuracy: Accuracy, quantities: int) -> ValueFunction:
+        """Plain iteration would take as many steps as a streak is long, so a fixed point starts from sweeps."""
+        if self.model.horizon:
+            return solve(bellman, self, accuracy, quantities)
+        fresh = np.zeros((quantities, bellman.side.size, 1))
+        fresh = settle(lambda x: self._means(bellman, x, quantities), fresh, accuracy)
+        guess = np.concatenate(sweep(bellman, self._ages, [fresh], fresh, quantities), axis=-1)
+        return solve(bellman, self, accuracy, quantities, guess, limit=1)
+
+    def cost_of(self, rule: Bellman, accuracy: Accuracy) -> float:
+        """J of a rule that ignores the prices."""
+        if self.model.horizon:
+            return float(solve(rule, self, accuracy).totals[0])
+        means = newton_step(lambda x: self._means(rule, x, 1), np.zeros((1, rule.side.size, 1)))
+        return float(rule.totals(means[..., 1], [means[..., :1]])[0])
+
+    def _means(self, bellman: Bellman, fresh: Array, quantities: int) -> Array:
+        first, *_ = sweep(bellman, self._ages, [fresh], fresh, quantities)
+        return first.reshape(*first.shape[:2], 2, -1).mean(axis=-1)

@@ -1,0 +1,174 @@
+"""The check of a value function on a grid against the model's real step.
+
+For any function V̂ and any policy, J − E V̂(s₀) = E Σ γᵏ [g + γ E V̂(s⁺) − V̂(s)]. So the sum on the right is
+the error of the grid's figure. Here the episodes come from the model's own step, and the inner mean from
+fresh draws of the noise. The grid's matrices, which all its resolutions build alike, take no part.
+
+The sum is taken in two parts, because the second is far noisier and would hide the first:
+
+1. with the attack averaged as the solver does, which tests the grid;
+2. the real stage at the sampled attack minus that average, which tests the tables and the attack's law.
+"""
+
+from collections.abc import Iterator
+from functools import cache, partial
+from itertools import chain, count, islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from dos_power_baselines._lib import Array, linalg
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.cost import Estimate
+from dos_power_baselines.core.intervals import t_half_width
+from dos_power_baselines.core.stability import excited, forgetting_time
+from dos_power_baselines.dp.bellman import COST, Points
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.grid import Grid
+from dos_power_env.model import gaussian
+
+_GROUPS = 16  # of episodes. Each is an independent replicate of the whole check
+_CONFIDENCE = 0.999
+_GOLDEN = (5**0.5 - 1) / 2
+_EVEN_STRIDES = _GOLDEN, 2**0.5 - 1  # their multiples cover the unit square evenly
+
+
+class _Visits(NamedTuple):
+    """Steps of the episodes, along the last axis."""
+
+    error: Array
+    attack: Array
+    index: Array  # the state of the side process
+    power: Array
+    cost: Array
+    age: Array
+    step: Array
+    group: Array
+
+    def take(self, rows: Array) -> "_Visits":
+        return _Visits(*(field.take(rows, axis=-1) for field in self))
+
+
+def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> list[Estimate]:
+    """The two parts of the true cost minus the grid's, each with its half-width at 99.9%."""
+    model, rng = solved.bellman.model, np.random.default_rng([seed, solved.space.size])
+    lanes = _GROUPS * max(4, accuracy.witness_errors // 500)
+    visits, weights = _sampled_visits(solved, lanes, rng)
+    # Only some steps are examined. Those that cost much are more often among them.
+    worth = weights * np.sqrt(
+        1 + np.abs(visits.cost) / (np.average(np.abs(visits.cost), None, weights) + 1e-300)
+    )
+    chances = np.minimum(accuracy.witness_errors * worth / worth.sum(), 1)
+    kept = np.flatnonzero(rng.random(len(chances)) < chances)
+    visits, weights = visits.take(kept), weights[kept] / chances[kept] * _GROUPS / lanes
+
+    sums, stages = np.zeros((2, _GROUPS)), np.minimum(visits.step, model.criterion.stages - 1)
+    for stage in np.unique(stages).tolist():
+        rows = np.flatnonzero(stages == stage)
+        for total, terms in zip(sums, _residuals(solved, visits.take(rows), stage, rng), strict=True):
+            total += np.bincount(visits.group[rows], weights[rows] * terms, _GROUPS)
+    first = solved.values[0][COST]
+    missed = _means_at_zero(solved, first, model.X0, 256, rng) - solved.space.mean_at_start(first)[:, None]
+    sums[0] += model.criterion.start_weight * solved.bellman.side.start @ missed
+    return [Estimate(float(part.mean()), float(t_half_width(part, _CONFIDENCE))) for part in sums]
+
+
+def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> tuple[_Visits, Array]:
+    """Every step and its weight, in episodes that outlast both the discount's reach and several streaks."""
+    model, steps = solved.bellman.model, []
+    episodes, criterion = _episodes(solved, lanes, rng), model.criterion
+    for window in chain(criterion.steady_windows(), criterion.cut_windows()):
+        steps += islice(episodes, window.steps - len(steps)) if window.steps > len(steps) else []
+        discounts = model.gamma ** np.arange(window.steps)
+        costs = discounts * [np.abs(step.cost).mean() for step in steps[: window.steps]]
+        if window.settling:
+            if window.settling >= 1.5 * min(steps[-1].age.mean(), forgetting_time(model)):
+                break
+        elif window.drift_shares @ costs <= window.tolerance * (window.shares @ costs):
+            break
+    visits = _Visits(*(np.concatenate(field, axis=-1) for field in zip(*steps[: window.steps], strict=True)))
+    return visits, (discounts * window.shares)[visits.step]
+
+
+def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> Iterator[_Visits]:
+    bellman, model, side = solved.bellman, solved.bellman.model, solved.bellman.side
+    state, index = (
+        model.counted_start(rng.standard_normal((model.states, lanes)), rng.random(lanes)),
+        _draw(np.tile(side.start, (lanes, 1)), rng),
+    )
+    for step in count():
+        index = index if side.read is None else side.locate(state)
+        prices = cache(partial(solved.prices_in, index, state.error, step))
+        power, attack = bellman.play(state, step, prices, index)
+        q, cost = model.stage(state._replace(attack=attack), power, step)
+        group = np.arange(lanes) % _GROUPS
+        yield _Visits(state.error, attack, index, power, cost, state.age, np.full(lanes, step), group)
+        lost = rng.random(lanes) < q
+        state = model.advance(state, power, lost, gaussian(rng, model.noise_root, lanes), rng.random(lanes))
+        state.error.clip(-1e100, 1e100, out=state.error)
+        if side.read is None:
+            row = side.range_of(power), index
+            index = _draw(np.where(lost[:, None], side.after_loss[row], side.after_delivery[row]), rng)
+
+
+def _draw(laws: Array, rng: np.random.Generator) -> Array:
+    """One state from each row's law."""
+    return (np.cumsum(laws, axis=1)[:, :-1] <= rng.random((len(laws), 1))).sum(axis=1)
+
+
+def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.random.Generator) -> list[Array]:
+    """The terms of both sums, for steps of one stage."""
+    bellman, model, grid, lanes = (
+        solved.bellman,
+        solved.bellman.model,
+        solved.space,
+        np.arange(len(visits.step)),
+    )
+    assert isinstance(grid, Grid)
+    points, prices = Points(model, visits.error), solved.prices(visits.error, stage)
+    choice = bellman.choose(points, stage, prices)
+
+    following = np.zeros_like(solved.values[stage][COST])
+    if model.criterion.steps_within(stage + 2) > stage + 1:
+        following = solved.values[model.criterion.stage(stage + 1)][COST]
+    following = following - bellman.removed(solved.futures[stage].fresh[COST])
+    rank = np.argsort(np.lexsort((prices.price[0, 0], visits.group)))  # like errors get unlike draws
+    uniforms = (np.outer(_EVEN_STRIDES, rank) + rng.random((2, _GROUPS))[:, visits.group]) % 1
+    after_loss = _noisy_means(grid, following, model.A @ visits.error, model.W, uniforms)
+    fresh = _means_at_zero(solved, following, model.W, 1 + len(lanes) // _GROUPS, rng)[:, visits.group]
+    backed_up = bellman.worth(choice, bellman.prices(points.loss(stage), after_loss, fresh))
+    on_the_grid = backed_up - grid.interpolate(solved.values[stage][COST], visits.error)
+
+    own = bellman.side.range_of(visits.power), visits.index
+    q = model.channel.drop_probability(visits.power, visits.attack)
+    later = q * (prices.price[*own, lanes] - points.loss(stage)) + prices.base[*own, 0]
+    real = visits.cost - bellman.jammer_price * visits.attack + later
+    return [on_the_grid[visits.index, lanes], real - bellman.worth(choice, prices)[visits.index, lanes]]
+
+
+def _means_at_zero(
+    solved: ValueFunction, values: Array, covariance: Array, draws: int, rng: np.random.Generator
+) -> Array:
+    """E V(w) in each state, once for each group: [states, groups]. Each comes from a shifted lattice."""
+    assert isinstance(solved.space, Grid)
+    lattice = np.outer([1 / draws, _GOLDEN], np.arange(draws))
+    uniforms = (lattice[:, None] + rng.random((2, _GROUPS, 1))).reshape(2, -1) % 1
+    means = _noisy_means(solved.space, values, np.zeros((len(covariance), 1)), covariance, uniforms)
+    return means.reshape(-1, _GROUPS, draws).mean(axis=2)
+
+
+def _noisy_means(grid: Grid, values: Array, centres: Array, covariance: Array, uniforms: Array) -> Array:
+    """Unbiased estimates of E V(centre + w), each from the centre and two antithetic pairs of draws.
+
+    This spherical-radial rule is exact for a cubic V (Genz and Monahan, SIAM J. Sci. Comput. 19(2), 1998).
+    """
+    space = excited(grid.model)
+    root = space.basis @ linalg.covariance_root(space.coordinates @ covariance @ space.coordinates.T)
+    root = np.pad(root, ((0, 0), (0, 2 - root.shape[1])))
+    squared_radius, angle = 2 * gammaincinv(2, uniforms[0]) + 1e-12, np.pi * uniforms[1]
+    x, y = np.sqrt(squared_radius) * [np.cos(angle), np.sin(angle)]
+    one, other = root @ [x, y], root @ [-y, x]
+    errors = np.hstack([centres + draw for draw in (0 * one, one, -one, other, -other)])
+    middle, *around = np.split(grid.interpolate(values, errors), 5, axis=-1)
+    return middle + (sum(around) - 4 * middle) / (2 * squared_radius)

@@ -1,0 +1,151 @@
+"""The jammer's best response to a given policy: the Bellman step with
+
+    V(e) = max_a [λ π(e, a) + c(e) q(π(e, a), a) − μ a] + b
+
+The jammer chooses from a fixed list of attacks. But where the drop law has a corner, or the policy has a jump,
+the best attack sits exactly there. A list misses that place, and always in the policy's favour. So in those
+cases the attack is searched for again, more finely, between its neighbours in the list.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import Accuracy, Resolution
+from dos_power_baselines.core.cost import Cost, infinite_cost, noted
+from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.stability import lasting_growth
+from dos_power_baselines.dp.bellman import Choice, Points, Prices, mean_choice, places
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.refine import Allowance
+from dos_power_baselines.dp.scales import obstacle_to_grid
+from dos_power_baselines.evaluation.infinite import neglected_modes, worst_persistence
+from dos_power_baselines.evaluation.probe import Obstacle
+from dos_power_baselines.games.limits import Game, GameSolution, Limits, solve_game
+from dos_power_env.model import ErrorModel
+
+_ATTACKS_PER_NODE = 3  # the jammer's choices, for each node that a quadrature rule would have
+_ROUNDS, _CANDIDATES = 3, 6  # of the finer search, which ends about 40 times finer than the list
+# Across a jump the error falls only as fast as the spacing, so the grids' disagreement understates it.
+# The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
+_ACROSS_JUMPS = Allowance(factor=2.0, share=3e-3)
+
+
+class Options(NamedTuple):
+    """Attacks, and the policy's response to each. All three are [options, lanes]."""
+
+    power: Array
+    q: Array
+    attack: Array
+
+    def best_index(self, lam: float, price: Array, jammer_price: float) -> Array:
+        return np.argmax(lam * self.power + price * self.q - jammer_price * self.attack, axis=0)
+
+    def take(self, index: Array) -> "Options":
+        """One option for each lane."""
+        return Options(*(np.take_along_axis(values, index[None], axis=0) for values in self))
+
+    def joined(self, other: "Options") -> "Options":
+        return Options(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class BestResponse(Game):
+    """The jammer's best play at its price μ. With the prices of a `coarser` grid, it searches finely too."""
+
+    def __init__(
+        self, scheduler: Scheduler, attacks: Array, jumps: bool, coarser: ValueFunction | None
+    ) -> None:
+        super().__init__(scheduler.model)
+        self._scheduler, self._attacks, self._jumps, self._coarser = scheduler, attacks, jumps, coarser
+        # The coarsest grid is solved at many prices, so its options at every stage are kept.
+        self._options = lru_cache(maxsize=1 if coarser else None)(self._find_options)
+
+    def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
+        options = self._options(points, stage)
+        power, q, attack = options.take(
+            options.best_index(self.model.lam, prices.price[0], self.jammer_price)
+        )
+        return Choice(power, q[None], attack=attack)
+
+    def _find_options(self, points: Points, stage: int) -> Options:
+        options = self._responses(np.tile(self._attacks[:, None], points.errors.shape[1]), points, stage)
+        if self._coarser is None or (self.model.channel.smooth and not self._jumps):
+            return options
+        terms = self.model.lam, self._coarser.prices(points.errors, stage).price[0], self.jammer_price
+        index = options.best_index(*terms)
+        best, (low, high) = options.take(index), (self._attacks.take(index + x, mode="clip") for x in (-1, 1))
+        for _ in range(_ROUNDS):  # narrow an interval around each point's best attack, again and again
+            best = best.joined(self._responses(np.linspace(low, high, _CANDIDATES + 2)[1:-1], points, stage))
+            best, spacing = best.take(best.best_index(*terms)), (high - low) / (_CANDIDATES + 1)
+            low, high = np.maximum(best.attack[0] - spacing, low), np.minimum(best.attack[0] + spacing, high)
+        return options.joined(best)
+
+    def _responses(self, attacks: Array, points: Points, stage: int) -> Options:
+        copies = [self._scheduler.response(attacks, errors, stage) for errors in places(points, self._jumps)]
+        power, q = np.mean(copies, axis=0)
+        return Options(power, q, attacks)
+
+
+def has_jumps(scheduler: Scheduler, peak: float) -> bool:
+    """Refuses a policy that the grid cannot hold at all."""
+    obstacle = obstacle_to_grid(scheduler, peak)
+    if obstacle is not None and obstacle is not Obstacle.JUMPS:
+        raise InputError(
+            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
+        )
+    return obstacle is Obstacle.JUMPS
+
+
+def best_response(scheduler: Scheduler, limits: Limits, accuracy: Accuracy) -> GameSolution:
+    model, jumps, growth = scheduler.model, has_jumps(scheduler, limits.peak), lasting_growth(scheduler.model)
+    # Large errors are rare, so no mean power and no price keeps a jammer from its peak there.
+    if (
+        growth >= 1
+        and growth * (q := worst_persistence(scheduler, limits.attacks(model, 24), accuracy)) >= 1 - 1e-12
+    ):
+        cost = infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
+        return GameSolution(cost, limits.price or 0.0, None)
+
+    def game_at(resolution: Resolution, coarser: ValueFunction | None) -> Game:
+        attacks = limits.attacks(model, _ATTACKS_PER_NODE * resolution.attacks)
+        return BestResponse(scheduler, attacks, jumps, coarser)
+
+    found = solve_game(game_at, limits, accuracy, _ACROSS_JUMPS if jumps else Allowance(), refine=not jumps)
+    return found._replace(cost=noted(found.cost, *neglected_modes(scheduler)))
+
+
+class _AgainstJammer(Game):
+    """A given jammer, against a given sensor or against the best one, which sees the attack."""
+
+    def __init__(self, model: ErrorModel, jammer: Scheduler, sensor: Scheduler | None, jumps: bool) -> None:
+        super().__init__(model)
+
+        @lru_cache(maxsize=1)
+        def moves(points: Points, stage: int) -> list[tuple[Array, Array | None]]:
+            attacks = [(x, jammer.send_at(x, np.zeros(x.shape[1]), stage)) for x in places(points, jumps)]
+            return [(a[None], sensor and sensor.send_at(errors, a, stage)[None]) for errors, a in attacks]
+
+        self._moves: Callable[[Points, int], list[tuple[Array, Array | None]]] = moves
+
+    def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
+        choices, channel = [], self.model.channel
+        for attack, given in self._moves(points, stage):
+            power = channel.best_power(prices.price[0] / self.model.lam, attack) if given is None else given
+            choices.append(Choice(power, channel.drop_probability(power, attack)[None], attack=attack))
+        return mean_choice(choices)
+
+
+def payoff_of(
+    jammer: Scheduler, sensor: Scheduler | None, model: ErrorModel, jammer_price: float, accuracy: Accuracy
+) -> Cost:
+    """E Σ γᵏ (g − μ a) against a given jammer, which comes as a scheduler whose power is the attack."""
+    peak = jammer.model.channel.radio.p_max
+    jumps = has_jumps(jammer, 0.0) | (sensor is not None and has_jumps(sensor, peak))
+    game, limits = _AgainstJammer(model, jammer, sensor, jumps), Limits(peak, None, jammer_price)
+    return solve_game(
+        lambda *_: game, limits, accuracy, _ACROSS_JUMPS if jumps else Allowance(), not jumps
+    ).cost

@@ -1,0 +1,105 @@
+"""The terms of the game against a jammer that sees the error and picks its power a at every step.
+
+The jammer pays μ for each unit of power, so the payoff of a step is g − μ a. A limit ā on its mean power is
+met by a search for μ: each μ gives the upper bound value(μ) + μ ā Σ γᵏ on J, and the least one is attained.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines.core.accuracy import Accuracy, Resolution
+from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.multiplier import Tangent, search_multiplier
+from dos_power_baselines.core.side import autonomous_side
+from dos_power_baselines.dp.bellman import ATTACK, COST, Bellman
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.refine import Allowance, on_grid, solve_checked
+from dos_power_baselines.dp.scales import fits_grid
+from dos_power_env.model import ErrorModel
+
+_LONGEST_HORIZON = 300
+
+
+def why_no_game(model: ErrorModel) -> str:
+    if not fits_grid(model):
+        return f"the worst jammer is solved for one or two states, and this plant has {model.states}"
+    if model.criterion.stages > _LONGEST_HORIZON:
+        return f"the worst jammer is solved for a horizon of at most {_LONGEST_HORIZON}, or none"
+    return ""
+
+
+class Limits(NamedTuple):
+    """What holds the jammer back: its peak, and either a mean power or a price."""
+
+    peak: float
+    mean: float | None
+    price: float | None
+
+    @classmethod
+    def checked(cls, model: ErrorModel, peak: Any, mean: Any, price: Any) -> "Limits":
+        """What is not given comes from the model's own attack."""
+        if reason := why_no_game(model):
+            raise InputError(reason)
+        peak = checks.number("peak", model.attack.peak if peak is None else peak, least=0)
+        if price is None:
+            mean = checks.number("mean", model.attack.mean if mean is None else mean, least=0)
+            return cls(peak if mean else 0.0, min(mean, peak), None)
+        if mean is not None:
+            raise InputError("give either the jammer's mean power or its price, not both")
+        return cls(peak, None, checks.number("price", price, least=0))
+
+    def attacks(self, model: ErrorModel, count: int) -> Array:
+        """Powers from 0 to the peak, evenly spaced on the scale that the channel feels."""
+        noise_power = model.channel.radio.noise_power
+        attacks = noise_power * np.expm1(np.linspace(0, np.log1p(self.peak / noise_power), count))
+        return np.append(attacks[:-1], self.peak)
+
+
+class Game(Bellman):
+    """A rule for both players. The jammer has no memory, so the side process has one state."""
+
+    def __init__(self, model: ErrorModel) -> None:
+        super().__init__(model, autonomous_side(model, np.zeros((1, 1)), np.ones((1, 1))))
+
+
+class GameSolution(NamedTuple):
+    cost: Cost  # with what the jammer paid for a mean power added back
+    jammer_price: float
+    solved: ValueFunction | None  # None if the cost is infinite
+
+
+def solve_game(
+    game_at: Callable[[Resolution, ValueFunction | None], Game],
+    limits: Limits,
+    accuracy: Accuracy,
+    allowance: Allowance,
+    refine: bool = True,
+) -> GameSolution:
+    """At the jammer's price, or at the one that holds it to its mean. That is searched for on the coarsest grid."""
+    coarsest = accuracy.resolutions[0]
+    game, near = game_at(coarsest, None), None
+    model, jammer_price, slack = game.model, limits.price or 0.0, 0.0
+    allowed = (limits.mean or 0.0) * model.duration  # the most that E Σ γᵏ a may be
+
+    def tangent_at(price: float) -> Tangent:
+        nonlocal near
+        game.jammer_price = price
+        near = on_grid(game, coarsest.errors, accuracy, ATTACK + 1, near)
+        return Tangent(near.totals[COST] + price * near.totals[ATTACK], allowed - near.totals[ATTACK])
+
+    free = tangent_at(jammer_price)
+    if limits.mean is not None and limits.mean < limits.peak and free.slope < 0 < free.cost:
+        jammer_price, slack, _ = search_multiplier(tangent_at, free.cost / allowed / 8, 2e-3, convex=True)
+
+    def priced(resolution: Resolution, coarser: ValueFunction | None) -> Game:
+        rule = game_at(resolution, coarser or near)
+        rule.jammer_price = jammer_price
+        return rule
+
+    allowance = allowance._replace(value=jammer_price * allowed, error=slack)
+    cost, solved = solve_checked(priced, accuracy, allowance=allowance, refine=refine)
+    return GameSolution(replace(cost, by_grid=()), jammer_price, solved)

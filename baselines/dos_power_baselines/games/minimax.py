@@ -1,0 +1,94 @@
+"""The scheduler whose worst case is least: the Bellman step with the value of each step's game.
+
+    F(c) = max_a [min_p (λ p + c q) − μ a]        if the scheduler sees the attack
+    F(c) = min_p max_a [λ p + c q − μ a]          if it does not
+
+The second is the game's value only if q is convex in p. Otherwise the scheduler gains by a random power.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.stability import lasting_growth
+from dos_power_baselines.dp.bellman import Choice, Points, Prices
+from dos_power_baselines.dp.refine import Allowance
+from dos_power_baselines.games.limits import Game, GameSolution, Limits, solve_game
+from dos_power_env.model import ErrorModel
+
+_LOG_PRICES = np.linspace(-14, 40, 6_751)  # of c over the price at which sending starts to pay
+_ATTACKS_PER_NODE = 6
+_POWERS = 2**14  # that a scheduler which cannot see the attack chooses from
+_TABLE_ERROR = 2e-5
+# Where the best power jumps or the drop law has corners, the best attack lies at one exact place.
+_CORNER_FINENESS, _CORNER_ERROR = 8, 2e-4
+
+
+class StepGame(Game):
+    """Both players' best choices, tabulated over the price. What does not depend on μ is computed once."""
+
+    def __init__(self, model: ErrorModel, limits: Limits, attack_nodes: int) -> None:
+        super().__init__(model)
+        channel, self._best_plays = model.channel, lru_cache(maxsize=1)(self._find_best_plays)
+        fineness = _CORNER_FINENESS if model.observe_attack and not channel.smooth else 1
+        self.attacks = limits.attacks(model, fineness * _ATTACKS_PER_NODE * attack_nodes)
+        typical = min(channel.typical_power(0.0), channel.radio.p_max)
+        self._prices = model.lam * typical * np.exp(_LOG_PRICES)
+        if model.observe_attack:
+            self.power = channel.best_power(self._prices[:, None] / model.lam, self.attacks)
+        else:
+            self.power = np.append(0.0, np.geomspace(1e-10 * typical, channel.radio.p_max, _POWERS - 1))[
+                :, None
+            ]
+        self.q = np.asarray(channel.drop_probability(self.power, self.attacks))
+
+    def _payoffs(self, rows: Array, jammer_price: float) -> Array:
+        """[prices, attacks], with the scheduler's power at each price taken from these rows."""
+        spent = self.model.lam * self.power[rows] - jammer_price * self.attacks
+        return spent + self._prices[:, None] * self.q[rows]
+
+    def _safest_rows(self, jammer_price: float) -> Array:
+        """The worst payoff is convex in the power, so bisection on its slope finds the least."""
+        low, high = np.zeros(len(self._prices), int), np.full(len(self._prices), _POWERS - 1)
+        while (low < high).any():
+            middle = np.minimum((low + high) // 2, _POWERS - 2)
+            here, above = (self._payoffs(rows, jammer_price).max(axis=1) for rows in (middle, middle + 1))
+            low, high = np.where(above < here, middle + 1, low), np.where(above < here, high, middle)
+        return low
+
+    def _find_best_plays(self, jammer_price: float) -> tuple[Array, Array, Array]:
+        """The power, the drop probability and the attack at each price."""
+        rows = np.arange(len(self._prices)) if self.model.observe_attack else self._safest_rows(jammer_price)
+        best = self._payoffs(rows, jammer_price).argmax(axis=1)
+        return np.broadcast_to(self.power, self.q.shape)[rows, best], self.q[rows, best], self.attacks[best]
+
+    def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
+        power, q, attack = (
+            np.interp(prices.price[0], self._prices, x) for x in self._best_plays(self.jammer_price)
+        )
+        return Choice(power, q[None], attack=attack)
+
+
+def minimax(model: ErrorModel, limits: Limits, accuracy: Accuracy) -> GameSolution:
+    _require_a_pure_solution(model, limits)
+    game_with = lru_cache(maxsize=1)(lambda attack_nodes: StepGame(model, limits, attack_nodes))
+    allowance = Allowance(share=_TABLE_ERROR if model.channel.smooth else _CORNER_ERROR)
+    return solve_game(lambda resolution, _: game_with(resolution.attacks), limits, accuracy, allowance)
+
+
+def _require_a_pure_solution(model: ErrorModel, limits: Limits) -> None:
+    channel = model.channel
+    if not model.observe_attack and limits.peak > 0 and not channel.convex:
+        cause = "with power levels" if channel.radio.levels is not None else "whose drop law is not convex"
+        raise InputError(
+            f"on a channel {cause}, a sensor that cannot see the attack may have to randomise its power, and "
+            "no such policy is offered. With observe_attack=True it need not"
+        )
+    growth = lasting_growth(model) * float(channel.drop_probability(channel.radio.p_max, limits.peak))
+    if growth >= 1:
+        raise InputError(
+            f"p_max = {channel.radio.p_max:g} is not enough against a peak of {limits.peak:g}: even at full "
+            f"power γ q ρ(A)² = {growth:.4g} ≥ 1, so every policy's worst case is infinite"
+        )

@@ -1,0 +1,1 @@
+"""Costs by simulation: plain episodes, and Monte Carlo with the drops summed out."""

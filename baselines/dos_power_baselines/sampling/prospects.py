@@ -1,0 +1,123 @@
+"""What lies ahead of a branch, so that Monte Carlo spends its effort where the cost is.
+
+An unbiased estimate can still hide nearly all its mass in events that no sample meets: a streak of losses that
+survives a lull and goes on through the next burst, a rare level of a Markov attack, a weakly excited mode
+that grows until the horizon. One stand-in foresees them all: a scalar error that grows by ρ(A) a step, under
+the drop rates q that the policy has at large errors. From an attack's state it gives
+
+    streak = q (1 + γρ² E streak′)        the cost of a streak of losses, per unit of squared error
+    later  = γ E [streak′ + later′]       the cost of all the streaks that begin afterwards, per unit of noise
+
+These steer the roulette and the importance sampling. They change the variance, and never the mean.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import law_for_policies
+from dos_power_baselines.core.stability import growth_per_loss, lasting_growth, persistence
+from dos_power_baselines.evaluation.infinite import far_errors
+from dos_power_baselines.evaluation.replay import looped_series
+from dos_power_env.model import State
+
+_DIRECTIONS = 8
+_MOST_LEVELS = 2_000
+_LARGEST = 1e140  # so that a product with a squared error stays finite
+_HEAVY = 0.8  # the growth per step of the cost's second moment, above which the attack is reweighted
+_UNEVEN = 3.0  # the ratio between two modes' prospects above which it is, too
+
+
+class Ahead(NamedTuple):
+    streak: Array
+    later: Array
+
+
+class RecordProspects:
+    """For a replayed record, whose future is known from the position."""
+
+    def __init__(self, scheduler: Scheduler, record: Array) -> None:
+        self.model = scheduler.model
+        levels = np.unique(record)
+        levels = levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_LEVELS).astype(int))]
+        power = _far_powers(scheduler, levels)[np.minimum(levels.searchsorted(record), len(levels) - 1)]
+        self.q = np.mean([self.model.channel.drop_probability(one, record) for one in power.T], axis=0)
+
+    @cached_property
+    def _by_position(self) -> Ahead:
+        log_q, log_gamma = (
+            np.log(self.q + 1e-300),
+            np.full(len(self.q), math.log(self.model.criterion.fading)),
+        )
+        log_streak = looped_series(log_q + math.log(growth_per_loss(self.model) + 1e-300), log_q)
+        log_later = looped_series(log_gamma, log_gamma + np.roll(log_streak, -1))
+        return Ahead(*np.exp(np.minimum([log_streak, log_later], math.log(_LARGEST))))
+
+    def begin(self, first: State) -> None:
+        """With a horizon, the prospects depend on the time left, so they are worked out for each episode."""
+        self._by_episode = None
+        if self.model.horizon is not None:
+            slots = (first.attack_state + np.arange(self.model.horizon)[:, None]) % len(self.q)
+            self._by_episode = _backward(self.q[slots], None, self.model.gamma, growth_per_loss(self.model))
+
+    def ahead(self, state: State, episode: Array, step: int) -> Ahead:
+        if self._by_episode is None:
+            return Ahead(*(values[state.attack_state] for values in self._by_position))
+        return Ahead(*(values[step, episode] for values in self._by_episode))
+
+
+class ChainProspects:
+    """For an i.i.d. or Markov attack."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.model = model = scheduler.model
+        self.law = law = law_for_policies(model, 12)
+        growth, power = growth_per_loss(model), _far_powers(scheduler, law.attacks.ravel())
+        by_level = model.channel.drop_probability(
+            power.reshape(*law.attacks.shape, -1), law.attacks[..., None]
+        )
+        q, squares = (law.mean(by_level.mean(axis=2) ** exponent) for exponent in (1, 2))
+        self.grows = growth * persistence(law, q) >= 1
+        self.lasting_second_moment = lasting_growth(model) ** 2 * persistence(law, squares)
+        if model.horizon is None:
+            held = min(growth, 0.9999 / (persistence(law, q) + 1e-300))
+            unit, mix = np.eye(law.size), model.criterion.fading * law.transition
+            streak = np.abs(np.linalg.solve(unit - held * q[:, None] * law.transition, q))
+            self._ahead = Ahead(streak[None], np.linalg.solve(unit - mix, mix @ streak)[None])
+        else:
+            self._ahead = _backward(np.tile(q, (model.horizon, 1)), law.transition, model.gamma, growth)
+        worth = self._ahead.streak[0] + self._ahead.later[0] + model.criterion.memory
+        uneven = worth.max() > _UNEVEN * worth.min() or growth**2 * persistence(law, squares) > _HEAVY
+        self.reweights_modes = law.size > 1 and law.attacks.shape[1] == 1 and bool(uneven)
+
+    def begin(self, first: State) -> None:
+        pass
+
+    def by_mode(self, step: int) -> Ahead:
+        return Ahead(*(values[self.model.criterion.stage(step)] for values in self._ahead))
+
+    def ahead(self, state: State, episode: Array, step: int) -> Ahead:
+        return Ahead(*(values[self.law.locate(state)] for values in self.by_mode(step)))
+
+
+def _far_powers(scheduler: Scheduler, levels: Array) -> Array:
+    """The power at each level, for a few very large errors: [levels, directions]."""
+    criterion = scheduler.model.criterion
+    step = criterion.steps_within(int(40 * criterion.memory) + 2 * criterion.stages) // 2
+    power, _ = scheduler.response(levels, far_errors(scheduler.model)[0][:, :_DIRECTIONS], step)
+    return power if np.ptp(power, axis=1).any() else power[:, :1]
+
+
+def _backward(q: Array, transition: Array | None, gamma: float, growth: float) -> Ahead:
+    """The prospects at each step up to a horizon. The columns of q are modes, or else separate episodes."""
+    streak, later = np.zeros((2, len(q) + 1, q.shape[1]))
+    for step in reversed(range(len(q))):
+        following = np.array([streak[step + 1], later[step + 1]])
+        next_streak, next_later = following if transition is None else following @ transition.T
+        streak[step] = np.minimum(q[step] * (1 + growth * next_streak), _LARGEST)
+        later[step] = np.minimum(gamma * (next_streak + next_later), _LARGEST)
+    return Ahead(streak, later)

@@ -1,0 +1,146 @@
+"""The sums over sampled episodes, and the cost that they give: by regret with a solution, or else by returns."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, Lanes
+from dos_power_baselines.core.cost import Cost, Estimate, make_cost, with_rates
+from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.side import has_law
+from dos_power_baselines.core.stability import forgetting_time
+from dos_power_env.model import ErrorModel, State, Window
+
+_CYCLES = 6  # times the mean age, that a steady window must wait. It then spans six cycles of that length
+_STORE_FLOOR = 1e-2  # a drift of the jammer's state too small to matter, relative to its peak power
+
+SomeTally = TypeVar("SomeTally", bound="Tally")
+
+
+class Totals(NamedTuple):
+    """Each episode's sums, weighted as the cost is."""
+
+    cost: Array
+    power: Array
+    drops: Array
+    mass: Array  # of the number 1, whose expected sum is known
+    excess: Array  # over a solution's own cost
+    drift: Array  # of the cost, by the window's `drift_shares`
+    attack_drift: Array  # the same for the jammer's state
+    age: Array  # by the size of those shares
+
+
+class Tally:
+    """With no window, the steps have their plain discounts and go on until the caller stops."""
+
+    def __init__(
+        self, model: ErrorModel, episodes: int, window: Window | None, reweighted: bool = False
+    ) -> None:
+        self.model, self.window, self.reweighted = model, window, reweighted
+        self.totals = Totals(*np.zeros((len(Totals._fields), episodes)))
+
+    def add(
+        self,
+        episode: Array,
+        weight: Lanes,
+        state: State,
+        power: Array,
+        step: int,
+        excess: Callable[[], Lanes],
+    ) -> Array:
+        """Charge one step, and return its drop probabilities. `weight` includes the discount."""
+        q, cost = self.model.stage(state, power, step)
+        share, side = (
+            (self.window.shares[step], self.window.drift_shares[step]) if self.window else (1.0, 0.0)
+        )
+        if share:
+            terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
+            terms += [side * cost, side * state.attack_state, abs(side) * state.age] if side else []
+            for total, values in zip(self.totals, terms, strict=False):
+                if np.ndim(values) or values:
+                    total += np.bincount(episode, weight * values, len(total))
+        return q
+
+    def merge(self, other: "Tally") -> None:
+        self.totals = Totals(*np.hstack([self.totals, other.totals]))
+
+    def settling_needed(self, may_count: bool) -> float:
+        """The steps that a steady window must wait, going by the streaks of losses that this one met."""
+        if not (self.window and self.window.settling):
+            return 0.0
+        weights = np.abs(self.window.drift_shares) @ self.model.gamma ** np.arange(self.window.steps)
+        mean_age = float(self.totals.age.mean() / weights)
+        # An error that forgets its past needs no delivery for that, unless the policy counts.
+        return _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
+
+    def unsettled(self) -> list[Finding]:
+        """Whether the episodes were too short for their cost.
+
+        The jammer's state counts too: while a large store runs down, the cost stays level, and then it changes.
+        """
+        window, totals, model = self.window, self.totals, self.model
+        if window is None or not np.isfinite(totals.cost).all():
+            return []
+        if not window.settling:
+            return [Kind.UNFINISHED()] if totals.drift.sum() > window.tolerance * totals.cost.sum() else []
+        drifts = _clear_size(totals.drift) > window.tolerance * abs(totals.cost.mean())
+        if not has_law(model) and model.attack.replayed_powers() is None:
+            drifts |= _clear_size(totals.attack_drift) > _STORE_FLOOR * model.attack.peak * model.duration
+        return [Kind.UNSETTLED()] if drifts or window.settling < self.settling_needed(False) else []
+
+    def mean(self, values: Array) -> tuple[Estimate, Array]:
+        """The mean of one of the totals, and each episode's estimate of it.
+
+        The mass is a control variate: its mean is known, and it carries the noise of any reweighting.
+        """
+        mass, duration = self.totals.mass, self.model.duration
+        if self.reweighted and mass.var() > 1e-20 * duration**2:
+            values = values - np.mean((mass - mass.mean()) * values) / mass.var() * (mass - duration)
+        value, error = mean_with_error(values)
+        return Estimate(value, error + self._left_out() * abs(value)), values
+
+    def _left_out(self) -> float:
+        """The share of the cost that the window misses, or counts twice."""
+        window, totals = self.window, self.totals
+        if window is None or not window.drift_shares.any():
+            return 1e-10
+        if window.settling:
+            return window.tolerance + _clear_size(totals.drift) / (abs(totals.cost.mean()) + 1e-300)
+        late = abs(totals.drift.sum() / (totals.cost.sum() + 1e-300))
+        return max(1e-4, late ** (4 / 3))  # if its terms fall geometrically
+
+    def cost(self, method: str) -> tuple[Cost, Array]:
+        """The cost by returns, and each episode's estimate of it."""
+        (value, error), samples = self.mean(self.totals.cost)
+        mass, rates = self.totals.mass, []
+        for total in (self.totals.power, self.totals.drops):
+            rate = total.sum() / (mass.sum() or np.nan)
+            spread = mean_with_error(total - rate * mass).error / (mass.mean() or np.nan)
+            rates.append(Estimate(rate, spread + self._left_out() * rate))
+        cost = with_rates(make_cost(self.model, value, error, method), *rates)
+        return replace(cost, episodes=len(samples)), samples
+
+
+def _clear_size(samples: Array) -> float:
+    """By how much their mean clearly differs from zero."""
+    mean, error = mean_with_error(samples)
+    return max(abs(mean) - 1.5 * error, 0.0)
+
+
+def first_settled(
+    windows: Iterable[Window], run: Callable[[Window], SomeTally], may_count: bool, shortest: float = 0
+) -> SomeTally | None:
+    """Run ever longer episodes until they are long enough, and else return the longest. None if none ran."""
+    tally, skipped = None, None
+    for window in windows:
+        if 0 < window.settling < shortest:
+            skipped = window
+            continue
+        tally, skipped = run(window), None
+        shortest = tally.settling_needed(may_count)
+        if not tally.unsettled() and window.settling >= shortest:
+            break
+    return run(skipped) if skipped else tally

@@ -1,0 +1,85 @@
+"""The choice of a method that needs no sampling."""
+
+import math
+
+from dos_power_baselines._lib import InputError
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.cost import (
+    ConvergenceError,
+    Cost,
+    findings_of,
+    infinite_cost,
+    noted,
+    with_value,
+)
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.side import has_law, law_for_policies
+from dos_power_baselines.dp.bellman import DROPS, GivenPolicy
+from dos_power_baselines.dp.refine import solve_checked
+from dos_power_baselines.dp.scales import fits_grid, obstacle_to_grid
+from dos_power_baselines.evaluation.closed_form import closed_form_cost
+from dos_power_baselines.evaluation.infinite import divergence, explanation
+from dos_power_baselines.evaluation.replay import replay_cost
+
+METHODS = ("auto", "closed-form", "grid", "monte-carlo")
+
+_GRID_HORIZON = 300  # a longer one asks the policy for more powers than Monte Carlo does
+
+
+def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy) -> Cost | None:
+    """The cost by the closed form, the growth rate or the grid. None leaves it to Monte Carlo."""
+    model, record = scheduler.model, scheduler.model.attack.replayed_powers()
+    if method in ("auto", "closed-form") and (own := _own_cost(scheduler)) is not None:
+        return own
+    if (
+        method in ("auto", "closed-form")
+        and scheduler.ignores_error
+        and (has_law(model) or record is not None)
+    ):
+        cost = closed_form_cost(scheduler) if record is None else replay_cost(scheduler, record)
+        diverged = math.isinf(cost.value) and model.criterion.lasting_discount and not findings_of(cost)
+        return noted(cost, explanation(scheduler)) if diverged else cost
+    if method == "closed-form":
+        raise InputError(
+            "the closed form needs a constant power or drop rate, and an i.i.d., Markov or replayed attack"
+        )
+    grid_applies = has_law(model) and fits_grid(model)
+    if method == "grid" and not grid_applies:
+        raise InputError("the grid needs one or two states, and an i.i.d. or Markov attack")
+    if reason := divergence(scheduler, accuracy):
+        return infinite_cost(model, "growth-rate", reason)
+    if method == "grid":
+        if obstacle := obstacle_to_grid(scheduler):
+            raise InputError(
+                f'the grid cannot score a policy that {obstacle.value}: use method="monte-carlo"'
+            )
+        return grid_cost(scheduler, accuracy)
+    if (
+        method != "auto"
+        or not grid_applies
+        or model.criterion.stages > _GRID_HORIZON
+        or obstacle_to_grid(scheduler)
+    ):
+        return None
+    try:
+        cost = grid_cost(scheduler, accuracy, refine=False)
+    except ConvergenceError:
+        return None
+    # With a larger error, Monte Carlo does better.
+    return cost if cost.error <= min(1.5 * accuracy.grid_tolerance, 0.01) * cost.value else None
+
+
+def grid_cost(scheduler: Scheduler, accuracy: Accuracy, refine: bool = True) -> Cost:
+    cost, _ = solve_checked(
+        lambda resolution, _: GivenPolicy(scheduler, law_for_policies(scheduler.model, resolution.attacks)),
+        accuracy,
+        DROPS + 1,
+        refine=refine,
+    )
+    return with_value(cost, max(cost.value, 0.0), cost.error)
+
+
+def _own_cost(scheduler: Scheduler) -> Cost | None:
+    """A baseline that was solved in closed form knows its cost, on the model that it was solved for."""
+    rule = vars(type(scheduler.policy)).get("closed_form_cost_on")
+    return rule(scheduler.policy, scheduler.model) if rule else None

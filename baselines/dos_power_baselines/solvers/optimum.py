@@ -1,0 +1,235 @@
+"""The optimum over a side process: exact on the grid, or fitted and bracketed."""
+
+import math
+from abc import abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import Accuracy, Precision, Resolution
+from dos_power_baselines.core.cost import (
+    ConvergenceError,
+    Cost,
+    Estimate,
+    infinite_cost,
+    noted,
+    with_rates,
+    with_value,
+)
+from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
+from dos_power_baselines.core.side import SideProcess, attack_law
+from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.dp.bellman import DROPS, POWER, Choice, Given, Optimal, Points, Prices
+from dos_power_baselines.dp.bound import estimate_ends
+from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction
+from dos_power_baselines.dp.fit import solve_by_fit
+from dos_power_baselines.dp.refine import on_grid, solve_checked
+from dos_power_baselines.dp.scales import fits_grid
+from dos_power_baselines.evaluation.infinite import divergence
+from dos_power_baselines.sampling.monte_carlo import sample_rates
+from dos_power_env.model import ErrorModel, State, gaussian
+
+WIDE = 0.02  # the relative width above which a bracket is called wide
+_FIT_ITERATIONS = 500
+
+
+def solve_optimum(
+    model: ErrorModel,
+    side: SideProcess,
+    accuracy: Accuracy,
+    method: str = "auto",
+    seed: int = 0,
+    limit: int = ITERATIONS,
+) -> "Optimum":
+    """By the grid where it fits, converges and is confirmed, and otherwise by the fit."""
+    if method == "fit" or (method == "auto" and not fits_grid(model)):
+        return FittedOptimum(model, side, accuracy, seed, limit)
+    if not fits_grid(model):
+        raise InputError(f'the grid holds one or two states, got {model.states}: use method="fit"')
+    if method == "grid" or limit < ITERATIONS:  # the caller has asked for this answer
+        return GridOptimum(model, side, accuracy, seed, limit)
+    on_the_grid = None
+    with suppress(ConvergenceError):
+        on_the_grid = GridOptimum(model, side, accuracy, seed, limit)
+        if not on_the_grid.checked.note:
+            return on_the_grid
+    fitted = FittedOptimum(model, side, accuracy, seed, limit)
+    return (
+        fitted
+        if on_the_grid is None or np.ptp(fitted.bracket) < 2 * on_the_grid.checked.error
+        else on_the_grid
+    )
+
+
+@lru_cache(maxsize=8)
+def optimal_rule(model: ErrorModel, side: SideProcess, nodes: int, accuracy: Accuracy) -> Optimal:
+    return Optimal(model, side.condensed(nodes, model.channel.radio.noise_power), accuracy)
+
+
+def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
+    """For an attack that is i.i.d., or Markov and seen."""
+    if not attack_law(model).known_to_sensor:
+        raise InputError(
+            "no optimum is known for a Markov attack that the scheduler cannot see. "
+            "InformedValueIteration gives a lower bound. Or plan on approximate(scenario), and score "
+            "the policy on the scenario itself"
+        )
+    return optimal_rule(model, attack_law(model), accuracy.resolutions[-1].attacks, accuracy)
+
+
+class Optimum(Solution):
+    method: str
+
+    def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
+        assert isinstance(solved.bellman, Optimal)
+        self.solved, self.rule, self.side = solved, solved.bellman, solved.bellman.side
+        self.model, self.accuracy, self.seed, self._precision = self.rule.model, accuracy, seed, precision
+        self.effort *= 1 if self.side.autonomous else 1.5
+        if not self.side.known_to_sensor:
+            self.reference = "lower bound"
+
+    @cached_property
+    def ends(self) -> list[Estimate]:
+        """A lower bound on J* and the cost of this policy, by a route that uses no grid."""
+        return estimate_ends(self.rule, self.solved.prices, self.accuracy, self._precision, self.seed)
+
+    @cached_property
+    def _sampled_rates(self) -> Cost:
+        """A cost whose mean power and drop rate are good, though its value may be rough."""
+        return sample_rates(self.scheduler, self.accuracy, self.seed)
+
+    @property
+    @abstractmethod
+    def rates(self) -> tuple[Estimate, Estimate]:
+        """The mean power and the drop rate."""
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        return OwnScheduler(self.model, self.best_power, remembers=self.side.states.shape[1] > 1)
+
+    def _prices(self, state: State, step: int) -> tuple[Prices, Array]:
+        index = self.side.locate(state)
+        return self.solved.prices_in(index, state.error, step), index
+
+    def _least(self, attack: Array, prices: Prices, index: Array) -> Array:
+        return self.rule.q_value(self.rule.best_power(attack, prices, index), attack, prices, index)
+
+    def best_power(self, state: State, step: int) -> Array:
+        return self.rule.best_power(state.attack, *self._prices(state, step))
+
+    def value(self, state: State, step: int) -> Array:
+        prices, index = self._prices(state, step)
+        return (
+            self._least(state.attack, prices, index)
+            + self.solved.removed[self.model.criterion.stage(step), index]
+        )
+
+    def regret(self, state: State, power: Array, step: int) -> Array:
+        known = state.attack, *self._prices(state, step)
+        return np.maximum(self.rule.q_value(power, *known) - self._least(*known), 0)
+
+
+class GridOptimum(Optimum):
+    method = "grid"
+
+    def __init__(
+        self, model: ErrorModel, side: SideProcess, accuracy: Accuracy, seed: int, limit: int
+    ) -> None:
+        def rule_at(resolution: Resolution, _: ValueFunction | None) -> Optimal:
+            return optimal_rule(model, side, resolution.attacks, accuracy)
+
+        cost, solved = solve_checked(rule_at, accuracy, limit=limit)
+        self.checked = with_value(cost, max(cost.value, 0.0), cost.error)  # the cost, without its rates
+        super().__init__(solved, accuracy, seed, accuracy.cross_check)
+
+    @cached_property
+    def cost(self) -> Cost:
+        return with_rates(self.checked, *self.rates)
+
+    @cached_property
+    def rates(self) -> tuple[Estimate, Estimate]:
+        """The policy is scored as a given one. Its cost hardly depends on where it jumps, but its rates do."""
+        model, solved, accuracy = self.model, self.solved, self.accuracy
+
+        def respond(errors: Array, step: int) -> Choice:
+            return self.rule.choose(Points(model, errors), step, solved.prices(errors, step))
+
+        if self.side.size <= 8 or self.side.read is None:
+            rule = Given(model, self.side, respond, not model.channel.smooth or len(self.side.ranges) > 1)
+            with suppress(ConvergenceError):
+                coarse = on_grid(rule, accuracy.resolutions[0].errors, accuracy, DROPS + 1, solved)
+                fine = on_grid(rule, accuracy.resolutions[-1].errors, accuracy, DROPS + 1, coarse)
+                rates, errors = (
+                    fine.totals / model.duration,
+                    np.abs(fine.totals - coarse.totals) / model.duration,
+                )
+                if (
+                    errors[POWER]
+                    <= accuracy.rates.tolerance * rates[POWER] + 1e-12 * model.channel.radio.p_max
+                ):
+                    return Estimate(max(rates[POWER], 0), errors[POWER]), Estimate(
+                        rates[DROPS], errors[DROPS]
+                    )
+        return rates_of(self._sampled_rates)
+
+
+def rates_of(cost: Cost) -> tuple[Estimate, Estimate]:
+    power, drops = cost.mean_power or 0.0, cost.drop_rate or 0.0
+    return Estimate(power, cost.mean_power_error), Estimate(drops, cost.drop_rate_error)
+
+
+class FittedOptimum(Optimum):
+    method, reference, exact, effort = "fit", "fitted policy", False, 4.0
+
+    def __init__(
+        self, model: ErrorModel, side: SideProcess, accuracy: Accuracy, seed: int, limit: int
+    ) -> None:
+        rule = optimal_rule(model, side, accuracy.resolutions[-1].attacks, accuracy)
+        super().__init__(
+            solve_by_fit(rule, accuracy, seed, min(limit, _FIT_ITERATIONS)), accuracy, seed, accuracy.bracket
+        )
+
+    @property
+    def rates(self) -> tuple[Estimate, Estimate]:
+        return rates_of(self._sampled_rates)
+
+    @cached_property
+    def cost(self) -> Cost:
+        if reason := divergence(self.scheduler, self.accuracy):
+            return infinite_cost(self.model, "growth-rate", reason)
+        # The bracket has the more exact cost. A short run of the evaluator adds the rates, and checks it.
+        rough, (lower, upper) = self._sampled_rates, self.ends
+        if not math.isfinite(rough.value):
+            return rough
+        apart = abs(rough.value - upper.value)
+        error = upper.error if apart <= 2.5 * (rough.error + upper.error) or rough.note else apart
+        cost = with_value(replace(rough, episodes=None), upper.value, error)
+        width = (upper.value + error) / max(lower.value - lower.error, 1e-300) - 1
+        return noted(cost, Kind.WIDE_BRACKET(share=min(width, 1e4))) if width > WIDE and upper.value else cost
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        lower, _ = self.ends
+        return max(lower.value - lower.error, 0.0), self.cost.value + self.cost.error
+
+    def inner_noise(self, rng: np.random.Generator, lanes: int, draws: int) -> Array:
+        return np.stack([gaussian(rng, self.model.noise_root, lanes) for _ in range(draws)])
+
+    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
+        """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
+        model, rule, solved, criterion = self.model, self.rule, self.solved, self.model.criterion
+        growth, offsets = np.zeros(1), solved.offsets(criterion.stage(step))
+        if criterion.steps_within(step + 2) > step + 1:
+            drift, stage = model.A @ state.error, criterion.stage(step + 1)
+            errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
+            values = rule.value(Points(model, errors), stage, solved.prices(errors, stage))
+            plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
+            growth = (plus + minus) / 2 - fresh
+        prices, index = self._prices(state, step)
+        price, _ = rule.prices(model.loss_cost(state.error, step), growth + offsets, offsets)
+        backed_up = Prices(price[:, index, np.arange(len(index))], prices.base)
+        return rule.q_value(power, state.attack, backed_up, index) - self._least(state.attack, prices, index)
