@@ -78,5 +78,5 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
                 "some wrappers in the subprocesses cannot be reached, so their counts or their Monitor file "
                 "may now include the scoring. If that matters, score on an environment of its own",
                 ModelWarning,
-                stacklevel=2,
+                stacklevel=5,
             )
