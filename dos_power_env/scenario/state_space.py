@@ -64,11 +64,10 @@ def in_discrete_time(fields: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"of {' and '.join(systems)}, one is in continuous time and the other is not")
     if sampling_time is None or continuous == {False}:
         return fields
-    if "A" not in fields or "B" not in fields:
+    if "A" not in fields or ("B" not in fields and fields.get("objective") != "estimation"):
         raise InputError("sampling_time needs the continuous-time A and B to be given with it")
-    A, B = plant_matrices(fields["A"], fields["B"])
-    fields["A"], fields["B"] = zero_order_hold(A, B, sampling_time)
-    return fields
+    A, B = zero_order_hold(*plant_matrices(fields["A"], fields.get("B", 0)), sampling_time)
+    return fields | ({"A": A, "B": B} if "B" in fields else {"A": A})
 
 
 def _is_continuous(system: StateSpace, sampling_time: float | None) -> bool:

@@ -1,7 +1,6 @@
 """A drop law that was measured."""
 
 import os
-import re
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,38 @@ import numpy as np
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model import Channel
-from dos_power_env.scenario.files.columns import column_names, read_columns
-from dos_power_env.scenario.files.reference import Reference
+from dos_power_env.scenario import units
+from dos_power_env.scenario.files.columns import read_columns, read_pair
+from dos_power_env.scenario.files.labels import Label
+from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 
 _MOST_POINTS = 2_000
+_MOST_NOISE = 0.25  # a drop rate that must move further than this is not merely noisy
 
 
 class Table(Channel):
     """Points of the drop law, joined by lines that are straight in the linear SINR.
 
-    The law starts from q = 1 at SINR 0, and keeps its last value beyond the last point.
+    The law starts from q = 1 at SINR 0, and keeps its last value beyond the last point. Points that rise
+    a little with the SINR are replaced by the nearest that do not, with a warning.
 
     Parameters
     ----------
     sinr, drop : array_like
         The points.
-    unit : {"linear", "dB"}
-        Of the SINR.
+    unit : {"linear", "dB", "dBm"}, optional
+        Of the SINR. With dBm, the points are received powers. By default linear.
     file : str or path
-        A table to read the points from, in place of `sinr` and `drop`.
+        A table to read the points from, in place of `sinr` and `drop`. Its rates may be delivery rates,
+        if its header says so.
     columns : pair of str or int
         The file's columns for the two, by name or by index from 0. A file with only two columns needs none.
     decimal : {".", ","}
         The file's decimal mark, if it could be read either way.
+    noise_floor_dbm : float, optional
+        With dBm, the noise against which the points were measured.
+    percent : bool, optional
+        Whether the rates are percentages. By default they are if the file's header says so.
     """
 
     kind = "table"
@@ -40,52 +48,45 @@ class Table(Channel):
         self,
         sinr: Any = None,
         drop: Any = None,
-        unit: str = "linear",
+        unit: str | None = None,
         file: str | os.PathLike[str] | None = None,
         columns: Any = None,
         decimal: str | None = None,
+        noise_floor_dbm: float | None = None,
+        percent: bool | None = None,
     ) -> None:
-        self.unit = checks.choice(
-            "channel.unit", "dB" if str(unit).lower() == "db" else unit, ("linear", "dB")
-        )
+        unit_is_given = unit is not None
+        unit = units.chosen_unit("channel", unit if unit_is_given else "linear")
         if (sinr is None, drop is None) != (file is not None, file is not None):
             raise InputError("a table channel needs either sinr and drop, or a file")
+        sinr_label = rate_label = Label()
         if file is not None:
-            sinr, drop = _read(Reference.parse(file), columns, decimal, self.unit)
-        given = checks.vector("channel.sinr", sinr, np.size(sinr))
-        checks.integer("the number of points in a table channel", len(given), 1, _MOST_POINTS)
-        order = np.argsort(given)
-        self._given, self._drops = given[order], checks.vector("channel.drop", drop, len(given))[order]
-        self._check_points()
+            (sinr, drop), (sinr_label, rate_label) = _read(file, columns, decimal)
+            units.check_unit("channel", unit, sinr_label, file)
+        sinr = checks.vector("channel.sinr", sinr, np.size(sinr))
+        checks.integer("the number of points in a table channel", len(sinr), 1, _MOST_POINTS)
+        order = np.argsort(sinr)
+        sinr, rates = sinr[order], checks.vector("channel.drop", drop, len(sinr))[order]
+        drops = _drop_rates(_fractions(rates, rate_label, percent), rate_label)
+        _check_points(sinr, drops, unit)
+        self._drops = _without_rises(sinr, drops)
+        self._given = units.above_floor("channel", sinr, unit, units.chosen_floor("channel", noise_floor_dbm))
+        self.unit = "linear" if unit == "linear" else "dB"
+        if unit == "dB":
+            units.warn_if_like_dbm("channel", sinr)
+        if file is not None and not unit_is_given and sinr_label.unit != "linear":
+            units.warn(
+                f"{file} does not give the unit of its SINR, which is read as linear. Most tables are in "
+                'decibels. Set channel.unit to "dB" or "linear"'
+            )
         linear = 10 ** (self._given / 10) if self.unit == "dB" else self._given
         self._x, self._q = np.append(0.0, linear[linear > 0]), np.append(1.0, self._drops[linear > 0])
-
-    def _check_points(self) -> None:
-        sinr, drops = self._given, self._drops
-        if self.unit == "linear" and sinr[0] < 0:
-            raise InputError(f'channel.sinr holds {sinr[0]:g}. If it is in decibels, set channel.unit = "dB"')
-        if drops.min() < 0 or drops.max() > 1:
-            raise checks.refusal("channel.drop", "probabilities from 0 to 1, and not percentages", drops)
-        if (np.diff(sinr) == 0).any():
-            raise InputError(f"channel.sinr holds {sinr[np.diff(sinr).argmin()]:g} twice")
-        if (np.diff(drops) > 0).any():
-            at = int(np.argmax(np.diff(drops) > 0))
-            raise InputError(
-                f"channel.drop must not rise with the SINR, got {drops[at]:g} at {sinr[at]:g} and "
-                f"{drops[at + 1]:g} at {sinr[at + 1]:g}. Give the loss rate, not the delivery rate, and "
-                "smooth any noise in it"
-            )
-        if self.unit == "linear" and sinr[0] == 0 and drops[0] < 1:
-            raise InputError(
-                f"channel.drop must be 1 at SINR 0, where nothing is sent, got {drops[0]:g}. "
-                'If the SINR is in decibels, set channel.unit = "dB"'
-            )
 
     def drop(self, sinr: Array) -> Array:
         return np.interp(sinr, self._x, self._q)
 
     def to_dict(self) -> dict[str, Any]:
-        """The points themselves, so that a saved scenario does not need their file."""
+        """The points as they are used, so that a saved scenario does not need their file."""
         return {
             "kind": self.kind,
             "sinr": self._given.tolist(),
@@ -97,31 +98,99 @@ class Table(Channel):
         return {"kind": self.kind, "sinr": self._x.tolist(), "drop": self._q.tolist()}
 
 
-def _read(file: Reference, columns: Any, decimal: str | None, unit: str) -> tuple[Array, Array]:
-    has_variables = file.suffix in (".mat", ".npz")
-    if columns is None:
-        columns = ["sinr", "drop"] if has_variables and file.part is None else _two_columns(file, decimal)
-    if not isinstance(columns, list | tuple) or len(columns) != 2:
-        raise checks.refusal(
-            "channel.columns", "two names or indices, of the SINR and the drop rate", columns
-        )
-    name = columns[0]
-    if isinstance(name, int) and not has_variables:
-        name = column_names(file, decimal).get(name, "")
-    if unit == "linear" and re.search(r"db\W*$", str(name), re.IGNORECASE):
-        raise InputError(f'{file}: the column {name!r} seems to be in decibels. Set channel.unit = "dB"')
-    points = read_columns(file, columns, decimal)
+def _read(path: Any, columns: Any, decimal: str | None) -> tuple[Array, list[Label]]:
+    """The SINRs and the rates as two rows, and the label of each."""
+    if not isinstance(path, str | os.PathLike):
+        raise checks.refusal("channel.file", "a path", path)
+    file = Reference.parse(path)
+    if columns is None and file.suffix in VARIABLE_FILES and file.part is None:
+        columns = ["sinr", "drop"]
+    if columns is not None and (not isinstance(columns, list | tuple) or len(columns) != 2):
+        needs = "two names or indices, of the SINR and the drop rate"
+        raise checks.refusal("channel.columns", needs, columns)
+    points, labels = read_pair(file, decimal) if columns is None else read_columns(file, columns, decimal)
     if np.isnan(points).any():
         raise InputError(f"{file}: point {np.isnan(points).any(axis=1).argmax() + 1} has an empty cell")
-    return points[:, 0], points[:, 1]
+    if columns is None and _rate_comes_first(points[:, 0], *labels):
+        return points.T[::-1], labels[::-1]
+    return points.T, labels
 
 
-def _two_columns(file: Reference, decimal: str | None) -> list[int]:
-    """The SINR comes first, unless the header says otherwise."""
-    names = column_names(file, decimal)
-    if len(names) != 2:
-        raise InputError(
-            f"a table channel needs two columns, and {file} has {len(names)}. Name the SINR's and the drop "
-            "rate's in channel.columns"
+def _rate_comes_first(values: Array, first: Label, second: Label) -> bool:
+    """Whether the header puts the SINR second, and the first column's values could be rates."""
+    if first.quantity in ("loss", "delivery", "bit errors") and second.quantity in ("ratio", "level"):
+        return True
+    could_be_rates = values.min() >= 0 and values.max() <= (100 if first.unit == "percent" else 1)
+    return could_be_rates and _names_a_signal(second) and not _names_a_signal(first)
+
+
+def _names_a_signal(label: Label) -> bool:
+    if label.quantity is None:
+        return (label.unit or "").startswith("dB")
+    return label.quantity in ("ratio", "level")
+
+
+def _fractions(rates: Array, label: Label, percent: Any) -> Array:
+    if percent is None:
+        percent = label.unit == "percent"
+        if percent and 0 < rates.max() <= 1:
+            units.warn(
+                f"the column {label} is read as percentages, although none is above 1. Set channel.percent "
+                "to true to confirm that, or to false if they are fractions"
+            )
+    fractions = rates / 100 if checks.flag("channel.percent", percent) else rates
+    if fractions.min() < 0 or fractions.max() > 1:
+        needs = "probabilities from 0 to 1, or percentages with channel.percent = true"
+        raise checks.refusal("channel.drop", needs, rates)
+    return fractions
+
+
+def _drop_rates(rates: Array, label: Label) -> Array:
+    """The chances of losing a packet, from rates that are in order of rising SINR."""
+    if label.quantity == "bit errors":
+        units.warn(
+            f"the column {label} seems to count errors in bits or symbols, but is read as the share of "
+            "packets that are lost. A packet of n is lost with probability 1 − (1 − rate)ⁿ"
         )
-    return sorted(names, key=lambda index: not re.search("si?nr", names[index], re.IGNORECASE))
+    if label.quantity != "delivery":
+        return rates
+    if "pdr" in str(label).lower() and rates[0] > rates[-1]:
+        units.warn(f"the column {label} falls as the SINR rises, so PDR is read as the packet drop rate")
+        return rates
+    return 1 - rates
+
+
+def _check_points(sinr: Array, drops: Array, unit: str) -> None:
+    advice = 'If it is in decibels, set channel.unit = "dB", or "dBm" for a received power'
+    if unit == "linear" and sinr[0] < 0:
+        raise InputError(f"channel.sinr holds {sinr[0]:g}. {advice}")
+    if (np.diff(sinr) == 0).any():
+        raise InputError(f"channel.sinr holds {sinr[np.diff(sinr).argmin()]:g} twice")
+    if unit == "linear" and sinr[0] == 0 and drops[0] < 1:
+        raise InputError(
+            f"channel.drop must be 1 where the SINR is 0 and nothing is sent, got {drops[0]:g}. {advice}"
+        )
+
+
+def _without_rises(sinr: Array, drops: Array) -> Array:
+    """The least-squares fit that never rises. It is refused if it is far off, or if a rising one is nearer."""
+    if (np.diff(drops) <= 0).all():
+        return drops
+    from scipy.optimize import isotonic_regression
+
+    falling, rising = (isotonic_regression(drops, increasing=up).x for up in (False, True))
+    change = np.abs(falling - drops)
+    if change.max() > _MOST_NOISE or np.linalg.norm(rising - drops) < np.linalg.norm(change):
+        high = np.argmax(drops - np.minimum.accumulate(drops))
+        low = np.argmin(drops[:high])
+        raise InputError(
+            f"channel.drop must not rise with the SINR, got {drops[low]:g} at {sinr[low]:g} and "
+            f"{drops[high]:g} at {sinr[high]:g}. Give the loss rate, not the delivery rate. In a file, "
+            'a delivery rate needs a name such as "PRR" or "success", and a loss rate must not have one'
+        )
+    at = change.argmax()
+    units.warn(
+        "channel.drop rises in places, so the nearest law that never rises is used. The largest change is "
+        f"{change[at]:.3g}, from {drops[at]:g} to {falling[at]:g} at {sinr[at]:g}"
+    )
+    return falling

@@ -15,10 +15,12 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env.model.attacks.base import Attack
 from dos_power_env.model.attacks.replay import Replay, fit_iid, fit_markov
+from dos_power_env.scenario import units
 from dos_power_env.scenario.files.columns import read_readings
+from dos_power_env.scenario.files.labels import Label
 from dos_power_env.scenario.files.reference import Reference
 
-_LOUDEST_DBM = 60  # a kilowatt: anything above is a counter or a timestamp read by mistake
+_LOUDEST = {"dBm": 60, "dB": 120}  # anything above is a counter, a timestamp or a mark read by mistake
 _NOT_AVAILABLE = (0, 127, 255, -127, -128, -999, -9999)  # what radios and loggers write for no reading
 _APART_DB = 10  # such a value this far beyond all other readings is taken for a mark
 
@@ -33,8 +35,8 @@ class Trace(Replay):
         names a variable, and "log.xlsx:Monday" a sheet.
     values : array_like, optional
         The readings themselves, in place of a file.
-    unit : {"linear", "dBm"}
-        The unit of the readings.
+    unit : {"linear", "dB", "dBm"}
+        The unit of the readings. In dB, a = 10^(reading / 10). A file's header must not contradict it.
     noise_floor_dbm : float, optional
         With dBm, the reading that counts as power 1: a = 10^((reading − floor) / 10).
     column : str or int, optional
@@ -89,12 +91,11 @@ class Trace(Replay):
             raise InputError("a trace attack needs either file or values")
         if not isinstance(file, str | os.PathLike | None):
             raise checks.refusal("attack.file", "a path", file)
-        unit = "dBm" if str(unit).lower() == "dbm" else unit
-        self.unit = checks.choice("attack.unit", unit, ("linear", "dBm"))
+        self.unit = units.chosen_unit("attack", unit)
         self.empty = checks.choice("attack.empty", empty, ("refuse", "skip", "hold", "zero"))
         self.rows = checks.flag("attack.rows", rows)
         self.column, self.skip_columns, self.decimal = column, skip_columns, decimal
-        self.noise_floor_dbm = noise_floor_dbm
+        self.noise_floor_dbm = units.chosen_floor("attack", noise_floor_dbm)
         self.split = None if split is None else checks.number("attack.split", split, above=0, most=1)
         self.empty_values = None if empty_values is None else _listed_readings(empty_values)
         self.file, self.values = None, None
@@ -104,7 +105,9 @@ class Trace(Replay):
             path, part = Reference.parse(file)
             reference = Reference(path.resolve(), part)
             self.file = str(reference)
-            readings = read_readings(reference, column, self.rows, skip_columns, decimal)
+            table, labels = read_readings(reference, column, self.rows, skip_columns, decimal)
+            readings = table.ravel()
+            self._check_unit(labels, readings)
         if self.unit == "dBm" and empty_values is None:
             self._look_for_marks(readings[~np.isnan(readings)])
         self.readings = checks.frozen(self._filled(readings))
@@ -153,10 +156,20 @@ class Trace(Replay):
     def _source(self) -> str:
         return self.file or "attack.values"
 
+    def _check_unit(self, labels: list[Label], readings: Array) -> None:
+        for label in {label.unit: label for label in labels}.values():
+            units.check_unit("attack", self.unit, label, self.file)
+        in_doubt = any(label.unit is None and label.hints_at_decibels for label in labels)
+        if in_doubt and self.unit == "linear" and not (readings < 0).any():  # negative ones are refused later
+            units.warn(
+                f"{self.file} is read as linear powers, but the text above them suggests decibels. Set "
+                'attack.unit to "dB" or "dBm", or add "(linear)" to the name of the column'
+            )
+
     def _look_for_marks(self, readings: Array) -> None:
         """Warn of values that stand for "not available". One that cannot be a power at all is refused."""
         others = readings[~np.isin(readings, _NOT_AVAILABLE)]
-        if others.size == 0 or others.max() > _LOUDEST_DBM:
+        if others.size == 0 or others.max() > _LOUDEST["dBm"]:
             return
         low, high = others.min(), others.max()
         apart = [mark for mark in _NOT_AVAILABLE if not low - _APART_DB < mark < high + _APART_DB]
@@ -169,7 +182,7 @@ class Trace(Replay):
             f'available". To read them as empty cells, set attack.empty_values = {marks} and '
             'attack.empty to "skip", "hold" or "zero"'
         )
-        if max(marks) > _LOUDEST_DBM:
+        if max(marks) > _LOUDEST["dBm"]:
             raise InputError(message)
         warnings.warn(
             f"{message}. If they are real, set attack.empty_values = []", ModelWarning, stacklevel=3
@@ -192,34 +205,25 @@ class Trace(Replay):
             latest = np.maximum.accumulate(np.where(missing, first, np.arange(len(readings))))
             return readings[latest]
         if self.empty == "zero":
-            return np.where(missing, -np.inf if self.unit == "dBm" else 0.0, readings)
+            return np.where(missing, 0.0 if self.unit == "linear" else -np.inf, readings)
         return readings[~missing]
 
     def _to_powers(self, readings: Array) -> Array:
-        if self.unit == "linear":
-            if readings.min() < 0:
-                raise InputError(
-                    f"{self._source} holds the negative power {readings.min():g}. "
-                    'If the readings are in dBm, set attack.unit = "dBm" and attack.noise_floor_dbm'
-                )
-            if self.noise_floor_dbm is not None:
-                raise InputError('attack.noise_floor_dbm applies only with attack.unit = "dBm"')
-            return readings
-        if readings.max() > _LOUDEST_DBM:
+        if self.unit == "linear" and readings.min() < 0:
             raise InputError(
-                f"{self._source} holds {readings.max():g}, which is no plausible dBm reading. "
+                f"{self._source} holds the negative power {readings.min():g}. If the readings are in dBm, "
+                'set attack.unit = "dBm" and attack.noise_floor_dbm. If they are ratios, set it to "dB"'
+            )
+        if self.unit != "linear" and readings.max() > _LOUDEST[self.unit]:
+            raise InputError(
+                f"{self._source} holds {readings.max():g}, which is no plausible {self.unit} reading. "
                 "If it comes from a counter or a time column, list that in attack.skip_columns. "
                 "If it marks a missing reading, list it in attack.empty_values"
             )
-        if self.noise_floor_dbm is None:
-            raise InputError(
-                "a trace in dBm needs attack.noise_floor_dbm, the reading that counts as power 1 (the "
-                f"default noise_power). These readings run from {readings.min():g} to {readings.max():g} dBm"
-            )
-        self.noise_floor_dbm = checks.number(
-            "attack.noise_floor_dbm", self.noise_floor_dbm, least=-300, most=300
-        )
-        return 10 ** ((readings - self.noise_floor_dbm) / 10)
+        if self.unit == "dB":
+            units.warn_if_like_dbm("attack", readings[np.isfinite(readings)])
+        levels = units.above_floor("attack", readings, self.unit, self.noise_floor_dbm)
+        return levels if self.unit == "linear" else 10 ** (levels / 10)
 
     def fitting_part(self) -> Trace:
         part = copy.copy(self)

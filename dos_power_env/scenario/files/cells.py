@@ -51,6 +51,9 @@ def parse(cell: str, decimal: str) -> float | None:
     """The cell's value: NaN if it is empty, and None if it is no finite number with this decimal mark."""
     if cell.lower() in _EMPTY:
         return math.nan
+    if cell.endswith("%") and is_number(percent := cell[:-1].rstrip()):
+        value = parse(percent, decimal)
+        return None if value is None else value / 100
     other_mark = "," if decimal == "." else "."
     if not is_number(cell) or other_mark in cell:
         return None

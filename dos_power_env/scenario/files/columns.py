@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError, choice, integer, shape_of
 from dos_power_env.scenario.files.arrays import read_npy
 from dos_power_env.scenario.files.cells import plain
+from dos_power_env.scenario.files.labels import Label
 from dos_power_env.scenario.files.reference import OTHER_WORKBOOKS, VARIABLE_FILES, WORKBOOKS, Reference
 from dos_power_env.scenario.files.table import Table
 from dos_power_env.scenario.files.text import read_text_table
@@ -18,13 +19,18 @@ from dos_power_env.scenario.files.workbook import read_sheet
 _SHOWN_NAMES = 8
 
 
+class Columns(NamedTuple):
+    values: Array  # [rows, columns], with NaN for an empty cell
+    labels: list[Label]
+
+
 @dataclasses.dataclass(frozen=True)
 class _ArrayTable:
     """An array that answers as a `Table` does."""
 
     source: str
     values: Array  # [rows, columns]
-    header: Sequence[str] = ()
+    headings: list[list[str]]  # the names of its variables
     margin: int = 0
 
     @property
@@ -34,6 +40,9 @@ class _ArrayTable:
     @property
     def width(self) -> int:
         return self.values.shape[1]
+
+    def label(self, column: int) -> Label:
+        return Label([names[column] for names in self.headings])
 
     def label_columns(self) -> list[int]:
         return []
@@ -55,44 +64,36 @@ def read_table(
     return read_text_table(file.path, decimal, square=square)
 
 
-def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | None = None) -> Array:
-    """Read some columns of a table.
-
-    Parameters
-    ----------
-    file : Reference
-        The file, and perhaps a variable or a sheet in it.
-    columns : sequence of str or int
-        Names in the header, or indices from 0. In a `.mat` or `.npz` file, the names are those of
-        vectors: variables, or fields of the struct that `file` names.
-    decimal : {".", ","}, optional
-        The decimal mark, for a file that could be read either way.
-
-    Returns
-    -------
-    ndarray
-        [rows, columns], with NaN for an empty cell.
-    """
+def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | None = None) -> Columns:
+    """Columns by name, or by index from 0. In a `.mat` or `.npz` file, the names are those of vectors."""
     names = [key for key in columns if isinstance(key, str)]
     by_variable = file.suffix in VARIABLE_FILES and len(names) == len(columns)
     table = _vectors(file, names) if by_variable else _open(file, decimal)
-    return table.numbers([_index(table, key) for key in columns])
+    return _columns(table, [_index(table, key) for key in columns])
 
 
-def column_names(file: Reference, decimal: str | None = None) -> dict[int, str]:
-    """Each column's name by its index. It is empty text if the table has no header."""
+def read_pair(file: Reference, decimal: str | None) -> Columns:
+    """The columns of a channel's table, which must have two beside any row labels."""
     table = _open(file, decimal)
-    return dict(enumerate(table.header or [""] * table.width, start=table.margin))
+    first = len(table.label_columns()) if table.width > 2 else 0
+    if table.width - first != 2:
+        raise InputError(
+            f"a table channel needs two columns, and {file} has {table.width}{_names(table)}. Name the "
+            "SINR's and the drop rate's in channel.columns"
+        )
+    return _columns(table, [first, first + 1])
 
 
-def read_readings(file: Reference, column: Any, rows: bool, skip_columns: Any, decimal: str | None) -> Array:
-    """A trace's readings in time order, with NaN for an empty cell. The arguments are those of `Trace`."""
+def read_readings(
+    file: Reference, column: Any, rows: bool, skip_columns: Any, decimal: str | None
+) -> Columns:
+    """A trace's readings, in time order when read row by row. The arguments are those of `Trace`."""
     if column is not None:
         if rows or skip_columns:
             raise InputError(
                 "attack.column picks one column: it cannot go with attack.rows or attack.skip_columns"
             )
-        return read_columns(file, [column], decimal).ravel()
+        return read_columns(file, [column], decimal)
     if skip_columns is None:
         skip_columns = []
     elif not isinstance(skip_columns, list | tuple):
@@ -105,7 +106,11 @@ def read_readings(file: Reference, column: Any, rows: bool, skip_columns: Any, d
             f"{table.source} has {table.width} columns{_names(table)}. Pick one with attack.column, or set "
             "attack.rows = true to read each row as consecutive slots"
         )
-    return table.numbers(kept).ravel()
+    return _columns(table, kept)
+
+
+def _columns(table: Table | _ArrayTable, indices: list[int]) -> Columns:
+    return Columns(table.numbers(indices), [table.label(index) for index in indices])
 
 
 def _open(file: Reference, decimal: str | None) -> Table | _ArrayTable:
@@ -124,7 +129,8 @@ def _open(file: Reference, decimal: str | None) -> Table | _ArrayTable:
 def _array_table(file: Reference, values: Array) -> _ArrayTable:
     if values.ndim not in (1, 2) or not values.size or np.isinf(values).any():
         raise InputError(f"{file} must hold finite numbers in 1 or 2 dimensions, got {shape_of(values)}")
-    return _ArrayTable(str(file), values.reshape(len(values), -1))
+    values = values.reshape(len(values), -1)
+    return _ArrayTable(str(file), values, [[file.part]] if file.part and values.shape[1] == 1 else [])
 
 
 def _vectors(file: Reference, names: list[str]) -> _ArrayTable:
@@ -137,7 +143,7 @@ def _vectors(file: Reference, names: list[str]) -> _ArrayTable:
         shapes = ", ".join(f"{name}: {shape_of(vector)}" for name, vector in zip(names, vectors, strict=True))
         raise InputError(f"{file}: columns must be vectors of one length, got {shapes}")
     table = _array_table(file, np.column_stack([vector.ravel() for vector in vectors]))
-    return dataclasses.replace(table, header=names)
+    return dataclasses.replace(table, headings=[names])
 
 
 def _index(table: Table | _ArrayTable, key: Any) -> int:
@@ -145,15 +151,16 @@ def _index(table: Table | _ArrayTable, key: Any) -> int:
         last = table.margin + table.width - 1
         return integer(f"the index of a column of {table.source}", key, table.margin, last) - table.margin
     wanted = plain(key).strip().casefold()
-    matches = [i for i, name in enumerate(table.header) if name.casefold() == wanted]
-    if len(matches) != 1:
+    found = {i for names in table.headings for i, name in enumerate(names) if name.casefold() == wanted}
+    if len(found) != 1:
         no_header = "It has no header: give an index, counting from 0"
-        advice = f"Its columns are{_names(table)}" if table.header else no_header
-        raise InputError(f"{table.source} has {len(matches) or 'no'} columns named {key!r}. {advice}")
-    return matches[0]
+        advice = f"Its columns are{_names(table)}" if table.headings else no_header
+        raise InputError(f"{table.source} has {len(found) or 'no'} columns named {key!r}. {advice}")
+    return found.pop()
 
 
 def _names(table: Table | _ArrayTable) -> str:
-    """The first names of the header in brackets, for a message."""
-    shown = table.header if table.width <= _SHOWN_NAMES else [*table.header[:_SHOWN_NAMES], "…"]
-    return f" ({', '.join(shown)})" if table.header else ""
+    """The first names in brackets, for a message. They are in the heading with the most letters."""
+    names = max(table.headings, key=lambda cells: sum(map(str.isalpha, "".join(cells))), default=[])
+    shown = names if len(names) <= _SHOWN_NAMES else [*names[:_SHOWN_NAMES], "…"]
+    return f" ({', '.join(shown)})" if names else ""

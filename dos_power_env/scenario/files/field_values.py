@@ -62,6 +62,15 @@ def number_from(variables: Variables, name: str, variable: str | None) -> Any:
     return bool(value) if name == "observe_attack" and value in (0, 1) else value
 
 
+def named_variable(name: str, given: Any, variables: Variables) -> str | None:
+    """The variable of this file that the field `name` was given, if it was given one."""
+    if not _names_a_variable(given):
+        return None
+    file, _ = _reference(name, given, Path())
+    is_same_file = file.path.resolve() == variables.path.resolve()
+    return _variable_for(variables, name, file.part) if is_same_file else None
+
+
 def _variable_for(variables: Variables, name: str, variable: str | None) -> str:
     """A file, a struct or an object stands for its variable with the field's name."""
     if variable is None and name not in variables.names():

@@ -5,12 +5,18 @@ Its matrices are read unasked. Any other variable is read only if a field names 
 """
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
 from dos_power_env._lib.checks import InputError, ModelWarning
-from dos_power_env.scenario.files.field_values import NUMBERS, matrix_from, number_from
+from dos_power_env.scenario.files.field_values import (
+    MATRICES,
+    NUMBERS,
+    matrix_from,
+    named_variable,
+    number_from,
+)
 from dos_power_env.scenario.files.reference import Reference
 from dos_power_env.scenario.files.variables import Variables
 from dos_power_env.scenario.state_space import StateSpace
@@ -25,23 +31,35 @@ _WARNED_OF = {name: name for name in NUMBERS} | {
 }
 
 
-def read_plant(file: Reference, given: Collection[str]) -> dict[str, Any]:
+def read_plant(file: Reference, given: Mapping[str, Any]) -> dict[str, Any]:
     """The matrices in the file, apart from the fields that the user has `given`."""
     variables = Variables(file.path)
     plant = file.part
     if plant is None and "A" not in given:
         plant = variables.only_plant()
-    held = {name: name for name in variables.names()}
+    estimating = given.get("objective") == "estimation"
+    needed = ("A",) if estimating else ("A", "B")  # listed even if they are missing, so that it is reported
+    held = {name: name for name in (*needed, *variables.names())}
     if plant is not None:
         if not variables.names(plant):
             raise InputError(f"{plant} in {file.path} is neither a struct nor a state-space object")
-        held |= {name: f"{plant}.{name}" for name in ("A", "B", *variables.names(plant))}
+        held |= {name: f"{plant}.{name}" for name in (*needed, *variables.names(plant))}
         if isinstance(variables.value(plant), StateSpace):  # its timebase is checked, so needs no warning
             del held["Ts"]
-    held = {"A": "A", "B": "B"} | held  # so that a missing one is reported
     wanted = [name for name in _READ_UNASKED if name in held and name not in given]
     fields = {name: matrix_from(variables, name, held[name]) for name in wanted}
     _warn_of_unused(variables, held, given)
+    named = {named_variable(name, given[name], variables): name for name in MATRICES if name in given}
+    if estimating and "W" not in held and "Q" in held:
+        named.setdefault(held["Q"], "W")  # as in a Kalman filter's notation
+    for name in (name for name in wanted if held[name] in named):
+        warnings.warn(
+            f"{held[name]} in {file.path} stands for {named[held[name]]}, it seems, but its name makes it the "
+            f"scenario's {name} as well. Give {name} a value, such as --set {name}=1, or confirm it with "
+            f"--set {name}={file.path}:{held[name]}",
+            ModelWarning,
+            stacklevel=5,
+        )
     if "V" in given and "C" not in given and "C" in held:
         warnings.warn(
             f"V alone means that the sensor measures every state. For the C in the file, add --set C={file}",

@@ -1,7 +1,7 @@
 """Scenario files: the fields of `Scenario` in TOML or JSON, where a matrix may name a data file."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ _NOT_OF_ATTACKS = {*MATRICES, *NUMBERS, "objective", "power_levels"}
 _DOCUMENTS = (".toml", ".json")
 
 
-def read(source: Any, given: Collection[str]) -> dict[str, Any]:
+def read(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The fields in a file. Data for the fields that the caller has `given` is not read."""
     if not isinstance(source, str | os.PathLike):
         raise refusal("scenario", "a Scenario, a preset's name or a path", source)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
-from dos_power_env.scenario.files.cells import is_number, is_text, parse
+from dos_power_env.scenario.files.cells import filled_width, is_number, is_text, parse
+from dos_power_env.scenario.files.labels import Label
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -27,6 +28,7 @@ class Table:
     rows: list[Row]
     decimal: str | None = None  # the decimal mark, if it is known
     margin: int = 0  # the empty columns to its left on a sheet, which the index of a column counts too
+    above: Sequence[list[str]] = ()  # every row above the data: titles, comments, names and units
 
     @property
     def height(self) -> int:
@@ -35,6 +37,21 @@ class Table:
     @property
     def width(self) -> int:
         return len(self.rows[0].cells)
+
+    @property
+    def headings(self) -> list[list[str]]:
+        """The rows above the data that have a cell for each column."""
+        fitting = [cells for cells in self.above if filled_width(cells) <= self.width <= len(cells)]
+        return [cells[: self.width] for cells in fitting]
+
+    def label(self, column: int) -> Label:
+        """What the file says of this column."""
+        headings = self.headings
+        cells = [row[column] for row in headings if row[column]]
+        if any(row.cells[column].endswith("%") for row in self.rows):  # `numbers` divides those by 100
+            cells.append("fraction")
+        titles = [row for row in self.above if filled_width(row) == 1 or row[: self.width] not in headings]
+        return Label(cells, [" ".join(row) for row in titles])
 
     def label_columns(self) -> list[int]:
         """Row labels: a first column of text, or an unnamed one under a header, as pandas and R write it."""
@@ -56,7 +73,7 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> Array:
         """These columns as [rows, columns], with NaN for an empty cell."""
         distinct = {row.cells[i] for row in self.rows for i in columns}
-        decimal = self.decimal or self._decimal_mark(distinct)
+        decimal = self.decimal or self._decimal_mark({cell.rstrip(" %") for cell in distinct})
         values = {cell: parse(cell, decimal) for cell in distinct}
         if unreadable := {cell for cell, value in values.items() if value is None}:
             in_order = ((row.line, row.cells[i]) for row in self.rows for i in columns)

@@ -8,13 +8,16 @@ from pathlib import Path
 
 from dos_power_env._lib.checks import InputError
 from dos_power_env._lib.disk import read_text
-from dos_power_env.scenario.files.cells import is_comment, is_number, plain
+from dos_power_env.scenario.files.cells import filled_width, is_comment, is_number, plain
 from dos_power_env.scenario.files.layout import SAMPLE, find_table
 from dos_power_env.scenario.files.table import Row, Table
 
 _WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _OCTAVE_TABLES = ("matrix", "scalar", "float matrix", "float scalar")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])(?:[^"]|"")*+"(?![^,;\t|\n])')
+_COMMENT_MARK = re.compile(r'^("?)\s*(#+|%+(?! *[,;|\t])) *')  # in "%,dB" the sign is a unit
+# Blanks part the names in a heading, unless a unit follows: "SNR (dB)", "SNR in dB", "PER %".
+_BETWEEN_NAMES = re.compile(r"(?<!\bin)\s+(?![\s(\[%/]|in |db[mw]?\b|linear\b)", re.IGNORECASE)
 _ONLY_NUMBERS = re.compile(r"[\d\s,.eEdD+-]*")
 
 
@@ -25,7 +28,8 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
     """
     text = plain(read_text(path))
     _refuse_octave_workspace(path, text)
-    lines = {number: line for number, line in _lines(text) if line.strip(' \t,;"') and not is_comment(line)}
+    filled = {number: line for number, line in _lines(_single_bars(text)) if line.strip(' \t,;"')}
+    lines = {number: line for number, line in filled.items() if not is_comment(line)}
     separator = _separator(path, list(lines.values())[:SAMPLE], decimal, square)
     rows = [Row(number, _split(path, number, line, separator)) for number, line in lines.items()]
     table = find_table(str(path), rows, delimited=separator is not None)
@@ -33,7 +37,34 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
         # Spreadsheets separate with semicolons where the comma marks decimals.
         has_commas = any("," in cell for row in table.rows[:SAMPLE] for cell in row.cells)
         decimal = "," if has_commas else None
-    return dataclasses.replace(table, decimal=decimal)
+    above = [
+        _heading(path, number, line, separator, table.width)
+        for number, line in filled.items()
+        if number < table.rows[0].line
+    ]
+    return dataclasses.replace(table, decimal=decimal, above=above)
+
+
+def _single_bars(text: str) -> str:
+    """A "||" is one separator if every row has it in the same place, and no name stands between the two."""
+    if "||" not in text:
+        return text
+    in_data, in_headings = set(), set()
+    for line in text.split("\n"):
+        is_data = not is_comment(line) and any(is_number(cell.strip()) for cell in line.split("|"))
+        (in_data if is_data else in_headings).add(tuple(re.findall(r"\|+", line)))
+    if len(in_data) != 1 or tuple("".join(*in_data)) in in_headings:
+        return text
+    return re.sub(r"\|+", "|", text)
+
+
+def _heading(path: Path, number: int, line: str, separator: str | None, width: int) -> list[str]:
+    """A line above the data, with a cell for each column if any separator gives that, and otherwise whole."""
+    line = _COMMENT_MARK.sub(r"\1", line)
+    ways = [_split(path, number, line, mark) for mark in (separator or "\t", ",", ";", "|")]
+    ways += [re.split(r"\s{2,}", line.strip()), _BETWEEN_NAMES.split(line.strip())]
+    ways += [_split(path, number, line, None)] if separator is None else []
+    return next((cells for cells in ways if filled_width(cells) <= width <= len(cells)), [line.strip()])
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:

@@ -32,6 +32,7 @@ class _Cell(NamedTuple):
     type: str  # "e" for an error, "s" for an index into the shared strings
     value: str | None
     has_formula: bool
+    style: int
 
 
 def read_sheet(path: Path, sheet: str | None, default: str | None = None) -> Table:
@@ -45,7 +46,7 @@ def read_sheet(path: Path, sheet: str | None, default: str | None = None) -> Tab
         else:
             name = book.only_sheet_with_numbers()
         cells = book.cells(name)
-    return _table(f"{path}:{name}", cells)
+    return _table(f"{path}:{name}", cells, book.percent_columns[name])
 
 
 class _Workbook:
@@ -64,6 +65,14 @@ class _Workbook:
         self._string_lengths = [len("".join(s.itertext())) for s in self._each("xl/sharedStrings.xml", "si")]
         self._reader = CalamineWorkbook.from_filelike(io.BytesIO(data))
         self._read: dict[str, _Cells] = {}
+        self.percent_columns: dict[str, set[int]] = defaultdict(set)  # by sheet: those that show 0.5 as 50%
+
+    def _percent_styles(self) -> set[int]:
+        """The styles that show a number as a percentage. Formats 9 and 10 are Excel's own."""
+        codes = {x.get("numFmtId"): x.get("formatCode", "") for x in self._each("xl/styles.xml", "numFmt")}
+        formats = {"9", "10"} | {key for key, code in codes.items() if re.search(r"[0#](\\? )?%", code)}
+        styles = [x.get("numFmtId") for group in self._each("xl/styles.xml", "cellXfs") for x in group]
+        return {index for index, key in enumerate(styles) if key in formats}
 
     def _list_sheets(self) -> None:
         """Find the member of the archive that holds each sheet."""
@@ -114,7 +123,10 @@ class _Workbook:
         """Refuse a sheet that is too large. Return the cells that calamine would give as empty."""
         faulty: _Cells = defaultdict(dict)
         rows, columns, text_bytes = set(), set(), 0
+        percent_styles = self._percent_styles()
         for cell in self._filled_cells(self.members[name]):
+            if cell.type == "n" and cell.style in percent_styles:
+                self.percent_columns[name].add(cell.column)
             rows.add(cell.row)
             columns.add(cell.column)
             if cell.type == "e":
@@ -138,7 +150,8 @@ class _Workbook:
                 address = element.get("r", "")
                 cell_row, column = _position(address) if address else (row, column + 1)
                 if parts := {_local(part.tag): part.text for part in element}:
-                    yield _Cell(cell_row, column, element.get("t", "n"), parts.get("v"), "f" in parts)
+                    kind, style = element.get("t", "n"), int(element.get("s", 0))
+                    yield _Cell(cell_row, column, kind, parts.get("v"), "f" in parts, style)
 
     def _each(self, member: str, tag: str) -> Iterator[ElementTree.Element]:
         """The elements with this tag, one at a time, so that a long sheet is never in memory whole."""
@@ -178,7 +191,7 @@ def _has_number(row: dict[int, str]) -> bool:
     return any(map(is_number, row.values()))
 
 
-def _table(source: str, cells: _Cells) -> Table:
+def _table(source: str, cells: _Cells, percent_columns: set[int]) -> Table:
     """The table in a sheet's cells, wherever on the sheet it starts."""
     kept = {number: row for number, row in sorted(cells.items()) if not is_comment(row[min(row)])}
     left = min((min(row) for row in kept.values() if _has_number(row)), default=0)
@@ -192,4 +205,7 @@ def _table(source: str, cells: _Cells) -> Table:
         rows = [
             filled.get(line, Row(line, [""])) for line in lines if line in filled or line - 1 not in cells
         ]
-    return dataclasses.replace(table, rows=rows, margin=left)
+    over = [row for number, row in sorted(cells.items()) if number + 1 < rows[0].line]
+    over.append(dict.fromkeys(percent_columns, "fraction"))  # whatever their header says
+    above = [[row.get(column, "").lstrip("# ") for column in columns] for row in over]
+    return dataclasses.replace(table, rows=rows, margin=left, above=above)

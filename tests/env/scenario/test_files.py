@@ -241,7 +241,7 @@ def test_columns_by_name_or_index(tmp_path, write):
     named, indexed = ("c.csv", "c.npz", "c.mat:curve"), ("c.csv", "c.npy", "c.mat:both")
     for names, keys in [(named, ["sinr", "drop"]), (indexed, [0, 1])]:
         for name in names:
-            assert read_columns(Reference.parse(tmp_path / name), keys).tolist() == rows
+            assert read_columns(Reference.parse(tmp_path / name), keys).values.tolist() == rows
 
 
 def test_an_array_that_declares_a_huge_shape_is_refused(write):

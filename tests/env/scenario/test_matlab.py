@@ -98,6 +98,30 @@ def test_a_plant_in_a_struct_with_b_as_a_row(compressed):
         Scenario.load("p.mat", X0=0.1, Q="p.mat:sys.Q")
 
 
+@pytest.mark.parametrize("holder", ["", "sys."])
+def test_a_file_in_kalman_notation(holder):
+    kalman = {"A": A, "Q": 0.1}
+    scipy.io.savemat("p.mat", {"sys": kalman} if holder else kalman)
+    fields = {"objective": "estimation", "X0": 1}
+    for W in (f"p.mat:{holder}Q", 0.1):
+        with pytest.warns(ModelWarning, match=r"Q in p\.mat .* for W.* scenario's Q"):
+            Scenario.load("p.mat", W=W, **fields)
+        assert Scenario.load("p.mat", W=W, Q=1, **fields) == Scenario(A=A, W=0.1, **fields)
+
+
+def test_one_variable_in_two_fields_is_noticed():
+    scipy.io.savemat("p.mat", {"A": A, "B": B, "R": 2, **NOISE})
+    with pytest.warns(ModelWarning, match=r"R in p\.mat .* for V.* scenario's R"):
+        Scenario.load("p.mat", V="./p.mat:R")
+    assert Scenario.load("p.mat", V="p.mat:R", R="p.mat") == PLAIN.replace(V=2, R=2)
+
+
+def test_estimation_samples_a_plant_with_no_b():
+    scipy.io.savemat("p.mat", {"A": 2.0, **NOISE})
+    s = Scenario.load("p.mat", objective="estimation", sampling_time=0.1)
+    assert s == Scenario(A=np.exp(0.2), objective="estimation", **NOISE)
+
+
 def test_version_4_files():
     scipy.io.savemat("p.mat", {"A": A, "B": B}, format="4")
     assert Scenario.load("p.mat", **NOISE) == PLAIN

@@ -94,6 +94,20 @@ def test_no_faulty_cell_is_passed_over(rows, message):
         Trace("b.xlsx")
 
 
+@pytest.mark.parametrize(("format_id", "rates"), [(0, [90, 5]), (10, [0.9, 0.05]), (164, [0.9, 0.05])])
+def test_cells_shown_as_percentages_are_not_divided_again(format_id, rates):
+    rows = sheet([["SNR", "PER"], ["dB", "%"], [3, rates[0]], [6, rates[1]]])
+    write_book(Link=rows.replace('<c r="B', '<c s="1" r="B'))
+    with zipfile.ZipFile("b.xlsx", "a") as book:
+        formats = '<numFmts><numFmt numFmtId="164" formatCode="0.0%"/></numFmts>'
+        styles = f'<cellXfs><xf numFmtId="0"/><xf numFmtId="{format_id}"/></cellXfs>'
+        book.writestr("xl/styles.xml", f"<styleSheet {MAIN}>{formats}{styles}</styleSheet>")
+    s = Scenario(channel={"kind": "table", "file": "b.xlsx", "unit": "dB"})
+    assert s.channel.to_dict()["drop"] == [0.9, 0.05]
+    with pytest.raises(InputError, match="decibels"):
+        Scenario(channel={"kind": "table", "file": "b.xlsx"})
+
+
 def test_a_far_cell_is_refused_and_a_far_format_is_not():
     write_book(Log=sheet([[1], [2]]) + sheet([[3]], ["XFD"], 1_048_576))
     with pytest.raises(InputError, match=r"span 1,048,576 rows and 16,384 columns.*limit of 100 MB"):
