@@ -109,8 +109,8 @@ def _plain(value: Any) -> Any:
             return MatlabObject(value.classname, {name: _plain(item) for name, item in properties.items()})
         return MatlabObject(value.classname, {})  # other objects are refused, and may refer to themselves
     if type(value).__name__ == "MatlabOpaque":  # scipy's stand-in for an object
-        _name, _type_system, class_name, *_ = value.flat[0]
-        return MatlabObject(class_name.decode("latin-1"), None)
+        *_, class_name, _metadata = value.flat[0]  # bytes before scipy 1.18, and text since
+        return MatlabObject(class_name if isinstance(class_name, str) else class_name.decode("latin-1"), None)
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         return {name: _plain(value.flat[0][name]) for name in value.dtype.names}
     return value
