@@ -173,7 +173,7 @@ def _check_points(sinr: Array, drops: Array, unit: str) -> None:
 
 
 def _without_rises(sinr: Array, drops: Array) -> Array:
-    """The least-squares fit that never rises. It is refused if it is far off, or if a rising one is nearer."""
+    """The least-squares fit that never rises. It is refused if it is far off, or a rising one is nearer."""
     if (np.diff(drops) <= 0).all():
         return drops
     from scipy.optimize import isotonic_regression

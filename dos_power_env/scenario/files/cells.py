@@ -9,12 +9,12 @@ _MISTYPED_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?",
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
 # A spreadsheet's error in any language, such as #DIV/0!, #WERT! or LibreOffice's Err:502, or a bare formula.
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z/0_]+[!?]|Err:\d+|=[\w(].*")
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[¡¿]?[A-Z/0_]+[!?])|%|sep=)')
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[¡¿]?[A-Z/0_]+[!?])|%|sep=|```)')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _TO_ASCII: dict[int, Any] = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
-_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")  # as East Asian keyboards type them
+_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－（）％", "0123456789.+-()%")  # East Asian keyboards
 
 
 def plain(text: str) -> str:
@@ -38,7 +38,7 @@ def is_spreadsheet_error(cell: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with # or %, and not merely with a spreadsheet's #DIV/0! or #N/A."""
+    """Whether a line starts with #, % or ```, and not merely with a spreadsheet's #DIV/0! or #N/A."""
     return bool(_COMMENT.match(line))
 
 

@@ -47,6 +47,8 @@ class _ArrayTable:
     def label_columns(self) -> list[int]:
         return []
 
+    note_columns = label_columns
+
     def numbers(self, columns: Sequence[int]) -> Array:
         return self.values[:, columns].astype(float)
 
@@ -73,15 +75,16 @@ def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | N
 
 
 def read_pair(file: Reference, decimal: str | None) -> Columns:
-    """The columns of a channel's table, which must have two beside any row labels."""
+    """The columns of a channel's table, which must have two beside any row labels and notes."""
     table = _open(file, decimal)
-    first = len(table.label_columns()) if table.width > 2 else 0
-    if table.width - first != 2:
+    left_out = [*table.label_columns(), *table.note_columns()] if table.width > 2 else []
+    kept = [i for i in range(table.width) if i not in left_out]
+    if len(kept) != 2:
         raise InputError(
             f"a table channel needs two columns, and {file} has {table.width}{_names(table)}. Name the "
             "SINR's and the drop rate's in channel.columns"
         )
-    return _columns(table, [first, first + 1])
+    return _columns(table, kept)
 
 
 def read_readings(
@@ -150,17 +153,18 @@ def _index(table: Table | _ArrayTable, key: Any) -> int:
     if not isinstance(key, str):
         last = table.margin + table.width - 1
         return integer(f"the index of a column of {table.source}", key, table.margin, last) - table.margin
-    wanted = plain(key).strip().casefold()
-    found = {i for names in table.headings for i, name in enumerate(names) if name.casefold() == wanted}
+    wanted, upwards = plain(key).strip().casefold(), reversed(table.headings)
+    in_each = ([i for i, name in enumerate(names) if name.casefold() == wanted] for names in upwards)
+    found = next(filter(None, in_each), [])
     if len(found) != 1:
         no_header = "It has no header: give an index, counting from 0"
         advice = f"Its columns are{_names(table)}" if table.headings else no_header
         raise InputError(f"{table.source} has {len(found) or 'no'} columns named {key!r}. {advice}")
-    return found.pop()
+    return found[0]
 
 
 def _names(table: Table | _ArrayTable) -> str:
-    """The first names in brackets, for a message. They are in the heading with the most letters."""
-    names = max(table.headings, key=lambda cells: sum(map(str.isalpha, "".join(cells))), default=[])
+    """The first names in brackets, for a message. A row of units has fewer letters than they have."""
+    names = max(table.headings[-2:], key=lambda cells: sum(map(str.isalpha, "".join(cells))), default=[])
     shown = names if len(names) <= _SHOWN_NAMES else [*names[:_SHOWN_NAMES], "…"]
     return f" ({', '.join(shown)})" if names else ""

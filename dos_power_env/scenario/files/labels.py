@@ -18,7 +18,7 @@ _QUANTITIES = {
     "bit errors": "ber|ser|(bit|symbol) error",
     "loss": r"bler|fer|plr|wer|err(or)?s?|los[st]\w*|drop\w*|fail\w*|outage|not|1 p[drs]r",
     "delivery": r"p[drs]r|f[drs]r|succ\w*|deliver\w*|recepti\w*|reliab\w*|(packets|frames) received",
-    "ratio": r"(si?nr|snir|sir|ci?nr|e[bs] ?n[0o]?)(db)?",
+    "ratio": r"\w*si?nr\w*|(snir|sir|ci?nr|e[bs] ?n[0o]?)(db)?",
     "level": r"(rssi?|rsrp)(dbm)?",
 }
 

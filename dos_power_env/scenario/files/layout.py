@@ -116,13 +116,15 @@ def _is_mostly_data(cells: list[str], width: int) -> bool:
 
 
 def _is_spoilt_data(cells: list[str], data: list[list[str]]) -> bool:
-    """Whether the row just above the data is a row of data too, with text in place of a reading."""
+    """Whether the row just above the data is a row of data too, with a remark, a gap or a spoilt reading."""
     width = filled_width(data[0])
+    fits = len(cells) == len(data[0]) or filled_width(cells) == width
+    has_remark = len(cells) > width and all(map(is_number, cells[:width]))
+    if width > 1 and (fits or has_remark) and _starts_like_data(cells, data[0]):
+        return True
     if filled_width(cells) != width:
         return False
     if width == 1 and _FAILED_READING.fullmatch(cells[0]):
-        return True
-    if width > 1 and _starts_like_data(cells, data[0]):
         return True
     for column, cell in enumerate(cells):
         if is_text(cell):

@@ -54,8 +54,8 @@ def read_plant(file: Reference, given: Mapping[str, Any]) -> dict[str, Any]:
         named.setdefault(held["Q"], "W")  # as in a Kalman filter's notation
     for name in (name for name in wanted if held[name] in named):
         warnings.warn(
-            f"{held[name]} in {file.path} stands for {named[held[name]]}, it seems, but its name makes it the "
-            f"scenario's {name} as well. Give {name} a value, such as --set {name}=1, or confirm it with "
+            f"{held[name]} in {file.path} seems to be meant for {named[held[name]]}, but is also read as the "
+            f"scenario's {name}. Give {name} a value, such as --set {name}=1, or confirm it with "
             f"--set {name}={file.path}:{held[name]}",
             ModelWarning,
             stacklevel=5,

@@ -40,9 +40,9 @@ class Table:
 
     @property
     def headings(self) -> list[list[str]]:
-        """The rows above the data that have a cell for each column."""
+        """The rows above the data that have a cell for each column, and are more than a ruled line."""
         fitting = [cells for cells in self.above if filled_width(cells) <= self.width <= len(cells)]
-        return [cells[: self.width] for cells in fitting]
+        return [cells[: self.width] for cells in fitting if re.search(r"[\w%]", "".join(cells))]
 
     def label(self, column: int) -> Label:
         """What the file says of this column."""

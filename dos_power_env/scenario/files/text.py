@@ -28,7 +28,8 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
     """
     text = plain(read_text(path))
     _refuse_octave_workspace(path, text)
-    filled = {number: line for number, line in _lines(_single_bars(text)) if line.strip(' \t,;"')}
+    every = dict(_lines(_single_bars(text)))
+    filled = {number: line for number, line in every.items() if line.strip(' \t,;"')}
     lines = {number: line for number, line in filled.items() if not is_comment(line)}
     separator = _separator(path, list(lines.values())[:SAMPLE], decimal, square)
     rows = [Row(number, _split(path, number, line, separator)) for number, line in lines.items()]
@@ -37,12 +38,13 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
         # Spreadsheets separate with semicolons where the comma marks decimals.
         has_commas = any("," in cell for row in table.rows[:SAMPLE] for cell in row.cells)
         decimal = "," if has_commas else None
-    above = [
-        _heading(path, number, line, separator, table.width)
-        for number, line in filled.items()
-        if number < table.rows[0].line
-    ]
-    return dataclasses.replace(table, decimal=decimal, above=above)
+    leading = [number for number in filled if number < table.rows[0].line]
+    above = [_heading(path, number, every[number], separator, table.width) for number in leading]
+    rows = table.rows
+    if table.width == 1:  # pandas writes an empty cell as "", and leaving it out would shift the rest
+        inside = range(max(leading, default=0) + 1, rows[-1].line)
+        rows = sorted(rows + [Row(number, [""]) for number in inside if every.get(number) == '""'])
+    return dataclasses.replace(table, rows=rows, decimal=decimal, above=above)
 
 
 def _single_bars(text: str) -> str:
@@ -51,11 +53,13 @@ def _single_bars(text: str) -> str:
         return text
     in_data, in_headings = set(), set()
     for line in text.split("\n"):
-        is_data = not is_comment(line) and any(is_number(cell.strip()) for cell in line.split("|"))
-        (in_data if is_data else in_headings).add(tuple(re.findall(r"\|+", line)))
-    if len(in_data) != 1 or tuple("".join(*in_data)) in in_headings:
-        return text
-    return re.sub(r"\|+", "|", text)
+        bars = tuple(re.findall(r"\|+", line))
+        if not is_comment(line) and any(is_number(cell.strip()) for cell in line.split("|")):
+            in_data.add(bars)
+        else:
+            in_headings.add(bars)
+    names_the_gap = any(("|",) * len("".join(bars)) in in_headings for bars in in_data)
+    return text if len(in_data) != 1 or names_the_gap else re.sub(r"\|+", "|", text)
 
 
 def _heading(path: Path, number: int, line: str, separator: str | None, width: int) -> list[str]:

@@ -149,11 +149,12 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         ("t.txt", "-90\n-80.5\n-70\n-90\n\n\n", {}),
         ("t.npy", npy([-90, -80.5, -70, -90]), {}),
         ("t.csv", "Survey\ntime;RSSI\ns;dBm\n0;-90\n1;-80,5\n2;-70\n3;-90\n", {"column": "rssi"}),
+        ("t.csv", "```\nRSSI,\nt,RSSI\n0,-90\n1,-80.5\n2,-70\n3,-90\n```\n", {"column": "RSSI"}),
         ("t.csv", "0,-90\n1,-80.5\n2,-70\n3,-90\n", {"column": 1}),
         ("t.csv", "SF,0,1\n701,-90,-80.5\n702,-70,-90\n", {"rows": True, "skip_columns": ["SF"]}),
         ("t.txt", "-90,0\n-80,5\n-70,0\n-90,0\n", {"decimal": ","}),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_trace_layouts(write, name, content, options):
     assert Trace(write(name, content), **DBM, **options).readings.tolist() == [-90, -80.5, -70, -90]
@@ -176,6 +177,9 @@ def test_empty_cells_follow_the_rule(write, rule, powers):
         ("a,b\n-90,-80\n-70,-90\n", {"column": "c"}, "no columns named 'c'"),
         ("SF,0\n701,-80\n702,-90\n", {"rows": True}, "skip_columns"),
         ("t,b\n1,-80\n2,-90\nTotal,-170\n", {"column": "b"}, "line 4: 'Total' is a summary"),
+        ("t,b\n9:00:00,\n9:00:01,-90\n9:00:02,-80\n", {"column": "b"}, "empty cells, the first at slot 1"),
+        ('RSSI\n-90\n""\n-80\n', {}, "empty cells, the first at slot 2"),
+        ("0 -90 moved\n1 -80\n2 -70\n", {"column": 1}, "expected 3 cells"),
         ("-90\n#VALUE!\n-80\n", {}, "line 2"),
         ("-90,0\n-80,5\n", {}, "could be two columns or one number"),
         ("#DIV/0!\n-90\n-80\n", {}, "line 1: '#DIV/0!'"),
