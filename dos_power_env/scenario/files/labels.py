@@ -11,7 +11,7 @@ _MOST_WORDS = 5  # any more make a sentence, in which only a unit in brackets co
 _UNITS = {
     "linear": "linear|lin",
     "watts": "[mnpuµμ]w|(milli)?watts?",
-    "percent": "%|percent(age)?|pct|perc|prozent",
+    "percent": "%|per ?cent(age)?|pct|perc|prozent",
     "fraction": "fraction",
 }
 _QUANTITIES = {

@@ -54,6 +54,7 @@ def assert_points(s, sinr=SINR, drop=DROP, unit="dB"):
         "| SNR (dB) | FER |\n|---|---|\n| 3 | 90% |\n| 6 | 50% |\n| 10 | 1% |\n",
         "SNR (dB);PER (%)\n3;90,0 %\n6;50,0 %\n10;1,0 %\n",
         "SNR (dB),PER (%)\n3,90\n6,50\n10,1\n",
+        "SNR (dB),loss per cent\n3,90\n6,50\n10,1\n",
         "PER,SNR\n%,dB\n90,3\n50,6\n1,10\n",
         "SNR (dB),PER（％）,remark\n3,90,checked\n6,50,\n10,1,\n",
         "SNR (dB),PRR\n3,0.1\n6,0.5\n10,0.99\n",
