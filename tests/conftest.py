@@ -9,17 +9,6 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 
-@pytest.fixture(autouse=True)
-def shorter_side_work(request, monkeypatch):
-    """Two pieces of work that most tests do not look at, and that would take a tenth of their time."""
-    if request.path.parent.name != "evaluation":  # those tests check the test for an infinite cost
-        monkeypatch.setattr("dos_power_baselines.evaluation.infinite._STEPS", 32)
-        monkeypatch.setattr("dos_power_baselines.evaluation.infinite._FINE_NODES", 0)
-    if not request.node.get_closest_marker("rates"):
-        monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._RATE_EPISODES", 100)
-        monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._MOST_RATE_STEPS", 0)
-
-
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run `dos-power` in an empty folder, and check its exit code."""

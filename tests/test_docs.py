@@ -161,7 +161,6 @@ class Reader:
         self.monkeypatch.setattr(ppo, "learn", lambda model, _, **named: learn(model, 1, **named))
 
 
-@pytest.mark.rates
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
     for algo in RECIPES:

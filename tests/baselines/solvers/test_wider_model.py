@@ -193,7 +193,6 @@ def test_the_price_for_a_budget_makes_the_optimum_spend_it():
         price_for_budget(s.replace(horizon=1), 0.001)  # the only packet comes too late to help
 
 
-@pytest.mark.rates
 def test_a_sampled_budget_is_met_to_about_a_percent(monkeypatch):
     monkeypatch.setattr("dos_power_baselines.evaluation.grid._RESOLUTIONS", ((21, 4), (15, 4)))
     s = Scenario(objective="estimation", A=1, W=1, X0=1, lam=10, gamma=1, horizon=1, power_levels=[0, 1])
