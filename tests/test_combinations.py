@@ -10,7 +10,6 @@ import pytest
 
 from dos_power_agents import train
 from dos_power_baselines import MeanAttackGreedy, as_predictor, expected_cost, simulate
-from dos_power_baselines.solvers.bound import Precision
 from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.check import findings
 from dos_power_env import Scenario
@@ -46,24 +45,6 @@ def pairwise():
         yield pytest.param(dict(zip(CHOICES, case, strict=True)), id="-".join(map(str, case)))
 
 
-@pytest.fixture(autouse=True)
-def less_effort(monkeypatch):
-    """Coarser grids and smaller samples. The errors grow to match, and the checks below use those errors."""
-    monkeypatch.setattr("dos_power_baselines.evaluation.grid._RESOLUTIONS", ((41, 6), (31, 4)))
-    monkeypatch.setattr("dos_power_baselines.solvers.fit._POINTS", 400)
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.05, 0))
-    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BUDGET", 0)
-    monkeypatch.setattr("dos_power_baselines.evaluation.monte_carlo._BATCH_STEPS", 1_000)
-    monkeypatch.setattr("dos_power_baselines.solvers.price._KNOTS", 401)
-    monkeypatch.setattr("dos_power_baselines.solvers.bound._RUNS", 64)
-    monkeypatch.setattr("dos_power_baselines.evaluation.window._SETTLING", (15,))
-    monkeypatch.setattr("dos_power_baselines.solvers.threshold._SAMPLED_LOSSES", 0)
-    monkeypatch.setattr("dos_power_env.model.error_model._AVERAGE_MEMORY", 10.0)
-    monkeypatch.setattr("dos_power_agents.curve.Curve._baseline_costs", lambda self: {})
-    monkeypatch.setattr("dos_power_agents.curve._QUICK_EPISODES", 100)
-    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: None)
-
-
 @pytest.mark.filterwarnings("ignore::dos_power_env.ModelWarning")
 @pytest.mark.parametrize("case", list(pairwise()))
 def test_every_pair(case, tmp_path):
@@ -78,7 +59,7 @@ def test_every_pair(case, tmp_path):
 
     pytest.importorskip("stable_baselines3")
     run = train(s, out=tmp_path, recipe=RECIPE | {"history": 2 * (s.attack.chain() is None)})
-    report = benchmark(s, {"agent": run.agent}, episodes=100)
+    report = benchmark(s, {"agent": run.agent}, episodes=100, accuracy="quick")
     assert report["agent"].cost == pytest.approx(
         run.cost.value, abs=2 * (report["agent"].error + run.cost.error)
     )

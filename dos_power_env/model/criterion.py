@@ -202,7 +202,7 @@ def long_run(transition: Array) -> Array:
 
 
 def _taper(settling: int) -> tuple[Array, Array]:
-    """Weights that sum to 1 over twice `settling` steps, and weights for their later half minus the earlier."""
+    """Weights that sum to 1 over twice `settling` steps, and those of the later half minus the earlier."""
     angles = np.pi * (np.arange(2 * settling) + 0.5) / settling
     weights = np.pad((1 - np.cos(angles)) ** 2 / (3 * settling), (settling, 0))
     return weights, -weights * np.pad(np.sin(angles), (settling, 0))

@@ -128,7 +128,7 @@ class ErrorModel:
         return State(self.start_root.dot(normals), attack, attack_state, past, age)
 
     def counted_start(self, normals: Array, u: Array, history: int = 0) -> State:
-        """`start`, for episodes that measure J. An average forgets its first error, so that is drawn as w is."""
+        """`start`, for episodes that measure J. An average forgets its first error, so w stands for it."""
         state = self.start(normals, u, history)
         return state if self.criterion.start_weight else state._replace(error=self.noise_root.dot(normals))
 

@@ -122,10 +122,6 @@ def findings_of(cost: Cost) -> tuple[Finding, ...]:
     return cost._findings  # noqa: SLF001  (private only so that users see the note alone)
 
 
-def has_finding(cost: Cost, kind: Kind) -> bool:
-    return any(finding.kind is kind for finding in findings_of(cost))
-
-
 def make_cost(model: ErrorModel, value: float, error: float, method: str) -> Cost:
     return Cost(float(value), float(error), method, float(value) + model.offset, average=model.average)
 
@@ -135,8 +131,8 @@ def with_value(cost: Cost, value: float, error: float) -> Cost:
 
 
 def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:
-    errors = {"mean_power_error": float(power.error), "drop_rate_error": float(drops.error)}
-    return replace(cost, mean_power=float(power.value), drop_rate=float(drops.value), **errors)
+    cost = replace(cost, mean_power=float(power.value), mean_power_error=float(power.error))
+    return replace(cost, drop_rate=float(drops.value), drop_rate_error=float(drops.error))
 
 
 def infinite_cost(model: ErrorModel, method: str, finding: Finding, error: float = 0.0) -> Cost:

@@ -1,4 +1,4 @@
-"""What a method can find that a reader of its figure must know. Code tests the kind, and people read the text."""
+"""What a reader of a figure must know. Code tests the kind of a finding, and people read its text."""
 
 from enum import Enum
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ class Kind(Enum):
     UNFINISHED = "the cost per step was still growing when the episodes ended, so the true cost is higher"
     OVERFLOWED = "the error overflowed before the sum converged: the cost is infinite or astronomically large"
     DIVERGED = (
-        "{count:,} of {episodes:,} episodes diverged and were cut short, so the true cost is higher, and may be "
-        "infinite"
+        "{count:,} of {episodes:,} episodes diverged and were cut short, so the true cost is higher, and "
+        "may be infinite"
     )
     RARE_BURSTS = (
         "rare bursts carry the cost on this record, and plain episodes miss them, so the true cost may be "
@@ -29,10 +29,13 @@ class Kind(Enum):
     OTHER_STARTS = (
         "the episodes did not start from the scenario's own law, and this cost holds for their starts"
     )
-    SAME_DRAWS = "some episodes had the same random numbers, so the error is too small: does a wrapper seed its resets?"
+    SAME_DRAWS = (
+        "some episodes had the same random numbers, so the error is too small: does a wrapper seed its "
+        "resets?"
+    )
     RETURNS_DISAGREE = (
-        "the regrets give {value:.4g}, which the returns of the same episodes contradict, so this cost is from "
-        "the returns. A wrapper may change the plant, or rare episodes may carry the cost"
+        "the regrets give {value:.4g}, which the returns of the same episodes contradict, so this cost is "
+        "from the returns. A wrapper may change the plant, or rare episodes may carry the cost"
     )
     # Of value functions:
     UNCONFIRMED = (
@@ -44,9 +47,9 @@ class Kind(Enum):
     AGENT = "{doubt}"
     SEEMS_TO_GIVE_UP = (
         "the agent gives up at large errors, where it drops {q:.0%} of its packets and must drop under "
-        "{limit:.0%}. So its true cost is likely infinite, and this figure holds only for the steps that were "
-        "run. Send p_max whenever the error is large or, if the agent's observations are not scaled, train on "
-        "DoSPowerScaled-v0"
+        "{limit:.0%}. So its true cost is likely infinite, and this figure holds only for the steps that "
+        "were run. Send p_max whenever the error is large or, if the agent's observations are not scaled, "
+        "train on DoSPowerScaled-v0"
     )
     ROUNDED = "its powers were rounded to the nearest level"
     TOLD_THE_STATE = "it reads the jammer's state, which a real sensor is not told"

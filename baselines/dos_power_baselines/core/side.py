@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -43,7 +44,7 @@ class SideProcess:
 
     @cached_property
     def autonomous(self) -> bool:
-        """Whether the next state depends on neither the power nor the delivery. Then it obeys `transition`."""
+        """Whether the next state ignores the power and the delivery. Then it obeys `transition`."""
         return len(self.ranges) == 1 and np.array_equal(self.after_loss, self.after_delivery)
 
     @cached_property
@@ -104,7 +105,7 @@ class SideProcess:
 
 
 def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: Array) -> SideProcess:
-    """An i.i.d. attack or, with a chain's `start` and `transition`, a Markov one whose level tells its state."""
+    """An i.i.d. attack or, with a `start` and a `transition`, a Markov one whose level tells its state."""
     start, transition = chain or (np.ones(1), np.ones((1, 1)))
     channel, moves = model.channel, transition[None]
 
@@ -161,7 +162,7 @@ def attack_ignores_policy(model: ErrorModel) -> bool:
 
 @lru_cache(maxsize=8)
 def jammer_states(model: ErrorModel) -> SideProcess:
-    """A jammer with finitely many states, as one who is told them sees it. Raises `InputError` for any other."""
+    """A jammer with finitely many states, for one who is told them. Raises `InputError` for any other."""
     machine = model.attack.machine(_MOST_STATES)
     if machine is None:
         raise InputError(f"a {model.attack.kind} attack has no law, and no small set of states, to solve for")
@@ -187,7 +188,7 @@ def jammer_states(model: ErrorModel) -> SideProcess:
 def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:
     """The lowest and the highest power of each of the machine's ranges that holds any."""
     radio, edges, ranges = model.channel.radio, [-math.inf, *machine.edges, math.inf], {}
-    for number, (below, above) in enumerate(zip(edges, edges[1:], strict=False)):
+    for number, (below, above) in enumerate(pairwise(edges)):
         if radio.levels is None:
             low = below * (1 + _MARGIN) + 1e-9 * radio.p_max
             powers = [max(low, 0.0), radio.p_max if radio.p_max < above else above * (1 - _MARGIN)]

@@ -5,8 +5,8 @@ With the optimal cost-to-go Q* and V*, the regret of sending p is Q*(e, a, p) �
     J(π) − J* = E_π Σ γᵏ regret_k
 
 for any policy at all, random or recurrent. The sum needs only each step's e, a and p, and its noise shrinks
-with the gap. A solution built on a fitted price adds its Bellman residual to each regret. That sum, the excess, is
-then measured against the same sum for the fitted policy, on the same random numbers.
+with the gap. A solution built on a fitted price adds its Bellman residual to each regret. That sum, the
+excess, is then measured against the same sum for the fitted policy, on the same random numbers.
 """
 
 import math

@@ -98,7 +98,7 @@ class Bellman(ABC):
         return self.worth(self.choose(points, stage, prices), prices)
 
     def back_up(self, points: Points, stage: int, after_loss: Array, fresh: Array, quantities: int) -> Array:
-        """V for each quantity, from its H(Ae) and H(0). Any further rows are carried along with no stage term."""
+        """V for each quantity, from its H(Ae) and H(0). Further rows are carried with no stage term."""
         prices = self.prices(points.loss(stage), after_loss[COST], fresh[COST])
         if len(after_loss) == 1:
             return self.value(points, stage, prices)[None]
@@ -197,10 +197,8 @@ class Optimal(Bellman):
         every = np.concatenate([attacks, weights], axis=-1).reshape(-1, 2 * attacks.shape[-1])
         laws, law_of = np.unique(every, axis=0, return_inverse=True)
         self._law_of = law_of.reshape(attacks.shape[:2])
-        self._tables = [
-            PriceTable(model, *np.hsplit(laws, 2), powers, self.unit, accuracy.price_spacing)
-            for powers in side.ranges
-        ]
+        (attacks, weights), spacing = np.hsplit(laws, 2), accuracy.price_spacing
+        self._tables = [PriceTable(model, attacks, weights, x, self.unit, spacing) for x in side.ranges]
 
     @cached_property
     def _barred(self) -> Array:

@@ -5,11 +5,12 @@ that streak exactly, backward. Charge it for the foresight: after a loss, it mee
 
     u(e⁺) − V̂(e⁺) + Ê V̂(Ae + w)
 
-in place of its own value u(e⁺). Here V̂ comes from any guess of the price, and Ê averages fresh noise. The two
-V̂ terms have mean zero for a scheduler with no foresight, so the result is a lower bound whatever the guess is,
-and tight when it is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A streak is cut where it has
-become improbable, and all cost after that counts as zero, which keeps the bound valid. An average cost has no
-such end: there the guess prices the rest of the streak, and its share is added to the error.
+in place of its own value u(e⁺). Here V̂ comes from any guess of the price, and Ê averages fresh noise. The
+two V̂ terms have mean zero for a scheduler with no foresight, so the result is a lower bound whatever the
+guess is, and tight when it is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A streak is cut
+where it has become improbable, and all cost after that counts as zero, which keeps the bound valid. An
+average cost has no such end: there the guess prices the rest of the streak, and its share is added to the
+error.
 
 The same recursion with the guess's own choices gives the cost of that policy: the upper end. Both ends are
 computed on independent replicates, whose scatter is their error.

@@ -54,7 +54,7 @@ class Space(Points, ABC):
         return self.errors.shape[1]
 
     def size_of(self, values: Array) -> Array:
-        """What a change of these values is measured against. It has a floor, since V may pass through zero."""
+        """What a change of these values is measured against. It has a floor, since V may be zero."""
         size = np.abs(values).max(axis=1, keepdims=True)
         return size + size[..., self.ordinary].mean(axis=-1, keepdims=True)
 

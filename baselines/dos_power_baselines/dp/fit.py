@@ -40,7 +40,7 @@ def solve_by_fit(bellman: Optimal, accuracy: Accuracy, seed: int, limit: int) ->
 
 
 class Features(Space):
-    """The errors that are fitted, and the features that suit them. V is kept at the errors that follow them."""
+    """The errors that are fitted, and their features. V is kept at the errors that follow them."""
 
     def __init__(self, bellman: Optimal, earlier: Guess, count: int, rng: np.random.Generator) -> None:
         model, self._unit = bellman.model, bellman.unit
@@ -125,8 +125,8 @@ def _visited_errors(
 ) -> tuple[Array, Array]:
     """One error from each of many streaks of losses, and how often the policy meets it in each state.
 
-    Reservoir sampling draws each streak's age by the square root of its probability, so that rare large errors
-    are fitted too.
+    Reservoir sampling draws each streak's age by the square root of its probability, so that rare large
+    errors are fitted too.
     """
     model = bellman.model
     first = gaussian(rng, model.noise_root, count)

@@ -66,7 +66,7 @@ def scales_of(model: ErrorModel) -> Scales:
 
 
 def _typical_streak(model: ErrorModel, noise: Array, typical_power: float) -> tuple[Array, Array]:
-    """The mean covariance of a streak's errors, and a matrix P such that eᵀPe is about the price of a loss."""
+    """The mean covariance of a streak's errors, and a P such that eᵀPe is about the price of a loss."""
     space, criterion = excited(model), model.criterion
     powers = np.eye(len(noise))[None]  # of A
     while len(powers) < _OLDEST and np.abs(powers[-1]).max() < 1e20:

@@ -137,7 +137,7 @@ class Streaks(Space):
         return self.by_age(values)[..., 0, 1, :].mean(axis=-1)
 
     def solve(self, bellman: Bellman, accuracy: Accuracy, quantities: int) -> ValueFunction:
-        """Plain iteration would take as many steps as a streak is long, so a fixed point starts from sweeps."""
+        """Plain iteration takes as many steps as a streak is long, so a fixed point starts from sweeps."""
         if self.model.horizon:
             return solve(bellman, self, accuracy, quantities)
         fresh = np.zeros((quantities, bellman.side.size, 1))

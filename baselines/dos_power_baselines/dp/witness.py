@@ -39,7 +39,7 @@ class _Visits(NamedTuple):
 
     error: Array
     attack: Array
-    index: Array  # the state of the side process
+    side: Array  # the state of the side process
     power: Array
     cost: Array
     age: Array
@@ -76,7 +76,7 @@ def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> l
 
 def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> tuple[_Visits, Array]:
     """Every step and its weight, in episodes that outlast both the discount's reach and several streaks."""
-    model, steps = solved.bellman.model, []
+    model, steps = solved.bellman.model, list[_Visits]()
     episodes, criterion = _episodes(solved, lanes, rng), model.criterion
     for window in chain(criterion.steady_windows(), criterion.cut_windows()):
         steps += islice(episodes, window.steps - len(steps)) if window.steps > len(steps) else []
@@ -140,11 +140,11 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
     backed_up = bellman.worth(choice, bellman.prices(points.loss(stage), after_loss, fresh))
     on_the_grid = backed_up - grid.interpolate(solved.values[stage][COST], visits.error)
 
-    own = bellman.side.range_of(visits.power), visits.index
+    own = bellman.side.range_of(visits.power), visits.side
     q = model.channel.drop_probability(visits.power, visits.attack)
     later = q * (prices.price[*own, lanes] - points.loss(stage)) + prices.base[*own, 0]
     real = visits.cost - bellman.jammer_price * visits.attack + later
-    return [on_the_grid[visits.index, lanes], real - bellman.worth(choice, prices)[visits.index, lanes]]
+    return [on_the_grid[visits.side, lanes], real - bellman.worth(choice, prices)[visits.side, lanes]]
 
 
 def _means_at_zero(

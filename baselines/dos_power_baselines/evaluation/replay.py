@@ -1,12 +1,13 @@
 """Exact costs on a replayed record, for a policy that ignores the error.
 
-The offset is uniform, so a streak of losses starts at every slot alike. With q_t the drop probability in slot t,
+The offset is uniform, so a streak of losses starts at every slot alike. With q_t the drop probability in slot
+t,
 
     s_j = mean over t of q_t q_{t+1} … q_{t+j}
 
-is the probability that a streak reaches age j and loses that packet too, and the error's cost is the sum over j
-of γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical, so
-the products are kept as logarithms.
+is the probability that a streak reaches age j and loses that packet too, and the error's cost is the sum over
+j of γʲ s_j times the loss of an error that has grown for j steps. One burst can make that sum astronomical,
+so the products are kept as logarithms.
 """
 
 import itertools

@@ -2,7 +2,7 @@
 
     V(e) = max_a [λ π(e, a) + c(e) q(π(e, a), a) − μ a] + b
 
-The jammer chooses from a fixed list of attacks. But where the drop law has a corner, or the policy has a jump,
+The jammer chooses from a fixed list of attacks. But where the drop law has a corner, or the policy a jump,
 the best attack sits exactly there. A list misses that place, and always in the policy's favour. So in those
 cases the attack is searched for again, more finely, between its neighbours in the list.
 """
@@ -127,7 +127,7 @@ class _AgainstJammer(Game):
         @lru_cache(maxsize=1)
         def moves(points: Points, stage: int) -> list[tuple[Array, Array | None]]:
             attacks = [(x, jammer.send_at(x, np.zeros(x.shape[1]), stage)) for x in places(points, jumps)]
-            return [(a[None], sensor and sensor.send_at(errors, a, stage)[None]) for errors, a in attacks]
+            return [(a[None], sensor.send_at(x, a, stage)[None] if sensor else None) for x, a in attacks]
 
         self._moves: Callable[[Points, int], list[tuple[Array, Array | None]]] = moves
 

@@ -79,7 +79,7 @@ def solve_game(
     allowance: Allowance,
     refine: bool = True,
 ) -> GameSolution:
-    """At the jammer's price, or at the one that holds it to its mean. That is searched for on the coarsest grid."""
+    """At the jammer's price, or at the one that holds it to its mean, as found on the coarsest grid."""
     coarsest = accuracy.resolutions[0]
     game, near = game_at(coarsest, None), None
     model, jammer_price, slack = game.model, limits.price or 0.0, 0.0
@@ -91,9 +91,9 @@ def solve_game(
         near = on_grid(game, coarsest.errors, accuracy, ATTACK + 1, near)
         return Tangent(near.totals[COST] + price * near.totals[ATTACK], allowed - near.totals[ATTACK])
 
-    free = tangent_at(jammer_price)
-    if limits.mean is not None and limits.mean < limits.peak and free.slope < 0 < free.cost:
-        jammer_price, slack, _ = search_multiplier(tangent_at, free.cost / allowed / 8, 2e-3, convex=True)
+    free_cost, unspent = tangent_at(jammer_price)
+    if limits.mean is not None and limits.mean < limits.peak and free_cost and unspent < 0:
+        jammer_price, slack, _ = search_multiplier(tangent_at, free_cost / allowed / 8, 2e-3, convex=True)
 
     def priced(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         rule = game_at(resolution, coarser or near)

@@ -104,7 +104,7 @@ class _Sampler:
         return samples
 
     def _first_batch(self, number: int, lanes: int, baselines: dict[int, Array]) -> Tally:
-        """It also finds how long this policy's episodes must be. A long memory has a short cut if they settle."""
+        """It also finds how long this policy's episodes must be. They can end once they have settled."""
         scheduler, criterion, tally = self.schedulers[number], self.model.criterion, None
         run = partial(self._batch, number, 0, lanes, baselines=baselines)
         can_run_out = bool(criterion.start_weight)  # since the discount or the horizon ends every branch

@@ -1,9 +1,9 @@
 """What lies ahead of a branch, so that Monte Carlo spends its effort where the cost is.
 
-An unbiased estimate can still hide nearly all its mass in events that no sample meets: a streak of losses that
-survives a lull and goes on through the next burst, a rare level of a Markov attack, a weakly excited mode
-that grows until the horizon. One stand-in foresees them all: a scalar error that grows by ρ(A) a step, under
-the drop rates q that the policy has at large errors. From an attack's state it gives
+An unbiased estimate can still hide nearly all its mass in events that no sample meets: a streak of losses
+that survives a lull and goes on through the next burst, a rare level of a Markov attack, a weakly excited
+mode that grows until the horizon. One stand-in foresees them all: a scalar error that grows by ρ(A) a step,
+under the drop rates q that the policy has at large errors. From an attack's state it gives
 
     streak = q (1 + γρ² E streak′)        the cost of a streak of losses, per unit of squared error
     later  = γ E [streak′ + later′]       the cost of all the streaks that begin afterwards, per unit of noise

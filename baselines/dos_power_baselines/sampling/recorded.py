@@ -81,7 +81,7 @@ class RecordedTally(Tally):
         return 0.0 if self.diverged else super().settling_needed(may_count)
 
     def checked_cost(self, doubts: list[Finding], own_starts: bool) -> Cost:
-        """`doubts` are findings from elsewhere. `own_starts` says that the starts follow the scenario's law."""
+        """`doubts` are findings from elsewhere. With `own_starts`, the starts follow the scenario's law."""
         first, own_starts = joined(self._first_steps), own_starts or not self.model.criterion.start_weight
         remarks = [] if own_starts else [Kind.OTHER_STARTS()]
         if len(np.unique(first.channel_draw)) < len(first.lane):

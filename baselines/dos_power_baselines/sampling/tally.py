@@ -1,4 +1,4 @@
-"""The sums over sampled episodes, and the cost that they give: by regret with a solution, or else by returns."""
+"""The sums over sampled episodes, and the cost and the rates that they give."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -79,7 +79,7 @@ class Tally:
     def unsettled(self) -> list[Finding]:
         """Whether the episodes were too short for their cost.
 
-        The jammer's state counts too: while a large store runs down, the cost stays level, and then it changes.
+        The jammer's state counts too: the cost stays level while a large store runs down, and then changes.
         """
         window, totals, model = self.window, self.totals, self.model
         if window is None or not np.isfinite(totals.cost).all():

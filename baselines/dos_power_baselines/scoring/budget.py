@@ -73,7 +73,7 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
         warnings.warn(text, ModelWarning, stacklevel=2)
     if abs(power - budget) > _MISS * budget + error:
         raise InputError(
-            f"no λ gives a mean power of {budget:g}: it jumps past that at λ = {lam:.4g}, so the budget needs a "
-            "random mix of two policies"
+            f"no λ gives a mean power of {budget:g}: it jumps past that at λ = {lam:.4g}, so the budget "
+            "needs a random mix of two policies"
         )
     return lam

@@ -152,7 +152,7 @@ class GridOptimum(Optimum):
 
     @cached_property
     def rates(self) -> tuple[Estimate, Estimate]:
-        """The policy is scored as a given one. Its cost hardly depends on where it jumps, but its rates do."""
+        """The policy is scored as a given one, since its rates depend on just where it jumps."""
         model, solved, accuracy = self.model, self.solved, self.accuracy
 
         def respond(errors: Array, step: int) -> Choice:

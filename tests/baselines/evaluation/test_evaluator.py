@@ -35,8 +35,7 @@ def test_the_three_methods_agree(attack, horizon):
     assert sampled.value == pytest.approx(exact.value, abs=2 * sampled.error)
 
 
-def test_intervals_cover_a_heavy_tailed_cost(monkeypatch):
-    monkeypatch.setattr("dos_power_baselines.evaluation.methods.diverges", lambda scheduler: False)
+def test_intervals_cover_a_heavy_tailed_cost():
     policy = ConstantDropRate(PAPER)
     costs = [
         expected_cost(PAPER, policy, method="monte-carlo", seed=seed, episodes=150) for seed in range(100)

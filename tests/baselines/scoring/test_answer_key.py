@@ -8,7 +8,6 @@ import pytest
 
 from dos_power_agents import Agent
 from dos_power_baselines import Greedy, ValueIteration, as_predictor, expected_cost, simulate
-from dos_power_baselines.solvers.bound import Precision
 from dos_power_baselines.wrappers import RecordRegret, VectorRecordRegret
 from dos_power_benchmark import benchmark
 from dos_power_env import InputError, ModelWarning, Scenario
@@ -94,12 +93,11 @@ def test_a_near_optimal_policy_on_the_reactor_gets_a_tight_gap():
     assert "to the fitted policy" in str(cost)
 
 
-def test_a_poor_fit_does_not_bias_the_difference(monkeypatch):
+def test_a_poor_fit_does_not_bias_the_difference():
     """The Bellman residual makes up for the price's error, which one iteration a round leaves large."""
     s = Scenario.load("scalar", gamma=0.8)
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(0.01, 0))
     with pytest.warns(ModelWarning, match="did not converge"):
-        rough = ValueIteration(s, method="fit", max_iterations=1)
+        rough = ValueIteration(s, method="fit", max_iterations=1, accuracy="quick")
     exact = expected_cost(s, Greedy(s)).value / expected_cost(s, rough).value - 1
     cost = expected_cost(s, Greedy(s), method="monte-carlo", optimum=rough, episodes=2_000)
     assert cost.gap.value == pytest.approx(exact, abs=1.5 * cost.gap.error)

@@ -12,23 +12,16 @@ from dos_power_baselines import (
     expected_cost,
     lower_bound,
 )
-from dos_power_baselines.solvers.bound import Precision
 from dos_power_env import Scenario
 from helpers import MARKOV, SKEWED, public_data, random_plant
-
-
-@pytest.fixture
-def rough(monkeypatch):
-    """Stop sampling the bracket's ends at 0.6%. The checks use the errors that come out."""
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(6e-3, 2e6))
 
 
 @pytest.mark.parametrize(
     "fields", [{}, SKEWED, {"attack": MARKOV}, {"horizon": 10}, {"observe_attack": False}, {"gamma": 0.99}]
 )
-def test_the_bracket_contains_the_grids_optimum(fields, rough):
+def test_the_bracket_contains_the_grids_optimum(fields):
     s = Scenario(**fields)
-    fitted = ValueIteration(s, method="fit")
+    fitted = ValueIteration(s, method="fit", accuracy="quick")
     low, high = fitted.bracket
     # The bracket is a 95% interval, so allow it a second half-width.
     assert low - fitted.lower_bound.error < ValueIteration(s).cost.value < high + fitted.cost.error
@@ -44,8 +37,8 @@ def test_the_bracket_contains_the_grids_optimum(fields, rough):
     ],
     ids=["greedy", "zero", "nonsense"],
 )
-def test_the_bound_holds_for_a_poor_price(price, rough):
-    value, error = lower_bound(Scenario(), price)
+def test_the_bound_holds_for_a_poor_price(price):
+    value, error = lower_bound(Scenario(), price, accuracy="quick")
     assert 0 <= value < 2.195026 + error
 
 
@@ -75,19 +68,20 @@ def test_public_plants(name, lam, figures):
     )
 
 
-def test_a_finely_sampled_plant(rough):
-    low, high = ValueIteration(Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99)).bracket
+def test_a_finely_sampled_plant():
+    s = Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99)
+    low, high = ValueIteration(s, accuracy="quick").bracket
     assert low < high < 1.02 * low
 
 
 @pytest.mark.filterwarnings("ignore:A − BL")
 @pytest.mark.parametrize(("seed", "states"), list(enumerate([1, 1, 2, 2, 2, 2, 3, 4])))
-def test_the_optimum_is_ordered_on_random_plants(seed, states, rough):
+def test_the_optimum_is_ordered_on_random_plants(seed, states):
     s = Scenario(**random_plant(np.random.default_rng(seed), states), horizon=7 if seed % 3 == 2 else None)
-    optimum = ValueIteration(s)
+    optimum = ValueIteration(s, accuracy="quick")
     best, slack = optimum.cost.value, 2 * optimum.cost.error
     for build in (Greedy, MeanAttackGreedy, ConstantPower, ConstantDropRate):
         cost = expected_cost(s, build(s), episodes=1_000)
         assert best <= cost.value + 2 * cost.error + slack
     assert optimum.lower_bound.value <= best + 2 * optimum.lower_bound.error + slack
-    assert best <= ValueIteration(s.replace(lam=2 * s.lam)).cost.value + slack
+    assert best <= ValueIteration(s.replace(lam=2 * s.lam), accuracy="quick").cost.value + slack

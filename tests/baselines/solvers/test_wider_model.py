@@ -15,9 +15,6 @@ from dos_power_baselines import (
     price_for_budget,
     simulate,
 )
-from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.evaluation.grid import grid_cost
-from dos_power_baselines.solvers.bound import Precision
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import MARKOV, SKEWED, assert_mean, solved
 
@@ -47,7 +44,7 @@ VARIANTS = {
 )
 def test_the_papers_example_with_one_change(fields, optimum, by_age):
     s = Scenario(**fields)
-    assert solved(s).key.prices.result.sums.cost == pytest.approx(optimum, rel=5e-4)
+    assert solved(s).cost.value == pytest.approx(optimum, rel=5e-4)
     assert BestAge(s).cost.value == pytest.approx(by_age, rel=5e-4)
 
 
@@ -120,7 +117,7 @@ def test_the_filter_is_the_published_one_and_needs_a_detectable_pair():
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_lower_bound_stays_below_the_grids_optimum(variant):
     optimum = solved(Scenario(**VARIANTS[variant]))
-    bound, value = optimum.lower_bound, optimum.key.prices.result.sums.cost
+    bound, value = optimum.lower_bound, optimum.cost.value
     assert 0.98 * value < bound.value < value + 1.5 * bound.error
 
 
@@ -129,9 +126,10 @@ def test_the_lower_bound_stays_below_the_grids_optimum(variant):
     [*VARIANTS.values(), {"V": 0.001}, {"objective": "estimation", "lam": 0.03}, {"gamma": 1}],
     ids=[*VARIANTS, "filter", "estimation", "average"],
 )
-def test_the_bracket_on_the_batch_reactor_is_narrow(fields, monkeypatch):
-    monkeypatch.setattr("dos_power_baselines.policies.optimum._THOROUGH", Precision(3e-3, 5e7))
-    (low, low_error), (high, high_error) = ValueIteration(Scenario.load("batch-reactor", **fields)).key.ends
+def test_the_bracket_on_the_batch_reactor_is_narrow(fields):
+    (low, low_error), (high, high_error) = ValueIteration(
+        Scenario.load("batch-reactor", **fields)
+    ).solution.ends
     assert 0 < (high + high_error) / (low - low_error) - 1 <= 0.01
 
 
@@ -141,7 +139,7 @@ def test_the_average_is_the_limit_of_the_discounted_cost(build, attack):
     def per_step(gamma):
         s = Scenario.load("scalar", gamma=gamma, attack=attack)
         policy = build(s)
-        cost = getattr(policy, "cost", None) or grid_cost(Scheduler(s.error_model, policy), 5_000)
+        cost = getattr(policy, "cost", None) or expected_cost(s, policy, method="grid")
         return cost.value / s.error_model.duration
 
     assert per_step(1 - 1e-6) == pytest.approx(per_step(1), rel=1e-4)
@@ -193,8 +191,7 @@ def test_the_price_for_a_budget_makes_the_optimum_spend_it():
         price_for_budget(s.replace(horizon=1), 0.001)  # the only packet comes too late to help
 
 
-def test_a_sampled_budget_is_met_to_about_a_percent(monkeypatch):
-    monkeypatch.setattr("dos_power_baselines.evaluation.grid._RESOLUTIONS", ((21, 4), (15, 4)))
+def test_a_sampled_budget_is_met_to_about_a_percent():
     s = Scenario(objective="estimation", A=1, W=1, X0=1, lam=10, gamma=1, horizon=1, power_levels=[0, 1])
     s = s.replace(attack={"kind": "constant", "value": 0})
     delivered = 1 - s.channel.drop_probability(1.0, 0.0)
