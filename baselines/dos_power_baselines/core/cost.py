@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from dos_power_baselines._lib import for_stdout
-from dos_power_baselines.core.findings import Finding, Kind
+import numpy as np
+
+from dos_power_baselines._lib import Array, for_stdout
+from dos_power_baselines.core.findings import Finding
 from dos_power_env.model import ErrorModel
 
 
@@ -128,6 +130,12 @@ def make_cost(model: ErrorModel, value: float, error: float, method: str) -> Cos
 
 def with_value(cost: Cost, value: float, error: float) -> Cost:
     return replace(cost, value=float(value), error=float(error), total=float(cost.total - cost.value + value))
+
+
+def rates_from(model: ErrorModel, totals: Array, errors: Array) -> tuple[Estimate, Estimate]:
+    """The mean power and the drop rate, from J and the like sums of those two."""
+    _, power, drops = map(Estimate, np.maximum(totals, 0) / model.duration, errors / model.duration)
+    return power, drops
 
 
 def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:

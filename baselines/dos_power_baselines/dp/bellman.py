@@ -36,9 +36,9 @@ class Points:
     def loss(self, stage: int) -> Array:
         return self.model.loss_cost(self.errors, stage)
 
-    def cells(self) -> list[Array]:
-        """Copies of `errors`, shifted so that together they cover all that each point stands for."""
-        return [self.errors]
+    def places(self, jumps: bool) -> list["Points"]:
+        """Where to ask a rule. If it `jumps`, shifted copies together cover all that each point stands for."""
+        return [self]
 
 
 class Prices(NamedTuple):
@@ -55,6 +55,9 @@ class Choice(NamedTuple):
     lost: Array  # [ranges, states, points]: the probability that it uses this range and loses the packet
     used: Array = np.ones((1, 1, 1))  # and that it uses this range at all
     attack: Array = np.zeros((1, 1))  # the jammer's power, if the jammer picks it
+
+
+Response = Callable[[Points, int], Choice]
 
 
 class Bellman(ABC):
@@ -134,23 +137,17 @@ def later(choice: Choice, prices: Prices) -> Array:
 
 
 class Given(Bellman):
-    """A rule that ignores the prices. `respond` gives its choice at any errors and step.
+    """A rule that ignores the prices. `respond` gives its choice at any points and stage.
 
     A rule with `jumps` is averaged over each point's cell, since the point alone would misplace a jump.
     """
 
-    def __init__(
-        self,
-        model: ErrorModel,
-        side: SideProcess,
-        respond: Callable[[Array, int], Choice],
-        jumps: bool = False,
-    ) -> None:
+    def __init__(self, model: ErrorModel, side: SideProcess, respond: Response, jumps: bool = False) -> None:
         super().__init__(model, side)
 
         @lru_cache(maxsize=1)
         def choice_at(points: Points, stage: int) -> Choice:
-            return mean_choice([respond(errors, stage) for errors in places(points, jumps)])
+            return mean_choice([respond(some, stage) for some in points.places(jumps)])
 
         self._choice_at = choice_at
 
@@ -162,8 +159,8 @@ class GivenPolicy(Given):
     """A policy under an i.i.d. or Markov attack. With no horizon, it must not depend on the step."""
 
     def __init__(self, scheduler: Scheduler, law: SideProcess) -> None:
-        def respond(errors: Array, step: int) -> Choice:
-            power, q = scheduler.mean_response(law, errors, step)
+        def respond(points: Points, step: int) -> Choice:
+            power, q = scheduler.mean_response(law, points.errors, step)
             return Choice(power, q[None])
 
         super().__init__(scheduler.model, law, respond)
@@ -173,10 +170,6 @@ class GivenPolicy(Given):
         self, state: State, step: int, prices: Callable[[], Prices], index: Array
     ) -> tuple[Array, Array]:
         return self._scheduler.send(state, step), state.attack
-
-
-def places(points: Points, jumps: bool) -> list[Array]:
-    return points.cells() if jumps else [points.errors]
 
 
 def mean_choice(choices: list[Choice]) -> Choice:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.dp.bellman import COST, Bellman, Points, Prices
+from dos_power_baselines.dp.bellman import COST, Bellman, Choice, Given, Points, Prices
 
 ITERATIONS = 5_000
 _PATIENCE = 250  # iterations with no progress, after which it gives up
@@ -138,6 +138,14 @@ class ValueFunction:
         growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, None)
         offsets = self.offsets(stage)
         return self.bellman.prices(model.loss_cost(errors, stage), growth + offsets, offsets)
+
+    def as_given(self, jumps: bool = False) -> Given:
+        """Its choices as a fixed rule. Other quantities need that: a tie would flip them at every iteration."""
+
+        def respond(points: Points, stage: int) -> Choice:
+            return self.bellman.choose(points, stage, self.prices(points.errors, stage))
+
+        return Given(self.bellman.model, self.bellman.side, respond, jumps)
 
     def prices_in(self, index: Array, errors: Array, step: int) -> Prices:
         """In one state for each lane."""

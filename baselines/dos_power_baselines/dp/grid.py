@@ -12,6 +12,7 @@ import scipy.sparse
 from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 
 from dos_power_baselines._lib import Array
+from dos_power_baselines.dp.bellman import Points
 from dos_power_baselines.dp.driver import Future, Space
 from dos_power_baselines.dp.scales import scales_of
 from dos_power_env.model import ErrorModel
@@ -58,9 +59,11 @@ class Grid(Space):
             axes.append(np.interp(wanted, _position(distances, *scale), distances))
         return axes
 
-    def cells(self) -> list[Array]:
-        lattice = np.outer(np.arange(_CELL_POINTS), [1, 3]) % _CELL_POINTS
-        return [self._scales.from_axes @ _mesh(self._axes(x)) for x in (lattice + 0.5) / _CELL_POINTS - 0.5]
+    def places(self, jumps: bool) -> list[Points]:
+        if not jumps:
+            return [self]
+        shifts = (np.outer(np.arange(_CELL_POINTS), [1, 3]) % _CELL_POINTS + 0.5) / _CELL_POINTS - 0.5
+        return [Points(self.model, self._scales.from_axes @ _mesh(self._axes(shift))) for shift in shifts]
 
     def future(self, values: Array, stage: int) -> Future:
         smoothed = self._along_axes(values, self._smoothers)

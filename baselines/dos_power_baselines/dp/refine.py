@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines.core.accuracy import Accuracy, Resolution
-from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate, make_cost, noted, with_rates
+from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost, noted, rates_from, with_rates
 from dos_power_baselines.core.findings import Kind
-from dos_power_baselines.dp.bellman import COST, DROPS, POWER, Bellman
+from dos_power_baselines.dp.bellman import COST, DROPS, Bellman
 from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction, solve
 from dos_power_baselines.dp.grid import Grid, grid_for
 from dos_power_baselines.dp.witness import discrepancies
@@ -39,6 +39,7 @@ class Allowance(NamedTuple):
     error: float = 0.0
     factor: float = 1.0  # on the grids' disagreement
     share: float = 0.0  # of the figure
+    refine: bool = True  # whether finer grids may follow
 
 
 def on_grid(
@@ -76,12 +77,11 @@ def solve_checked(
     accuracy: Accuracy,
     quantities: int = 1,
     allowance: Allowance = Allowance(),  # noqa: B008  (it is immutable)
-    refine: bool = True,
     limit: int = ITERATIONS,
 ) -> Checked:
     """Raises `ConvergenceError` if too few grids converge. A figure that stays unsure has a finding."""
     totals, failures, solved, best = [], [], None, None
-    for resolution in accuracy.resolutions + (accuracy.refinements if refine else ()):
+    for resolution in accuracy.resolutions + (accuracy.refinements if allowance.refine else ()):
         try:
             solved = on_grid(
                 rules(resolution, solved), resolution.errors, accuracy, quantities, solved, limit
@@ -119,7 +119,4 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     cost = make_cost(model, value, max(error, shown) if math.isfinite(shown) else math.inf, "grid")
     if not shown and solved.space is grid_for(model, accuracy.resolutions[-1].errors):
         cost = replace(cost, by_grid=tuple(totals[::-1, COST].tolist()))
-    if totals.shape[1] == DROPS + 1:
-        rates = (Estimate(totals[-1, x] / model.duration, errors[x] / model.duration) for x in (POWER, DROPS))
-        cost = with_rates(cost, *rates)
-    return cost
+    return with_rates(cost, *rates_from(model, totals[-1], errors)) if len(errors) > DROPS else cost

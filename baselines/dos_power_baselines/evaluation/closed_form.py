@@ -16,7 +16,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate, make_cost, with_rates
+from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost, rates_from, with_rates
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.stability import excited, lasting_growth, persistence
@@ -32,8 +32,7 @@ def closed_form_cost(scheduler: Scheduler) -> Cost:
         errors = (
             np.abs(sums - closed_form_sums(scheduler, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
         )
-    rates = map(Estimate, sums[1:] / model.duration, errors[1:] / model.duration)
-    return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates)
+    return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates_from(model, sums, errors))
 
 
 def state_rates(scheduler: Scheduler, law: SideProcess) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ the best attack sits exactly there. A list misses that place, and always in the 
 cases the attack is searched for again, more finely, between its neighbours in the list.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,9 +18,8 @@ from dos_power_baselines.core.cost import Cost, infinite_cost, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import lasting_growth
-from dos_power_baselines.dp.bellman import Choice, Points, Prices, mean_choice, places
+from dos_power_baselines.dp.bellman import Choice, Points, Prices, mean_choice
 from dos_power_baselines.dp.driver import ValueFunction
-from dos_power_baselines.dp.refine import Allowance
 from dos_power_baselines.dp.scales import obstacle_to_grid
 from dos_power_baselines.evaluation.infinite import neglected_modes, worst_persistence
 from dos_power_baselines.evaluation.probe import Obstacle
@@ -30,9 +28,6 @@ from dos_power_env.model import ErrorModel
 
 _ATTACKS_PER_NODE = 3  # the jammer's choices, for each node that a quadrature rule would have
 _ROUNDS, _CANDIDATES = 3, 6  # of the finer search, which ends about 40 times finer than the list
-# Across a jump the error falls only as fast as the spacing, so the grids' disagreement understates it.
-# The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
-_ACROSS_JUMPS = Allowance(factor=2.0, share=3e-3)
 
 
 class Options(NamedTuple):
@@ -85,7 +80,7 @@ class BestResponse(Game):
         return options.joined(best)
 
     def _responses(self, attacks: Array, points: Points, stage: int) -> Options:
-        copies = [self._scheduler.response(attacks, errors, stage) for errors in places(points, self._jumps)]
+        copies = [self._scheduler.response(attacks, x.errors, stage) for x in points.places(self._jumps)]
         power, q = np.mean(copies, axis=0)
         return Options(power, q, attacks)
 
@@ -114,7 +109,7 @@ def best_response(scheduler: Scheduler, limits: Limits, accuracy: Accuracy) -> G
         attacks = limits.attacks(model, _ATTACKS_PER_NODE * resolution.attacks)
         return BestResponse(scheduler, attacks, jumps, coarser)
 
-    found = solve_game(game_at, limits, accuracy, _ACROSS_JUMPS if jumps else Allowance(), refine=not jumps)
+    found = solve_game(game_at, limits, accuracy, jumps)
     return found._replace(cost=noted(found.cost, *neglected_modes(scheduler)))
 
 
@@ -123,18 +118,23 @@ class _AgainstJammer(Game):
 
     def __init__(self, model: ErrorModel, jammer: Scheduler, sensor: Scheduler | None, jumps: bool) -> None:
         super().__init__(model)
+        self._jammer, self._sensor, self._jumps = jammer, sensor, jumps
+        self._moves = lru_cache(maxsize=1)(self._find_moves)
 
-        @lru_cache(maxsize=1)
-        def moves(points: Points, stage: int) -> list[tuple[Array, Array | None]]:
-            attacks = [(x, jammer.send_at(x, np.zeros(x.shape[1]), stage)) for x in places(points, jumps)]
-            return [(a[None], sensor.send_at(x, a, stage)[None] if sensor else None) for x, a in attacks]
-
-        self._moves: Callable[[Points, int], list[tuple[Array, Array | None]]] = moves
+    def _find_moves(self, points: Points, stage: int) -> Array:
+        """The attack and the given power, [places, 2, 1, lanes]."""
+        moves = []
+        for errors in (some.errors for some in points.places(self._jumps)):
+            attack = self._jammer.send_at(errors, np.zeros(errors.shape[1]), stage)
+            moves.append(
+                [attack, self._sensor.send_at(errors, attack, stage) if self._sensor else 0 * attack]
+            )
+        return np.array(moves)[:, :, None]
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
         choices, channel = [], self.model.channel
         for attack, given in self._moves(points, stage):
-            power = channel.best_power(prices.price[0] / self.model.lam, attack) if given is None else given
+            power = given if self._sensor else channel.best_power(prices.price[0] / self.model.lam, attack)
             choices.append(Choice(power, channel.drop_probability(power, attack)[None], attack=attack))
         return mean_choice(choices)
 
@@ -146,6 +146,4 @@ def payoff_of(
     peak = jammer.model.channel.radio.p_max
     jumps = has_jumps(jammer, 0.0) | (sensor is not None and has_jumps(sensor, peak))
     game, limits = _AgainstJammer(model, jammer, sensor, jumps), Limits(peak, None, jammer_price)
-    return solve_game(
-        lambda *_: game, limits, accuracy, _ACROSS_JUMPS if jumps else Allowance(), not jumps
-    ).cost
+    return solve_game(lambda *_: game, limits, accuracy, jumps).cost

@@ -22,6 +22,11 @@ from dos_power_baselines.dp.scales import fits_grid
 from dos_power_env.model import ErrorModel
 
 _LONGEST_HORIZON = 300
+# Across a jump the error falls only as fast as the spacing, so the grids' disagreement understates it.
+# The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
+_ACROSS_JUMPS = Allowance(factor=2.0, share=3e-3, refine=False)
+# Every list of attacks misses the best one in the same direction, the more so if the drop law has corners.
+_SMOOTH, _CORNERS = Allowance(share=2e-5), Allowance(share=2e-4)
 
 
 def why_no_game(model: ErrorModel) -> str:
@@ -76,30 +81,33 @@ def solve_game(
     game_at: Callable[[Resolution, ValueFunction | None], Game],
     limits: Limits,
     accuracy: Accuracy,
-    allowance: Allowance,
-    refine: bool = True,
+    jumps: bool = False,
 ) -> GameSolution:
     """At the jammer's price, or at the one that holds it to its mean, as found on the coarsest grid."""
     coarsest = accuracy.resolutions[0]
     game, near = game_at(coarsest, None), None
     model, jammer_price, slack = game.model, limits.price or 0.0, 0.0
+    game.jammer_price = jammer_price
     allowed = (limits.mean or 0.0) * model.duration  # the most that E Σ γᵏ a may be
 
     def tangent_at(price: float) -> Tangent:
         nonlocal near
         game.jammer_price = price
-        near = on_grid(game, coarsest.errors, accuracy, ATTACK + 1, near)
-        return Tangent(near.totals[COST] + price * near.totals[ATTACK], allowed - near.totals[ATTACK])
+        near = on_grid(game, coarsest.errors, accuracy, 1, near)
+        totals = on_grid(near.as_given(), coarsest.errors, accuracy, ATTACK + 1, near).totals
+        return Tangent(totals[COST], allowed - totals[ATTACK])
 
-    free_cost, unspent = tangent_at(jammer_price)
-    if limits.mean is not None and limits.mean < limits.peak and free_cost and unspent < 0:
-        jammer_price, slack, _ = search_multiplier(tangent_at, free_cost / allowed / 8, 2e-3, convex=True)
+    if limits.mean is not None and limits.mean < limits.peak:
+        free_cost, unspent = tangent_at(0.0)
+        if free_cost and unspent < 0:
+            jammer_price, slack, _ = search_multiplier(tangent_at, free_cost / allowed / 8, 2e-3, convex=True)
 
     def priced(resolution: Resolution, coarser: ValueFunction | None) -> Game:
-        rule = game_at(resolution, coarser or near)
+        rule = game_at(resolution, coarser or near or on_grid(game, coarsest.errors, accuracy))
         rule.jammer_price = jammer_price
         return rule
 
+    allowance = _ACROSS_JUMPS if jumps else _SMOOTH if model.channel.smooth else _CORNERS
     allowance = allowance._replace(value=jammer_price * allowed, error=slack)
-    cost, solved = solve_checked(priced, accuracy, allowance=allowance, refine=refine)
+    cost, solved = solve_checked(priced, accuracy, allowance=allowance)
     return GameSolution(replace(cost, by_grid=()), jammer_price, solved)

@@ -14,16 +14,14 @@ from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.bellman import Choice, Points, Prices
-from dos_power_baselines.dp.refine import Allowance
 from dos_power_baselines.games.limits import Game, GameSolution, Limits, solve_game
 from dos_power_env.model import ErrorModel
 
 _LOG_PRICES = np.linspace(-14, 40, 6_751)  # of c over the price at which sending starts to pay
 _ATTACKS_PER_NODE = 6
 _POWERS = 2**14  # that a scheduler which cannot see the attack chooses from
-_TABLE_ERROR = 2e-5
 # Where the best power jumps or the drop law has corners, the best attack lies at one exact place.
-_CORNER_FINENESS, _CORNER_ERROR = 8, 2e-4
+_CORNER_FINENESS = 8
 
 
 class StepGame(Game):
@@ -74,8 +72,7 @@ class StepGame(Game):
 def minimax(model: ErrorModel, limits: Limits, accuracy: Accuracy) -> GameSolution:
     _require_a_pure_solution(model, limits)
     game_with = lru_cache(maxsize=1)(lambda attack_nodes: StepGame(model, limits, attack_nodes))
-    allowance = Allowance(share=_TABLE_ERROR if model.channel.smooth else _CORNER_ERROR)
-    return solve_game(lambda resolution, _: game_with(resolution.attacks), limits, accuracy, allowance)
+    return solve_game(lambda resolution, _: game_with(resolution.attacks), limits, accuracy)
 
 
 def _require_a_pure_solution(model: ErrorModel, limits: Limits) -> None:

@@ -15,7 +15,7 @@ from dos_power_baselines.core.cost import (
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import has_law, law_for_policies
 from dos_power_baselines.dp.bellman import DROPS, GivenPolicy
-from dos_power_baselines.dp.refine import solve_checked
+from dos_power_baselines.dp.refine import Allowance, solve_checked
 from dos_power_baselines.dp.scales import fits_grid, obstacle_to_grid
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.evaluation.infinite import divergence, explanation
@@ -74,7 +74,7 @@ def grid_cost(scheduler: Scheduler, accuracy: Accuracy, refine: bool = True) -> 
         lambda resolution, _: GivenPolicy(scheduler, law_for_policies(scheduler.model, resolution.attacks)),
         accuracy,
         DROPS + 1,
-        refine=refine,
+        Allowance(refine=refine),
     )
     return with_value(cost, max(cost.value, 0.0), cost.error)
 

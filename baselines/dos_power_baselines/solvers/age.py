@@ -11,10 +11,10 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.cost import Cost, Estimate, make_cost, with_rates
+from dos_power_baselines.core.cost import Cost, make_cost, rates_from, with_rates
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import excited
-from dos_power_baselines.dp.bellman import COST, DROPS, POWER, Optimal
+from dos_power_baselines.dp.bellman import COST, DROPS, Optimal
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
 from dos_power_env.model import ErrorModel
@@ -43,7 +43,7 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     cost = make_cost(
         model, before, errors[COST] + change + accuracy.price_spacing**2 / 4 * before, "closed-form"
     )
-    rates = (Estimate(solved.totals[x] / model.duration, errors[x] / model.duration) for x in (POWER, DROPS))
+    rates = rates_from(model, solved.totals, errors)
     # The last ages feel that longer streaks end for free.
     return _prices(solved, streaks)[:, :, : ages if is_whole else ages // 2], with_rates(cost, *rates)
 

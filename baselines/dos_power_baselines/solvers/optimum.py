@@ -16,6 +16,7 @@ from dos_power_baselines.core.cost import (
     Estimate,
     infinite_cost,
     noted,
+    rates_from,
     with_rates,
     with_value,
 )
@@ -23,7 +24,7 @@ from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
 from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.dp.bellman import DROPS, POWER, Choice, Given, Optimal, Points, Prices
+from dos_power_baselines.dp.bellman import DROPS, Optimal, Points, Prices
 from dos_power_baselines.dp.bound import estimate_ends
 from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
@@ -35,6 +36,7 @@ from dos_power_env.model import ErrorModel, State, gaussian
 
 WIDE = 0.02  # the relative width above which a bracket is called wide
 _FIT_ITERATIONS = 500
+_FEW_STATES = 8  # of a side process. With more, sampling gives the rates sooner than the grid
 
 
 def solve_optimum(
@@ -153,27 +155,18 @@ class GridOptimum(Optimum):
     @cached_property
     def rates(self) -> tuple[Estimate, Estimate]:
         """The policy is scored as a given one, since its rates depend on just where it jumps."""
-        model, solved, accuracy = self.model, self.solved, self.accuracy
-
-        def respond(errors: Array, step: int) -> Choice:
-            return self.rule.choose(Points(model, errors), step, solved.prices(errors, step))
-
-        if self.side.size <= 8 or self.side.read is None:
-            rule = Given(model, self.side, respond, not model.channel.smooth or len(self.side.ranges) > 1)
+        rule = self.solved.as_given(jumps=not self.model.channel.smooth or len(self.side.ranges) > 1)
+        accuracy, (coarsest, *_, finest) = self.accuracy, self.accuracy.resolutions
+        if self.side.size <= _FEW_STATES or self.side.read is None:
             with suppress(ConvergenceError):
-                coarse = on_grid(rule, accuracy.resolutions[0].errors, accuracy, DROPS + 1, solved)
-                fine = on_grid(rule, accuracy.resolutions[-1].errors, accuracy, DROPS + 1, coarse)
-                rates, errors = (
-                    fine.totals / model.duration,
-                    np.abs(fine.totals - coarse.totals) / model.duration,
-                )
+                coarse = on_grid(rule, coarsest.errors, accuracy, DROPS + 1, self.solved)
+                fine = on_grid(rule, finest.errors, accuracy, DROPS + 1, coarse)
+                power, drops = rates_from(self.model, fine.totals, np.abs(fine.totals - coarse.totals))
                 if (
-                    errors[POWER]
-                    <= accuracy.rates.tolerance * rates[POWER] + 1e-12 * model.channel.radio.p_max
+                    power.error
+                    <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max
                 ):
-                    return Estimate(max(rates[POWER], 0), errors[POWER]), Estimate(
-                        rates[DROPS], errors[DROPS]
-                    )
+                    return power, drops
         return rates_of(self._sampled_rates)
 
 

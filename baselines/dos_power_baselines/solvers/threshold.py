@@ -131,13 +131,13 @@ def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
         nonlocal near
         edge = math.sqrt(math.exp(log_threshold) / slope)
 
-        def respond(errors: Array, step: int) -> Choice:
+        def respond(points: Points, step: int) -> Choice:
             """Each node sends in the share of its cell that lies beyond the edge."""
-            (places,) = space.coordinates @ errors
+            (places,) = space.coordinates @ points.errors
             return blurred.sending(np.clip((np.abs(places) - edge) / np.abs(np.gradient(places)) + 0.5, 0, 1))
 
         near = on_grid(
-            Given(model, blurred.side, respond), accuracy.resolutions[-1].errors, accuracy, near=near
+            Given(model, blurred.side, respond), accuracy.refinements[0].errors, accuracy, near=near
         )
         return saved * near.prices(edge * space.basis, 0).price.item() - model.lam * (
             rule.power - blurred.idle

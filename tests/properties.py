@@ -1,0 +1,209 @@
+"""Seeded scenarios that nobody tuned for, and what must hold on each of them with no reference figure.
+
+Run this file to print the counts that docs/results.md gives.
+"""
+
+import math
+import sys
+import warnings
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from joblib import Parallel, delayed
+
+from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, expected_cost
+from dos_power_env import InputError, ModelWarning, Scenario
+
+SCENARIOS = 320
+LEVELS = {"levels": [0.2, 2.0]}
+TWO_LEVELS = {"kind": "discrete", **LEVELS, "probabilities": [0.7, 0.3]}
+EQUAL_ROWS = {"kind": "markov", **LEVELS, "transition": [[0.7, 0.3], [0.7, 0.3]]}
+BURSTS = {"kind": "markov", **LEVELS, "transition": [[0.9, 0.1], [0.3, 0.7]]}
+
+
+def random_matrix(rng, states):
+    A = rng.normal(size=(states, states))
+    return A * rng.uniform(0.8, 1.3) / np.abs(np.linalg.eigvals(A)).max()
+
+
+def rotation(angle):
+    return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+
+
+# Each gives A, and the direction in which a force enters. `h` is the sampling time.
+PLANTS = {
+    "scalar": lambda rng, h: ([[rng.choice([0.6, 1.0, 1.1, -1.3])]], [1.0]),
+    "constant velocity": lambda rng, h: ([[1, h], [0, 1]], [h * h / 2, h]),
+    "double integrator": lambda rng, h: ([[1, h], [0, 1]], [h * h / 2, h]),
+    "oscillator": lambda rng, h: (rng.choice([0.95, 1.0, 1.1]) * rotation(rng.uniform(0.1, 3)), [0, h]),
+    "delay chain": lambda rng, h: ([[rng.uniform(0.9, 1.3), 1], [0, 0]], [0, 1]),
+    "pendulum": lambda rng, h: (scipy.linalg.expm(min(h, 0.1) * np.array([[0, 1], [9.8, -0.1]])), [0, h]),
+    "stable modes": lambda rng, h: (np.diag(rng.uniform(-0.98, 0.98, 2)), [1, 1]),
+    "repeated modes": lambda rng, h: (rng.uniform(0.9, 1.2) * np.eye(2) + rng.choice([0, h]) * np.eye(2, k=1), [1, 1]),
+    "random": lambda rng, h: (random_matrix(rng, rng.choice([2, 2, 3])), None),
+    "constant acceleration": lambda rng, h: ([[1, h, h * h / 2], [0, 1, h], [0, 0, 1]], [h**3 / 6, h * h / 2, h]),
+}  # fmt: skip
+
+
+def draw_fields(rng, family):
+    A, force = PLANTS[family](rng, rng.choice([0.05, 0.1, 0.5]))
+    states = len(A)
+    force = rng.normal(size=states) if force is None else np.array(force, float)
+    mix = rng.normal(size=(states, states)) * np.linalg.norm(force)
+    W = np.outer(force, force) + rng.choice([0, 0, 1e-4, 1]) * mix @ mix.T
+    fields = {"A": np.array(A, float), "W": W, "Q": np.eye(states), "objective": "estimation"}
+    if family.startswith("constant"):
+        fields["Q"] = np.diag(np.eye(states)[0])
+    elif family in ("double integrator", "pendulum") or (family != "repeated modes" and rng.random() < 0.5):
+        fields |= {"B": force[:, None], "R": 0.1, "objective": "control"}
+    return fields | {
+        "X0": np.trace(W) * rng.choice([0, 0, 1, 1e3, 1e8]) * np.eye(states),
+        "lam": np.trace(W) * 10 ** rng.uniform(-5, 5),
+        "gamma": rng.choice([0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 1.0, 1.0]),
+        "attack": [None, TWO_LEVELS, TWO_LEVELS, BURSTS][rng.integers(4)],
+        "power_levels": [None, None, [0, 3], [0, 0.5, 3]][rng.integers(4)],
+    }
+
+
+def draw(seed):
+    """A family's name, and the fields of a scenario that the model admits."""
+    rng, family = np.random.default_rng([18, seed]), list(PLANTS)[seed % len(PLANTS)]
+    while True:
+        fields = draw_fields(rng, family)
+        try:
+            ConstantDropRate(Scenario(**fields))
+        except InputError:  # no controller holds this plant, or no power does
+            continue
+        return family, fields
+
+
+class Figure(NamedTuple):
+    value: float
+    error: float
+    note: str = ""
+
+
+class Check(NamedTuple):
+    relation: str
+    miss: float  # by how many times their summed errors the two figures break the relation
+    flagged: bool  # whether either came with a warning
+
+
+def at_most(relation, first, second):
+    slack = first.error + second.error + 1e-9 * abs(second.value) + 1e-300
+    miss = 0.0 if first.value <= second.value else (first.value - second.value) / slack
+    return Check(relation, miss, bool(first.note or second.note))
+
+
+def same(relation, first, second):
+    return max(at_most(relation, first, second), at_most(relation, second, first))
+
+
+def scaled(cost, factor):
+    return Figure(factor * cost.value, factor * cost.error, cost.note)
+
+
+def in_other_coordinates(fields, rng):
+    """Errors that are turned, and in units up to a thousand times larger or smaller."""
+    states = len(fields["A"])
+    T = np.diag(10 ** rng.uniform(-3, 3, states)) @ np.linalg.qr(rng.normal(size=(states, states)))[0]
+    back = np.linalg.inv(T)
+    changed = {name: T @ fields[name] @ T.T for name in ("W", "X0")} | {"A": T @ fields["A"] @ back}
+    return changed | {"Q": back.T @ fields["Q"] @ back} | ({"B": T @ fields["B"]} if "B" in fields else {})
+
+
+def with_a_costless_state(fields):
+    corners = {"A": 0.5, "W": np.trace(fields["W"]), "X0": 0, "Q": 0}
+    changed = {name: scipy.linalg.block_diag(fields[name], corner) for name, corner in corners.items()}
+    return changed | ({"B": np.vstack([fields["B"], [0]])} if "B" in fields else {})
+
+
+def relations(fields, best, optimum_with, rng):
+    """Those that apply to this scenario, each as a function that checks it."""
+    gamma, levels = fields["gamma"], fields["power_levels"]
+
+    def unchanged(name, **changes):
+        return lambda: same(name, best, optimum_with(**changes))
+
+    def no_lower(name, **changes):
+        return lambda: at_most(name, best, optimum_with(**changes))
+
+    yield unchanged("other coordinates and units", **in_other_coordinates(fields, rng))
+    yield unchanged("a state that costs nothing", **with_a_costless_state(fields))
+    harder = [
+        {"W": 1.02 * fields["W"]},
+        {"lam": 1.02 * fields["lam"]},
+        {"power_levels": (levels or [0, 1, 3])[::2][:1] + [3]},
+    ]
+    harder += [] if fields["attack"] is BURSTS else [{"observe_attack": False}]
+    yield no_lower("a harder problem", **harder[rng.integers(len(harder))])
+    if fields["attack"] is TWO_LEVELS:
+        yield unchanged("a Markov attack with equal rows", attack=EQUAL_ROWS)
+    if gamma == 1:
+        yield unchanged("another X0 at γ = 1", X0=0 if fields["X0"].any() else 1e8 * fields["W"])
+        near = {"gamma": 1 - 1e-8, "X0": fields["W"]}
+        yield lambda: same("a limit", best, scaled(optimum_with(**near), 1e-8))
+    if gamma == 0.5:
+        yield unchanged("a limit", horizon=120)
+    if levels is None:  # with these levels, no power is more than 2% from the best
+        dense = [0, *np.geomspace(3e-4, 3, 255)]
+        yield lambda: at_most("a limit", best, optimum_with(power_levels=dense))
+
+
+class Outcome(NamedTuple):
+    seed: int
+    states: int
+    relative_error: float  # half the bracket on J*
+    checks: list[Check]
+
+
+def examine(seed, accuracy):
+    """The optimum against the route with no grid, two other policies, and one relation between two runs."""
+    warnings.simplefilter("ignore", ModelWarning)  # each figure keeps its own as a note
+    (_, fields), rng = draw(seed), np.random.default_rng(seed)
+    s = Scenario(**fields)
+
+    def middle(optimum):
+        low, high = optimum.bracket
+        return Figure((low + high) / 2, (high - low) / 2, optimum.cost.note)
+
+    def optimum_with(**changes):
+        return middle(ValueIteration(Scenario(**fields | changes), accuracy=accuracy))
+
+    def cost(policy, method="auto"):
+        return expected_cost(s, policy, method=method, seed=seed, episodes=200, accuracy=accuracy)
+
+    optimum = ValueIteration(s, accuracy=accuracy)
+    best, (bound, played) = middle(optimum), optimum.solution.ends
+    checks = [at_most("the bound that uses no grid", Figure(*bound), best)]
+    if optimum.method == "grid":
+        checks.append(same("the optimum, played along streaks", best, Figure(*played)))
+    else:
+        checks.append(same("the optimum, played in episodes", optimum.cost, cost(optimum, "monte-carlo")))
+    policy = [Greedy, ConstantDropRate][seed // len(PLANTS) % 2](s)
+    figure = cost(policy)
+    checks.append(at_most("a policy against the optimum", best, figure))
+    if figure.method in ("grid", "closed-form"):
+        checks.append(same("a policy by two methods", figure, cost(policy, "monte-carlo")))
+    applicable = list(relations(fields, best, optimum_with, rng))
+    checks.append(applicable[rng.integers(len(applicable))]())
+    return Outcome(seed, s.states, best.error / best.value, checks)
+
+
+def survey(seeds, accuracy):
+    return Parallel(n_jobs=-1)(delayed(examine)(seed, accuracy) for seed in seeds)
+
+
+if __name__ == "__main__":
+    outcomes = survey(range(SCENARIOS), sys.argv[1] if sys.argv[1:] else "standard")
+    checks = [check for outcome in outcomes for check in outcome.checks]
+    for relation, count in Counter(check.relation for check in checks).items():
+        own = [check for check in checks if check.relation == relation]
+        quiet = [check.miss for check in own if not check.flagged]
+        print(f"{relation}: {count}, {count - len(quiet)} with a warning, {sum(x > 1 for x in quiet)} misses")
+    print(f"the worst miss is {max(check.miss for check in checks if not check.flagged):.2f} errors")
+    for name, few in (("one or two states", True), ("three states", False)):
+        errors = np.array([x.relative_error for x in outcomes if (x.states <= 2) == few])
+        print(f"{name}: {len(errors)}, {np.sum(errors <= 0.005)} to 0.5%, median {np.median(errors):.3%}")
