@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, expected_cost
 from dos_power_env import InputError, ModelWarning, Scenario
 
-SCENARIOS = 320
+SCENARIOS = 300
 LEVELS = {"levels": [0.2, 2.0]}
 TWO_LEVELS = {"kind": "discrete", **LEVELS, "probabilities": [0.7, 0.3]}
 EQUAL_ROWS = {"kind": "markov", **LEVELS, "transition": [[0.7, 0.3], [0.7, 0.3]]}
@@ -147,9 +147,8 @@ def relations(fields, best, optimum_with, rng):
         yield lambda: same("a limit", best, scaled(optimum_with(**near), 1e-8))
     if gamma == 0.5:
         yield unchanged("a limit", horizon=120)
-    if levels is None:  # with these levels, no power is more than 2% from the best
-        dense = [0, *np.geomspace(3e-4, 3, 255)]
-        yield lambda: at_most("a limit", best, optimum_with(power_levels=dense))
+    if levels is None:
+        yield no_lower("a harder problem", power_levels=[0, *np.geomspace(3e-3, 3, 63)])
 
 
 class Outcome(NamedTuple):

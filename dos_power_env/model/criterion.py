@@ -87,6 +87,9 @@ class Criterion(ABC):
         """How many of the first `limit` steps there are."""
         return limit
 
+    def is_last(self, step: int) -> bool:
+        return self.steps_within(step + 2) == step + 1
+
     @abstractmethod
     def later_costs(self, transition: Array, costs: Array) -> tuple[Array, Array]:
         """Sum costs that depend on the state of a Markov chain alone.

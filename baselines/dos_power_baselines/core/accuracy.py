@@ -26,6 +26,8 @@ class Accuracy(NamedTuple):
     witness_errors: int  # at which a value function is put back into its equation
     fit_errors: int
     threshold_errors: int  # sampled in the search for the best threshold
+    streaks: int  # of losses, in each group behind a bracket
+    longest_streak: int
     bracket: Precision  # of a fitted optimum
     cross_check: Precision  # of the lower bound beside a grid's optimum
     sampling: Precision  # of a cost by Monte Carlo, for each policy
@@ -44,7 +46,9 @@ STANDARD = Accuracy(
     witness_errors=4_000,
     fit_errors=4_000,
     threshold_errors=100_000,
-    bracket=Precision(1.5e-3, 5e7),
+    streaks=128,
+    longest_streak=1_500,
+    bracket=Precision(1.5e-3, 2e7),
     cross_check=Precision(5e-3, 1e6),
     sampling=Precision(3e-3, 1.2e7),
     gap_tolerance=0.02,
@@ -61,6 +65,8 @@ QUICK = Accuracy(
     witness_errors=1_500,
     fit_errors=1_000,
     threshold_errors=10_000,
+    streaks=48,
+    longest_streak=400,
     bracket=Precision(6e-3, 2e6),
     cross_check=Precision(2e-2, 2e5),
     sampling=Precision(2e-2, 5e5),

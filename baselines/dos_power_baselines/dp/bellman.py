@@ -37,7 +37,7 @@ class Points:
         return self.model.loss_cost(self.errors, stage)
 
     def places(self, jumps: bool) -> list["Points"]:
-        """Where to ask a rule. If it `jumps`, shifted copies together cover all that each point stands for."""
+        """Where to ask a rule. If it `jumps`, shifted copies cover all that each point stands for."""
         return [self]
 
 

@@ -8,17 +8,18 @@ that streak exactly, backward. Charge it for the foresight: after a loss, it mee
 in place of its own value u(e⁺). Here V̂ comes from any guess of the price, and Ê averages fresh noise. The
 two V̂ terms have mean zero for a scheduler with no foresight, so the result is a lower bound whatever the
 guess is, and tight when it is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A streak is cut
-where it has become improbable, and all cost after that counts as zero, which keeps the bound valid. An
-average cost has no such end: there the guess prices the rest of the streak, and its share is added to the
-error.
+where it has become improbable. It then ends in a free delivery, which can only lower the bound.
 
-The same recursion with the guess's own choices gives the cost of that policy: the upper end. Both ends are
-computed on independent replicates, whose scatter is their error.
+The same recursion with the guess's own choices gives the cost of that policy: the upper end. There the guess
+prices what follows the cut, and that share is added to the error. Both ends are computed on independent
+groups of streaks, whose scatter is their error.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy, Precision, effort
@@ -28,161 +29,148 @@ from dos_power_baselines.dp.bellman import Bellman, Choice, Optimal, Points, Pri
 from dos_power_baselines.dp.streaks import Age, Followed, Guess, follow, newton_step, settle, sweep
 from dos_power_env.model import gaussian
 
-_STREAKS = 128  # per replicate
-_REPLICATES = 8  # at least
-_PAIRS = 64  # antithetic pairs behind each inner mean at the start of a streak; their noise loosens the bound
-_NEGLIGIBLE = 1e-5  # the share of the cost that may lie beyond the cut
-_DEEPEST = 200_000  # steps of all the streaks of one replicate, end to end
-_CALL_OVERHEAD = 300  # the work of asking for prices at all, in errors
-
-
-class _GuessedAge(Age):
-    choice: Choice
+_GROUPS = 8  # in each batch
+_PAIRS = 64  # antithetic pairs behind an inner mean at the start of a streak; their noise loosens the bound
+_CALL_OVERHEAD = 600  # the work of asking for prices at all, in errors
 
 
 class _AsGuessed(Bellman):
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
-        assert isinstance(points, _GuessedAge)
+        assert isinstance(points, Age) and points.choice
         return points.choice
 
 
 class _Sample(NamedTuple):
     """Streaks that begin at one step."""
 
-    ages: list[_GuessedAge]
-    control: Array  # the mean V̂ over many starts, minus that over these streaks' own: [states, 1]
+    ages: list[Age]
+    control: Array  # the mean V̂ over many starts, minus that over these streaks' own: [states, groups]
     beyond: Array  # Ê V̂ after a loss at the last age
     cut_share: float  # of the cost of the guess's policy
 
 
-class _Sampler:
-    def __init__(self, bellman: Optimal, guess: Guess, rng: np.random.Generator) -> None:
-        self.bellman, self.guess, self.rng, self.model = bellman, guess, rng, bellman.model
-        self.work = 0
+def _by_group(values: Array) -> Array:
+    return values.reshape(*values.shape[:-1], _GROUPS, -1).mean(axis=-1)
 
-    def sample(self, start: int, root: Array, count: int) -> _Sample:
-        """Streaks whose first error has this covariance root, followed until what is left is negligible."""
-        bellman, model, criterion = self.bellman, self.model, self.model.criterion
-        control = self._value(gaussian(self.rng, root, 2 * _PAIRS * count), start).mean(axis=1, keepdims=True)
-        ages: list[_GuessedAge] = []
+
+class _Sampler:
+    def __init__(self, bellman: Optimal, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
+        self.bellman, self.guess, self.accuracy, self.model = bellman, guess, accuracy, bellman.model
+        self.rng, self.work = np.random.default_rng(seed), 0
+
+    def sample(self, start: int, root: Array, share: float) -> _Sample:
+        """Streaks whose first error has this covariance root. `share` scales their number."""
+        bellman, model, count = (
+            self.bellman,
+            self.model,
+            _GROUPS * max(2, round(share * self.accuracy.streaks)),
+        )
+        control = _by_group(self._value(root @ self._stratified(root.shape[1], _PAIRS * count), start))
+        ages, beyond = list[Age](), np.zeros(1)
         cost, length, cost_of_silence = 1e-300, 0.0, np.zeros(count)
-        beyond = np.zeros(1)
         for now in follow(bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
             value, loss = bellman.worth(now.choice, now.prices), now.points.loss(now.stage)
             if ages:
                 ages[-1].correction = beyond - value
             else:
-                control = control - value.mean(axis=1, keepdims=True)
-            ages.append(_GuessedAge(loss, now.stage))
-            ages[-1].choice, following = now.choice, start + len(ages)
-            if criterion.steps_within(following + 1) == following:
+                control = control - _by_group(value)
+            ages.append(Age(loss, now.stage, now.choice))
+            if model.criterion.is_last(start + len(ages) - 1):
                 return _Sample(ages, control, np.zeros(1), 0.0)
-            beyond = self._mean_value(now, following)
+            beyond = self._mean_value(now, start + len(ages), len(ages))
             length += now.alive.sum()
             cost += np.sum(now.alive * (model.lam * now.choice.power + now.choice.lost.sum(axis=0) * loss))
-            share = (
-                np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() * model.duration / length
-            )
-            # Cost beyond the cut counts as zero, so the relaxed scheduler could gain by staying silent until
-            # then. That would loosen the bound, and the streaks go on until it gains next to nothing.
-            discount = model.gamma ** (len(ages) - 1) * criterion.start_weight
-            cost_of_silence += discount * (now.prices.price[0] + now.prices.base[0] - value).min(axis=0)
-            gain = discount * np.mean(cost_of_silence < 3 * discount * model.duration * cost / length)
-            too_far = len(ages) > _DEEPEST / max(criterion.stages, 20) or beyond.max() > 1e100 * bellman.unit
-            if too_far or (share < _NEGLIGIBLE and gain < 100 * _NEGLIGIBLE):
+            cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
+            # The relaxed scheduler could stay silent until the free delivery, which would loosen the bound.
+            discount, (price, base) = model.gamma ** (len(ages) - 1), (x[0] for x in now.prices)
+            cost_of_silence += discount * (price + base - value).min(axis=0)
+            gain = np.maximum(1.2 * discount * (price - loss).max(axis=0) - cost_of_silence, 0).sum() / cost
+            too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * bellman.unit
+            if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
                 break
-        return _Sample(ages, control, beyond, float(share))
+        return _Sample(ages, control, beyond, float(cut))
+
+    def _stratified(self, states: int, count: int) -> Array:
+        """Standard normal numbers, as a Latin hypercube in each group."""
+        size = count // _GROUPS
+        strata = self.rng.permuted(np.tile(np.arange(size), (states, _GROUPS, 1)), axis=2)
+        return ndtri((strata + self.rng.random(strata.shape)) / size).clip(-9, 9).reshape(states, count)
 
     def _value(self, errors: Array, step: int) -> Array:
-        self.work += errors.shape[1] + 2 * _CALL_OVERHEAD
+        self.work += errors.shape[1] + _CALL_OVERHEAD
         stage = self.model.criterion.stage(step)
         return self.bellman.value(Points(self.model, errors), stage, self.guess(errors, stage))
 
-    def _mean_value(self, now: Followed, step: int) -> Array:
-        """Ê V̂(Ae + w). Ages that are seldom reached get fewer draws."""
-        pairs, count = max(2, round(_PAIRS * np.sqrt(now.alive.sum(axis=0).mean()))), now.alive.shape[1]
-        noise = gaussian(self.rng, self.model.noise_root, pairs * count)
+    def _mean_value(self, now: Followed, step: int, age: int) -> Array:
+        """Ê V̂(Ae + w). Ages that are seldom reached get fewer draws. So do old ones, where w matters less."""
+        pairs = max(1, round(_PAIRS * np.sqrt(now.alive.sum(axis=0).mean()) / (1 + (age / 8) ** 1.5)))
+        noise = gaussian(self.rng, self.model.noise_root, pairs * now.alive.shape[1])
         centres = np.tile(self.model.A @ now.points.errors, pairs)
         values = self._value(np.hstack([centres + noise, centres - noise]), step)
-        return values.reshape(len(values), -1, count).mean(axis=1)
+        return values.reshape(len(values), 2 * pairs, -1).mean(axis=1)
 
 
 class _End:
-    """One end of the bracket, on one replicate. The lower end is `relaxed`: its scheduler sees the noise."""
+    """One end of the bracket, in each group. The lower end is `relaxed`: its scheduler sees the noise."""
 
     def __init__(self, optimal: Optimal, relaxed: bool) -> None:
-        self.rule = optimal if relaxed else _AsGuessed(optimal.model, optimal.side)
-        self.relaxed, self.ends_all_cost = relaxed, relaxed and not optimal.model.average
-        nothing = np.zeros((1, optimal.side.size, 1))
-        # For each stage: H(0), and all that was removed from the V of the step after it.
-        self.fresh, self.removed = ([nothing] * optimal.model.criterion.stages for _ in range(2))
+        self.rule, self.relaxed = optimal if relaxed else _AsGuessed(optimal.model, optimal.side), relaxed
+        self.fresh = [np.zeros((1, optimal.side.size, _GROUPS))] * optimal.model.criterion.stages  # H(0)
 
-    def mean_value(self, sample: _Sample) -> Array:
+    def mean_value(self, sample: _Sample, fresh: list[Array]) -> Array:
         """E u at the start of these streaks."""
-        last = sample.ages[-1].stage
-        cost_row = np.eye(len(self.fresh[last]), 1)[..., None]  # the other rows are derivatives
-        beyond = -self.removed[last] if self.ends_all_cost else cost_row * sample.beyond
-        first, *_ = sweep(self.rule, sample.ages, self.fresh, beyond)
-        return first.mean(axis=-1, keepdims=True) + cost_row * sample.control
-
-    def back_up(self, sample: _Sample, start: int) -> None:
-        """With a horizon: take in the streaks that start at one step. Later steps must be done."""
-        mix = self.rule.model.gamma * self.rule.side.transition
-        self.fresh[start - 1] = self.mean_value(sample)
-        self.removed[start - 1] = mix @ (self.rule.removed(self.fresh[start]) + self.removed[start])
+        count, stages = len(sample.ages[0].losses) // _GROUPS, {age.stage for age in sample.ages}
+        by_streak = {stage: np.repeat(fresh[stage], count, axis=-1) for stage in stages}
+        cost_row = np.eye(len(fresh[-1]), 1)[..., None]  # the other rows are derivatives
+        beyond = by_streak[sample.ages[-1].stage] if self.relaxed else cost_row * sample.beyond
+        return _by_group(sweep(self.rule, sample.ages, by_streak, beyond)[0]) + cost_row * sample.control
 
     def settle(self, sample: _Sample, accuracy: Accuracy) -> None:
         """With no horizon: find the H(0) that these streaks give back."""
 
         def means(fresh: Array) -> Array:
-            self._take(fresh)
-            return self.mean_value(sample)
+            return self.mean_value(sample, [fresh])
 
-        zero = self.fresh[0]
-        self._take(settle(means, zero, accuracy) if self.relaxed else newton_step(means, zero))
+        (zero,) = self.fresh
+        self.fresh = [settle(means, zero, accuracy) if self.relaxed else newton_step(means, zero)]
 
-    def _take(self, fresh: Array) -> None:
-        self.fresh, self.removed = [fresh], [self.rule.sum_removed([fresh])[0][0].T[..., None]]
+    def costs(self, first: _Sample) -> Array:
+        """The groups take the place of the quantities."""
+        fresh = [values.swapaxes(0, 2) for values in self.fresh]
+        return self.rule.totals(self.mean_value(first, self.fresh)[0].T, fresh)
 
 
-def _replicate(sampler: _Sampler, ends: list[_End], accuracy: Accuracy) -> tuple[list[float], float]:
-    """Each end's cost, and the share of the cost that was cut off."""
-    model = sampler.model
-    first = sampler.sample(0, model.start_root, _STREAKS // 2 if model.criterion.start_weight else 2)
-    cut = model.criterion.start_weight * first.cut_share
+def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
+    """Each end's cost in each group, and the share of the cost that was cut off."""
+    model, weight = sampler.model, sampler.model.criterion.start_weight
+    first = sampler.sample(0, model.start_root if weight else 0 * model.start_root, weight / 2)
+    cut = weight * first.cut_share
     if model.horizon is None:
-        later = sampler.sample(0, model.noise_root, _STREAKS)
+        later = sampler.sample(0, model.noise_root, 1)
         cut = max(cut, later.cut_share)
         for end in ends:
-            end.settle(later, accuracy)
+            end.settle(later, sampler.accuracy)
     for step in reversed(range(1, model.criterion.stages)):
         weight = model.gamma**step / model.duration
-        later = sampler.sample(step, model.noise_root, max(2, round(4 * _STREAKS * min(weight, 0.25))))
+        later = sampler.sample(step, model.noise_root, min(4 * weight, 1))
         cut += weight * later.cut_share
         for end in ends:
-            end.back_up(later, step)
-    return [float(end.rule.totals(end.mean_value(first)[..., 0], end.fresh)[0]) for end in ends], cut
+            end.fresh[step - 1] = end.mean_value(later, end.fresh)
+    return np.transpose([end.costs(first) for end in ends]), cut
 
 
 def estimate_ends(
     bellman: Optimal, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
 ) -> list[Estimate]:
     """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths."""
-    costs: list[list[float]] = []
-    cuts, work = [], 0.0
-    while True:
-        sampler = _Sampler(bellman, guess, np.random.default_rng([seed, 2, len(costs)]))
-        ends = [_End(bellman, relaxed) for relaxed in (True, False)[: 1 + upper]]
-        replicate, cut = _replicate(sampler, ends, accuracy)
-        costs.append(replicate)
-        cuts.append(cut)
+    costs, cuts, work = list[Array](), [], 0.0
+    for number in itertools.count():
+        sampler = _Sampler(bellman, guess, accuracy, [seed, 2, number])
+        groups, cut = _batch(sampler, [_End(bellman, relaxed) for relaxed in (True, False)[: 1 + upper]])
+        costs, cuts = [*costs, *groups], [*cuts, cut]
         work += sampler.work * effort(bellman.model.states) * (3 + bellman.side.size) / 4
-        if len(costs) % _REPLICATES == 0:
-            values, errors = np.mean(costs, axis=0), t_half_width(np.array(costs))
-            if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
-                break
-    # A cut that ends all cost cannot make its end wrong, but any other can.
-    errors += [
-        0.0 if end.ends_all_cost else np.mean(cuts) * abs(x) for end, x in zip(ends, values, strict=True)
-    ]
+        values, errors = np.mean(costs, axis=0), t_half_width(np.array(costs))
+        if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
+            break
+    errors[1:] += np.mean(cuts) * np.abs(values[1:])
     return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]

@@ -140,7 +140,7 @@ class ValueFunction:
         return self.bellman.prices(model.loss_cost(errors, stage), growth + offsets, offsets)
 
     def as_given(self, jumps: bool = False) -> Given:
-        """Its choices as a fixed rule. Other quantities need that: a tie would flip them at every iteration."""
+        """Its choices as a fixed rule. Other quantities need that, since ties would keep flipping them."""
 
         def respond(points: Points, stage: int) -> Choice:
             return self.bellman.choose(points, stage, self.prices(points.errors, stage))

@@ -5,7 +5,7 @@ policy; only the probability of reaching each age does. Along a streak the Bellm
 and the one unknown is the value H(0) with which the next streak begins.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,15 +57,15 @@ def follow(
 class Age(Points):
     """Streaks at one age. `correction` is added to the value that follows a loss."""
 
-    def __init__(self, losses: Array, stage: int = 0, correction: Array | float = 0.0) -> None:
-        self.losses, self.stage, self.correction = losses, stage, correction
+    def __init__(self, losses: Array, stage: int = 0, choice: Choice | None = None) -> None:
+        self.losses, self.stage, self.choice, self.correction = losses, stage, choice, np.zeros(1)
 
     def loss(self, stage: int) -> Array:
         return self.losses
 
 
 def sweep(
-    bellman: Bellman, ages: Sequence[Age], fresh: Sequence[Array], beyond: Array, quantities: int = 1
+    bellman: Bellman, ages: Sequence[Age], fresh: Mapping[int, Array], beyond: Array, quantities: int = 1
 ) -> list[Array]:
     """V at each age, from H(0) at each stage, and from V after a loss at the last age."""
     values, following = [], beyond
@@ -79,22 +79,24 @@ def sweep(
 
 
 def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
-    """Move H(0), [quantities, states, 1], to where it equals the mean value at the start of a streak.
+    """Move H(0), [quantities, states, groups], to where it equals the mean value at the start of a streak.
 
-    `means` gives that mean for any H(0), with further means behind it on the last axis, and the result has
-    them all. The derivatives ride along as further quantities. For a given rule, one step is exact.
+    `means` gives that mean for any H(0). With one group it may give further means on the last axis, and the
+    result has them all. The derivatives ride along as further quantities. For a given rule, one step is exact.
     """
-    unit = np.eye(fresh.shape[1])
-    values, slopes = np.split(means(np.concatenate([fresh, unit[..., None]])), [len(fresh)])
-    change = np.linalg.solve(unit - slopes[..., 0].T, (values[..., 0] - fresh[..., 0]).T)
-    return values + np.tensordot(change.T, slopes, 1)
+    unit, groups = np.eye(fresh.shape[1]), fresh.shape[2]
+    values, slopes = np.split(
+        means(np.concatenate([fresh, unit[..., None] + np.zeros(groups)])), [len(fresh)]
+    )
+    change = np.linalg.solve(unit - slopes[..., :groups].T, (values[..., :groups] - fresh).T)
+    return values + (slopes.T @ change).T
 
 
 def settle(means: Callable[[Array], Array], fresh: Array, accuracy: Accuracy) -> Array:
     """The H(0) that streaks give back, by Newton's method. For the optimum that is policy iteration."""
     outcome = fixed_point(
-        lambda x: newton_step(means, x)[..., :1],
-        newton_step(means, fresh)[..., :1],
+        lambda x: newton_step(means, x)[..., : x.shape[2]],
+        fresh,
         lambda x: np.abs(x).max(axis=1, keepdims=True) + 1e-9 * np.abs(x).max(),
         accuracy.iteration_tolerance,
         200,
@@ -142,7 +144,7 @@ class Streaks(Space):
             return solve(bellman, self, accuracy, quantities)
         fresh = np.zeros((quantities, bellman.side.size, 1))
         fresh = settle(lambda x: self._means(bellman, x, quantities), fresh, accuracy)
-        guess = np.concatenate(sweep(bellman, self._ages, [fresh], fresh, quantities), axis=-1)
+        guess = np.concatenate(sweep(bellman, self._ages, {0: fresh}, fresh, quantities), axis=-1)
         return solve(bellman, self, accuracy, quantities, guess, limit=1)
 
     def cost_of(self, rule: Bellman, accuracy: Accuracy) -> float:
@@ -153,5 +155,5 @@ class Streaks(Space):
         return float(rule.totals(means[..., 1], [means[..., :1]])[0])
 
     def _means(self, bellman: Bellman, fresh: Array, quantities: int) -> Array:
-        first, *_ = sweep(bellman, self._ages, [fresh], fresh, quantities)
+        first, *_ = sweep(bellman, self._ages, {0: fresh}, fresh, quantities)
         return first.reshape(*first.shape[:2], 2, -1).mean(axis=-1)

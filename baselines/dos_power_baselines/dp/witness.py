@@ -130,7 +130,7 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
     choice = bellman.choose(points, stage, prices)
 
     following = np.zeros_like(solved.values[stage][COST])
-    if model.criterion.steps_within(stage + 2) > stage + 1:
+    if not model.criterion.is_last(stage):
         following = solved.values[model.criterion.stage(stage + 1)][COST]
     following = following - bellman.removed(solved.futures[stage].fresh[COST])
     rank = np.argsort(np.lexsort((prices.price[0, 0], visits.group)))  # like errors get unlike draws

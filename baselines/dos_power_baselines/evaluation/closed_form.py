@@ -22,6 +22,7 @@ from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.stability import excited, lasting_growth, persistence
 from dos_power_env.model import ErrorModel
 
+_SOLVED_DIRECTLY = 256  # unknowns of the coupled equations
 _COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the first is the error
 
 
@@ -91,6 +92,9 @@ class _Moments:
         def left_side(flat: Array) -> Array:
             return flat - self.after_a_loss(flat.reshape(source.shape)).ravel()
 
+        if source.size <= _SOLVED_DIRECTLY:
+            step = np.kron(self.lost, np.kron(self.space.A, self.space.A))
+            return np.linalg.solve(np.eye(source.size) - step, source.ravel()).reshape(source.shape)
         operator = scipy.sparse.linalg.LinearOperator((source.size, source.size), left_side, dtype=float)
         flat, failed = scipy.sparse.linalg.gmres(
             operator, source.ravel(), rtol=1e-10, restart=100, maxiter=50

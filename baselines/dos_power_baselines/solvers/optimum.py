@@ -216,7 +216,7 @@ class FittedOptimum(Optimum):
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
         model, rule, solved, criterion = self.model, self.rule, self.solved, self.model.criterion
         growth, offsets = np.zeros(1), solved.offsets(criterion.stage(step))
-        if criterion.steps_within(step + 2) > step + 1:
+        if not criterion.is_last(step):
             drift, stage = model.A @ state.error, criterion.stage(step + 1)
             errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
             values = rule.value(Points(model, errors), stage, solved.prices(errors, stage))
