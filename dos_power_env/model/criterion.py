@@ -16,6 +16,7 @@ from dos_power_env._lib.checks import Array
 
 _AVERAGE_MEMORY = 50.0
 _NEGLIGIBLE = 1e-4  # the share of the discounted time that may lie beyond an episode's last step
+_LONGEST_CUT = 50_000
 _STRETCHES = (1, 2, 4, 8, 16)  # of an episode whose cost is still growing at its end
 _LATE_SHARE = 4e-3  # of the cost in an episode's last quarter, above which it is. A level cost has 1e-3
 _SETTLING = tuple(60 * 2**doublings for doublings in range(9))
@@ -103,9 +104,9 @@ class Criterion(ABC):
         return iter(())
 
     def cut_windows(self) -> Iterator[Window]:
-        """Ever longer ones."""
+        """Ever longer ones. There are none if the discount fades too slowly, and no horizon ends them."""
         fades = math.log(_NEGLIGIBLE) / math.log(self.gamma) + 2 if self.gamma < 1 else 1e18
-        for stretch in _STRETCHES:
+        for stretch in _STRETCHES if fades < _LONGEST_CUT or not self.lasting_discount else ():
             steps = self.steps_within(stretch * int(fades))
             shares, late = np.ones(steps), np.zeros(steps)
             if (beyond := self.steps_within(2**62) - steps) > 0:  # the last step stands for all that follow
@@ -184,9 +185,6 @@ class Average(Criterion):
 
     def steady_windows(self) -> Iterator[Window]:
         return (Window(*_taper(settling), _NEGLIGIBLE, settling) for settling in _SETTLING)
-
-    def cut_windows(self) -> Iterator[Window]:
-        return iter(())
 
 
 def criterion_for(gamma: float, horizon: int | None) -> Criterion:

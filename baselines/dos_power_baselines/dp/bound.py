@@ -53,6 +53,18 @@ def _by_group(values: Array) -> Array:
     return values.reshape(*values.shape[:-1], _GROUPS, -1).mean(axis=-1)
 
 
+def _latin_hypercubes(rng: np.random.Generator, states: int, count: int) -> Array:
+    """Standard normal numbers, stratified in each group.
+
+    The two outermost strata would skew the groups' means, so each stands at its root mean square.
+    """
+    size = count // _GROUPS
+    normals, edge = ndtri((np.arange(size) + rng.random((states, _GROUPS, size))) / size), -ndtri(1 / size)
+    outermost = np.sqrt(1 + size * edge * np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi))
+    normals[..., 0], normals[..., -1] = -outermost, outermost
+    return rng.permuted(normals, axis=2).reshape(states, count)
+
+
 class _Sampler:
     def __init__(self, bellman: Optimal, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
         self.bellman, self.guess, self.accuracy, self.model = bellman, guess, accuracy, bellman.model
@@ -65,7 +77,9 @@ class _Sampler:
             self.model,
             _GROUPS * max(2, round(share * self.accuracy.streaks)),
         )
-        control = _by_group(self._value(root @ self._stratified(root.shape[1], _PAIRS * count), start))
+        control = _by_group(
+            self._value(root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count), start)
+        )
         ages, beyond = list[Age](), np.zeros(1)
         cost, length, cost_of_silence = 1e-300, 0.0, np.zeros(count)
         for now in follow(bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
@@ -89,12 +103,6 @@ class _Sampler:
             if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
                 break
         return _Sample(ages, control, beyond, float(cut))
-
-    def _stratified(self, states: int, count: int) -> Array:
-        """Standard normal numbers, as a Latin hypercube in each group."""
-        size = count // _GROUPS
-        strata = self.rng.permuted(np.tile(np.arange(size), (states, _GROUPS, 1)), axis=2)
-        return ndtri((strata + self.rng.random(strata.shape)) / size).clip(-9, 9).reshape(states, count)
 
     def _value(self, errors: Array, step: int) -> Array:
         self.work += errors.shape[1] + _CALL_OVERHEAD
@@ -172,5 +180,6 @@ def estimate_ends(
         values, errors = np.mean(costs, axis=0), t_half_width(np.array(costs))
         if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
             break
+    errors += 1e-5 * np.abs(values)  # for the tables and the outermost strata
     errors[1:] += np.mean(cuts) * np.abs(values[1:])
     return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]

@@ -19,7 +19,8 @@ from dos_power_baselines.dp.streaks import Guess, follow
 from dos_power_env.model import gaussian
 
 _PAIRS = 8  # antithetic pairs of noise at each error
-_LAGS = 6
+_LAGS, _BENDS = 6, 4
+_FIRST_STREAKS = 4  # one streak in this many begins at the first error
 _LOOSER = 1_000  # than the grid's tolerance, since the fit is far less exact in any case
 
 
@@ -53,27 +54,29 @@ class Features(Space):
         super().__init__(model, np.hstack([drift + noise, drift - noise, noise]))
         self.ordinary = slice(-noise.shape[1], None)
 
-        # Each logarithm bends at one of these prices, in units of the one at which sending starts to pay.
-        # With dear power a fresh error's price lies far below that, and the bends reach down to it.
-        fresh_price = float(np.mean(earlier(noise[:, :count], 0).price))
-        lowest = np.clip(fresh_price / self._unit, 1e-9, 0.1)
-        self._bends = np.geomspace(lowest, 10, round(np.log10(10 / lowest)) + 1)
-        # A wrong price c + δ costs about δ² / (c + unit)² at each visit.
-        scale = earlier(self._fitted, 0).price.mean(axis=0) + 10 * lowest * self._unit
-        self._weights = np.sqrt(visits + 1e-4 * streak / len(visits)) / scale
         self._views = lru_cache(maxsize=256)(self._views_at)
         self._for_stage = lru_cache(maxsize=1)(self._features_and_projections)
         self._alike = _alike_stages(model.loss, self._lags[-1])
+        # The logarithms bend among the costs that follow a delivery. The first error may be of any size.
+        costs = self._costs(self._fitted[:, count // _FIRST_STREAKS :] if model.W.any() else self._fitted, 0)
+        self._bends = np.geomspace(*np.quantile(costs, [0.15, 0.97], axis=1) + 1e-30, _BENDS)[..., None]
+        # A wrong price c + δ costs about δ² / (c + unit)² at each visit, and c is at least the loss.
+        scale = model.loss_cost(self._fitted, 0) + self._unit
+        self._weights = np.sqrt(visits + 1e-4 * streak / len(visits)) / scale
 
     def _views_at(self, stage: int) -> Array:
         views = self.model.loss_after(self._lags, steps=stage + np.array(self._lags))
         return np.vstack(list(views)) / np.sqrt(self._unit)
 
-    def _features(self, errors: Array, stage: int) -> Array:
-        """φ as [features, lanes]: each s_j, its logarithm at each bend, and that of their running sum."""
+    def _costs(self, errors: Array, stage: int) -> Array:
+        """Each s_j, in units of the price at which sending starts to pay."""
         viewed = self._views(self._alike[stage]) @ errors
         viewed *= viewed
-        costs = viewed.reshape(len(self._lags), -1, errors.shape[1]).sum(axis=1)
+        return viewed.reshape(len(self._lags), -1, errors.shape[1]).sum(axis=1)
+
+    def _features(self, errors: Array, stage: int) -> Array:
+        """φ as [features, lanes]: each s_j, its logarithm at each bend, and that of their running sum."""
+        costs = self._costs(errors, stage)
         features = np.empty((len(self._bends) + 2, *costs.shape))
         plain, *logarithms, cumulative = features
         plain[:] = costs
@@ -130,7 +133,8 @@ def _visited_errors(
     """
     model = bellman.model
     first = gaussian(rng, model.noise_root, count)
-    first[:, ::4] = model.counted_start(rng.standard_normal(first[:, ::4].shape), rng.random(1)).error
+    normals = rng.standard_normal((model.states, count // _FIRST_STREAKS))
+    first[:, : normals.shape[1]] = model.counted_start(normals, rng.random(1)).error
     picked, visits, total_chance = first.copy(), np.zeros((bellman.side.size, count)), np.zeros(count)
     for age, now in enumerate(follow(bellman, guess, first, 0, rng)):
         chance = np.sqrt(now.alive.sum(axis=0)) + 1e-100

@@ -19,7 +19,7 @@ from dos_power_env.model import ErrorModel
 
 _CROWDING = 1.5  # the extra density of nodes in the bulk of the errors
 _USUAL_SPAN = 11.0  # of an axis, in the units of `_position`
-_CELL_POINTS = 8
+_CELL_POINTS = {1: 32, 2: 8}  # by the number of axes
 _TAILS = 8.0  # standard deviations of a Gaussian that are integrated
 
 
@@ -62,7 +62,8 @@ class Grid(Space):
     def places(self, jumps: bool) -> list[Points]:
         if not jumps:
             return [self]
-        shifts = (np.outer(np.arange(_CELL_POINTS), [1, 3]) % _CELL_POINTS + 0.5) / _CELL_POINTS - 0.5
+        count = _CELL_POINTS[len(self._shape)]
+        shifts = (np.outer(np.arange(count), [1, 3]) % count + 0.5) / count - 0.5
         return [Points(self.model, self._scales.from_axes @ _mesh(self._axes(shift))) for shift in shifts]
 
     def future(self, values: Array, stage: int) -> Future:

@@ -24,6 +24,7 @@ from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import Window, gaussian
 
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
+_BRANCHES = 16  # for each episode. Beyond that, more of them play
 _OVERFLOW = 1e250
 
 
@@ -145,7 +146,8 @@ class Episodes:
     def _play_roulette(self, step: int) -> bool:
         """End unimportant branches at random. False if those that are left have overflowed."""
         sizes = self.importance.sizes(self.state.error)
-        threshold = _ROULETTE / math.sqrt(self.model.criterion.memory)
+        crowding = max(self.episode.size / self.lanes / _BRANCHES, 1)
+        threshold = _ROULETTE / math.sqrt(self.model.criterion.memory) * crowding**2
         survival = np.minimum(self._shares(sizes, step) / threshold, 1)
         kept = np.flatnonzero(self.dice.random(self.episode.size) < survival)
         self.state, self.episode = self.state.take(kept), self.episode[kept]

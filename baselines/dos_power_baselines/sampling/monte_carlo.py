@@ -88,9 +88,9 @@ class _Sampler:
         self.lanes = int(np.clip(accuracy.batch_steps / steps, 128, 2_048))
 
     def sample(self, episodes: int | None, budget: float, is_known: Callable[[Cost], bool]) -> list[Sample]:
-        lanes = min(self.lanes, episodes or self.lanes)
+        most = math.ceil(episodes / max(round(episodes / self.lanes), 1)) if episodes else self.lanes
         baselines: dict[int, Array] = {}
-        tallies = [self._first_batch(number, lanes, baselines) for number in range(len(self.schedulers))]
+        tallies = [self._first_batch(number, most, baselines) for number in range(len(self.schedulers))]
         for batch in itertools.count(1):
             done = len(tallies[0].totals.cost)
             if episodes in (None, done):
@@ -98,7 +98,7 @@ class _Sampler:
                 known = all(math.isinf(sample.cost.error) or is_known(sample.cost) for sample in samples)
                 if episodes or known or self.work > budget:
                     break
-            lanes, baselines = min(self.lanes, (episodes or 2**62) - done), {}
+            lanes, baselines = min(most, (episodes or 2**62) - done), {}
             for number, tally in enumerate(tallies):
                 tally.merge(self._batch(number, batch, lanes, tally.window, baselines))
         return samples
@@ -148,9 +148,8 @@ def _summary(tally: Tally, importance: Importance, solution: Solution | None) ->
 
 
 def _doubts(importance: Importance, costs: Array) -> list[Finding]:
-    outlook = importance.on_chain
-    # Streaks of unlucky attacks can give the cost an infinite variance, which a sample need not show.
-    if (outlook and outlook.lasting_second_moment >= 1 and not importance.modes) or has_heavy_tail(costs):
+    chain = importance.on_chain
+    if (chain and chain.infinite_variance and not importance.modes) or has_heavy_tail(costs):
         return [Kind.HEAVY_TAIL()]
     return [Kind.RARE_LEVEL()] if len(costs) * _rarest_entries(importance.model) < _ENTRIES else []
 

@@ -82,7 +82,8 @@ class ChainProspects:
         )
         q, squares = (law.mean(by_level.mean(axis=2) ** exponent) for exponent in (1, 2))
         self.grows = growth * persistence(law, q) >= 1
-        self.lasting_second_moment = lasting_growth(model) ** 2 * persistence(law, squares)
+        # Streaks of unlucky attacks can give the cost an infinite variance, which a sample need not show.
+        self.infinite_variance = lasting_growth(model) ** 2 * persistence(law, squares) >= 1 > q.min()
         if model.horizon is None:
             held = min(growth, 0.9999 / (persistence(law, q) + 1e-300))
             unit, mix = np.eye(law.size), model.criterion.fading * law.transition

@@ -128,9 +128,7 @@ def _tally(
     run: Callable[[int], Iterator[Steps]],
 ) -> RecordedTally:
     """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
-    windows = (
-        model.criterion.cut_windows() if model.criterion.start_weight else model.criterion.steady_windows()
-    )
+    windows = list(model.criterion.cut_windows()) or model.criterion.steady_windows()
     tally = first_settled(
         windows, lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
     )

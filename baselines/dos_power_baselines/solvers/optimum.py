@@ -155,18 +155,19 @@ class GridOptimum(Optimum):
     @cached_property
     def rates(self) -> tuple[Estimate, Estimate]:
         """The policy is scored as a given one, since its rates depend on just where it jumps."""
-        rule = self.solved.as_given(jumps=not self.model.channel.smooth or len(self.side.ranges) > 1)
-        accuracy, (coarsest, *_, finest) = self.accuracy, self.accuracy.resolutions
-        if self.side.size <= _FEW_STATES or self.side.read is None:
-            with suppress(ConvergenceError):
-                coarse = on_grid(rule, coarsest.errors, accuracy, DROPS + 1, self.solved)
-                fine = on_grid(rule, finest.errors, accuracy, DROPS + 1, coarse)
-                power, drops = rates_from(self.model, fine.totals, np.abs(fine.totals - coarse.totals))
-                if (
-                    power.error
-                    <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max
-                ):
-                    return power, drops
+        jumps, accuracy = not self.model.channel.smooth or len(self.side.ranges) > 1, self.accuracy
+        rule, near, totals = self.solved.as_given(jumps), self.solved, []
+        with suppress(ConvergenceError):
+            for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES else ():
+                near = on_grid(rule, resolution.errors, accuracy, DROPS + 1, near)
+                totals.append(near.totals)
+        if len(totals) > 1:
+            errors = np.ptp(totals, axis=0) + (accuracy.grid_tolerance if jumps else 1e-5) * np.abs(
+                near.totals
+            )
+            power, drops = rates_from(self.model, near.totals, errors)
+            if power.error <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max:
+                return power, drops
         return rates_of(self._sampled_rates)
 
 
