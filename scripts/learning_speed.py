@@ -8,9 +8,9 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from dos_power_agents.recipe import recipe_for
-from dos_power_agents.settings import Settings
-from dos_power_agents.training import train_with
+from dos_power_agents.algorithms.recipe import recipe_for
+from dos_power_agents.runs.settings import Settings
+from dos_power_agents.runs.training import train_with
 from dos_power_baselines.core.cost import percent
 from dos_power_env import Scenario
 

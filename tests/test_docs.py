@@ -32,7 +32,7 @@ from typing import NamedTuple
 import pytest
 import typer
 
-from dos_power_agents.recipe import ADJUSTMENTS, RECIPES, recipe_for
+from dos_power_agents.algorithms.recipe import ADJUSTMENTS, RECIPES, recipe_for
 from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
 from dos_power_env import Scenario
@@ -167,7 +167,7 @@ def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
         monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
     monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
     monkeypatch.delitem(ADJUSTMENTS["reactive"]["ppo"], "steps")
-    monkeypatch.setattr("dos_power_agents.curve.Curve._plot", lambda self, path: path.touch())
+    monkeypatch.setattr("dos_power_agents.runs.curve.Curve._plot", lambda self, path: path.touch())
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)
     printed_so_far, updates = "", []

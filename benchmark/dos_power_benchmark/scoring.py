@@ -8,7 +8,7 @@ from functools import partial
 from importlib import metadata
 from typing import Any
 
-from dos_power_agents.agent import shipped_agents
+from dos_power_agents.saved.agent import shipped_agents
 from dos_power_baselines import ConvergenceError, Cost, Minimax
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.scheduler import Scheduler

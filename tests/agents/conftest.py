@@ -1,6 +1,6 @@
 import pytest
 
-from dos_power_agents.curve import Curve
+from dos_power_agents.runs.curve import Curve
 from dos_power_env._lib import disk
 
 

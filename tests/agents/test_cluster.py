@@ -12,10 +12,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from dos_power_agents import cluster as cluster_module
 from dos_power_agents import train_many
-from dos_power_agents.recipe import RECIPES
-from dos_power_agents.run import read_run
+from dos_power_agents.algorithms.recipe import RECIPES
+from dos_power_agents.runs.run_folder import read_run
+from dos_power_agents.sweeps import dask_cluster as cluster_module
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES, TINY_PPO
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dos_power_agents import Agent, train, train_many
-from dos_power_agents.recipe import recipe_for
+from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_baselines import expected_cost, rollout_cost
 from dos_power_env import InputError, Scenario
 from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
@@ -19,7 +19,7 @@ TINY_STOCK = {"steps": 128, "n_steps": 64, "checkpoints": 2}
 
 
 def learner_for(scenario, algo, changes):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     scenario = Scenario.load(scenario)
     return Learner(scenario, algo, recipe_for(algo, changes, scenario), 0)
@@ -125,7 +125,7 @@ def test_stock_ppo_has_the_librarys_defaults():
 
 
 def test_the_mixture_of_proposals_has_the_density_that_it_samples_from():
-    from dos_power_agents.proposals import _Mixture
+    from dos_power_agents.algorithms.proposals import _Mixture
 
     torch.manual_seed(0)
     parameters = [torch.tensor([row]).expand(20_000, 2) for row in ([-0.5, 0.4], [0.05, 0.2], [0.0, 1.0])]

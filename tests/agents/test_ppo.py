@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dos_power_agents.recipe import recipe_for, scheduled
+from dos_power_agents.algorithms.recipe import recipe_for, scheduled
 from dos_power_env import InputError, Scenario
 
 torch = pytest.importorskip("torch")
@@ -11,7 +11,7 @@ pytest.importorskip("stable_baselines3")
 
 
 def learner_for(scenario, algo="ppo", **changes):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     return Learner(scenario, algo, recipe_for(algo, changes, scenario), 0)
 
@@ -98,7 +98,7 @@ def test_a_bad_entry_is_refused(algo, changes, message):
 
 
 def test_soap_solves_a_badly_conditioned_fit_on_which_adam_stalls():
-    from dos_power_agents.soap import Soap
+    from dos_power_agents.algorithms.soap import Soap
 
     torch.manual_seed(0)
     truth, errors = torch.tensor([[1.0, -1.0, 0.5, 0.0, 2.0, -1.5]]), []

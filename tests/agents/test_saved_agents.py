@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dos_power_agents import Agent
-from dos_power_agents.recipe import RECIPES, recipe_for
+from dos_power_agents.algorithms.recipe import RECIPES, recipe_for
 from dos_power_baselines import expected_cost
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES

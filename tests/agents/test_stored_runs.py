@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from dos_power_agents import train, train_many
-from dos_power_agents.recipe import RECIPES
-from dos_power_agents.run import read_run
+from dos_power_agents.algorithms.recipe import RECIPES
+from dos_power_agents.runs.run_folder import read_run
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES, TINY_PPO
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dos_power_agents import cores, train, train_many
-from dos_power_agents.settings import Request
-from dos_power_agents.sweep import train_plan
+from dos_power_agents import train, train_many
+from dos_power_agents.runs.settings import Request
+from dos_power_agents.sweeps import local_processes
+from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_env import InputError, Scenario
 from helpers import TINY_PPO
 
@@ -104,7 +105,7 @@ def pool_that_dies(monkeypatch):
         def shutdown(self, kill_workers):
             pass
 
-    monkeypatch.setattr(cores, "_pool_of_one", Pool)
+    monkeypatch.setattr(local_processes, "_pool_of_one", Pool)
     return deaths, attempts
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from dos_power_agents import Agent, train
-from dos_power_agents.recipe import recipe_for
-from dos_power_agents.run import read_run
+from dos_power_agents.algorithms.recipe import recipe_for
+from dos_power_agents.runs.run_folder import read_run
 from dos_power_env import InputError, ModelWarning, Scenario
 from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
 
@@ -39,7 +39,7 @@ def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
 
 @pytest.mark.parametrize("algo", TINY)
 def test_numpy_acts_as_the_torch_network(algo):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     s = Scenario(horizon=9, gamma=0.7)
     learner = Learner(s, algo, recipe_for(algo, TINY[algo] | {"history": 2}), 0)
@@ -56,7 +56,7 @@ def test_numpy_acts_as_the_torch_network(algo):
     [("ppo", {"power_noise": [0.2, 0.05], "episode_steps": 10}), ("sac", {}), ("td3", {})],
 )
 def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatch, algo, changes):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     def run(name, **options):
         train("scalar", algo, out=tmp_path / name, recipe=TINY[algo] | changes, **options)
@@ -126,7 +126,7 @@ def test_a_run_too_short_to_mean_what_it_says_warns(tmp_path):
 
 
 def test_training_sees_only_the_fitting_part_of_a_split_trace():
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     s = Scenario(attack={"kind": "trace", "values": [1, 2, 3, 70, 80, 90], "split": 0.5})
     assert Learner(s, "ppo", recipe_for("ppo"), 0).env.envs.unwrapped.scenario.attack.peak == 3
@@ -164,7 +164,7 @@ def test_the_same_keys_are_taken_where_they_act():
 
 @pytest.mark.parametrize("given", [2, (2, "step"), [2, "step"], '(2, "step")', "(2,step)"])
 def test_train_freq_is_read_in_each_of_its_forms(given):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     learner = Learner(Scenario(), "td3", recipe_for("td3", TINY_OFF_POLICY | {"train_freq": given}), 0)
     assert learner.model.train_freq.frequency == 2
@@ -181,14 +181,14 @@ def test_a_train_freq_that_cannot_work_is_refused(given):
     [(1, 32_768, 1), (70_000, 98_304, 1), (360_448, 360_448, 1), (15_000_000, 15_073_280, 10)],
 )
 def test_steps_are_rounded_up_to_whole_rollouts(steps, total, stages):
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     learner = Learner(Scenario(), "ppo", recipe_for("ppo", {"steps": steps, "lanes": 512, "n_steps": 64}), 0)
     assert (learner.stages * learner.stage_steps, learner.stages) == (total, stages)
 
 
 def test_a_checkpoint_keeps_the_stages_that_its_run_began_with():
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     recipe = recipe_for("ppo", {"steps": 70_000, "lanes": 512, "n_steps": 64})
     learner = Learner(Scenario(), "ppo", recipe, 0)
@@ -202,7 +202,7 @@ def test_a_checkpoint_keeps_the_stages_that_its_run_began_with():
 
 
 def test_a_recipe_of_release_1_0_learns_as_it_did():
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     stored = json.loads((FIXTURES / "run-v1" / "run.json").read_text(encoding="utf-8"))
     learner = Learner(Scenario(**stored["scenario"]), "ppo", stored["recipe"], stored["seed"])

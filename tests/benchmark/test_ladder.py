@@ -148,9 +148,9 @@ def test_the_command_refuses_bad_input(tmp_path, cli, arguments, message):
 
 def test_the_command_trains_reports_and_resumes(tmp_path, cli, monkeypatch, no_pictures):
     pytest.importorskip("stable_baselines3")
-    from dos_power_agents.learner import Learner
-    from dos_power_agents.recipe import RECIPES
-    from dos_power_agents.run import read_run
+    from dos_power_agents.algorithms.learner import Learner
+    from dos_power_agents.algorithms.recipe import RECIPES
+    from dos_power_agents.runs.run_folder import read_run
 
     monkeypatch.setitem(RECIPES, "ppo", RECIPES["ppo"] | TINY_PPO | {"learning_rate": 1e-4})
     command = "ladder", "--algo=ppo,dqn", "--task=paper", "--seeds=1", "--jobs=1", "--out=out"

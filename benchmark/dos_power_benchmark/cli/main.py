@@ -15,8 +15,8 @@ from typing import Annotated
 from typer import Exit, Option, Typer
 
 import dos_power_baselines as baselines
-from dos_power_agents.loading import load_policy
-from dos_power_agents.recipe import RECIPES
+from dos_power_agents.algorithms.recipe import RECIPES
+from dos_power_agents.saved.named_policy import load_policy
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.scoring.lineup import RESERVED, lineup
 from dos_power_benchmark import scoring

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 import dos_power_agents as agents
-from dos_power_agents import side_files
-from dos_power_agents.run import read_settings
-from dos_power_agents.settings import Request
+from dos_power_agents.runs import report_files
+from dos_power_agents.runs.run_folder import read_settings
+from dos_power_agents.runs.settings import Request
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.reports.sweeps import sweep_text
@@ -131,7 +131,7 @@ def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) ->
 def _report(sweep: agents.Sweep, folder: Path) -> None:
     if sweep.runs:
         print(sweep_text(sweep))
-        side_files.write_or_warn(folder / "summary.csv", lambda path: disk.write_csv(path, sweep.summary()))
+        report_files.write_or_warn(folder / "summary.csv", lambda path: disk.write_csv(path, sweep.summary()))
     for failed, reason in sweep.failures.items():
         print(f"error: {failed} failed, and is not in the report: {reason}", file=sys.stderr)
     if sweep.failures:

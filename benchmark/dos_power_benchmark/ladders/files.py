@@ -15,7 +15,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents import side_files
+from dos_power_agents.runs import report_files
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.summary import groups_of
@@ -68,11 +68,11 @@ def update(
     if whole.trials:
         from dos_power_benchmark.ladders import figure  # matplotlib is slow to import
 
-        side_files.write_or_warn(folder / TABLE, lambda path: disk.write_csv(path, _rows(whole)))
-        side_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole.trials, path))
+        report_files.write_or_warn(folder / TABLE, lambda path: disk.write_csv(path, _rows(whole)))
+        report_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole.trials, path))
     else:
-        side_files.remove_or_warn(folder / TABLE)
-        side_files.remove_or_warn(folder / PICTURE)
+        report_files.remove_or_warn(folder / TABLE)
+        report_files.remove_or_warn(folder / PICTURE)
     return whole
 
 

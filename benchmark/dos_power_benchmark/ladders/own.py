@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents.recipe import RECIPES
+from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_baselines import rollout_cost
 from dos_power_baselines.core.accuracy import STANDARD
 from dos_power_baselines.policies.known import known_solution

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from dos_power_agents import Run
-from dos_power_agents.recipe import RECIPES, obstacle
-from dos_power_agents.settings import Request
-from dos_power_agents.sweep import train_plan
+from dos_power_agents.algorithms.recipe import RECIPES, obstacle
+from dos_power_agents.runs.settings import Request
+from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dos_power_agents import Run, Sweep
-from dos_power_agents.run import LOWER_BOUND
+from dos_power_agents.runs.run_folder import LOWER_BOUND
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark.reports.layout import error_of, rounded, table, with_error
 

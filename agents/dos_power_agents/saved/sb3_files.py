@@ -1,6 +1,6 @@
 """Stable-Baselines3 zips and rl-baselines3-zoo folders, with the wrappers of their training.
 
-Opening any of these files can run code in it, so `loading` asks for the user's consent first.
+Opening any of these files can run code in it, so `named_policy` asks for the user's consent first.
 """
 
 import importlib
@@ -86,7 +86,7 @@ class SavedModel:
     def _make_env(self, scenario: Scenario) -> Any:
         from stable_baselines3.common.vec_env import DummyVecEnv
 
-        from dos_power_agents.vec_env import BatchedVecEnv
+        from dos_power_agents.sb3.vec_env import BatchedVecEnv
 
         scaled_space = Features.of(scenario.error_model, self._interface.get("history", 0)).space
         scaled = "Scaled" in self.arguments.get("env", "") or self.model.observation_space == scaled_space

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_agents import run as runs
 from dos_power_agents._lib import checks, progress_bar
-from dos_power_agents.cluster import train_on_cluster
-from dos_power_agents.cores import train_on_cores
-from dos_power_agents.job import Job
-from dos_power_agents.run import Run
-from dos_power_agents.settings import Request, Settings, contrast
+from dos_power_agents.runs import run_folder
+from dos_power_agents.runs.run_folder import Run
+from dos_power_agents.runs.settings import Request, Settings, contrast
+from dos_power_agents.sweeps.dask_cluster import train_on_cluster
+from dos_power_agents.sweeps.job import Job
+from dos_power_agents.sweeps.local_processes import train_locally
 from dos_power_baselines.core.intervals import t_half_width
 from dos_power_env import InputError, ModelWarning, Scenario
 
@@ -89,7 +89,7 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
 def _measure(run: Run) -> str:
     if run.gap is None:
         return "cost"
-    return "gap at most" if run.cost.reference == runs.LOWER_BOUND else "gap"
+    return "gap at most" if run.cost.reference == run_folder.LOWER_BOUND else "gap"
 
 
 def train_many(
@@ -171,13 +171,13 @@ def train_plan(
     to_train = _jobs_for(plan, overwrite)
     failures = {}
     if to_train:
-        outcomes = train_on_cluster(to_train, cluster) if cluster else train_on_cores(to_train, processes)
+        outcomes = train_on_cluster(to_train, cluster) if cluster else train_locally(to_train, processes)
         with closing(outcomes), progress_bar("runs", len(to_train), progress) as update:
             for outcome in outcomes:
                 update(advance=1)
                 if outcome.failure:
                     failures[outcome.folder] = outcome.failure
-    return Sweep([runs.read_run(folder) for folder in plan if folder not in failures], failures)
+    return Sweep([run_folder.read_run(folder) for folder in plan if folder not in failures], failures)
 
 
 def _jobs_for(plan: Mapping[Path, Request], overwrite: bool) -> list[Job]:
@@ -185,13 +185,13 @@ def _jobs_for(plan: Mapping[Path, Request], overwrite: bool) -> list[Job]:
     jobs = []
     folders_by_difference = defaultdict(list)
     for folder, request in plan.items():
-        if overwrite or not runs.started(folder):
+        if overwrite or not run_folder.started(folder):
             jobs.append(Job(folder, request.new_settings(), overwrite))
             continue
         stored = request.stored_settings(folder)
         if difference := _difference_from_a_new_run(stored, request):
             folders_by_difference[difference].append(folder)
-        if not runs.finished(folder):
+        if not run_folder.finished(folder):
             jobs.append(Job(folder, stored, overwrite=False))
     for difference, (first, *others) in folders_by_difference.items():
         which = f"{first} and {len(others)} more keep their" if others else f"{first} keeps its"

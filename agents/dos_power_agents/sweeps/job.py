@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from dos_power_agents.settings import Settings
+from dos_power_agents.runs.settings import Settings
 from dos_power_env import InputError
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from dos_power_agents._lib import Array, checks, disk
-from dos_power_agents.recipe import RECIPES
 from dos_power_env import InputError, ModelWarning, Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
@@ -23,7 +22,7 @@ from dos_power_env.scenario.files import arrays
 # version 1, which every release reads.
 VERSION = 2
 _VERSION_1_ACTIVATIONS = {"tanh", "clip"}
-SHIPPED = Path(__file__).with_name("shipped")
+SHIPPED = {algo: Path(__file__).with_name("shipped") / algo for algo in ("ppo", "sac", "td3", "dqn")}
 
 
 def _best_proposal(x: Array) -> Array:
@@ -259,15 +258,15 @@ def shipped_agents(s: Scenario) -> dict[str, Agent]:
     dict
         The agents, by the name of their algorithm.
     """
-    agents = {algo: Agent.load(SHIPPED / algo) for algo in RECIPES if (SHIPPED / algo).is_dir()}
+    agents = {algo: Agent.load(folder) for algo, folder in SHIPPED.items()}
     return {algo: agent for algo, agent in agents.items() if agent.trained_on(s)}
 
 
 def _find_document(source: str | os.PathLike[str]) -> Path:
     """The `agent.json` that `source` stands for. A folder wins over a shipped agent of the same name."""
     path = Path(source).expanduser()
-    if isinstance(source, str) and source in RECIPES and not (path / "agent.json").exists():
-        path = SHIPPED / source
+    if isinstance(source, str) and source in SHIPPED and not (path / "agent.json").exists():
+        path = SHIPPED[source]
     if path.suffix != ".json":
         path = path / "agent.json"
     if path.is_file():

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dos_power_agents import side_files
 from dos_power_agents._lib import disk
-from dos_power_agents.agent import Agent
-from dos_power_agents.run import LOWER_BOUND
+from dos_power_agents.runs import report_files
+from dos_power_agents.runs.run_folder import LOWER_BOUND
+from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.core.accuracy import STANDARD
 from dos_power_baselines.core.side import sees_the_law
@@ -95,8 +95,8 @@ class Curve:
 
     def write(self) -> None:
         """Write `curve.csv` and `curve.png`, and log the last row for TensorBoard if it is installed."""
-        side_files.write_or_warn(self.folder / "curve.csv", lambda path: disk.write_csv(path, self.rows))
-        side_files.write_or_warn(self.folder / "curve.png", self._plot)
+        report_files.write_or_warn(self.folder / "curve.csv", lambda path: disk.write_csv(path, self.rows))
+        report_files.write_or_warn(self.folder / "curve.png", self._plot)
         if importlib.util.find_spec("tensorboard"):
             self._log_to_tensorboard(self.rows[-1])
 

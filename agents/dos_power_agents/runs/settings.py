@@ -14,9 +14,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents import run as runs
 from dos_power_agents._lib import checks
-from dos_power_agents.recipe import RECIPES, recipe_for
+from dos_power_agents.algorithms.recipe import RECIPES, recipe_for
+from dos_power_agents.runs import run_folder
 from dos_power_env import InputError, Scenario
 
 _LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3", "torch")
@@ -46,7 +46,7 @@ class Settings:
 
     def require_match(self, folder: Path) -> None:
         """Refuse a folder that holds another run, and say what differs."""
-        stored = runs.read_settings(folder)
+        stored = run_folder.read_settings(folder)
         differences = [name for name in ("algo", "seed") if stored[name] != getattr(self, name)]
         if stored["fingerprint"] != self.scenario.fingerprint:
             differences.append("scenario")
@@ -90,7 +90,7 @@ class Request:
 
     def stored_settings(self, folder: Path) -> Settings:
         """The settings of the run in this folder. It is refused if it conflicts with the request."""
-        stored = runs.read_settings(folder)
+        stored = run_folder.read_settings(folder)
         recipe = stored["recipe"]
         if stored["algo"] == self.algo:  # otherwise that is the conflict to report
             recipe = recipe | self._changes_to(recipe)

@@ -16,9 +16,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents import side_files
 from dos_power_agents._lib import checks, disk
-from dos_power_agents.agent import Agent
+from dos_power_agents.runs import report_files
+from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
 from dos_power_env import InputError
 
@@ -92,15 +92,15 @@ def clear(folder: Path) -> None:
     for name in reversed(FILES):
         path = folder / name
         if name in CURVE_FILES:
-            side_files.remove_or_warn(path)
-            side_files.remove_or_warn(side_files.spare_path(path))
+            report_files.remove_or_warn(path)
+            report_files.remove_or_warn(report_files.spare_path(path))
             continue
         try:
             path.unlink(missing_ok=True)
         except OSError as error:
             raise InputError(f"cannot remove {path}: {error.strerror}") from None
     for tensorboard_log in folder.glob("events.out.tfevents.*"):
-        side_files.remove_or_warn(tensorboard_log)
+        report_files.remove_or_warn(tensorboard_log)
 
 
 def read_settings(folder: Path) -> dict[str, Any]:

@@ -16,13 +16,13 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import VectorizedActionNoise
 
 from dos_power_agents._lib import Array, checks
-from dos_power_agents.agent import Agent, Layer
-from dos_power_agents.checkpoint import model_state, restore_model
-from dos_power_agents.dqn import SquaredErrorDQN
-from dos_power_agents.networks import policy_arguments
-from dos_power_agents.ppo import ControlVariatePPO
-from dos_power_agents.recipe import OPTIONAL_KEYS, RECIPES, scheduled
-from dos_power_agents.vec_env import BatchedVecEnv
+from dos_power_agents.algorithms.dqn import SquaredErrorDQN
+from dos_power_agents.algorithms.model_state import model_state, restore_model
+from dos_power_agents.algorithms.networks import policy_arguments
+from dos_power_agents.algorithms.ppo import ControlVariatePPO
+from dos_power_agents.algorithms.recipe import OPTIONAL_KEYS, RECIPES, scheduled
+from dos_power_agents.saved.agent import Agent, Layer
+from dos_power_agents.sb3.vec_env import BatchedVecEnv
 from dos_power_env import DoSPowerVectorEnv, InputError, Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward

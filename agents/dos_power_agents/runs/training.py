@@ -14,41 +14,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dos_power_agents import run as runs
-from dos_power_agents import side_files
-from dos_power_agents._lib import disk, progress_bar, require_extra
-from dos_power_agents.curve import Curve
-from dos_power_agents.run import Run
-from dos_power_agents.settings import Request, Settings
+from dos_power_agents._lib import disk, progress_bar, require_rl
+from dos_power_agents.runs import report_files, run_folder
+from dos_power_agents.runs.curve import Curve
+from dos_power_agents.runs.run_folder import Run
+from dos_power_agents.runs.settings import Request, Settings
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_env import InputError, ModelWarning
 from dos_power_env.scenario.files import arrays
 
 # Stable-Baselines3 draws from the global generators, so two runs in one process would not be reproducible.
 _ONE_AT_A_TIME = threading.Lock()
-
-
-def require_rl(purpose: str = "training") -> None:
-    """Say what to install for this purpose, unless the extra `rl` is there."""
-    require_extra("rl", purpose, "stable_baselines3", "torch", "filelock")
-
-
-def to_sb3(envs: Any) -> Any:
-    """Wrap a vector environment for Stable-Baselines3, and switch it to same-step resets.
-
-    Parameters
-    ----------
-    envs : gymnasium.vector.VectorEnv
-        The result of `gym.make_vec`. Behind vector wrappers, make it with `autoreset_mode="SameStep"`.
-
-    Returns
-    -------
-    stable_baselines3.common.vec_env.VecEnv
-    """
-    require_rl("Stable-Baselines3's vector environment")
-    from dos_power_agents.vec_env import BatchedVecEnv
-
-    return BatchedVecEnv(envs)
 
 
 def train(
@@ -105,15 +81,15 @@ def train_with(
     with _one_core():
         learner = _learner_for(settings)  # first, so that a bad recipe leaves the folder untouched
         _warn_of_odd_lengths(learner)
-        with runs.locked(folder):
+        with run_folder.locked(folder):
             _prepare(folder, settings, resume, overwrite)
-            if not runs.finished(folder):
+            if not run_folder.finished(folder):
                 _learn(learner, settings, folder, progress)
-            return runs.read_run(folder)
+            return run_folder.read_run(folder)
 
 
 def _learner_for(settings: Settings) -> Any:
-    from dos_power_agents.learner import Learner
+    from dos_power_agents.algorithms.learner import Learner
 
     try:
         return Learner(settings.scenario, settings.algo, settings.recipe, settings.seed)
@@ -128,8 +104,8 @@ def _prepare(folder: Path, settings: Settings, resume: bool, overwrite: bool) ->
     """Leave the folder holding this run: the stored one if it is resumed, and otherwise a new one."""
     if resume and (folder / "run.json").exists():
         settings.require_match(folder)
-    elif overwrite or not runs.started(folder):
-        runs.start(folder, settings.describe())
+    elif overwrite or not run_folder.started(folder):
+        run_folder.start(folder, settings.describe())
     else:
         raise InputError(f"{folder} already holds a run. Resume it, overwrite it, or choose another folder")
 
@@ -174,7 +150,7 @@ def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> No
             steps_done = (stage + 1) * learner.stage_steps
             final = stage + 1 == learner.stages
             cost, gap = curve.score(agent, steps_done, time.perf_counter() - began, final)
-            measure = "gap at most" if cost.reference == runs.LOWER_BOUND else "gap"
+            measure = "gap at most" if cost.reference == run_folder.LOWER_BOUND else "gap"
             score = f"{measure} {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
             update(description=f"{settings.algo}: {score}")
             if final:
@@ -182,12 +158,12 @@ def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> No
             else:
                 _save_checkpoint(learner, curve.rows, checkpoint)
             curve.write()
-    runs.write_result(folder, cost, gap, time.perf_counter() - began)
-    side_files.remove_or_warn(checkpoint)
+    run_folder.write_result(folder, cost, gap, time.perf_counter() - began)
+    report_files.remove_or_warn(checkpoint)
 
 
 def _save_checkpoint(learner: Any, curve_rows: list[dict[str, Any]], checkpoint: Path) -> None:
-    state = learner.state() | {"version": runs.VERSION, "curve": json.dumps(curve_rows)}
+    state = learner.state() | {"version": run_folder.VERSION, "curve": json.dumps(curve_rows)}
     disk.write_atomically(checkpoint, arrays.npz_bytes(state))
 
 
@@ -196,7 +172,7 @@ def _restore(learner: Any, checkpoint: Path) -> list[dict[str, Any]]:
     try:
         with np.load(checkpoint, allow_pickle=False) as file:
             state = dict(file)
-        disk.check_version(state["version"].item(), runs.VERSION, checkpoint)
+        disk.check_version(state["version"].item(), run_folder.VERSION, checkpoint)
         learner.restore(state)
         return list(json.loads(state["curve"].item()))
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile) as error:

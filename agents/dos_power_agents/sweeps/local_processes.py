@@ -12,13 +12,14 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents.job import Job, Outcome, failed
-from dos_power_agents.training import require_rl, train_with
+from dos_power_agents._lib import require_rl
+from dos_power_agents.runs.training import train_with
+from dos_power_agents.sweeps.job import Job, Outcome, failed
 
 _IDLE_SECONDS = 60  # after which a process ends by itself, in case its caller was killed
 
 
-def train_on_cores(jobs: Sequence[Job], processes: int | None) -> Generator[Outcome, None, None]:
+def train_locally(jobs: Sequence[Job], processes: int | None) -> Generator[Outcome, None, None]:
     """Yield the outcome of each job as it ends. By default there is one process per core."""
     from joblib import cpu_count
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from dos_power_agents.proposals import ProposalsPolicy
-from dos_power_agents.soap import Soap
+from dos_power_agents.algorithms.proposals import ProposalsPolicy
+from dos_power_agents.algorithms.soap import Soap
 from dos_power_env.envs.spaces import power_of_amplitude
 
 

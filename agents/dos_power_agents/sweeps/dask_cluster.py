@@ -14,12 +14,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents import run as runs
-from dos_power_agents import side_files
-from dos_power_agents._lib import disk, require_extra
-from dos_power_agents.job import Job, Outcome, failed
-from dos_power_agents.settings import Settings
-from dos_power_agents.training import require_rl, train_with
+from dos_power_agents._lib import disk, require_extra, require_rl
+from dos_power_agents.runs import report_files, run_folder
+from dos_power_agents.runs.settings import Settings
+from dos_power_agents.runs.training import train_with
+from dos_power_agents.sweeps.job import Job, Outcome, failed
 from dos_power_env import InputError, ModelWarning
 
 Files = dict[str, bytes]  # the content of a run's files, by name
@@ -134,7 +133,7 @@ def _train_on_worker(settings: Settings, files: Files, release: str) -> Files:
         for name, content in files.items():
             (folder / name).write_bytes(content)
         train_with(settings, folder, resume=True)
-        return _read_files(folder, runs.FILES)
+        return _read_files(folder, run_folder.FILES)
 
 
 def _read_files(folder: Path, names: Sequence[str]) -> Files:
@@ -143,15 +142,15 @@ def _read_files(folder: Path, names: Sequence[str]) -> Files:
 
 def _store(job: Job, files: Files) -> None:
     """Write a finished run into the caller's folder. Its files come in order, with `result.json` last."""
-    with runs.locked(job.folder):
+    with run_folder.locked(job.folder):
         if job.overwrite:
-            runs.clear(job.folder)
-        elif runs.started(job.folder):  # another run may have been put there in the meantime
+            run_folder.clear(job.folder)
+        elif run_folder.started(job.folder):  # another run may have been put there in the meantime
             job.settings.require_match(job.folder)
         for name, content in files.items():
             write = partial(disk.write_atomically, content=content)
-            if name in runs.CURVE_FILES:
-                side_files.write_or_warn(job.folder / name, write)
+            if name in run_folder.CURVE_FILES:
+                report_files.write_or_warn(job.folder / name, write)
             else:
                 write(job.folder / name)
-        side_files.remove_or_warn(job.folder / "checkpoint.npz")
+        report_files.remove_or_warn(job.folder / "checkpoint.npz")

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dos_power_agents import sb3_files
-from dos_power_agents.agent import Agent
-from dos_power_agents.training import require_rl
+from dos_power_agents._lib import require_rl
+from dos_power_agents.saved import sb3_files
+from dos_power_agents.saved.agent import Agent
 from dos_power_env import InputError
 
 

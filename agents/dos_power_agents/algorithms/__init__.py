@@ -1,0 +1,1 @@
+"""The learning algorithms and their recipes, on top of Stable-Baselines3."""

@@ -1,0 +1,1 @@
+"""The batched environment as a Stable-Baselines3 `VecEnv`."""
