@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 from dos_power_agents.algorithms.recipe import recipe_for
+from dos_power_agents.runs.curve import CurveOptions
 from dos_power_agents.runs.settings import Settings
 from dos_power_agents.runs.training import train_with
 from dos_power_baselines.core.cost import percent
@@ -36,7 +37,8 @@ TARGET_TIME_RATIO = 1 / 3
 def seconds_to_train(name: str, seed: int) -> float:
     """Train with one of the recipes, and print the outcome. The time includes the scoring of checkpoints."""
     with tempfile.TemporaryDirectory() as folder:
-        run = train_with(Settings(Scenario(), "ppo", seed, RECIPES[name]), Path(folder))
+        settings = Settings(Scenario(), "ppo", seed, RECIPES[name])
+        run = train_with(settings, Path(folder), CurveOptions.checked("standard", plot=True))
     assert run.gap is not None
     gap = f"{percent(*run.gap)} ({run.cost.method})"
     print(f"{name:<12} seed {seed}  {run.seconds:4.0f} s  gap {gap}", flush=True)

@@ -7,17 +7,18 @@ import importlib.util
 import math
 import warnings
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dos_power_agents._lib import disk
+from dos_power_agents._lib import checks, disk
 from dos_power_agents.runs import report_files
 from dos_power_agents.runs.run_folder import LOWER_BOUND
 from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
-from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.side import sees_the_law
 from dos_power_baselines.policies.known import known_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
@@ -25,7 +26,18 @@ from dos_power_baselines.scoring.lineup import INFORMED, lineup
 from dos_power_baselines.user_agents.policies import admit
 from dos_power_env import InputError, ModelWarning, Scenario
 
-_QUICK_EPISODES = 1_000
+_ROUGH_EPISODES = 1_000
+
+
+class CurveOptions(NamedTuple):
+    """How a run is scored and shown. The agent does not depend on it, so the run does not store it."""
+
+    accuracy: Accuracy
+    plot: bool
+
+    @classmethod
+    def checked(cls, accuracy: str, plot: bool) -> Self:
+        return cls(accuracy_named(accuracy), checks.flag("plot", plot))
 
 
 class _Measure(NamedTuple):
@@ -44,11 +56,14 @@ _COST = _Measure("cost", "error", 1, "scheduling cost $J$")
 class Curve:
     """The scores of one run, as a row for each checkpoint. `rows` are those of the stages already done."""
 
-    def __init__(self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]]) -> None:
+    def __init__(
+        self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
+    ) -> None:
         self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
-        self.solution = known_solution(scenario, STANDARD)
-        self.baselines = self._baseline_costs()
+        self.options = options
+        self.solution = known_solution(scenario, options.accuracy)
 
+    @cached_property
     def _baseline_costs(self) -> dict[str, Cost]:
         scenario = self.scenario
         greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
@@ -58,24 +73,27 @@ class Curve:
             if name in costs:
                 continue
             with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
-                costs[name] = self._quick_cost(lineup(scenario)[name].policy(scenario))
+                costs[name] = self._rough_cost(
+                    lineup(scenario)[name].policy(scenario, accuracy=self.options.accuracy)
+                )
         return costs
 
-    def _quick_cost(self, policy: Any) -> Cost:
+    def _rough_cost(self, policy: Any) -> Cost:
         method = "monte-carlo" if self.scenario.horizon else "auto"
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
-            return self._cost(policy, method, _QUICK_EPISODES)
+            return self._cost(policy, method, _ROUGH_EPISODES)
 
     def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
         schedulers = {"policy": admit(self.scenario, policy)}
-        return compare_schedulers(schedulers, method, 0, episodes, self.solution, STANDARD).costs["policy"]
+        comparison = compare_schedulers(schedulers, method, 0, episodes, self.solution, self.options.accuracy)
+        return comparison.costs["policy"]
 
     def _gap(self, cost: Cost) -> Estimate | None:
         return self.solution.gap_to_optimum(cost) if self.solution else None
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
-        cost = self._cost(agent) if final else self._quick_cost(agent)
+        cost = self._cost(agent) if final else self._rough_cost(agent)
         gap = self._gap(cost)
         self.rows.append(
             {
@@ -96,7 +114,10 @@ class Curve:
     def write(self) -> None:
         """Write `curve.csv` and `curve.png`, and log the last row for TensorBoard if it is installed."""
         report_files.write_or_warn(self.folder / "curve.csv", lambda path: disk.write_csv(path, self.rows))
-        report_files.write_or_warn(self.folder / "curve.png", self._plot)
+        if self.options.plot:
+            report_files.write_or_warn(self.folder / "curve.png", self._plot)
+        else:  # a picture from before a resumption would be out of date
+            report_files.remove_or_warn(self.folder / "curve.png")
         if importlib.util.find_spec("tensorboard"):
             self._log_to_tensorboard(self.rows[-1])
 
@@ -125,7 +146,7 @@ class Curve:
             label=self.label,
             **plotting.style("agent"),
         )
-        for name, cost in self.baselines.items():
+        for name, cost in self._baseline_costs.items():
             if math.isfinite(cost.value):
                 level = measure.scale * (self._gap(cost) or cost).value
                 axes.axhline(level, label=name, **plotting.style(name) | {"marker": ""})

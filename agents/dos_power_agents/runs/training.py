@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from dos_power_agents._lib import disk, progress_bar, require_rl
 from dos_power_agents.runs import report_files, run_folder
-from dos_power_agents.runs.curve import Curve
+from dos_power_agents.runs.curve import Curve, CurveOptions
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings
 from dos_power_baselines.core.stability import require_enough_power
@@ -36,6 +36,8 @@ def train(
     recipe: Mapping[str, Any] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    accuracy: str = "standard",
+    plot: bool = True,
     progress: bool = False,
 ) -> Run:
     """Train one agent on one core, and save the run.
@@ -56,6 +58,10 @@ def train(
         It is refused if its scenario, algorithm or seed differs, or an entry given in `recipe`.
     overwrite : bool
         Start again, whatever `out` holds.
+    accuracy : {"standard", "quick"}
+        Of the scores. It has no effect on the agent, so a run may be resumed with another.
+    plot : bool
+        Draw `curve.png`. Without it, the baselines that it shows need not be scored.
     progress : bool
         Show a progress bar on standard error.
 
@@ -65,15 +71,22 @@ def train(
         The final agent, with its true cost and its gap to the optimum.
     """
     request, folder = Request.checked(scenario, algo, seed, recipe), Path(out)
+    options = CurveOptions.checked(accuracy, plot)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
     goes_on = resume and (folder / "run.json").exists()
     settings = request.stored_settings(folder) if goes_on else request.new_settings()
-    return train_with(settings, folder, resume=resume, overwrite=overwrite, progress=progress)
+    return train_with(settings, folder, options, resume=resume, overwrite=overwrite, progress=progress)
 
 
 def train_with(
-    settings: Settings, folder: Path, *, resume: bool = False, overwrite: bool = False, progress: bool = False
+    settings: Settings,
+    folder: Path,
+    options: CurveOptions,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
 ) -> Run:
     """`train`, for settings that are complete."""
     require_rl()
@@ -84,7 +97,7 @@ def train_with(
         with run_folder.locked(folder):
             _prepare(folder, settings, resume, overwrite)
             if not run_folder.finished(folder):
-                _learn(learner, settings, folder, progress)
+                _learn(learner, settings, folder, options, progress)
             return run_folder.read_run(folder)
 
 
@@ -132,14 +145,14 @@ def _one_core() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
-def _learn(learner: Any, settings: Settings, folder: Path, progress: bool) -> None:
+def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions, progress: bool) -> None:
     """Train the stages that remain. Each ends with a score and a checkpoint, and the last with the agent."""
     checkpoint, about = folder / "checkpoint.npz", settings.describe()
     rows = _restore(learner, checkpoint) if checkpoint.exists() else []
     seconds_before = rows[-1]["seconds"] if rows else 0
     began = time.perf_counter() - seconds_before
     with progress_bar(settings.algo, learner.stages * learner.stage_steps, progress) as update:
-        curve = Curve(settings.scenario, folder, settings.algo, rows)
+        curve = Curve(settings.scenario, folder, settings.algo, rows, options)
         for stage in range(len(rows), learner.stages):
             try:
                 learner.learn(stage, lambda steps: update(completed=steps))

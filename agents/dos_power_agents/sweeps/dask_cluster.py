@@ -16,6 +16,7 @@ from typing import Any
 
 from dos_power_agents._lib import disk, require_extra, require_rl
 from dos_power_agents.runs import report_files, run_folder
+from dos_power_agents.runs.curve import CurveOptions
 from dos_power_agents.runs.settings import Settings
 from dos_power_agents.runs.training import train_with
 from dos_power_agents.sweeps.job import Job, Outcome, failed
@@ -43,7 +44,10 @@ def train_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Outcome, No
         _require_ready(client, address, release)
         submitted = {}
         for job in jobs:
-            task = client.submit(_train_on_worker, job.settings, _files_to_send(job), release, pure=False)
+            files = _files_to_send(job)
+            task = client.submit(
+                _train_on_worker, job.settings, job.curve_options, files, release, pure=False
+            )
             submitted[task] = job
         for task in _as_completed(client, list(submitted)):
             job = submitted.pop(task)
@@ -126,13 +130,13 @@ def _files_to_send(job: Job) -> Files:
     return {} if job.overwrite else _read_files(job.folder, ("run.json", "checkpoint.npz"))
 
 
-def _train_on_worker(settings: Settings, files: Files, release: str) -> Files:
+def _train_on_worker(settings: Settings, options: CurveOptions, files: Files, release: str) -> Files:
     _require_installation(release, needs_rl=True)  # this worker may have joined after the first check
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name, content in files.items():
             (folder / name).write_bytes(content)
-        train_with(settings, folder, resume=True)
+        train_with(settings, folder, options, resume=True)
         return _read_files(folder, run_folder.FILES)
 
 
@@ -153,4 +157,6 @@ def _store(job: Job, files: Files) -> None:
                 report_files.write_or_warn(job.folder / name, write)
             else:
                 write(job.folder / name)
-        report_files.remove_or_warn(job.folder / "checkpoint.npz")
+        for name in ("checkpoint.npz", "curve.png"):
+            if name not in files:
+                report_files.remove_or_warn(job.folder / name)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from dos_power_agents.runs.curve import CurveOptions
 from dos_power_agents.runs.settings import Settings
 from dos_power_env import InputError
 
@@ -12,6 +13,7 @@ class Job(NamedTuple):
 
     folder: Path
     settings: Settings
+    curve_options: CurveOptions
     overwrite: bool
 
 

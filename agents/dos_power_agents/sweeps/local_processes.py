@@ -115,7 +115,9 @@ def _attempt(job: Job) -> Outcome:
     try:
         with warnings.catch_warnings():  # in a worker, a warning cannot reach the caller's filters
             warnings.showwarning = lambda message, *_, **__: _tell(job, str(message))
-            train_with(job.settings, job.folder, resume=not job.overwrite, overwrite=job.overwrite)
+            train_with(
+                job.settings, job.folder, job.curve_options, resume=not job.overwrite, overwrite=job.overwrite
+            )
     except Exception as error:
         return failed(job, error)
     return Outcome(job.folder)

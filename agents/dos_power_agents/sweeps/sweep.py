@@ -14,6 +14,7 @@ import numpy as np
 
 from dos_power_agents._lib import checks, progress_bar
 from dos_power_agents.runs import run_folder
+from dos_power_agents.runs.curve import CurveOptions
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings, contrast
 from dos_power_agents.sweeps.dask_cluster import train_on_cluster
@@ -103,6 +104,8 @@ def train_many(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
+    plot: bool = True,
     progress: bool = False,
 ) -> Sweep:
     """Train every combination of algorithm, λ and seed.
@@ -128,6 +131,10 @@ def train_many(
         The address of a Dask scheduler. Its workers then train, and send the files back.
     overwrite : bool
         Start every run again, whatever its folder holds.
+    accuracy : {"standard", "quick"}
+        Of the scores. A finished run keeps those that it has.
+    plot : bool
+        Draw each run's `curve.png`.
     progress : bool
         Show a progress bar on standard error.
 
@@ -143,7 +150,9 @@ def train_many(
         for seed in seeds
     ]
     plan = {Path(out) / request.name: request for request in requests}
-    return train_plan(plan, jobs=jobs, cluster=cluster, overwrite=overwrite, progress=progress)
+    return train_plan(
+        plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, plot=plot, progress=progress
+    )
 
 
 def train_plan(
@@ -152,6 +161,8 @@ def train_plan(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
+    plot: bool = True,
     progress: bool = False,
 ) -> Sweep:
     """Train any set of runs, keeping those that are finished and resuming those that are not.
@@ -160,7 +171,7 @@ def train_plan(
     ----------
     plan : mapping
         For each folder, the run that it is to hold. The runs need have nothing in common.
-    jobs, cluster, overwrite, progress
+    jobs, cluster, overwrite, accuracy, plot, progress
         As for `train_many`.
 
     Returns
@@ -168,7 +179,7 @@ def train_plan(
     Sweep
     """
     processes = None if jobs is None else checks.integer("jobs", jobs, 1, _MAX_PROCESSES)
-    to_train = _jobs_for(plan, overwrite)
+    to_train = _jobs_for(plan, CurveOptions.checked(accuracy, plot), overwrite)
     failures = {}
     if to_train:
         outcomes = train_on_cluster(to_train, cluster) if cluster else train_locally(to_train, processes)
@@ -180,19 +191,19 @@ def train_plan(
     return Sweep([run_folder.read_run(folder) for folder in plan if folder not in failures], failures)
 
 
-def _jobs_for(plan: Mapping[Path, Request], overwrite: bool) -> list[Job]:
+def _jobs_for(plan: Mapping[Path, Request], options: CurveOptions, overwrite: bool) -> list[Job]:
     """The runs that need training. A folder that holds another run is refused before any work starts."""
     jobs = []
     folders_by_difference = defaultdict(list)
     for folder, request in plan.items():
         if overwrite or not run_folder.started(folder):
-            jobs.append(Job(folder, request.new_settings(), overwrite))
+            jobs.append(Job(folder, request.new_settings(), options, overwrite))
             continue
         stored = request.stored_settings(folder)
         if difference := _difference_from_a_new_run(stored, request):
             folders_by_difference[difference].append(folder)
         if not run_folder.finished(folder):
-            jobs.append(Job(folder, stored, overwrite=False))
+            jobs.append(Job(folder, stored, options, overwrite=False))
     for difference, (first, *others) in folders_by_difference.items():
         which = f"{first} and {len(others)} more keep their" if others else f"{first} keeps its"
         warnings.warn(

@@ -30,6 +30,7 @@ def ladder(
         str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start these runs again.")] = False,
+    accuracy: options.Accuracy = "standard",
 ) -> None:
     """Train and score algorithms on six fixed tasks, over seeds. Repeat the command to resume."""
     try:
@@ -42,6 +43,7 @@ def ladder(
             jobs=jobs,
             cluster=cluster,
             overwrite=overwrite,
+            accuracy=accuracy,
         )
     except KeyboardInterrupt:
         change = " without --overwrite" if overwrite else ""

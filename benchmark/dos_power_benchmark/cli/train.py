@@ -46,12 +46,15 @@ def train(
     cluster: Annotated[
         str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
     ] = None,
+    accuracy: options.Accuracy = "standard",
+    plot: Annotated[bool, Option(help="Draw each run's curve.png.")] = True,
 ) -> None:
     """Train agents with Stable-Baselines3, and score them against the optimum."""
     if seed is not None and seeds is not None:
         raise InputError("give either --seed or --seeds")
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
+    # The accuracy must not move the λ of a mean power, or the run could not be resumed with another.
     problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
     overrides = _recipe_overrides(hyper, steps, history)
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
@@ -67,6 +70,8 @@ def train(
                 jobs=jobs,
                 cluster=cluster,
                 overwrite=overwrite,
+                accuracy=accuracy,
+                plot=plot,
                 progress=True,
             )
             _report(sweep, out or _RUNS)
@@ -74,7 +79,7 @@ def train(
             given_scenario = problems[0] if scenario or changes or lam or mean_power else None
             given_algo = algos[0] if algos else None
             request = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
-            _train_one(request, out or _RUNS / request.name, resume, overwrite)
+            _train_one(request, out or _RUNS / request.name, resume, overwrite, accuracy, plot)
     except KeyboardInterrupt:
         flag = "--resume in place of --overwrite" if overwrite else "--resume"
         print(f"interrupted: to go on from the checkpoint, repeat the command with {flag}", file=sys.stderr)
@@ -109,7 +114,9 @@ def _one_run(
     )
 
 
-def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) -> None:
+def _train_one(
+    request: Request, folder: Path, resume: bool, overwrite: bool, accuracy: str, plot: bool
+) -> None:
     if resume and not (folder / "run.json").exists():
         raise InputError(
             f"there is no run to resume in {folder}. Start one without --resume, "
@@ -123,6 +130,8 @@ def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) ->
         recipe=request.overrides,
         resume=resume,
         overwrite=overwrite,
+        accuracy=accuracy,
+        plot=plot,
         progress=True,
     )
     print(sweep_text(agents.Sweep([run], {})))

@@ -27,11 +27,14 @@ def ladder_of_recipes(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
 ) -> tuple[LadderReport, dict[Path, str]]:
     """Train what is missing, and return the report on all that `out` holds, with the runs that failed."""
     plan, notes = _plan(algos, chosen_seeds(seeds), chosen_tasks(tasks), out, steps)
     files.stored_trials(out)  # a damaged report is refused now, and not after hours of training
-    sweep = train_plan(plan, jobs=jobs, cluster=cluster, overwrite=overwrite, progress=True)
+    sweep = train_plan(
+        plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, progress=True
+    )
     failures = sweep.failures | {
         run.folder: "it was scored without an optimum. Overwrite it" for run in sweep.runs if run.gap is None
     }
