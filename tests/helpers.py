@@ -39,6 +39,13 @@ ATTACKS = {
 }
 TINY_PPO = {"steps": 2048, "lanes": 16, "n_steps": 32, "batch_size": 128, "checkpoints": 2}
 TINY_OFF_POLICY = {"steps": 768, "lanes": 16, "learning_starts": 128, "batch_size": 64, "checkpoints": 2}
+# Scoring and drawing would take most of a tiny run's time.
+QUICK_RUN = {"accuracy": "quick", "plot": False}
+QUICK_RUN_FLAGS = ("--accuracy=quick", "--no-plot")
+
+
+def hyper_flags(recipe):
+    return [f"--hyper={name}={value}" for name, value in recipe.items()]
 
 
 @cache

@@ -3,7 +3,7 @@
 A page's blocks run in order, in one empty folder and with one set of Python names:
 
     python    is executed
-    sh        its `dos-power` lines are run. A benchmark with no output shown gets 100 episodes and one λ
+    sh        its `dos-power` lines are run. With no output shown, a benchmark or a training run is cut short
     toml      is written to the file that its first line names, as in `# pendulum.toml`; `csv` likewise
     text      is the output of the block before it, if only blank lines part the two
 
@@ -32,11 +32,11 @@ from typing import NamedTuple
 import pytest
 import typer
 
-from dos_power_agents.algorithms.recipe import ADJUSTMENTS, RECIPES, recipe_for
+from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
 from dos_power_env import Scenario
-from helpers import ROOT, TINY_OFF_POLICY, TINY_PPO
+from helpers import QUICK_RUN_FLAGS, ROOT
 from released import MODULES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -146,8 +146,10 @@ class Reader:
             return ""
         if name in ("train", "ladder"):
             pytest.importorskip("stable_baselines3")
+        if name == "train" and not shows_output:  # an option that the page gives comes later, and wins
+            arguments = ["--steps=8192", "--hyper=checkpoints=1", *QUICK_RUN_FLAGS, *arguments]
         if name == "benchmark" and not shows_output:
-            arguments += ["--episodes", "100"]
+            arguments += ["--episodes", "100", "--accuracy", "quick"]
             if "--lam" in arguments:
                 place = arguments.index("--lam") + 1
                 arguments[place] = arguments[place].split(",")[0]
@@ -163,11 +165,6 @@ class Reader:
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, cli, capsys, tmp_path, monkeypatch):
-    for algo in RECIPES:
-        monkeypatch.setitem(RECIPES, algo, RECIPES[algo] | (TINY_PPO if "ppo" in algo else TINY_OFF_POLICY))
-    monkeypatch.setitem(RECIPES["ppo"], "batch_size", 512)
-    monkeypatch.delitem(ADJUSTMENTS["reactive"]["ppo"], "steps")
-    monkeypatch.setattr("dos_power_agents.runs.curve.Curve._plot", lambda self, path: path.touch())
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, reader = page.read_text(encoding="utf-8"), Reader(page, cli, capsys, monkeypatch)
     printed_so_far, updates = "", []

@@ -2,11 +2,9 @@
 
 import runpy
 import sys
-from functools import partial
 
 import pytest
 
-import dos_power_benchmark
 from helpers import ROOT
 
 
@@ -14,9 +12,6 @@ from helpers import ROOT
 def test_the_example_scripts(name, row, capsys, monkeypatch):
     pytest.importorskip("stable_baselines3")
     monkeypatch.setattr(sys, "argv", [name, "110"])
-    monkeypatch.setattr(
-        dos_power_benchmark, "benchmark", partial(dos_power_benchmark.benchmark, episodes=100)
-    )
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert f"\n{row} " in capsys.readouterr().out
 

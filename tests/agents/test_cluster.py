@@ -4,7 +4,9 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -13,11 +15,9 @@ from types import SimpleNamespace
 import pytest
 
 from dos_power_agents import train_many
-from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.runs.run_folder import read_run
-from dos_power_agents.sweeps import dask_cluster as cluster_module
 from dos_power_env import InputError, ModelWarning, Scenario
-from helpers import FIXTURES, TINY_PPO
+from helpers import FIXTURES, QUICK_RUN, QUICK_RUN_FLAGS, TINY_PPO, hyper_flags
 
 pytest.importorskip("stable_baselines3")
 distributed = pytest.importorskip("distributed")
@@ -40,21 +40,25 @@ def cluster(tmp_path_factory):
 
 
 def test_a_dask_cluster_sends_the_runs_back(cluster, tmp_path, cli):
-    hyper = [f"--hyper={name}={value}" for name, value in (TINY_PPO | {"checkpoints": 1}).items()]
-    result = cli("train", "scalar", "--lam", "0.1,0.3", "--cluster", cluster.address, *hyper)
+    hyper = hyper_flags(TINY_PPO | {"checkpoints": 1})
+    result = cli(
+        "train", "scalar", "--lam", "0.1,0.3", "--cluster", cluster.address, *hyper, *QUICK_RUN_FLAGS
+    )
     assert "worst seed" in result.out
     assert len(list(tmp_path.glob("runs/*/agent.json"))) == 2
     assert (tmp_path / "runs" / "summary.csv").exists()
     assert not (cluster.home / "runs").exists()
 
 
-def test_an_old_run_resumes_there_and_survives_a_blocked_curve(cluster, tmp_path, monkeypatch):
-    monkeypatch.setitem(RECIPES, "ppo", RECIPES["ppo"] | {"n_epochs": 7, "clip_range": 0.001})
+def test_an_old_run_resumes_there_and_survives_a_blocked_curve(cluster, tmp_path):
     folder = shutil.copytree(FIXTURES / "unfinished-run-v1", tmp_path / "ppo-lam0.3-seed0")
     (folder / "curve.csv").mkdir()
     stored = json.loads((folder / "run.json").read_text(encoding="utf-8"))
     with pytest.warns(ModelWarning) as caught:
-        (run,) = train_many(Scenario.load(folder), seeds=[0], out=tmp_path, cluster=cluster.address).runs
+        sweep = train_many(
+            Scenario.load(folder), seeds=[0], out=tmp_path, cluster=cluster.address, **QUICK_RUN
+        )
+    (run,) = sweep.runs
     assert any("curve.new.csv" in str(warning.message) for warning in caught)
     assert run.agent.about["recipe"] == stored["recipe"]
     assert run.cost.value == pytest.approx(read_run(FIXTURES / "run-v1").cost.value, rel=1e-2)
@@ -118,21 +122,35 @@ def test_a_worker_without_the_rl_extra_is_named(cluster, tmp_path):
 
 
 @pytest.fixture
-def empty_cluster(monkeypatch):
-    monkeypatch.setattr(cluster_module, "_WORKER_SECONDS", 0.2)
+def empty_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with distributed.LocalCluster(n_workers=0, **options) as empty:
         yield empty
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_workers_says_so(empty_cluster, cli):
     assert (
         "has no workers" in cli("train", "scalar", "--cluster", empty_cluster.scheduler_address, code=2).err
     )
 
 
-def test_losing_all_workers_gives_a_warning(empty_cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster_module, "_require_ready", lambda *_: None)  # as if they left after the check
-    stop_at_the_warning = warnings.catch_warnings(action="error", category=ModelWarning)
-    with stop_at_the_warning, pytest.raises(ModelWarning, match="lost all its workers"):
-        train_many("scalar", seeds=[0], out=tmp_path, cluster=empty_cluster.scheduler_address)
+@pytest.mark.slow
+def test_losing_all_workers_gives_a_warning(empty_cluster, tmp_path):
+    address = empty_cluster.scheduler_address
+    command = [sys.executable, "-m", "dask", "worker", address, *LOOPBACK, "--nthreads=1", "--no-nanny"]
+    with ExitStack() as stack:
+        worker = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL))
+        stack.callback(worker.kill)
+        empty_cluster.wait_for_workers(1, timeout=60)
+
+        def kill_once_it_has_a_task():
+            while not empty_cluster.scheduler.tasks and worker.poll() is None:
+                time.sleep(0.01)
+            worker.kill()
+
+        stack.enter_context(ThreadPoolExecutor(1)).submit(kill_once_it_has_a_task)
+        stack.callback(worker.kill)  # this ends the thread if no task ever comes
+        stop_at_the_warning = warnings.catch_warnings(action="error", category=ModelWarning)
+        with stop_at_the_warning, pytest.raises(ModelWarning, match="lost all its workers"):
+            train_many("scalar", seeds=[0], out=tmp_path, cluster=address)

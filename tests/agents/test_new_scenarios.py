@@ -10,7 +10,7 @@ from dos_power_agents import Agent, train, train_many
 from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_baselines import expected_cost, rollout_cost
 from dos_power_env import InputError, Scenario
-from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
+from helpers import ATTACKS, FIXTURES, QUICK_RUN_FLAGS, TINY_OFF_POLICY, TINY_PPO, hyper_flags
 
 sb3 = pytest.importorskip("stable_baselines3")
 torch = pytest.importorskip("torch")
@@ -104,7 +104,9 @@ def test_an_average_cost_is_learned_with_a_discount_and_scored_without(tmp_path)
     scenario = Scenario.load("scalar", gamma=1)
     assert learner_for(scenario, "ppo", TINY_PPO).model.gamma == 0.98
     assert learner_for(scenario.replace(horizon=5), "ppo", TINY_PPO).model.gamma == 1
-    run = train(scenario, out=tmp_path, recipe=TINY_PPO | {"checkpoints": 1, "learning_rate": 1e-4})
+    run = train(
+        scenario, out=tmp_path, recipe=TINY_PPO | {"checkpoints": 1, "learning_rate": 1e-4}, plot=False
+    )
     assert run.cost.average
     assert run.cost.value == pytest.approx(expected_cost(scenario, run.agent).value)
 
@@ -147,11 +149,8 @@ def test_dqn_learns_the_mean_of_a_cost_that_is_rarely_large():
     assert model.q_net(torch.zeros(1, 7))[0, 0].item() == pytest.approx(-2, abs=0.3)
 
 
-def test_a_gap_to_a_lower_bound_is_printed_as_at_most(cli, monkeypatch):
-    from dos_power_agents import curve
-
-    key = curve.answer_key(Scenario.load("scalar"))
-    monkeypatch.setattr(key, "reference", "lower bound")
-    hyper = [f"--hyper={name}={value}" for name, value in (TINY_PPO | {"checkpoints": 1}).items()]
-    assert "at most" in cli("train", "scalar", "--out=run", *hyper).out
+def test_a_gap_to_a_lower_bound_is_printed_as_at_most(cli):
+    attack = f"--set=attack={json.dumps(ATTACKS['periodic'])}"
+    hyper = hyper_flags(TINY_PPO | {"checkpoints": 1})
+    assert "at most" in cli("train", "scalar", attack, "--out=run", *hyper, *QUICK_RUN_FLAGS).out
     assert "at most" in cli("train", "--resume", "--out=run").out

@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -6,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from dos_power_agents import Agent
+from dos_power_agents import Agent, Run, Sweep
 from dos_power_agents.algorithms.recipe import RECIPES, recipe_for
 from dos_power_baselines import expected_cost
 from dos_power_env import InputError, ModelWarning, Scenario
@@ -69,6 +70,11 @@ def test_a_damaged_agent_is_refused(tmp_path, change, message):
     path.write_text(json.dumps(json.loads(path.read_text(encoding="utf-8")) | change))
     with pytest.raises(InputError, match=message):
         Agent.load(path)
+
+
+@pytest.mark.parametrize(("module", "cls"), [("agent", Agent), ("run", Run), ("sweep", Sweep)])
+def test_a_pickle_of_release_1_1_finds_its_class(module, cls):
+    assert pickle.loads(f"cdos_power_agents.{module}\n{cls.__name__}\n.".encode()) is cls
 
 
 def test_every_algorithm_is_shipped():

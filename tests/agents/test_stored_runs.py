@@ -9,14 +9,16 @@ import numpy as np
 import pytest
 
 from dos_power_agents import train, train_many
-from dos_power_agents.algorithms.recipe import RECIPES
+from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_agents.runs.run_folder import read_run
 from dos_power_env import InputError, ModelWarning, Scenario
-from helpers import FIXTURES, TINY_PPO
+from helpers import FIXTURES, QUICK_RUN, QUICK_RUN_FLAGS, hyper_flags
 
 pytest.importorskip("stable_baselines3")
 OLD_RUN = FIXTURES / "unfinished-run-v1"
 OLD_RECIPE = json.loads((OLD_RUN / "run.json").read_text(encoding="utf-8"))["recipe"]
+# These entries make a new run as short as the old one, and do not conflict with it.
+OLD_SIZE = {name: OLD_RECIPE[name] for name in ("steps", "lanes", "n_steps", "batch_size", "checkpoints")}
 SCENARIO = Scenario.load(OLD_RUN)
 FOLDER = Path("runs/ppo-lam0.3-seed0")
 
@@ -27,10 +29,11 @@ def rows_of(path):
 
 @pytest.fixture
 def old_run(tmp_path, monkeypatch):
-    """An unfinished run in its default folder, under a built-in recipe with new values and a new key."""
+    """An unfinished run in its default folder. The built-in recipe has since gained values and keys."""
     monkeypatch.chdir(tmp_path)
-    newer = RECIPES["ppo"] | TINY_PPO | {"steps": 512, "checkpoints": 1, "n_epochs": 7, "clip_range": 0.001}
-    monkeypatch.setitem(RECIPES, "ppo", newer)
+    today = recipe_for("ppo")
+    assert today["n_epochs"] != OLD_RECIPE["n_epochs"]
+    assert "soap" in today.keys() - OLD_RECIPE.keys()
     return shutil.copytree(OLD_RUN, FOLDER)
 
 
@@ -41,10 +44,12 @@ def edit_recipe(folder, edit):
 
 
 WAYS_TO_RESUME = {
-    "--out": lambda cli: cli("train", "--resume", "--out", FOLDER),
-    "default folder": lambda cli: cli("train", OLD_RUN, "--resume", "--steps", 2048),
-    "sweep command": lambda cli: cli("train", OLD_RUN, "--seeds", 1, "--jobs", 1, "--history", 1),
-    "train": lambda cli: train(SCENARIO, out=FOLDER, resume=True, recipe={"layers": (4,)}),
+    "--out": lambda cli: cli("train", "--resume", "--out", FOLDER, *QUICK_RUN_FLAGS),
+    "default folder": lambda cli: cli("train", OLD_RUN, "--resume", "--steps", 2048, "--no-plot"),
+    "sweep command": lambda cli: cli(
+        "train", OLD_RUN, "--seeds", 1, "--jobs", 1, "--history", 1, *QUICK_RUN_FLAGS
+    ),
+    "train": lambda cli: train(SCENARIO, out=FOLDER, resume=True, recipe={"layers": (4,)}, **QUICK_RUN),
 }
 
 
@@ -61,9 +66,9 @@ def test_a_stored_run_goes_on_with_its_own_recipe(old_run, cli, way):
 
 def test_a_sweep_names_an_older_recipe_and_does_not_pool_it_with_the_new(old_run):
     shutil.copytree(FIXTURES / "run-v1", old_run, dirs_exist_ok=True)
-    with pytest.warns(ModelWarning, match=r"seed0 keeps its stored recipe.*n_epochs = 2.*no clip_range"):
-        sweep = train_many(SCENARIO, seeds=[0, 1], out="runs", jobs=1)
-    assert [run.agent.about["recipe"]["n_epochs"] for run in sweep.runs] == [2, 7]
+    with pytest.warns(ModelWarning, match=r"seed0 keeps its stored recipe.*n_epochs = 2.*no soap"):
+        sweep = train_many(SCENARIO, seeds=[0, 1], out="runs", recipe=OLD_SIZE, jobs=1, **QUICK_RUN)
+    assert [run.agent.about["recipe"]["n_epochs"] for run in sweep.runs] == [2, 1]
     assert [row["seeds"] for row in sweep.summary()] == [[0], [1]]
 
 
@@ -115,13 +120,12 @@ def held_open(monkeypatch):
     return names
 
 
-@pytest.mark.draws
 def test_files_held_open_cost_nothing(old_run, held_open, cli):
     held = [old_run / "curve.csv", old_run / "curve.png", Path("runs/summary.csv")]
     for path in held:
         path.write_bytes(b"old")
         held_open.add(path.name)
-    command = "train", OLD_RUN, "--seeds", 1, "--jobs", 1
+    command = "train", OLD_RUN, "--seeds", 1, "--jobs", 1, "--accuracy=quick", *hyper_flags(OLD_SIZE)
     warnings = cli(*command, "--overwrite").err
     gap = read_run(old_run).gap.value
     assert all(f"cannot write {path}" in warnings and path.read_bytes() == b"old" for path in held)

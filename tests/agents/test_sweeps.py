@@ -10,10 +10,9 @@ from scipy import stats
 
 from dos_power_agents import train, train_many
 from dos_power_agents.runs.settings import Request
-from dos_power_agents.sweeps import local_processes
 from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_env import InputError, Scenario
-from helpers import TINY_PPO
+from helpers import QUICK_RUN, TINY_PPO
 
 pytest.importorskip("stable_baselines3")
 ONE_STAGE = TINY_PPO | {"steps": 512, "checkpoints": 1}
@@ -21,7 +20,7 @@ ONE_STAGE = TINY_PPO | {"steps": 512, "checkpoints": 1}
 
 def test_one_failure_loses_nothing_and_finished_runs_are_kept(tmp_path):
     def sweep():
-        return train_many("scalar", ["ppo"], [0, 1, 2], out=tmp_path, recipe=ONE_STAGE, jobs=1)
+        return train_many("scalar", ["ppo"], [0, 1, 2], out=tmp_path, recipe=ONE_STAGE, jobs=1, **QUICK_RUN)
 
     blocked = tmp_path / "ppo-lam0.3-seed1"
     blocked.write_text("a file in the folder's way", encoding="utf-8")
@@ -47,7 +46,7 @@ def test_one_failure_loses_nothing_and_finished_runs_are_kept(tmp_path):
 def test_a_plan_may_mix_scenarios_and_its_summary_keeps_them_apart(tmp_path):
     scenarios = {tmp_path / f"p_max-{p_max}": Scenario.load("scalar", p_max=p_max) for p_max in (2, 3)}
     plan = {folder: Request.checked(s, "ppo", 0, ONE_STAGE) for folder, s in scenarios.items()}
-    sweep = train_plan(plan, jobs=1)
+    sweep = train_plan(plan, jobs=1, **QUICK_RUN)
     assert all(run.agent.trained_on(scenarios[run.folder]) for run in sweep.runs)
     assert [row["median"] for row in sweep.summary()] == [run.gap.value for run in sweep.runs]
     assert len(sweep.runs) == 2
@@ -57,13 +56,14 @@ def test_a_killed_worker_goes_on_from_its_checkpoint_while_overwriting(tmp_path,
     psutil = pytest.importorskip("psutil")
     recipe = TINY_PPO | {"checkpoints": 4}
     victim, blocked = tmp_path / "ppo-lam0.3-seed0", tmp_path / "ppo-lam0.3-seed1"
-    unbroken = train("scalar", out=victim, recipe=recipe)
+    unbroken = train("scalar", out=victim, recipe=recipe, **QUICK_RUN)
     blocked.write_text("a file in the folder's way", encoding="utf-8")
     others = psutil.Process().children()
 
     with ThreadPoolExecutor(1) as thread:
         options = {"out": tmp_path, "recipe": recipe, "jobs": 2, "overwrite": True}
-        running = thread.submit(train_many, "scalar", seeds=[0, 1], **options)
+        # Drawing its curve keeps the worker busy for long enough to be killed.
+        running = thread.submit(train_many, "scalar", seeds=[0, 1], accuracy="quick", **options)
         while not (victim / "checkpoint.npz").exists() and not running.done():
             time.sleep(0.01)
         started_at = (victim / "run.json").stat().st_mtime_ns
@@ -93,6 +93,9 @@ def pool_that_dies(monkeypatch):
     deaths, attempts = {}, []
 
     class Pool:
+        def __init__(self, max_workers, timeout):
+            pass
+
         def submit(self, function, job):
             future, seed = Future(), job.settings.seed
             attempts.append(seed)
@@ -105,16 +108,18 @@ def pool_that_dies(monkeypatch):
         def shutdown(self, kill_workers):
             pass
 
-    monkeypatch.setattr(local_processes, "_pool_of_one", Pool)
+    monkeypatch.setattr("joblib.externals.loky.ProcessPoolExecutor", Pool)
     return deaths, attempts
 
 
 def test_an_early_death_still_overwrites_and_repeated_deaths_cost_one_run(tmp_path, pool_that_dies):
     deaths, attempts = pool_that_dies
     deaths |= {0: 1, 1: 99}
-    old = train("scalar", out=tmp_path / "ppo-lam0.3-seed0", recipe=ONE_STAGE)
+    old = train("scalar", out=tmp_path / "ppo-lam0.3-seed0", recipe=ONE_STAGE, **QUICK_RUN)
     recipe = ONE_STAGE | {"layers": [3]}
-    sweep = train_many("scalar", seeds=[0, 1, 2], out=tmp_path, recipe=recipe, jobs=2, overwrite=True)
+    sweep = train_many(
+        "scalar", seeds=[0, 1, 2], out=tmp_path, recipe=recipe, jobs=2, overwrite=True, **QUICK_RUN
+    )
     assert json.loads((old.folder / "run.json").read_text(encoding="utf-8"))["recipe"]["layers"] == [3]
     assert [run.agent.about["seed"] for run in sweep.runs] == [0, 2]
     assert "killed again and again" in sweep.failures[tmp_path / "ppo-lam0.3-seed1"]
@@ -130,8 +135,8 @@ def test_a_folder_is_locked_for_as_long_as_its_process_lives(tmp_path):
         holder.stdout.readline()
         with pytest.raises(InputError, match="another process is training"):
             train("scalar", out=folder, recipe=ONE_STAGE, overwrite=True)
-        sweep = train_many("scalar", seeds=[0], out=tmp_path, recipe=ONE_STAGE, jobs=1)
+        sweep = train_many("scalar", seeds=[0], out=tmp_path, recipe=ONE_STAGE, jobs=1, **QUICK_RUN)
         assert "another process is training" in sweep.failures[folder]
         assert [path.name for path in folder.iterdir()] == [".lock"]
         holder.kill()
-    assert train("scalar", out=folder, recipe=ONE_STAGE).gap.value > 0
+    assert train("scalar", out=folder, recipe=ONE_STAGE, **QUICK_RUN).gap.value > 0

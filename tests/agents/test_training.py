@@ -12,7 +12,7 @@ from dos_power_agents import Agent, train
 from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_agents.runs.run_folder import read_run
 from dos_power_env import InputError, ModelWarning, Scenario
-from helpers import FIXTURES, TINY_OFF_POLICY, TINY_PPO
+from helpers import FIXTURES, QUICK_RUN, QUICK_RUN_FLAGS, TINY_OFF_POLICY, TINY_PPO, hyper_flags
 
 pytest.importorskip("stable_baselines3")
 TINY = {"ppo": TINY_PPO, "sac": TINY_OFF_POLICY, "td3": TINY_OFF_POLICY}
@@ -23,7 +23,6 @@ def weights(folder):
         return np.concatenate([file[name].ravel() for name in sorted(file)]).tolist()
 
 
-@pytest.mark.draws
 def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
     run = train(out=tmp_path, recipe={"steps": 400_000, "checkpoints": 2, "lanes": 256, "n_steps": 32})
     assert run.gap.value < 0.1  # greedy's is 0.249, and an untrained network's is above 2
@@ -59,7 +58,7 @@ def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatc
     from dos_power_agents.algorithms.learner import Learner
 
     def run(name, **options):
-        train("scalar", algo, out=tmp_path / name, recipe=TINY[algo] | changes, **options)
+        train("scalar", algo, out=tmp_path / name, recipe=TINY[algo] | changes, **QUICK_RUN, **options)
         return weights(tmp_path / name)
 
     whole, learn, stages = run("whole"), Learner.learn, []
@@ -82,13 +81,7 @@ def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatc
 
 def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
     recipe, out = TINY_PPO | {"steps": 4096, "checkpoints": 4}, tmp_path / "killed"
-    arguments = [
-        "train",
-        "scalar",
-        "--seed=3",
-        f"--out={out}",
-        *(f"--hyper={k}={v}" for k, v in recipe.items()),
-    ]
+    arguments = ["train", "scalar", "--seed=3", f"--out={out}", *hyper_flags(recipe)]
     code = "from dos_power_benchmark.cli.main import main; main()"
     with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.DEVNULL) as process:
         while not (out / "curve.csv").exists() and process.poll() is None:
@@ -96,14 +89,24 @@ def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
         process.kill()
     assert not (out / "result.json").exists()
     before = (out / "curve.csv").read_text(encoding="utf-8")
-    cli("train", "--resume", "--out", out)
+    cli("train", "--resume", "--out", out, *QUICK_RUN_FLAGS)
     assert (out / "curve.csv").read_text(encoding="utf-8").startswith(before)
-    train("scalar", out=tmp_path / "whole", seed=3, recipe=recipe)
+    train("scalar", out=tmp_path / "whole", seed=3, recipe=recipe, **QUICK_RUN)
     assert weights(out) == weights(tmp_path / "whole")
 
 
+def test_accuracy_and_plot_change_neither_the_agent_nor_the_stored_settings(tmp_path):
+    standard = train("scalar", out=tmp_path / "standard", recipe=TINY_PPO | {"checkpoints": 1})
+    quick = train("scalar", out=tmp_path / "quick", recipe=TINY_PPO | {"checkpoints": 1}, **QUICK_RUN)
+    for name in ("run.json", "agent.json", "weights.npz"):
+        assert (quick.folder / name).read_bytes() == (standard.folder / name).read_bytes()
+    assert quick.cost.value == pytest.approx(standard.cost.value, abs=quick.cost.error + standard.cost.error)
+    assert quick.gap.error > standard.gap.error
+    assert [(run.folder / "curve.png").exists() for run in (standard, quick)] == [True, False]
+
+
 def test_no_run_is_overwritten_unasked(tmp_path):
-    train("scalar", out=tmp_path, recipe=TINY_PPO)
+    train("scalar", out=tmp_path, recipe=TINY_PPO, **QUICK_RUN)
     first = weights(tmp_path)
     (tmp_path / "notes.txt").write_text("mine", encoding="utf-8")
     with pytest.raises(InputError, match="already holds a run"):
@@ -113,14 +116,14 @@ def test_no_run_is_overwritten_unasked(tmp_path):
     with pytest.raises(InputError, match="Did you mean 'n_epochs'"):
         train("scalar", out=tmp_path, recipe={"n_epoch": 1}, overwrite=True)
     assert weights(tmp_path) == first
-    train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, overwrite=True)
+    train("scalar", out=tmp_path, recipe=TINY_PPO, seed=1, overwrite=True, **QUICK_RUN)
     assert weights(tmp_path) != first
     assert (tmp_path / "notes.txt").read_text(encoding="utf-8") == "mine"
 
 
 def test_a_run_too_short_to_mean_what_it_says_warns(tmp_path):
     with pytest.warns(ModelWarning) as caught:
-        train("scalar", "td3", out=tmp_path, recipe={"steps": 10})
+        train("scalar", "td3", out=tmp_path, recipe={"steps": 10}, **QUICK_RUN)
     assert "rounded up to 64" in str(caught[0].message)
     assert "nothing is learned" in str(caught[1].message)
 
@@ -135,7 +138,9 @@ def test_training_sees_only_the_fitting_part_of_a_split_trace():
 def test_version_1_runs_open_and_resume(tmp_path, cli):
     finished = read_run(FIXTURES / "run-v1")
     out = shutil.copytree(FIXTURES / "unfinished-run-v1", tmp_path / "run")
-    cli("train", "--resume", "--out", out)
+    (out / "curve.png").write_bytes(b"the first stage alone")
+    cli("train", "--resume", "--out", out, *QUICK_RUN_FLAGS)
+    assert not (out / "curve.png").exists()
     assert read_run(out).cost.value == pytest.approx(finished.cost.value, rel=1e-2)
     assert finished.gap.value > finished.gap.error > 0
 

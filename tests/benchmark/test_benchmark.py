@@ -74,9 +74,8 @@ def test_with_no_optimum_there_are_differences_and_no_gaps():
     assert "optimal" not in str(report)
 
 
-def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark.reports.columns._WIDE", 1e-3)
-    report = benchmark("batch-reactor", episodes=100)
+def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover():
+    report = benchmark("batch-reactor", episodes=100, accuracy="quick")
     row = report["constant-power"]
     for optimum in report.bracket:
         assert row.gap == pytest.approx(row.cost / optimum - 1, abs=row.gap_error)

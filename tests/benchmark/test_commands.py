@@ -33,6 +33,7 @@ def read(path):
         ("benchmark --agent mine.py", "mine.py:my_policy"),
         ("train --resume --out typo", "no run to resume in typo"),
         ("train --algo a2c", "unknown algorithm 'a2c'"),
+        ("train --accuracy fast", "unknown accuracy 'fast'"),
         ("train --seeds 3-1", "--seeds must be"),
         ("train --seed 1 --seeds 2", "either --seed or --seeds"),
         ("simulate --policy gredy", "Did you mean 'greedy'"),
@@ -54,7 +55,7 @@ def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
 
 
 def test_train_says_what_to_install(cli, monkeypatch):
-    monkeypatch.setattr("dos_power_env._lib.extras.importlib.util.find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert 'pip install ".[rl]"' in cli("train", code=2).err
 
 
@@ -111,9 +112,7 @@ def test_every_plant_has_a_real_trade_off(cli, preset):
     assert expected_cost(thrifty, ConstantPower(thrifty)).drop_rate > 0.55
 
 
-def test_reproduce(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark.paper.data.LAMS", (1.0,))
-    monkeypatch.setattr("dos_power_benchmark.paper.data._TRADE_OFF_LAMS", (0.005, 0.04))
+def test_reproduce(cli, tmp_path):
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)
     costs = {(row["policy"], row["lam"]): row for row in read(tmp_path / "out/4-total-cost.csv")}

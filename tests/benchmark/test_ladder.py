@@ -6,11 +6,12 @@ import shutil
 import gymnasium as gym
 import pytest
 
+from dos_power_agents.runs.run_folder import locked, read_run
 from dos_power_baselines import expected_cost
 from dos_power_benchmark import LADDER_TASKS, LadderReport, Score, Trial, ladder, load_ladder
-from dos_power_benchmark.ladders import figure, files
+from dos_power_benchmark.ladders import files
 from dos_power_env import InputError, Scenario
-from helpers import FIXTURES, TINY_PPO, solved
+from helpers import FIXTURES, solved
 
 FINGERPRINTS = {
     "paper": "2863796e7396107a",
@@ -20,12 +21,6 @@ FINGERPRINTS = {
     "average-cost": "e13578f37563e1aa",
     "reactive-jammer": "fbafd112d95b605f",
 }
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """Drawing takes most of the time of a tiny ladder."""
-    monkeypatch.setattr(figure, "draw", lambda trials, path: None)
 
 
 def constant(power):
@@ -62,7 +57,7 @@ def test_an_own_algorithm_gets_its_true_gaps(tmp_path):
     assert (tmp_path / "ladder.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_stored_trials_are_kept_refused_or_replaced_as_asked(tmp_path, no_pictures):
+def test_stored_trials_are_kept_refused_or_replaced_as_asked(tmp_path):
     def gaps(train, seeds, **options):
         report = ladder(train, seeds, ["paper"], episodes=200, out=tmp_path, **options)
         return [trial.final.gap for trial in report.trials]
@@ -101,7 +96,7 @@ def test_a_mistake_is_named(train, options, message):
         ladder(train, **options)
 
 
-def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path, no_pictures):
+def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path):
     trials = [trial(0, 0.01, 0.001), trial(1, math.inf, note="it gives up"), trial(2, 0.02, 0.002)]
     report = LadderReport([*trials, trial(3, 0.5, recipe={"steps": 5})])
     first, second = report.summary()
@@ -138,6 +133,7 @@ def test_a_damaged_report_is_refused_before_any_training(tmp_path, cli, change, 
         ("--algo=a2c", "unknown algorithm"),
         ("--task=scalar", "unknown task"),
         ("--steps=0", "steps must be"),
+        ("--accuracy=fast", "unknown accuracy"),
         ("--seeds=x", "--seeds must be"),
     ],
 )
@@ -146,27 +142,30 @@ def test_the_command_refuses_bad_input(tmp_path, cli, arguments, message):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_command_trains_reports_and_resumes(tmp_path, cli, monkeypatch, no_pictures):
+def test_the_command_trains_reports_and_resumes(tmp_path, cli):
     pytest.importorskip("stable_baselines3")
-    from dos_power_agents.algorithms.learner import Learner
-    from dos_power_agents.algorithms.recipe import RECIPES
-    from dos_power_agents.runs.run_folder import read_run
-
-    monkeypatch.setitem(RECIPES, "ppo", RECIPES["ppo"] | TINY_PPO | {"learning_rate": 1e-4})
-    command = "ladder", "--algo=ppo,dqn", "--task=paper", "--seeds=1", "--jobs=1", "--out=out"
-    printed = cli(*command, "--steps=1024").out
+    command = (
+        "ladder",
+        "--algo=ppo,dqn",
+        "--task=paper",
+        "--seeds=1",
+        "--jobs=1",
+        "--out=out",
+        "--accuracy=quick",
+    )
+    printed = cli(*command, "--steps=16384").out
     assert "Left out of paper: dqn" in printed
     run, (stored,) = read_run(tmp_path / "out/paper/ppo-seed0"), load_ladder("out").trials
     (row,) = csv.DictReader((tmp_path / "out/ladder.csv").read_text(encoding="utf-8").splitlines())
     assert (float(row["gap"]), float(row["gap_error"])) == run.gap
-    assert [score.steps for score in stored.curve] == [512, 1024]
+    assert [score.steps for score in stored.curve] == [8192, 16384]
 
-    monkeypatch.delattr(Learner, "learn")  # a finished run is not trained again
-    assert cli(*command, "--steps=1024").out == printed
-    assert "another recipe" in cli(*command, "--steps=2000", code=2).err
-    (tmp_path / "out/paper/ppo-seed0/curve.csv").unlink()
-    cli(*command, "--steps=1024")
-    assert load_ladder("out").trials[0].final.gap == run.gap.value
-    failed = cli(*command, "--overwrite", code=1)
-    assert "ppo on paper failed with seed 0" in failed.out
-    assert load_ladder("out").trials == []
+    with locked(run.folder):  # so that any training would fail. A finished run needs none
+        assert cli(*command, "--steps=16384").out == printed
+        assert "another recipe" in cli(*command, "--steps=2000", code=2).err
+        (tmp_path / "out/paper/ppo-seed0/curve.csv").unlink()
+        cli(*command, "--steps=16384")
+        assert load_ladder("out").trials[0].final.gap == run.gap.value
+        failed = cli(*command, "--overwrite", code=1)
+        assert "ppo on paper failed with seed 0" in failed.out
+        assert load_ladder("out").trials == []

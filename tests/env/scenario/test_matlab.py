@@ -175,13 +175,12 @@ def test_what_unpacks_to_too_much_is_refused(tmp_path):
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_compressed_content_is_measured_before_it_is_loaded(version, monkeypatch):
     system = ss(Ts=1)
-    system.properties["UserData"] = np.zeros((400, 400))
-    save(version, sys=system, big=np.array([[(np.zeros((400, 400)),)]], dtype=[("Q", object)]))
-    monkeypatch.setattr("dos_power_env.scenario.files.binary.MAX_FILE_BYTES", 10**6)
+    system.properties["UserData"] = np.zeros((3600, 3600))
+    save(version, sys=system, big=np.array([[(np.zeros((3600, 3600)),)]], dtype=[("Q", object)]))
     monkeypatch.setattr("matio.load_from_mat", None)
     monkeypatch.setattr("scipy.io.loadmat", None)
     for name in ("p.mat:sys.A", "p.mat:big.Q"):
-        with pytest.raises(InputError, match="limit of 1 MB"):
+        with pytest.raises(InputError, match="limit of 100 MB"):
             Scenario.load(Q=name)
 
 

@@ -116,12 +116,11 @@ def test_a_far_cell_is_refused_and_a_far_format_is_not():
     assert Trace("b.xlsx").powers.tolist() == [1, 2]
 
 
-def test_compressed_and_repeated_content_counts_towards_the_limit(monkeypatch):
-    monkeypatch.setattr("dos_power_env.scenario.files.binary.MAX_FILE_BYTES", 10**6)
-    write_book("long.xlsx", Log=sheet([[1]]) + " " * 10**6)
-    write_book("repeated.xlsx", strings=["x" * 30_000], Log=sheet([[("s", "<v>0</v>"), 1]] * 40))
+def test_compressed_and_repeated_content_counts_towards_the_limit():
+    write_book("long.xlsx", Log=sheet([[1]]) + " " * 10**8)
+    write_book("repeated.xlsx", strings=["x" * 30_000], Log=sheet([[("s", "<v>0</v>"), 1]] * 4_000))
     for name in ("long.xlsx", "repeated.xlsx"):
-        with pytest.raises(InputError, match="limit of 1 MB"):
+        with pytest.raises(InputError, match="limit of 100 MB"):
             Trace(name)
 
 
