@@ -96,6 +96,8 @@ def rollouts() -> Iterator[Measure]:
 def quick() -> Iterator[Measure]:
     few, many = (stepper("DoSPower-v0", lanes, 202) for lanes in (4_096, 40_960))
     yield "4,096 lanes, speed / CartPole-v1's", time_ratio(stepper("CartPole-v1", 4_096, 202), few), ">=", 0.7
+    scaled = stepper("DoSPowerScaled-v0", 4_096, 202)
+    yield "4,096 scaled lanes, speed / plain lanes'", time_ratio(few, scaled), ">=", 0.7
     pendulum, single = (stepper(name, None, 2_000) for name in ("Pendulum-v1", "DoSPower-v0"))
     yield "one environment, speed / Pendulum-v1's", time_ratio(pendulum, single), ">=", 0.5
     yield "40,960 lanes / 4,096, time per step", time_ratio(many, few), "<=", 10

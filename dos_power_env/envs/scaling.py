@@ -4,7 +4,8 @@ Running normalisation fails on this problem, because one huge error ruins its st
 use the plant and the reward's own weights, and no solver's policy or values.
 """
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,8 @@ _FARTHEST = 1e4  # larger errors, in reward units of cost, are shown at this siz
 _ENDGAME = 5.0  # steps: the time scale on which the end of a finite horizon changes the best power
 _LONGEST_RUN = 40  # lost packets in a row that count towards the unit of cost
 _KNEE = 50.0  # reward units: costs above grow only logarithmically
+# With more lanes than this, logarithms take most of the time. In float32 they are three times as fast.
+_MANY_LANES = 1_024
 
 
 def cost_unit(model: ErrorModel) -> float:
@@ -38,8 +41,11 @@ def cost_unit(model: ErrorModel) -> float:
 
 
 def scale_reward(reward: Array, unit: float) -> Array:
-    cost = -reward / unit
-    return -np.minimum(cost, _KNEE) - _KNEE * np.log(np.maximum(cost / _KNEE, 1))
+    scaled = np.asarray(reward / unit)
+    beyond = scaled < -_KNEE
+    if np.count_nonzero(beyond):
+        scaled[beyond] = -_KNEE - _KNEE * np.log(scaled[beyond] / -_KNEE)
+    return scaled
 
 
 @dataclass(frozen=True)
@@ -67,29 +73,64 @@ class Features:
         """That of the raw observations."""
         return Layout(self.views.shape[2], self.observe_attack, self.horizon, self.history)
 
+    @cached_property
+    def _scaled_layout(self) -> Layout:
+        """That of the features, where a cost for each lag takes the place of the error."""
+        return replace(self.layout, states=len(self.views))
+
     @property
     def size(self) -> int:
-        return self.layout.size - self.layout.states + len(self.views)
+        return self._scaled_layout.size
 
     @property
     def space(self) -> Box:
         return Box(-1.0, 200.0, (self.size,))  # every feature is a logarithm of a float32, or smaller
 
     def __call__(self, observation: Array) -> Array:
-        parts = self.layout.split(observation)
-        scaled = [
-            np.log1p(2 * self._loss_costs(parts["error"])) - 1,
-            np.log1p(parts["attack"] / self.noise_power) - 0.5,
-            2 * np.exp(-parts["time_left"] * (self.horizon or 0) / _ENDGAME),
-            np.log1p(parts["past_attacks"] / self.noise_power) - 0.5,
-            2 * np.sqrt(parts["past_powers"] / self.p_max) - 0.5,
-        ]
-        features = np.concatenate(scaled).T.astype(np.float32)
-        return features.reshape(*np.shape(observation)[:-1], self.size)
+        observation = np.asarray(observation)
+        entries = observation.reshape(-1, self.layout.size).T
+        shape = (*observation.shape[:-1], self.size)
+        if entries.dtype == np.float32 and entries.shape[1] > _MANY_LANES:
+            # Numbers that overflow float32 are left to float64.
+            with suppress(FloatingPointError), np.errstate(all="raise", under="ignore"):
+                return self._features_in(np.float32, entries).T.reshape(shape)
+        return self._features_in(np.float64, entries).astype(np.float32).T.reshape(shape)
 
-    def _loss_costs(self, error: Array) -> Array:
-        """[lags, lanes]."""
-        lags, rows, states = self.views.shape
-        weighted = self.views.reshape(-1, states) @ error
-        costs = (weighted * weighted).reshape(lags, rows, -1).sum(axis=1)
-        return costs / np.maximum(costs.max(axis=0) / _FARTHEST, 1)
+    def _features_in(self, dtype: type, entries: Array) -> Array:
+        """[size, lanes], computed at this precision, and in place where that saves time."""
+        raw, scaled = self.layout.places, self._scaled_layout.places
+        entries = entries.astype(dtype, order="C")
+        features: Array = np.empty((self.size, entries.shape[1]), dtype)
+
+        costs, attack = features[scaled["error"]], features[scaled["attack"]]
+        self._write_doubled_costs(entries[raw["error"]], out=costs)
+        np.divide(entries[raw["attack"]], self.noise_power, out=attack)
+        both = features[: scaled["attack"].stop]
+        both += 1
+        np.log(both, out=both)  # log1p is far slower, and the shifts below would cancel its extra digits
+        costs -= 1
+        attack -= 0.5
+
+        if self.horizon:
+            features[scaled["time_left"]] = 2 * np.exp(-entries[raw["time_left"]] * self.horizon / _ENDGAME)
+        if self.history:
+            past_attacks, past_powers = entries[raw["past_attacks"]], entries[raw["past_powers"]]
+            features[scaled["past_attacks"]] = np.log(1 + past_attacks / self.noise_power) - 0.5
+            features[scaled["past_powers"]] = 2 * np.sqrt(past_powers / self.p_max) - 0.5
+        return features
+
+    @cached_property
+    def _doubling_views(self) -> Array:
+        return np.sqrt(2) * self.views.reshape(-1, self.layout.states)
+
+    def _write_doubled_costs(self, error: Array, out: Array) -> None:
+        """Twice the cost of a loss, as [lags, lanes]."""
+        lags, rows, _ = self.views.shape
+        views = self._doubling_views.astype(error.dtype, copy=False)
+        if rows == 1:
+            np.square(views.dot(error, out=out), out=out)
+        else:
+            weighted = views.dot(error).reshape(lags, rows, -1)
+            np.einsum("jil,jil->jl", weighted, weighted, out=out)
+        if not out.max() <= 2 * _FARTHEST:  # so that a NaN in one lane does not hide another's cost
+            out /= np.maximum(out.max(axis=0) / (2 * _FARTHEST), 1)

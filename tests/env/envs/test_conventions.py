@@ -57,6 +57,28 @@ def test_the_scaled_id_is_both_scalings():
         )
 
 
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"history": 2, "horizon": 30},
+        {"history": 1, "observe_attack": False},
+        {"scenario": "batch-reactor"},
+        {"noise_power": 1e-40},  # the attack's ratio to it overflows float32
+    ],
+)
+def test_many_lanes_are_scaled_as_a_few_are(fields):
+    raw, scaled = (gym.make_vec(name, 2_000, **fields) for name in ("DoSPower-v0", "DoSPowerScaled-v0"))
+    for envs in (raw, scaled):
+        envs.reset(seed=0)
+    actions = np.linspace(-1, 0, 2_000)  # the silent lanes reach very large errors
+    for _ in range(40):
+        observations, features = raw.step(actions)[0], scaled.step(actions)[0]
+        in_parts = [scaled.env.observations(part) for part in np.split(observations, 4)]
+        np.testing.assert_allclose(features, np.concatenate(in_parts), rtol=1e-6, atol=1e-5)
+        assert features in scaled.observation_space
+
+
 def test_both_checkers_accept_the_scaled_id():
     checker = pytest.importorskip("stable_baselines3.common.env_checker")
     with warnings.catch_warnings(action="error"):
