@@ -84,6 +84,15 @@ def test_only_a_given_entry_that_conflicts_is_refused(old_run, given, conflict):
     assert list(Path("runs").iterdir()) == [old_run]
 
 
+def test_a_mean_power_finds_its_run_though_the_search_for_lambda_has_changed(cli):
+    flags = *hyper_flags(OLD_SIZE), *QUICK_RUN_FLAGS
+    cli("train", "scalar", "--lam=0.04339568524273768", *flags)  # what release 1.1 found for a power of 0.3
+    (folder,) = Path("runs").iterdir()
+    for way in (["--resume"], ["--resume", "--out", folder], ["--seeds=1", "--jobs=1"]):
+        cli("train", "scalar", "--mean-power=0.3", *way, *flags)
+    assert list(Path("runs").glob("ppo-*")) == [folder]
+
+
 def test_an_entry_is_compared_as_the_run_records_it(old_run):
     shutil.copytree(FIXTURES / "run-v1", old_run, dirs_exist_ok=True)
     edit_recipe(old_run, lambda recipe: recipe | {"learning_rate": [0.01, 0.01], "ent_coef": 0.1})

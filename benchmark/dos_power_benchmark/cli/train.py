@@ -1,6 +1,8 @@
 """`dos-power train`."""
 
+import math
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +18,7 @@ from dos_power_benchmark.reports.sweeps import sweep_text
 from dos_power_env import InputError, Scenario
 
 _RUNS = Path("runs")
+_SAME_LAM = 1e-3  # relative. Two releases, or two machines, find the λ of a mean power to within this
 
 
 def train(
@@ -54,8 +57,10 @@ def train(
         raise InputError("give either --seed or --seeds")
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
-    # The accuracy must not move the λ of a mean power, or the run could not be resumed with another.
+    # The accuracy is left out here: it would move the λ of a mean power, and so change the agent.
     problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
+    if mean_power:
+        problems = [_as_stored(problem, out or _RUNS) for problem in problems]
     overrides = _recipe_overrides(hyper, steps, history)
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
@@ -84,6 +89,19 @@ def train(
         flag = "--resume in place of --overwrite" if overwrite else "--resume"
         print(f"interrupted: to go on from the checkpoint, repeat the command with {flag}", file=sys.stderr)
         raise Exit(130) from None
+
+
+def _as_stored(problem: Scenario, folder: Path) -> Scenario:
+    """The scenario of a stored run that differs only in the last digits of λ, or else the one given."""
+    for path in (*folder.glob("run.json"), *sorted(folder.glob("*/run.json"))):
+        with suppress(InputError, KeyError, TypeError):  # a damaged run is reported only if it is asked for
+            stored = read_settings(path.parent)
+            lam = stored["scenario"]["lam"]
+            if math.isclose(lam, problem.lam, rel_tol=_SAME_LAM):
+                candidate = problem.replace(lam=lam)
+                if candidate.fingerprint == stored["fingerprint"]:
+                    return candidate
+    return problem
 
 
 def _recipe_overrides(hyper: list[str] | None, steps: int | None, history: int | None) -> dict[str, Any]:
