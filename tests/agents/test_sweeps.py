@@ -52,6 +52,7 @@ def test_a_plan_may_mix_scenarios_and_its_summary_keeps_them_apart(tmp_path):
     assert len(sweep.runs) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_worker_goes_on_from_its_checkpoint_while_overwriting(tmp_path, capsys):
     psutil = pytest.importorskip("psutil")
     recipe = TINY_PPO | {"checkpoints": 4}

@@ -8,6 +8,7 @@ from dos_power_benchmark import benchmark, load_results
 from dos_power_env import InputError, Scenario
 from helpers import ATTACKS, FIXTURES, public_data
 
+QUICK = ("--episodes=100", "--accuracy=quick")
 BASELINES = {
     "value-iteration",
     "greedy",
@@ -63,7 +64,7 @@ def test_rows_that_see_a_hidden_attack_are_marked():
 
 
 def test_with_no_optimum_there_are_differences_and_no_gaps():
-    report = benchmark(Scenario(attack=ATTACKS["trace"]), episodes=200)
+    report = benchmark(Scenario(attack=ATTACKS["trace"]), episodes=200, accuracy="quick")
     assert report.lower_bound is None
     assert all(row.gap is None and row.difference == row.cost - report.rows[0].cost for row in report.rows)
     assert [report[name].planned_on for name in ("value-iteration", "value-iteration-markov")] == [
@@ -74,13 +75,17 @@ def test_with_no_optimum_there_are_differences_and_no_gaps():
     assert "optimal" not in str(report)
 
 
-def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover():
-    report = benchmark("batch-reactor", episodes=100, accuracy="quick")
+@pytest.mark.parametrize(
+    ("fields", "is_wide"),
+    [({}, False), pytest.param({"gamma": 0.99, "lam": 100}, True, marks=pytest.mark.slow)],
+)
+def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(fields, is_wide):
+    report = benchmark(Scenario.load("batch-reactor", **fields), episodes=100, accuracy="quick")
     row = report["constant-power"]
     for optimum in report.bracket:
         assert row.gap == pytest.approx(row.cost / optimum - 1, abs=row.gap_error)
     assert "With 95% confidence" in str(report)
-    assert "The bracket is wide" in str(report)
+    assert ("the bracket is wide" in " ".join(str(report).split())) == is_wide
 
 
 def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
@@ -90,7 +95,7 @@ def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
     )
     (tmp_path / "my_steady_policy.py").write_text("def steady(e, a, step): return 0.5", encoding="utf-8")
     arguments = "benchmark", "scalar", "--agent", name, "--agent", "my_steady_policy:steady", "--out", "out"
-    result = cli(*arguments, "--episodes=100", "--json")
+    result = cli(*arguments, *QUICK, "--json")
     assert result.rows[name]["cost"] is None
     assert result.rows["my_steady_policy:steady"]["mean_power"] == pytest.approx(0.5)
     assert (
@@ -106,9 +111,7 @@ def test_users_policies_infinite_costs_and_hostile_names(cli, tmp_path):
 
 
 def test_several_prices_give_the_trade_off(cli, tmp_path):
-    reports = cli("benchmark", "scalar", "--lam", "0.1,1", "--episodes=100", "--out", "out", "--json").json[
-        "reports"
-    ]
+    reports = cli("benchmark", "scalar", "--lam", "0.1,1", *QUICK, "--out", "out", "--json").json["reports"]
     assert [report["scenario"]["lam"] for report in reports] == [0.1, 1]
     assert [report.to_dict() for report in load_results(tmp_path / "out/results.json")] == reports
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
@@ -134,7 +137,7 @@ def test_version_1_results_open_whole():
 
 
 def test_an_agent_from_elsewhere_is_flagged_in_its_row(cli):
-    rows = cli("benchmark", "--set", "lam=0.5", "--episodes=100", "--agent", "ppo", "--json").rows
+    rows = cli("benchmark", "--set", "lam=0.5", *QUICK, "--agent", "ppo", "--json").rows
     assert rows["ppo (--agent)"]["note"] == "the agent was trained on another scenario"
 
 
@@ -147,11 +150,9 @@ def test_an_sb3_zip_needs_the_flag(cli):
     )
     model.save("model.zip")
     assert "--allow-pickle" in cli("benchmark", "scalar", "--agent", "model.zip", code=2).err
-    rows = cli(
-        "benchmark", "scalar", "--agent", "model.zip", "--allow-pickle", "--episodes=100", "--json"
-    ).rows
+    rows = cli("benchmark", "scalar", "--agent", "model.zip", "--allow-pickle", *QUICK, "--json").rows
     assert rows["model.zip"]["mean_power"] == pytest.approx(
-        benchmark("scalar", {"mine": model}, episodes=100)["mine"].mean_power
+        benchmark("scalar", {"mine": model}, episodes=100, accuracy="quick")["mine"].mean_power
     )
 
 

@@ -51,7 +51,10 @@ def test_bad_input_gets_one_clear_line_and_writes_nothing(cli, tmp_path, argumen
 
 def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def broken(e, a, step):\n    return 1 / 0", encoding="utf-8")
-    assert "(in broken, mine.py:2)" in cli("benchmark", "scalar", "--agent", "mine.py:broken", code=1).err
+    assert (
+        "(in broken, mine.py:2)"
+        in cli("benchmark", "scalar", "--agent", "mine.py:broken", "--accuracy=quick", code=1).err
+    )
 
 
 def test_train_says_what_to_install(cli, monkeypatch):
@@ -112,6 +115,7 @@ def test_every_plant_has_a_real_trade_off(cli, preset):
     assert expected_cost(thrifty, ConstantPower(thrifty)).drop_rate > 0.55
 
 
+@pytest.mark.slow
 def test_reproduce(cli, tmp_path):
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)
@@ -149,7 +153,7 @@ def test_the_interesting_range_does_not_depend_on_the_price_given(cli):
 def test_output_that_cannot_hold_greek_letters_stays_readable(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
-    print(benchmark("scalar", {"λ silent": lambda e, a, step: 0.0}), flush=True)
+    print(benchmark("scalar", {"λ silent": lambda e, a, step: 0.0}, accuracy="quick"), flush=True)
     text = stream.buffer.getvalue().decode("cp1252")
     assert all(words in text for words in ("gamma = 0.9, lambda = 0.3", "-" * 80, "lambda silent"))
     assert "\\u" not in text
