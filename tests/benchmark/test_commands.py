@@ -33,6 +33,7 @@ def read(path):
         ("benchmark --agent mine.py", "mine.py:my_policy"),
         ("train --resume --out typo", "no run to resume in typo"),
         ("train --algo a2c", "unknown algorithm 'a2c'"),
+        ("train --accuracy fast", "unknown accuracy 'fast'"),
         ("train --seeds 3-1", "--seeds must be"),
         ("train --seed 1 --seeds 2", "either --seed or --seeds"),
         ("simulate --policy gredy", "Did you mean 'greedy'"),
@@ -50,11 +51,14 @@ def test_bad_input_gets_one_clear_line_and_writes_nothing(cli, tmp_path, argumen
 
 def test_a_fault_in_a_users_policy_is_located(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def broken(e, a, step):\n    return 1 / 0", encoding="utf-8")
-    assert "(in broken, mine.py:2)" in cli("benchmark", "scalar", "--agent", "mine.py:broken", code=1).err
+    assert (
+        "(in broken, mine.py:2)"
+        in cli("benchmark", "scalar", "--agent", "mine.py:broken", "--accuracy=quick", code=1).err
+    )
 
 
 def test_train_says_what_to_install(cli, monkeypatch):
-    monkeypatch.setattr("dos_power_env._lib.extras.importlib.util.find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert 'pip install ".[rl]"' in cli("train", code=2).err
 
 
@@ -111,9 +115,8 @@ def test_every_plant_has_a_real_trade_off(cli, preset):
     assert expected_cost(thrifty, ConstantPower(thrifty)).drop_rate > 0.55
 
 
-def test_reproduce(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("dos_power_benchmark.paper.data.LAMS", (1.0,))
-    monkeypatch.setattr("dos_power_benchmark.paper.data._TRADE_OFF_LAMS", (0.005, 0.04))
+@pytest.mark.slow
+def test_reproduce(cli, tmp_path):
     cli("reproduce", "--out", "out", "--trials", "400")
     assert {path.name for path in (tmp_path / "out").iterdir()} == set(FILES)
     costs = {(row["policy"], row["lam"]): row for row in read(tmp_path / "out/4-total-cost.csv")}
@@ -150,7 +153,7 @@ def test_the_interesting_range_does_not_depend_on_the_price_given(cli):
 def test_output_that_cannot_hold_greek_letters_stays_readable(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
-    print(benchmark("scalar", {"λ silent": lambda e, a, step: 0.0}), flush=True)
+    print(benchmark("scalar", {"λ silent": lambda e, a, step: 0.0}, accuracy="quick"), flush=True)
     text = stream.buffer.getvalue().decode("cp1252")
     assert all(words in text for words in ("gamma = 0.9, lambda = 0.3", "-" * 80, "lambda silent"))
     assert "\\u" not in text

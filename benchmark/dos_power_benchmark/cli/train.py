@@ -1,21 +1,24 @@
 """`dos-power train`."""
 
+import math
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
 import dos_power_agents as agents
-from dos_power_agents import side_files
-from dos_power_agents.run import read_settings
-from dos_power_agents.settings import Request
+from dos_power_agents.runs import report_files
+from dos_power_agents.runs.run_folder import read_settings
+from dos_power_agents.runs.settings import Request
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.reports.sweeps import sweep_text
 from dos_power_env import InputError, Scenario
 
 _RUNS = Path("runs")
+_SAME_LAM = 1e-3  # relative. Two releases, or two machines, find the λ of a mean power to within this
 
 
 def train(
@@ -46,13 +49,18 @@ def train(
     cluster: Annotated[
         str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
     ] = None,
+    accuracy: options.Accuracy = "standard",
+    plot: Annotated[bool, Option(help="Draw each run's curve.png.")] = True,
 ) -> None:
     """Train agents with Stable-Baselines3, and score them against the optimum."""
     if seed is not None and seeds is not None:
         raise InputError("give either --seed or --seeds")
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
+    # The accuracy is left out here: it would move the λ of a mean power, and so change the agent.
     problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
+    if mean_power:
+        problems = [_as_stored(problem, out or _RUNS) for problem in problems]
     overrides = _recipe_overrides(hyper, steps, history)
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
@@ -67,6 +75,8 @@ def train(
                 jobs=jobs,
                 cluster=cluster,
                 overwrite=overwrite,
+                accuracy=accuracy,
+                plot=plot,
                 progress=True,
             )
             _report(sweep, out or _RUNS)
@@ -74,11 +84,24 @@ def train(
             given_scenario = problems[0] if scenario or changes or lam or mean_power else None
             given_algo = algos[0] if algos else None
             request = _one_run(given_scenario, given_algo, seed, overrides, out if resume else None)
-            _train_one(request, out or _RUNS / request.name, resume, overwrite)
+            _train_one(request, out or _RUNS / request.name, resume, overwrite, accuracy, plot)
     except KeyboardInterrupt:
         flag = "--resume in place of --overwrite" if overwrite else "--resume"
         print(f"interrupted: to go on from the checkpoint, repeat the command with {flag}", file=sys.stderr)
         raise Exit(130) from None
+
+
+def _as_stored(problem: Scenario, folder: Path) -> Scenario:
+    """The scenario of a stored run that differs only in the last digits of λ, or else the one given."""
+    for path in (*folder.glob("run.json"), *sorted(folder.glob("*/run.json"))):
+        with suppress(InputError, KeyError, TypeError):  # a damaged run is reported only if it is asked for
+            stored = read_settings(path.parent)
+            lam = stored["scenario"]["lam"]
+            if math.isclose(lam, problem.lam, rel_tol=_SAME_LAM):
+                candidate = problem.replace(lam=lam)
+                if candidate.fingerprint == stored["fingerprint"]:
+                    return candidate
+    return problem
 
 
 def _recipe_overrides(hyper: list[str] | None, steps: int | None, history: int | None) -> dict[str, Any]:
@@ -109,7 +132,9 @@ def _one_run(
     )
 
 
-def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) -> None:
+def _train_one(
+    request: Request, folder: Path, resume: bool, overwrite: bool, accuracy: str, plot: bool
+) -> None:
     if resume and not (folder / "run.json").exists():
         raise InputError(
             f"there is no run to resume in {folder}. Start one without --resume, "
@@ -123,6 +148,8 @@ def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) ->
         recipe=request.overrides,
         resume=resume,
         overwrite=overwrite,
+        accuracy=accuracy,
+        plot=plot,
         progress=True,
     )
     print(sweep_text(agents.Sweep([run], {})))
@@ -131,7 +158,7 @@ def _train_one(request: Request, folder: Path, resume: bool, overwrite: bool) ->
 def _report(sweep: agents.Sweep, folder: Path) -> None:
     if sweep.runs:
         print(sweep_text(sweep))
-        side_files.write_or_warn(folder / "summary.csv", lambda path: disk.write_csv(path, sweep.summary()))
+        report_files.write_or_warn(folder / "summary.csv", lambda path: disk.write_csv(path, sweep.summary()))
     for failed, reason in sweep.failures.items():
         print(f"error: {failed} failed, and is not in the report: {reason}", file=sys.stderr)
     if sweep.failures:

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from dos_power_agents import Run
-from dos_power_agents.recipe import RECIPES, obstacle
-from dos_power_agents.settings import Request
-from dos_power_agents.sweep import train_plan
+from dos_power_agents.algorithms.recipe import RECIPES, obstacle
+from dos_power_agents.runs.settings import Request
+from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
@@ -27,11 +27,14 @@ def ladder_of_recipes(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
 ) -> tuple[LadderReport, dict[Path, str]]:
     """Train what is missing, and return the report on all that `out` holds, with the runs that failed."""
     plan, notes = _plan(algos, chosen_seeds(seeds), chosen_tasks(tasks), out, steps)
     files.stored_trials(out)  # a damaged report is refused now, and not after hours of training
-    sweep = train_plan(plan, jobs=jobs, cluster=cluster, overwrite=overwrite, progress=True)
+    sweep = train_plan(
+        plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, progress=True
+    )
     failures = sweep.failures | {
         run.folder: "it was scored without an optimum. Overwrite it" for run in sweep.runs if run.gap is None
     }

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_agents import run as runs
 from dos_power_agents._lib import checks, progress_bar
-from dos_power_agents.cluster import train_on_cluster
-from dos_power_agents.cores import train_on_cores
-from dos_power_agents.job import Job
-from dos_power_agents.run import Run
-from dos_power_agents.settings import Request, Settings, contrast
+from dos_power_agents.runs import run_folder
+from dos_power_agents.runs.curve import CurveOptions
+from dos_power_agents.runs.run_folder import Run
+from dos_power_agents.runs.settings import Request, Settings, contrast
+from dos_power_agents.sweeps.dask_cluster import train_on_cluster
+from dos_power_agents.sweeps.job import Job
+from dos_power_agents.sweeps.local_processes import train_locally
 from dos_power_baselines.core.intervals import t_half_width
 from dos_power_env import InputError, ModelWarning, Scenario
 
@@ -89,7 +90,7 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
 def _measure(run: Run) -> str:
     if run.gap is None:
         return "cost"
-    return "gap at most" if run.cost.reference == runs.LOWER_BOUND else "gap"
+    return "gap at most" if run.cost.reference == run_folder.LOWER_BOUND else "gap"
 
 
 def train_many(
@@ -103,6 +104,8 @@ def train_many(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
+    plot: bool = True,
     progress: bool = False,
 ) -> Sweep:
     """Train every combination of algorithm, λ and seed.
@@ -128,6 +131,10 @@ def train_many(
         The address of a Dask scheduler. Its workers then train, and send the files back.
     overwrite : bool
         Start every run again, whatever its folder holds.
+    accuracy : {"standard", "quick"}
+        Of the scores. A finished run keeps those that it has.
+    plot : bool
+        Draw each run's `curve.png`.
     progress : bool
         Show a progress bar on standard error.
 
@@ -143,7 +150,9 @@ def train_many(
         for seed in seeds
     ]
     plan = {Path(out) / request.name: request for request in requests}
-    return train_plan(plan, jobs=jobs, cluster=cluster, overwrite=overwrite, progress=progress)
+    return train_plan(
+        plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, plot=plot, progress=progress
+    )
 
 
 def train_plan(
@@ -152,6 +161,8 @@ def train_plan(
     jobs: int | None = None,
     cluster: str | None = None,
     overwrite: bool = False,
+    accuracy: str = "standard",
+    plot: bool = True,
     progress: bool = False,
 ) -> Sweep:
     """Train any set of runs, keeping those that are finished and resuming those that are not.
@@ -160,7 +171,7 @@ def train_plan(
     ----------
     plan : mapping
         For each folder, the run that it is to hold. The runs need have nothing in common.
-    jobs, cluster, overwrite, progress
+    jobs, cluster, overwrite, accuracy, plot, progress
         As for `train_many`.
 
     Returns
@@ -168,31 +179,31 @@ def train_plan(
     Sweep
     """
     processes = None if jobs is None else checks.integer("jobs", jobs, 1, _MAX_PROCESSES)
-    to_train = _jobs_for(plan, overwrite)
+    to_train = _jobs_for(plan, CurveOptions.checked(accuracy, plot), overwrite)
     failures = {}
     if to_train:
-        outcomes = train_on_cluster(to_train, cluster) if cluster else train_on_cores(to_train, processes)
+        outcomes = train_on_cluster(to_train, cluster) if cluster else train_locally(to_train, processes)
         with closing(outcomes), progress_bar("runs", len(to_train), progress) as update:
             for outcome in outcomes:
                 update(advance=1)
                 if outcome.failure:
                     failures[outcome.folder] = outcome.failure
-    return Sweep([runs.read_run(folder) for folder in plan if folder not in failures], failures)
+    return Sweep([run_folder.read_run(folder) for folder in plan if folder not in failures], failures)
 
 
-def _jobs_for(plan: Mapping[Path, Request], overwrite: bool) -> list[Job]:
+def _jobs_for(plan: Mapping[Path, Request], options: CurveOptions, overwrite: bool) -> list[Job]:
     """The runs that need training. A folder that holds another run is refused before any work starts."""
     jobs = []
     folders_by_difference = defaultdict(list)
     for folder, request in plan.items():
-        if overwrite or not runs.started(folder):
-            jobs.append(Job(folder, request.new_settings(), overwrite))
+        if overwrite or not run_folder.started(folder):
+            jobs.append(Job(folder, request.new_settings(), options, overwrite))
             continue
         stored = request.stored_settings(folder)
         if difference := _difference_from_a_new_run(stored, request):
             folders_by_difference[difference].append(folder)
-        if not runs.finished(folder):
-            jobs.append(Job(folder, stored, overwrite=False))
+        if not run_folder.finished(folder):
+            jobs.append(Job(folder, stored, options, overwrite=False))
     for difference, (first, *others) in folders_by_difference.items():
         which = f"{first} and {len(others)} more keep their" if others else f"{first} keeps its"
         warnings.warn(
