@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: benchmark test interop lint docs figures speed
+.PHONY: benchmark test test-slow interop lint docs figures speed
 
 benchmark: .venv/core
 	@$(BIN)/dos-power benchmark
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: .venv/dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 interop: .venv/interop
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/interop/test_libraries.py

@@ -32,19 +32,28 @@ def rotation(angle):
     return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
 
 
+def repeated(rng, h):
+    return rng.uniform(0.9, 1.2) * np.eye(2) + rng.choice([0, h]) * np.eye(2, k=1)
+
+
+def integrators(states, h):
+    step = scipy.linalg.expm(h * np.eye(states + 1, k=1))
+    return step[:-1, :-1], step[:-1, -1]
+
+
 # Each gives A, and the direction in which a force enters. `h` is the sampling time.
 PLANTS = {
     "scalar": lambda rng, h: ([[rng.choice([0.6, 1.0, 1.1, -1.3])]], [1.0]),
-    "constant velocity": lambda rng, h: ([[1, h], [0, 1]], [h * h / 2, h]),
-    "double integrator": lambda rng, h: ([[1, h], [0, 1]], [h * h / 2, h]),
+    "constant velocity": lambda rng, h: integrators(2, h),
+    "double integrator": lambda rng, h: integrators(2, h),
     "oscillator": lambda rng, h: (rng.choice([0.95, 1.0, 1.1]) * rotation(rng.uniform(0.1, 3)), [0, h]),
     "delay chain": lambda rng, h: ([[rng.uniform(0.9, 1.3), 1], [0, 0]], [0, 1]),
     "pendulum": lambda rng, h: (scipy.linalg.expm(min(h, 0.1) * np.array([[0, 1], [9.8, -0.1]])), [0, h]),
     "stable modes": lambda rng, h: (np.diag(rng.uniform(-0.98, 0.98, 2)), [1, 1]),
-    "repeated modes": lambda rng, h: (rng.uniform(0.9, 1.2) * np.eye(2) + rng.choice([0, h]) * np.eye(2, k=1), [1, 1]),
+    "repeated modes": lambda rng, h: (repeated(rng, h), [1, 1]),
     "random": lambda rng, h: (random_matrix(rng, rng.choice([2, 2, 3])), None),
-    "constant acceleration": lambda rng, h: ([[1, h, h * h / 2], [0, 1, h], [0, 0, 1]], [h**3 / 6, h * h / 2, h]),
-}  # fmt: skip
+    "constant acceleration": lambda rng, h: integrators(3, h),
+}
 
 
 def draw_fields(rng, family):
@@ -135,7 +144,7 @@ def relations(fields, best, optimum_with, rng):
     harder = [
         {"W": 1.02 * fields["W"]},
         {"lam": 1.02 * fields["lam"]},
-        {"power_levels": (levels or [0, 1, 3])[::2][:1] + [3]},
+        {"power_levels": [0, 3]},
     ]
     harder += [] if fields["attack"] is BURSTS else [{"observe_attack": False}]
     yield no_lower("a harder problem", **harder[rng.integers(len(harder))])
@@ -169,12 +178,12 @@ def examine(seed, accuracy):
         return Figure((low + high) / 2, (high - low) / 2, optimum.cost.note)
 
     def optimum_with(**changes):
-        return middle(ValueIteration(Scenario(**fields | changes), accuracy=accuracy))
+        return middle(ValueIteration(Scenario(**fields | changes), seed=seed, accuracy=accuracy))
 
     def cost(policy, method="auto"):
         return expected_cost(s, policy, method=method, seed=seed, episodes=200, accuracy=accuracy)
 
-    optimum = ValueIteration(s, accuracy=accuracy)
+    optimum = ValueIteration(s, seed=seed, accuracy=accuracy)
     best, (bound, played) = middle(optimum), optimum.solution.ends
     checks = [at_most("the bound that uses no grid", Figure(*bound), best)]
     if optimum.method == "grid":

@@ -13,7 +13,7 @@ from dos_power_baselines import MeanAttackGreedy, as_predictor, expected_cost, s
 from dos_power_benchmark import benchmark
 from dos_power_benchmark.cli.check import findings
 from dos_power_env import Scenario
-from helpers import ATTACKS, assert_mean, discounted_returns
+from helpers import ATTACKS, QUICK_RUN, assert_mean, discounted_returns
 
 PLANTS = {1: ("scalar", 0.03), 2: ("paper", 0.1), 4: ("batch-reactor", 0.02)}
 CHOICES = {
@@ -58,7 +58,7 @@ def test_every_pair(case, tmp_path):
     assert "optimum" in findings(s)
 
     pytest.importorskip("stable_baselines3")
-    run = train(s, out=tmp_path, recipe=RECIPE | {"history": 2 * (s.attack.chain() is None)})
+    run = train(s, out=tmp_path, **QUICK_RUN, recipe=RECIPE | {"history": 2 * (s.attack.chain() is None)})
     report = benchmark(s, {"agent": run.agent}, episodes=100, accuracy="quick")
     assert report["agent"].cost == pytest.approx(
         run.cost.value, abs=2 * (report["agent"].error + run.cost.error)

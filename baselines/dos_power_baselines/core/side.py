@@ -79,8 +79,12 @@ class SideProcess:
 
     def locate(self, state: State) -> Array:
         """The index of the nearest state in each lane. Earlier numbers count before later ones."""
-        if self.size == 1 or self.read is None:
+        if self.size == 1:
             return np.zeros(len(state.attack), int)
+        if self.read is None:
+            raise InputError(
+                "the model's episodes do not carry this side process, so they cannot play its rule"
+            )
         edges, nearest = self._cells
         return nearest[tuple(edge.searchsorted(x) for edge, x in zip(edges, self.read(state), strict=True))]
 

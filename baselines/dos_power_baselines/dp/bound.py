@@ -171,7 +171,7 @@ def estimate_ends(
     bellman: Optimal, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
 ) -> list[Estimate]:
     """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths."""
-    costs, cuts, work = list[Array](), [], 0.0
+    costs, cuts, work = list[Array](), list[float](), 0.0
     for number in itertools.count():
         sampler = _Sampler(bellman, guess, accuracy, [seed, 2, number])
         groups, cut = _batch(sampler, [_End(bellman, relaxed) for relaxed in (True, False)[: 1 + upper]])

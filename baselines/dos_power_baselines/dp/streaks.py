@@ -82,7 +82,7 @@ def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
     """Move H(0), [quantities, states, groups], to where it equals the mean value at the start of a streak.
 
     `means` gives that mean for any H(0). With one group it may give further means on the last axis, and the
-    result has them all. The derivatives ride along as further quantities. For a given rule, one step is exact.
+    result has them too. The derivatives ride along as further quantities. For a given rule it is exact.
     """
     unit, groups = np.eye(fresh.shape[1]), fresh.shape[2]
     values, slopes = np.split(

@@ -6,10 +6,10 @@ from functools import lru_cache
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import ConvergenceError
-from dos_power_baselines.core.side import SideProcess, attack_law, jammer_states, sees_the_law
+from dos_power_baselines.core.side import SideProcess, attack_law, has_law, jammer_states, sees_the_law
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.dp.scales import fits_grid
-from dos_power_baselines.solvers.optimum import Optimum, solve_optimum
+from dos_power_baselines.solvers.optimum import Optimum, rule_for_law, solve_optimum
 from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
 
@@ -32,6 +32,21 @@ def informed_optimum(scenario: Scenario, accuracy: Accuracy) -> Optimum:
     return solve_optimum(
         model if model.observe_attack else replace(model, observe_attack=True), side, accuracy, "grid"
     )
+
+
+def exact_optimum(scenario: Scenario, accuracy: Accuracy, method: str, seed: int, limit: int) -> Optimum:
+    """The optimum of a sensor that knows only what the scenario shows. Raises `InputError` if none is known."""
+    model = scenario.error_model
+    if (
+        has_law(model)
+        or model.attack.replayed_powers() is not None
+        or not informed_side(model).known_to_sensor
+    ):
+        rule_for_law(model, accuracy)
+        return solve_optimum(model, attack_law(model), accuracy, method, seed, limit)
+    if method == "fit":
+        raise InputError("against this jammer the optimum is solved on the grid alone")
+    return informed_optimum(scenario, accuracy)
 
 
 def known_solution(scenario: Scenario, accuracy: Accuracy) -> Optimum | None:

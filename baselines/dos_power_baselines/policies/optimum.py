@@ -9,50 +9,17 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost, Estimate
-from dos_power_baselines.core.side import attack_law, has_law
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.dp.bellman import Prices
 from dos_power_baselines.dp.bound import estimate_ends
-from dos_power_baselines.policies.known import informed_optimum, informed_side
+from dos_power_baselines.policies.known import exact_optimum, informed_optimum
 from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.solvers.optimum import Optimum, rule_for_law, solve_optimum
+from dos_power_baselines.solvers.optimum import Optimum, rule_for_law
 from dos_power_env import Scenario
 from dos_power_env.model import State
 
 
-class _Solved:
-    """What the two classes below share."""
-
-    scenario: Scenario
-    solution: Optimum
-
-    def _state(self, e: Any, a: Any, step: int, attack_state: Any, lanes: int = 1) -> State:
-        """A user's errors and attacks as a state. One row of any serves all lanes."""
-        if attack_state is None and self.solution.scheduler.remembers:
-            raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
-        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
-        memory = checks.array("attack_state", 0 if attack_state is None else attack_state).ravel()
-        sizes = {error.shape[1], len(attack), len(memory), lanes}
-        if len(sizes - {1}) > 1:
-            raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
-        lanes = max(sizes - {1}, default=1)
-        state = State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
-        return state._replace(attack_state=np.broadcast_to(memory, lanes))
-
-    def _regret(self, e: Any, a: Any, power: Any, step: int, attack_state: Any) -> Array:
-        powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
-        state = self._state(e, a, step, attack_state, len(powers))
-        return self.solution.regret(state, np.broadcast_to(powers, state.attack.shape), step)
-
-    @property
-    def cost(self) -> Cost:
-        """This policy's cost. A warning says if it is unsure."""
-        if (cost := self.solution.cost).note:
-            warnings.warn(cost.note, ModelWarning, stacklevel=2)
-        return cost
-
-
-class ValueIteration(_Solved):
+class ValueIteration:
     """The optimal policy, wherever one is known, for any horizon. It is solved on construction.
 
     The attack may be i.i.d., Markov or reactive. Against a reactive one the policy also takes `attack_state`,
@@ -104,26 +71,18 @@ class ValueIteration(_Solved):
         model, seed = self.scenario.error_model, checks.integer("seed", seed, 0, 2**63)
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
         checks.choice("method", method, ("auto", "grid", "fit"))
-        if (
-            not has_law(model)
-            and model.attack.replayed_powers() is None
-            and informed_side(model).known_to_sensor
-        ):
-            if method == "fit":
-                raise InputError("against this jammer the optimum is solved on the grid alone")
-            self.solution = informed_optimum(self.scenario, chosen)
-        else:
-            rule_for_law(model, chosen)
-            require_enough_power(model)
-            self.solution = solve_optimum(model, attack_law(model), chosen, method, seed, limit)
-        self.method, self._asks_for = self.solution.method, self.solution.scheduler.asks_for
-        _, self.iterations, _, self.converged = self.solution.solved.outcome
+        require_enough_power(model)
+        self._adopt(exact_optimum(self.scenario, chosen, method, seed, limit))
+
+    def _adopt(self, solution: Optimum) -> None:
+        self.solution, self.method, self._asks_for = solution, solution.method, solution.scheduler.asks_for
+        _, self.iterations, _, self.converged = solution.solved.outcome
         if not self.converged:
             warnings.warn(
                 f"the fitted price did not converge in {self.iterations} iterations: "
                 "the bracket shows how far the policy may be from the optimum",
                 ModelWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
 
     def price(self, e: Any, step: int = 0) -> Array:
@@ -140,7 +99,7 @@ class ValueIteration(_Solved):
         ndarray
             Shaped [N], or [N, levels] under a Markov attack.
         """
-        if self._asks_for:
+        if self.solution.scheduler.remembers:
             raise InputError("against this jammer the price depends on the power too: use q_value")
         (prices,), _ = self.solution.solved.prices(lanes_last(self.scenario, e, step), step)
         return prices[0] if len(prices) == 1 else prices.T
@@ -203,7 +162,29 @@ class ValueIteration(_Solved):
         ndarray
             Shaped [N], and never negative.
         """
-        return self._regret(e, a, power, step, attack_state)
+        powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
+        state = self._state(e, a, step, attack_state, len(powers))
+        return self.solution.regret(state, np.broadcast_to(powers, state.attack.shape), step)
+
+    def _state(self, e: Any, a: Any, step: int, attack_state: Any, lanes: int = 1) -> State:
+        """A user's errors and attacks as a state. One row of any serves all lanes."""
+        if attack_state is None and self.solution.scheduler.remembers:
+            raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
+        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
+        memory = checks.array("attack_state", 0 if attack_state is None else attack_state).ravel()
+        sizes = {error.shape[1], len(attack), len(memory), lanes}
+        if len(sizes - {1}) > 1:
+            raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
+        lanes = max(sizes - {1}, default=1)
+        state = State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
+        return state._replace(attack_state=np.broadcast_to(memory, lanes))
+
+    @property
+    def cost(self) -> Cost:
+        """This policy's cost. A warning says if it is unsure."""
+        if (cost := self.solution.cost).note:
+            warnings.warn(cost.note, ModelWarning, stacklevel=2)
+        return cost
 
     @property
     def lower_bound(self) -> Estimate:
@@ -233,10 +214,10 @@ class ValueIteration(_Solved):
         return self.solution.gap_to_optimum(cost)
 
 
-class InformedValueIteration(_Solved):
+class InformedValueIteration(ValueIteration):
     """The optimum that knows the jammer's state, for a reactive, periodic or Markov jammer.
 
-    It is solved on construction, for a plant with one or two states.
+    It is solved on construction, for a plant with one or two states, and has the methods of `ValueIteration`.
 
     As a policy it takes that state as a fourth argument, `(e, a, step, attack_state) -> power`, and
     `expected_cost`, `rollout_cost` and `simulate` pass it. It is the reactive jammer's store of energy, the
@@ -261,50 +242,12 @@ class InformedValueIteration(_Solved):
     (2.689, False)
     """
 
-    _has_no_clock = True
-
     def __init__(self, scenario: Scenario, *, accuracy: str = "standard") -> None:
         self.scenario = Scenario.load(scenario)
         require_enough_power(self.scenario.error_model)
-        self.solution = informed_optimum(self.scenario, accuracy_named(accuracy))
+        self._adopt(informed_optimum(self.scenario, accuracy_named(accuracy)))
+        self._asks_for = ["attack_state"]
         self.exact = self.solution.side.known_to_sensor
-
-    def __call__(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:
-        return self.solution.best_power(self._state(e, a, step, attack_state), step)
-
-    def value(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:
-        """The least cost from here on, V*.
-
-        Parameters
-        ----------
-        e, a, step
-            As for `ValueIteration.value`.
-        attack_state : array_like
-            The jammer's state, for each error.
-
-        Returns
-        -------
-        ndarray
-            Shaped [N].
-        """
-        return self.solution.value(self._state(e, a, step, attack_state), step)
-
-    def regret(self, e: Any, a: Any, power: Any, step: int, attack_state: Any) -> Array:
-        """Q* − V*: what sending this power costs above the best.
-
-        Parameters
-        ----------
-        e, a, power, step
-            As for `ValueIteration.regret`.
-        attack_state : array_like
-            The jammer's state, for each error.
-
-        Returns
-        -------
-        ndarray
-            Shaped [N], and never negative.
-        """
-        return self._regret(e, a, power, step, attack_state)
 
 
 def lower_bound(

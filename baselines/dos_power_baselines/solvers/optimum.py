@@ -156,9 +156,10 @@ class GridOptimum(Optimum):
     def rates(self) -> tuple[Estimate, Estimate]:
         """The policy is scored as a given one, since its rates depend on just where it jumps."""
         jumps, accuracy = not self.model.channel.smooth or len(self.side.ranges) > 1, self.accuracy
+        apart = self.side.read is None  # from the model, whose episodes therefore cannot play this rule
         rule, near, totals = self.solved.as_given(jumps), self.solved, []
         with suppress(ConvergenceError):
-            for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES else ():
+            for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES or apart else ():
                 near = on_grid(rule, resolution.errors, accuracy, DROPS + 1, near)
                 totals.append(near.totals)
         if len(totals) > 1:
@@ -166,7 +167,11 @@ class GridOptimum(Optimum):
                 near.totals
             )
             power, drops = rates_from(self.model, near.totals, errors)
-            if power.error <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max:
+            if (
+                apart
+                or power.error
+                <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max
+            ):
                 return power, drops
         return rates_of(self._sampled_rates)
 

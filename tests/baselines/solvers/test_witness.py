@@ -47,7 +47,7 @@ def test_a_double_integrator_may_start_with_no_error():
 
 def test_a_wide_start_and_a_long_memory_lie_in_the_bracket_of_the_fit():
     s = Scenario(gamma=0.999, X0=1e3)
-    low, high = ValueIteration(s, method="fit", accuracy="quick").bracket
+    low, high = ValueIteration(s, method="fit").bracket
     assert low < ValueIteration(s).cost.value < high < 1.05 * low
 
 
@@ -56,6 +56,7 @@ def test_the_mean_power_of_long_cycles():
     assert abs(cost.mean_power - 0.001291) < cost.mean_power_error + 1e-6 < 0.04 * 0.001291
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dos_power_env.ModelWarning")
 def test_costless_states_leave_a_dear_sensors_optimum_as_it_is():
     s = Scenario.load("scalar", lam=1e6)
@@ -88,6 +89,7 @@ class TestAGridThatIsTooCoarse:
             cost = ValueIteration(s, method="grid", accuracy=self.coarse).cost
         assert 0.02 * exact < abs(cost.value - exact) < cost.error
 
+    @pytest.mark.slow
     def test_the_fit_takes_over(self, s, exact):
         optimum = ValueIteration(s, accuracy=self.coarse)
         low, high = optimum.bracket

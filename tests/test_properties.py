@@ -1,0 +1,27 @@
+"""The relations of `properties`, on a few scenarios at once and on all of them in the slow tests."""
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from properties import SCENARIOS, examine, survey
+
+GROSS = 3  # errors. A miss this large is no chance
+
+
+@pytest.mark.parametrize("seed", range(4, 14))
+def test_one_scenario_of_each_family(seed):
+    checks = examine(seed, "quick").checks
+    assert [check for check in checks if check.miss > GROSS and not check.flagged] == []
+
+
+@pytest.mark.slow
+def test_the_intervals_hold_on_all_scenarios():
+    outcomes = survey(range(SCENARIOS), "standard")
+    quiet = [(outcome.seed, check) for outcome in outcomes for check in outcome.checks if not check.flagged]
+    assert [(seed, check) for seed, check in quiet if check.miss > GROSS] == []
+    for relation in {check.relation for _, check in quiet}:
+        misses = [check.miss > 1 for _, check in quiet if check.relation == relation]
+        assert sum(misses) <= binom.ppf(0.99, len(misses), 0.05), relation
+    assert len(quiet) > 0.9 * sum(len(outcome.checks) for outcome in outcomes)
+    assert np.mean([outcome.relative_error <= 0.005 for outcome in outcomes if outcome.states <= 2]) >= 0.95
