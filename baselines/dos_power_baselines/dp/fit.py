@@ -59,7 +59,8 @@ class Features(Space):
         self._alike = _alike_stages(model.loss, self._lags[-1])
         # The logarithms bend among the costs that follow a delivery. The first error may be of any size.
         costs = self._costs(self._fitted[:, count // _FIRST_STREAKS :] if model.W.any() else self._fitted, 0)
-        self._bends = np.geomspace(*np.quantile(costs, [0.15, 0.97], axis=1) + 1e-30, _BENDS)[..., None]
+        lowest, highest = np.quantile(costs, [0.15, 0.97], axis=1) + 1e-30
+        self._bends = np.geomspace(lowest, highest, _BENDS)[..., None]
         # A wrong price c + δ costs about δ² / (c + unit)² at each visit, and c is at least the loss.
         scale = model.loss_cost(self._fitted, 0) + self._unit
         self._weights = np.sqrt(visits + 1e-4 * streak / len(visits)) / scale

@@ -35,7 +35,7 @@ def informed_optimum(scenario: Scenario, accuracy: Accuracy) -> Optimum:
 
 
 def exact_optimum(scenario: Scenario, accuracy: Accuracy, method: str, seed: int, limit: int) -> Optimum:
-    """The optimum of a sensor that knows only what the scenario shows. Raises `InputError` if none is known."""
+    """The optimum of a sensor that knows what the scenario shows. Raises `InputError` if none is known."""
     model = scenario.error_model
     if (
         has_law(model)
