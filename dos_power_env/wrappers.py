@@ -25,7 +25,7 @@ __all__ = ["ScaleObservation", "ScaleReward", "VectorScaleObservation", "VectorS
 
 def _features(env: Any) -> Features:
     _, interface = problem_of(env)
-    return Features.of(interface.model, interface.history)
+    return Features.matching(interface)
 
 
 def _cost_unit(env: Any) -> float:

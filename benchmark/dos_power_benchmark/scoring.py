@@ -12,14 +12,14 @@ from dos_power_agents.saved.agent import shipped_agents
 from dos_power_baselines import ConvergenceError, Cost, Minimax
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import sees_the_law
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.games.limits import Limits, why_no_game
 from dos_power_baselines.policies.known import why_no_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup
+from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup, optimum_row
 from dos_power_baselines.scoring.rollout import score_in
+from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_baselines.user_agents.policies import admit, named
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.reports.columns import (
@@ -98,10 +98,10 @@ def benchmark(
 
         update(advance=1, description="the optimum")
         reference = _reference_row(s, built)
-        solution: Solution | None = built[reference].solution if reference else None
-        costs = {reference: solution.with_gap(solution.cost)} if reference and solution else {}
+        solution: Optimum | None = built[reference].solution if reference else None
+        costs = _solved_costs(built, reference, solution)
         update(advance=1, description="scoring")
-        others = {name: scheduler for name, scheduler in schedulers.items() if name != reference}
+        others = {name: scheduler for name, scheduler in schedulers.items() if name not in costs}
         comparison = compare_schedulers(others, "auto", seed, episodes, solution, chosen)
         for name, guest in guests.items():
             if guest.scheduler is None:
@@ -125,9 +125,10 @@ def benchmark(
     report = replace(report, notes=notes)
     if reference == "value-iteration":
         return with_gaps(report, built[reference].solution, costs)
-    report = with_differences(report, comparison, reference)
-    if reference and solution:
-        return with_informed_gaps(report, solution, costs, reference)
+    informed = next((name for name in built if name.startswith(INFORMED)), None)
+    report = with_differences(report, comparison, informed)
+    if solution:
+        return with_informed_gaps(report, solution, costs, reference if reference == informed else None)
     if INFORMED not in baselines:  # otherwise a note says why that row is left out
         notes.insert(0, f"Why there are no gaps: {why_no_solution(s, chosen)}.")
     return replace(report, notes=notes)
@@ -148,9 +149,18 @@ def _jammer_limits(s: Scenario, worst_case: bool | Mapping[str, float], notes: l
 
 def _reference_row(s: Scenario, built: Mapping[str, Any]) -> str | None:
     """The row that gaps are measured from."""
-    if sees_the_law(s.error_model):
-        return "value-iteration"
-    return next((name for name in built if name.startswith(INFORMED)), None)
+    name = optimum_row(s.error_model)
+    return next((row for row in (name, f"{name} (built-in)") if row in built), None)
+
+
+def _solved_costs(
+    built: Mapping[str, Any], reference: str | None, solution: Solution | None
+) -> dict[str, Cost]:
+    """The rows whose solver has found their cost. A policy that only leans on a bound must be scored."""
+    names = [name for name in built if name.startswith(INFORMED)]
+    if reference and solution and solution.reference != "lower bound":
+        names.append(reference)
+    return {name: solution.with_gap(built[name].solution.cost) for name in names if solution}
 
 
 def _renamed(built_in: dict[str, Any], policies: Mapping[str, Any]) -> dict[str, Any]:

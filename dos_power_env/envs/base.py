@@ -23,12 +23,11 @@ class Problem(Recordable):
 
     _spec: EnvSpec | None = None
 
-    def _set_problem(
-        self, problem: str | None, source: Any, fields: dict[str, Any], action_mode: str | None, history: int
-    ) -> None:
+    def _set_problem(self, problem: str | None, source: Any, fields: dict[str, Any], *interface: Any) -> None:
+        """`interface` holds the action mode, the history and the extras to show."""
         self.scenario = scenario_for(problem, source, fields)
         self._model = self.scenario.error_model
-        self.interface = Interface(self._model, action_mode, history)
+        self.interface = Interface(self._model, *interface)
 
     def problem(self) -> tuple[Scenario, Interface]:
         return self.scenario, self.interface

@@ -52,6 +52,8 @@ def scenario_for(problem: str | None, source: Any, fields: dict[str, Any]) -> Sc
         return scenario.replace(power_levels=[level * scenario.p_max / LEVELS[-1] for level in LEVELS])
     if problem == "blind" and scenario.observe_attack:
         if "observe_attack" in fields:
-            raise InputError("DoSPowerBlind-v0 hides the attack: use DoSPower-v0 for observe_attack=True")
+            raise InputError(
+                "DoSPowerBlind-v0 hides the attack: use DoSPower-v0 for any other observe_attack"
+            )
         return scenario.replace(observe_attack=False)
     return scenario

@@ -13,7 +13,7 @@ def ordinary_observations(interface: Interface, space: Any) -> Array | None:
     """First observations, if the space is that of the raw or of the scaled environment."""
     model = interface.model
     raw = interface.observe(model.draw_start(np.random.default_rng(0), 10_000, interface.history), 0)
-    features = Features.of(model, interface.history)
+    features = Features.matching(interface)
     return raw if space == interface.observation_space else features(raw) if space == features.space else None
 
 

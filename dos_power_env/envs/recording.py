@@ -15,7 +15,7 @@ import numpy as np
 from dos_power_env._lib.checks import Array, Lanes
 from dos_power_env.envs.snapshot import Snapshot, generators
 from dos_power_env.model import State
-from dos_power_env.model.steps import Steps
+from dos_power_env.model.steps import Steps, recorded_of
 
 
 class Recorder:
@@ -35,7 +35,7 @@ class Recorder:
 
     def add(self, state: State, power: Lanes, channel_draw: Lanes, noise: Array, diverged: Lanes) -> None:
         if self.running.any():
-            values = state.error, state.attack, state.attack_state, power, channel_draw, noise, diverged
+            values = *recorded_of(state), power, channel_draw, noise, diverged
             self._rows.append((self.running.copy(), self._step, *map(np.array, values)))
             self._step += 1
             self.running &= np.logical_not(diverged) & (self._step < self.steps)
@@ -50,12 +50,14 @@ class Recorder:
 
         def flat(column: tuple[Array, ...], is_vector: bool) -> Array:
             if is_vector:
-                return np.reshape(column, (count, -1, lanes)).swapaxes(0, 1).reshape(-1, count * lanes)
+                rows = len(column[0])
+                return np.reshape(column, (count, rows, lanes)).swapaxes(0, 1).reshape(rows, count * lanes)
             return np.ravel(column)
 
         names = Steps._fields[2:]
         fields = [
-            flat(column, name in ("error", "noise")) for name, column in zip(names, values, strict=True)
+            flat(column, name in ("error", "belief", "noise"))
+            for name, column in zip(names, values, strict=True)
         ]
         every = Steps(np.tile(np.arange(lanes), count), np.repeat(steps, lanes), *fields)
         return every.take(np.flatnonzero(np.concatenate(running)))

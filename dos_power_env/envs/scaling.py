@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from dos_power_env._lib.checks import Array
-from dos_power_env.envs.spaces import Layout
+from dos_power_env.envs.spaces import Interface, Layout
 from dos_power_env.model import ErrorModel
 
 _LAGS = (0, 1, 2, 3, 5, 9)  # further losses after this one
@@ -62,16 +62,25 @@ class Features:
     observe_attack: bool
     horizon: int | None
     history: int
+    show: tuple[str, ...] = ()
+    levels: int = 0
+
+    @classmethod
+    def matching(cls, interface: Interface) -> "Features":
+        plain = cls.of(interface.model, interface.history)
+        return replace(plain, show=interface.show, levels=interface.layout.levels)
 
     @classmethod
     def of(cls, model: ErrorModel, history: int) -> "Features":
         views, radio = model.loss_after(_LAGS) / np.sqrt(cost_unit(model)), model.channel.radio
-        return cls(views, radio.noise_power, radio.p_max, model.observe_attack, model.horizon, history)
+        return cls(views, radio.noise_power, radio.p_max, model.shows_attack, model.horizon, history)
 
     @cached_property
     def layout(self) -> Layout:
         """That of the raw observations."""
-        return Layout(self.views.shape[2], self.observe_attack, self.horizon, self.history)
+        return Layout(
+            self.views.shape[2], self.observe_attack, self.horizon, self.history, self.show, self.levels
+        )
 
     @cached_property
     def _scaled_layout(self) -> Layout:
@@ -117,6 +126,9 @@ class Features:
             past_attacks, past_powers = entries[raw["past_attacks"]], entries[raw["past_powers"]]
             features[scaled["past_attacks"]] = np.log(1 + past_attacks / self.noise_power) - 0.5
             features[scaled["past_powers"]] = 2 * np.sqrt(past_powers / self.p_max) - 0.5
+        for name in self.show:
+            shown = entries[raw[name]]
+            features[scaled[name]] = np.log(1 + shown) - 0.5 if name == "age" else 2 * shown - 1
         return features
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import inspect
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -43,10 +44,13 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     | Entries | Meaning | Present |
     | --- | --- | --- |
     | one per state | the estimation error e | always |
-    | 1 | the attack power a | if `observe_attack` |
+    | 1 | the attack power a, or with `"late"` that of the step before | if `observe_attack` |
     | 1 | the share of the horizon left | with a `horizon` |
     | `history` | earlier attack powers, newest first | if `observe_attack` |
     | `history` | earlier transmit powers, newest first | always |
+    | `history` | 1 for each earlier packet that arrived, newest first | with `"acks"` in `show` |
+    | 1 | the packets lost since the last delivery | with `"age"` in `show` |
+    | one per level | the probability of each level of a Markov attack | with `"belief"` in `show` |
 
     ## Rewards
 
@@ -70,6 +74,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         What an action means: see the table above.
     history : int
         The number of earlier steps that the observation shows.
+    show : list of {"acks", "age", "belief"}
+        Further entries of the observation.
     render_mode : str, optional
         `"rgb_array"` or `"human"`.
     **fields
@@ -93,11 +99,12 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         *,
         action_mode: str | None = None,
         history: int = 0,
+        show: Sequence[str] = (),
         render_mode: str | None = None,
         _problem: str | None = None,
         **fields: Any,
     ) -> None:
-        self._set_problem(_problem, scenario, fields, action_mode, history)
+        self._set_problem(_problem, scenario, fields, action_mode, history, show)
         self._plant = self.scenario.plant
         self.metadata = dict(self.metadata)  # before Gymnasium 1.4, a vector environment writes its mode here
         self.action_space = self.interface.action_space
@@ -151,7 +158,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         rng, box = np.random.default_rng(self.np_random.integers(2**63)), self.interface.box
         first = self.interface.start(rng, 1, options)
         error = np.clip(first.error[:, 0], -box, box)
-        self._state = State(error, first.attack.item(), first.attack_state.item(), first.past[..., 0], 0)
+        attack, memory, last = (x.item() for x in (first.attack, first.attack_state, first.last_attack))
+        self._state = State(error, attack, memory, first.past[..., 0], 0, last, first.belief[:, 0])
         self._rng, self._step = rng, 0
         if not self._steps_taken:
             self._last_step = self._state, 0, 0.0

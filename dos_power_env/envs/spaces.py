@@ -12,6 +12,9 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.model import ErrorModel, State
 
+EXTRAS = ("acks", "age", "belief")  # that an observation shows on request, in this order
+
+_OLDEST = 2.0**31
 _FEW_STATES = 4
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
 
@@ -72,6 +75,8 @@ class Layout:
     observe_attack: bool
     horizon: int | None
     history: int
+    show: tuple[str, ...] = ()  # some of `EXTRAS`
+    levels: int = 0  # of a belief that is shown
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -81,15 +86,20 @@ class Layout:
             "time_left": 0 if self.horizon is None else 1,  # as a share of the horizon
             "past_attacks": self.history if self.observe_attack else 0,
             "past_powers": self.history,
+            "acks": self.history if "acks" in self.show else 0,
+            "age": 1 if "age" in self.show else 0,
+            "belief": self.levels,
         }
         ends = np.cumsum(list(sizes.values())).tolist()
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
     @cached_property
     def size(self) -> int:
-        return self.places["past_powers"].stop
+        return self.places["belief"].stop
 
-    def pack(self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32) -> Array:
+    def pack(
+        self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32, **extras: Any
+    ) -> Array:
         """Observations [lanes, size], from arrays that have their lanes last."""
         places, batched = self.places, error.ndim == 2
         observations = np.empty((error.shape[1], self.size) if batched else self.size, dtype)
@@ -104,10 +114,12 @@ class Layout:
         if self.horizon is not None:
             entries[places["time_left"].start] = 1 - step / self.horizon
         if self.history:
-            past_attacks, past_powers = past
+            past_attacks, past_powers, *_ = past
             entries[places["past_powers"]] = past_powers
             if self.observe_attack:
                 entries[places["past_attacks"]] = past_attacks
+        for name in self.show:
+            entries[places[name]] = extras[name]
         return observations
 
     def split(self, observations: Array) -> dict[str, Array]:
@@ -119,7 +131,9 @@ class Layout:
 class Interface:
     """The spaces of one environment, and the meaning of its observations and actions."""
 
-    def __init__(self, model: ErrorModel, action_mode: str | None = None, history: int = 0) -> None:
+    def __init__(
+        self, model: ErrorModel, action_mode: str | None = None, history: int = 0, show: Any = ()
+    ) -> None:
         self.model, self.p_max, self.levels = model, model.channel.radio.p_max, model.channel.radio.levels
         count = 0 if self.levels is None else len(self.levels)
         ranges = {
@@ -146,29 +160,43 @@ class Interface:
         )
 
         self.history = checks.integer("history", history, 0, checks.MAX_HISTORY)
-        self.layout = Layout(model.states, model.observe_attack, model.horizon, self.history)
+        self.show = _checked_extras(show, self.history)
+        levels = (
+            len(model.belief_in(model.draw_start(np.random.default_rng(0), 1)))
+            if "belief" in self.show
+            else 0
+        )
+        self.layout = Layout(model.states, model.shows_attack, model.horizon, self.history, self.show, levels)
         self.box = error_box(model)
         self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
-        low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float)
-        high = self.layout.pack(self.box, self.peak, 0, (self.peak, self.p_max), float)
+        low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float, acks=0, age=0, belief=0)
+        high = self.layout.pack(
+            self.box, self.peak, 0, (self.peak, self.p_max), float, acks=1, age=_OLDEST, belief=1
+        )
         if not 1e-30 < high.min() <= high.max() < 1e38:
             raise InputError("the observation does not fit float32 in these units: rescale the scenario")
         self.observation_space = Box(low.astype(np.float32), high.astype(np.float32))
 
     def observe(self, state: State, step: Lanes) -> Array:
-        return self.layout.pack(state.error, state.attack, step, state.past)
+        attack = state.last_attack if self.model.late else state.attack
+        if not self.show:
+            return self.layout.pack(state.error, attack, step, state.past)
+        belief = self.model.belief_in(state) if self.layout.levels else None
+        extras = {"acks": state.past[2], "age": state.age, "belief": belief}
+        return self.layout.pack(state.error, attack, step, state.past, **extras)
 
     def unpack(self, observations: Array) -> tuple[State, Array]:
         """The state and the step behind a batch of observations. An unseen attack's mean stands in for it."""
         model, parts, lanes = self.model, self.layout.split(observations), len(observations)
-        attack, past = np.full(lanes, model.attack.mean), np.full((2, self.history, lanes), model.attack.mean)
+        attack, past = np.full(lanes, model.attack.mean), np.full((3, self.history, lanes), model.attack.mean)
         past[1] = parts["past_powers"]
-        if model.observe_attack:
+        if model.shows_attack:
             attack, past[0] = parts["attack"][0], parts["past_attacks"]
         unknown = step = np.zeros(lanes, int)
         if model.horizon is not None:
             step = np.rint((1 - parts["time_left"][0]) * model.horizon).astype(int)
-        return State(parts["error"], attack, unknown, past, unknown), step
+        age = parts["age"][0].astype(int) if "age" in self.show else unknown
+        return State(parts["error"], attack, unknown, past, age, attack, parts["belief"]), step
 
     def power(self, action: Lanes, attack: Lanes) -> Lanes:
         """The power that an action, already clipped to its range, stands for."""
@@ -209,6 +237,17 @@ class Interface:
             attack_state = self.model.attack.state_for_attack(attack, state.attack_state)
             state = state._replace(attack=attack, attack_state=attack_state)
         return state
+
+
+def _checked_extras(show: Any, history: int) -> tuple[str, ...]:
+    if not isinstance(show, str | list | tuple | set):
+        raise checks.refusal("show", f"a list of some of {', '.join(EXTRAS)}", show)
+    names = [
+        checks.choice("entry of show", name, EXTRAS) for name in ([show] if isinstance(show, str) else show)
+    ]
+    if "acks" in names and not history:
+        raise InputError('show="acks" gives one entry for each step of history: pass history too, such as 8')
+    return tuple(name for name in EXTRAS if name in names)
 
 
 def _per_lane(name: str, value: Any, lanes: int, size: int) -> Array:

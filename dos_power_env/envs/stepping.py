@@ -117,7 +117,7 @@ class Stepper:
             return False
         interface, seen = self.interface, as_array(observations).reshape(self.lanes, -1)
         raw = interface.observe(*self.stack.states())
-        scaled = Features.of(interface.model, interface.history)(raw)
+        scaled = Features.matching(interface)(raw)
         return any(seen.shape == plain.shape and np.allclose(seen, plain) for plain in (raw, scaled))
 
     def _overrun_clock(self, length: int) -> str:

@@ -1,6 +1,7 @@
 """The natively batched Gymnasium vector environment."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -25,7 +26,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
     ----------
     num_envs : int
         The number of lanes.
-    scenario, action_mode, history, **fields
+    scenario, action_mode, history, show, **fields
         As for `DoSPowerEnv`.
     max_episode_steps : int, optional
         Truncates each lane's episodes. None or −1 means never.
@@ -50,6 +51,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         *,
         action_mode: str | None = None,
         history: int = 0,
+        show: Sequence[str] = (),
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
@@ -59,7 +61,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         if render_mode is not None:
             raise InputError('the batched environment does not render: pass vectorization_mode="sync"')
         self.num_envs = checks.integer("num_envs", num_envs, 1, checks.MAX_LANES)
-        self._set_problem(_problem, scenario, fields, action_mode, history)
+        self._set_problem(_problem, scenario, fields, action_mode, history, show)
         interface = self.interface
         entries = self.num_envs * interface.layout.size
         checks.integer("num_envs × observation size", entries, 1, checks.MAX_ENTRIES)

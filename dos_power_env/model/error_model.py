@@ -20,9 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_env._lib.checks import Array, Lanes
+from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
 from dos_power_env.model.attacks import Attack
+from dos_power_env.model.attacks.base import Chain
+from dos_power_env.model.belief import Filter
 from dos_power_env.model.channels import Channel
 from dos_power_env.model.criterion import Criterion, criterion_for
 
@@ -33,14 +35,16 @@ class State(NamedTuple):
     error: Array  # [states, lanes]
     attack: Lanes  # the attack's power in this step
     attack_state: Lanes  # what the attack remembers
-    past: Array  # [(attack, power), steps back, lanes], newest first
+    past: Array  # [(attack, power, delivered), steps back, lanes], newest first
     age: Lanes  # packets lost since the last delivery, or since the start
+    last_attack: Lanes  # that of the step before; −1 if there is none
+    belief: Array  # [levels, lanes], from the model's `filter`. With no filter it has no rows
 
     @classmethod
     def of(cls, error: Array, attack: Array, history: int = 0, age: int = 0) -> State:
-        """These errors and attacks, with nothing remembered."""
-        zeros = np.zeros(len(attack), int)
-        return cls(error, attack, zeros, np.zeros((2, history, len(attack))), zeros + age)
+        """These errors and attacks, with nothing remembered. The attack has not just changed."""
+        zeros, past = np.zeros(len(attack), int), np.zeros((3, history, len(attack)))
+        return cls(error, attack, zeros, past, zeros + age, attack, np.zeros((0, len(attack))))
 
     def take(self, lanes: Array) -> State:
         """The state of these lanes, given by index."""
@@ -59,9 +63,11 @@ class ErrorModel:
     gamma: float
     lam: float
     horizon: int | None
-    observe_attack: bool
+    observe_attack: bool  # whether the scheduler sees this step's attack
     channel: Channel
     attack: Attack
+    late: bool = False  # whether it sees the last step's. Episodes then begin with one step of the attack
+    believed: Filter | None = None  # that of a policy which was planned for another attack
 
     @property
     def states(self) -> int:
@@ -80,6 +86,35 @@ class ErrorModel:
     def duration(self) -> float:
         """J of a stage cost that is always 1."""
         return self.criterion.duration
+
+    @property
+    def shows_attack(self) -> bool:
+        return self.observe_attack or self.late
+
+    @cached_property
+    def chain(self) -> Chain | None:
+        """The attack, if it is a Markov chain over several levels. Its `start` is the law at step 0."""
+        chain = self.attack.chain()
+        if chain is None or chain.modes == 1 or chain.levels.shape[1] > 1:
+            return None
+        return chain._replace(start=chain.first_law @ chain.transition if self.late else chain.first_law)
+
+    @cached_property
+    def filter(self) -> Filter | None:
+        """What keeps `State.belief`."""
+        if self.believed or self.shows_attack or self.chain is None:
+            return self.believed
+        return Filter(self.chain.levels[:, 0], self.chain.transition, self.chain.first_law, self.channel)
+
+    def belief_in(self, state: State) -> Array:
+        """The probability of each level of this step's attack, as far as the sensor can know it."""
+        if self.filter:
+            return state.belief if len(state.belief) else self.filter.first(np.size(state.attack))
+        if self.chain is None:
+            raise InputError(f"a belief needs a Markov attack with several levels, got {self.attack!r}")
+        shown = state.attack if self.observe_attack else state.last_attack
+        level = np.abs(np.subtract.outer(self.chain.levels[:, 0], shown)).argmin(axis=0)
+        return (np.eye(self.chain.modes) if self.observe_attack else self.chain.transition)[level].T
 
     @cached_property
     def noise_root(self) -> Array:
@@ -123,9 +158,13 @@ class ErrorModel:
 
     def start(self, normals: Array, u: Array, history: int = 0) -> State:
         """The first state, from standard normal numbers [states, lanes] and uniform ones [lanes]."""
-        attack, attack_state = self.attack.start(u)
-        past, age = np.zeros((2, history, len(u))), np.zeros(len(u), np.int32)
-        return State(self.start_root.dot(normals), attack, attack_state, past, age)
+        (attack, attack_state), last_attack = self.attack.start(u), np.full(len(u), -1.0)
+        if self.late:  # the later digits of u are a second uniform number
+            last_attack = np.asarray(attack, float)
+            attack, attack_state = self.attack.step(attack_state, np.zeros(len(u)), u * 1_234_567.891 % 1)
+        past, age = np.zeros((3, history, len(u))), np.zeros(len(u), np.int32)
+        belief = self.filter.first(len(u)) if self.filter else np.zeros((0, len(u)))
+        return State(self.start_root.dot(normals), attack, attack_state, past, age, last_attack, belief)
 
     def counted_start(self, normals: Array, u: Array, history: int = 0) -> State:
         """`start`, for episodes that measure J. An average forgets its first error, so w stands for it."""
@@ -147,12 +186,14 @@ class ErrorModel:
             error *= lost
         error += noise
         attack, attack_state = self.attack.step(state.attack_state, power, u)
-        past = state.past
+        past, belief = state.past, state.belief
         if past.size:
             past = np.empty_like(past)
             past[:, 1:] = state.past[:, :-1]
-            past[0, 0], past[1, 0] = state.attack, power
-        return State(error, attack, attack_state, past, (state.age + 1) * lost)
+            past[0, 0], past[1, 0], past[2, 0] = state.attack, power, np.logical_not(lost)
+        if len(belief) and self.filter:
+            belief = self.filter.after(belief, power, lost)
+        return State(error, attack, attack_state, past, (state.age + 1) * lost, state.attack, belief)
 
 
 @lru_cache(maxsize=4)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Steps(NamedTuple):
     error: Array
     attack: Array
     attack_state: Array
+    last_attack: Array
+    belief: Array
     power: Array
     channel_draw: Array  # the packet was lost if this was below its drop probability
     noise: Array
@@ -29,7 +31,15 @@ class Steps(NamedTuple):
     @property
     def state(self) -> State:
         """The states in which the powers were chosen, without their history."""
-        return State.of(self.error, self.attack)._replace(attack_state=self.attack_state)
+        state = State.of(self.error, self.attack)
+        return state._replace(
+            attack_state=self.attack_state, last_attack=self.last_attack, belief=self.belief
+        )
+
+
+def recorded_of(state: State) -> tuple[Any, ...]:
+    """The fields of a state that `Steps` holds."""
+    return state.error, state.attack, state.attack_state, state.last_attack, state.belief
 
 
 def joined(parts: list[Steps]) -> Steps:

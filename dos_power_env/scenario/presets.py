@@ -76,6 +76,13 @@ PRESETS: dict[str, dict[str, Any]] = {
         "channel": {"kind": "table", "sinr": [0.0, 1.0], "drop": [1.0, 0.0]},
         "attack": {"kind": "constant", "value": 0.0},
     },
+    # A strong jammer that comes and goes, and that the sensor can detect only by its lost packets.
+    "hidden-jammer": {
+        "attack": {"kind": "markov", "levels": [0.0, 50.0], "transition": [[0.97, 0.03], [0.1, 0.9]]},
+        "observe_attack": False,
+        "p_max": 100.0,
+        "lam": 0.1,
+    },
     # With "paper", these are the tasks of the ladder. People publish figures on them, so they never change.
     "power-levels": {"power_levels": [0.0, 0.25, 1.0, 3.0]},
     "bursts": {"attack": {"kind": "markov", "levels": [0.0, 6.0], "transition": [[0.95, 0.05], [0.2, 0.8]]}},

@@ -65,7 +65,11 @@ def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
         offset = control_cost + start_weight * _mean_square(root, X0) + weights.fresh_error_cost
     if not np.isfinite(offset):
         raise InputError("the control cost overflows: rescale the states, or shorten the horizon")
-    unchanged = {name: fields[name] for name in ("lam", "observe_attack", "channel", "attack")}
+    unchanged = {name: fields[name] for name in ("lam", "channel", "attack")}
+    unchanged |= {
+        "observe_attack": fields["observe_attack"] is True,
+        "late": fields["observe_attack"] == "late",
+    }
     model = ErrorModel(A, W, X0, frozen(weights.loss), offset, gamma, horizon=horizon, **unchanged)
     gains = frozen(P), frozen(root.T @ root), frozen(weights.L)
     return model, Plant(A, problem.B, mean, *gains, control_cost, controlled, sensor)

@@ -78,8 +78,8 @@ class Scenario:
         The jammer. A dict has a `kind` and that kind's fields. By default uniform on [0, 1].
     horizon : int, optional
         The number of steps. By default there is no end.
-    observe_attack : bool
-        Whether the scheduler sees the attack before it sends.
+    observe_attack : bool or "late"
+        Whether the scheduler sees the attack before it sends. With `"late"` it sees that of the step before.
     channel : dict or Channel
         The drop law, given like the attack. By default the paper's.
     C : array_like, optional
@@ -118,7 +118,7 @@ class Scenario:
     p_max: float
     attack: Attack
     horizon: int | None
-    observe_attack: bool
+    observe_attack: bool | str
     channel: Channel
     C: Array | None
     V: Array | None
@@ -143,7 +143,7 @@ class Scenario:
         p_max: float = _PAPERS_P_MAX,
         attack: Any = None,
         horizon: int | None = None,
-        observe_attack: bool = True,
+        observe_attack: bool | str = True,
         channel: Any = None,
         C: ArrayLike | None = None,
         V: ArrayLike | None = None,
@@ -168,8 +168,8 @@ class Scenario:
             **_power_limits(p_max, power_levels),
             attack=make_attack(DEFAULT_PARTS["attack"] if attack is None else attack),
             horizon=None if horizon is None else checks.integer("horizon", horizon, 1, checks.MAX_HORIZON),
-            observe_attack=checks.flag("observe_attack", observe_attack),
         )
+        vars(self).update(observe_attack=_view_of(self.attack, observe_attack))
         weights = self.B.size if objective == "control" else self.A.size
         checks.integer("horizon × states × inputs", (self.horizon or 1) * weights, 1, checks.MAX_ENTRIES)
         vars(self).update(channel=self._attached(channel), _given=frozenset(given))
@@ -340,6 +340,18 @@ class Scenario:
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def _view_of(attack: Attack, observe_attack: Any) -> bool | str:
+    if isinstance(observe_attack, bool | np.bool_):
+        return bool(observe_attack)
+    if not (isinstance(observe_attack, str) and observe_attack == "late"):
+        raise checks.refusal("observe_attack", 'true or false, or "late"', observe_attack)
+    if attack.chain() is None and attack.replayed_powers() is None:
+        raise InputError(
+            f'observe_attack="late" needs an attack that does not react to the sensor, got {attack.kind}'
+        )
+    return observe_attack
 
 
 def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:

@@ -19,10 +19,9 @@ from dos_power_agents.runs.run_folder import LOWER_BOUND
 from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
-from dos_power_baselines.core.side import sees_the_law
 from dos_power_baselines.policies.known import known_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import INFORMED, lineup
+from dos_power_baselines.scoring.lineup import INFORMED, lineup, optimum_row
 from dos_power_baselines.user_agents.policies import admit
 from dos_power_env import InputError, ModelWarning, Scenario
 
@@ -66,8 +65,10 @@ class Curve:
     @cached_property
     def _baseline_costs(self) -> dict[str, Cost]:
         scenario = self.scenario
-        greedy = "greedy" if scenario.observe_attack else "mean-attack-greedy"
-        reference = "value-iteration" if sees_the_law(scenario.error_model) else INFORMED
+        greedy = "greedy" if scenario.observe_attack is True else "mean-attack-greedy"
+        reference = optimum_row(scenario.error_model)
+        if self.solution and self.solution.reference == LOWER_BOUND and reference != INFORMED:
+            reference = "seen late"
         costs = {reference: self.solution.cost} if self.solution else {}
         for name in ("value-iteration", greedy, "constant-power"):
             if name in costs:

@@ -179,7 +179,7 @@ class Agent:
         """
         features = self._features
         trained = _describe_shape(features.layout.states, features.observe_attack, features.horizon)
-        given = _describe_shape(s.states, s.observe_attack, s.horizon)
+        given = _describe_shape(s.states, bool(s.observe_attack), s.horizon)
         if trained != given:
             raise InputError(f"the agent was trained for {trained}, and this scenario has {given}")
         if not self.trained_on(s):
@@ -199,6 +199,7 @@ class Agent:
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Pass overwrite=True to replace it")
         scalings = dataclasses.asdict(self._features)
+        del scalings["show"], scalings["levels"]  # our agents see no extras
         numbers = {"views": scalings.pop("views")}
         for i, layer in enumerate(self._layers):
             numbers |= {f"weights_{i}": layer.weights, f"bias_{i}": layer.bias}

@@ -23,6 +23,8 @@ class Accuracy(NamedTuple):
     grid_tolerance: float
     iteration_tolerance: float  # the relative change at which a fixed point is accepted
     price_spacing: float  # in log c, between the entries of a table of prices
+    power_regret: float  # the share of a step's cost that a list of powers may lose to the best power
+    beliefs: int  # nodes of the belief about an attack with two levels
     witness_errors: int  # at which a value function is put back into its equation
     fit_errors: int
     threshold_errors: int  # sampled in the search for the best threshold
@@ -43,6 +45,8 @@ STANDARD = Accuracy(
     grid_tolerance=3e-3,
     iteration_tolerance=1e-7,
     price_spacing=0.002,
+    power_regret=1e-3,
+    beliefs=17,
     witness_errors=4_000,
     fit_errors=4_000,
     threshold_errors=100_000,
@@ -62,6 +66,8 @@ QUICK = Accuracy(
     grid_tolerance=8e-3,
     iteration_tolerance=1e-6,
     price_spacing=0.005,
+    power_regret=4e-3,
+    beliefs=9,
     witness_errors=1_500,
     fit_errors=1_000,
     threshold_errors=10_000,

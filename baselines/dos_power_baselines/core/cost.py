@@ -138,6 +138,11 @@ def rates_from(model: ErrorModel, totals: Array, errors: Array) -> tuple[Estimat
     return power, drops
 
 
+def rates_of(cost: Cost) -> tuple[Estimate, Estimate]:
+    power, drops = cost.mean_power or 0.0, cost.drop_rate or 0.0
+    return Estimate(power, cost.mean_power_error), Estimate(drops, cost.drop_rate_error)
+
+
 def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:
     cost = replace(cost, mean_power=float(power.value), mean_power_error=float(power.error))
     return replace(cost, drop_rate=float(drops.value), drop_rate_error=float(drops.error))

@@ -3,12 +3,14 @@
 A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
 One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
 the last h steps, newest first, and zeros before the first step. A policy with a parameter named `age` gets
-the number of packets lost since the last delivery, and one with `attack_state` what the attack remembers, and
-the attack even if the scenario hides it.
+the number of packets lost since the last delivery, and one with `belief` the probability of each level of
+a Markov attack, as [N, levels]. One with `attack_state` gets what the attack remembers, and the attack even
+if the scenario hides it.
 """
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +22,7 @@ from dos_power_env.model import ErrorModel, State
 
 Policy = Callable[..., Any]
 
+_EXTRAS = ("age", "attack_state", "belief")
 _BATCH = 20_000  # rows that a policy is asked about at once, when it is asked at many attack levels
 
 
@@ -27,6 +30,9 @@ class Scheduler:
     """A policy at work on one error model. It hides an unseen attack, and checks and clips the powers."""
 
     def __init__(self, model: ErrorModel, policy: Policy) -> None:
+        believed = getattr(policy, "_filter", None) if _vouches(policy, "_has_no_clock") else None
+        if believed is not None and not believed.agrees_with(model.filter):
+            model = replace(model, believed=believed)  # a policy keeps the belief that it was planned with
         self.model, self.policy = model, policy
         history = getattr(policy, "history", 0)
         self.history = history if isinstance(history, int) else 0
@@ -39,13 +45,15 @@ class Scheduler:
     @property
     def remembers(self) -> bool:
         """Whether its power depends on more than the error, the attack and the step."""
-        return bool(self.history or self.asks_for)
+        return bool(self.history or self.asks_for or self.model.late)
 
     def send(self, state: State, step: int) -> Array:
         """The power in each lane."""
         arguments = self._arguments(state, step)
+        if "belief" in self.asks_for:
+            state = state._replace(belief=self.model.belief_in(state))
         try:
-            answer = self.policy(*arguments, **{name: getattr(state, name).copy() for name in self.asks_for})
+            answer = self.policy(*arguments, **{x: getattr(state, x).T.copy() for x in self.asks_for})
         except TypeError as error:
             raised_inside_policy = error.__traceback__ and error.__traceback__.tb_next
             if raised_inside_policy:
@@ -79,7 +87,7 @@ class Scheduler:
     def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
         """The power and the drop probability, [attacks, lanes], at attacks [attacks] or [attacks, lanes]."""
         attacks = np.broadcast_to(attacks.reshape(len(attacks), -1), (len(attacks), error.shape[1]))
-        asked = attacks if self.model.observe_attack else attacks[:1]
+        asked = attacks if self.model.shows_attack else attacks[:1]
         groups = np.array_split(asked, min(len(asked), 1 + asked.size // _BATCH))
         powers = [self.send_at(np.tile(error, len(some)), some.ravel(), step) for some in groups]
         power = np.broadcast_to(np.concatenate(powers).reshape(asked.shape), attacks.shape)
@@ -87,9 +95,10 @@ class Scheduler:
 
     def _arguments(self, state: State, step: int) -> list[Any]:
         """Copies with the lanes first, so that a policy may write to them."""
-        attack, past = np.array(state.attack, dtype=float), state.past.T.copy()
+        attack, past = np.array(state.attack, dtype=float), state.past[:2].T.copy()
         if not self.model.observe_attack and "attack_state" not in self.asks_for:
-            attack[:] = past[..., 0] = self.model.attack.mean
+            attack[:] = state.last_attack if self.model.late else self.model.attack.mean
+            past[..., 0] = past[..., 0] if self.model.late else self.model.attack.mean
         arguments = [state.error.T.copy(order="F"), attack, step]
         return [*arguments, past] if self.history else arguments
 
@@ -97,16 +106,16 @@ class Scheduler:
 class OwnScheduler(Scheduler):
     """A solver's policy, which is a function of the model's whole state and needs no checks."""
 
-    def __init__(self, model: ErrorModel, policy: Callable[[State, int], Array], remembers: bool) -> None:
+    def __init__(self, model: ErrorModel, policy: Callable[[State, int], Array], asks_for: list[str]) -> None:
         super().__init__(model, policy)
-        self.has_no_clock, self.asks_for = True, ["attack_state"] if remembers else []
+        self.has_no_clock, self.asks_for = True, asks_for
 
     def send(self, state: State, step: int) -> Array:
         return self.policy(state, step)
 
 
 def _extra_parameters(policy: Policy, positional: int) -> list[str]:
-    """Which of `age` and `attack_state` the policy takes. One that `functools.partial` has bound stays so."""
+    """Which of `_EXTRAS` the policy takes. One that `functools.partial` has bound stays so."""
     if _vouches(policy, "_has_no_clock") and hasattr(policy, "_asks_for"):
         return policy._asks_for  # noqa: SLF001  (one of our own, whose needs depend on its scenario)
     try:
@@ -114,7 +123,7 @@ def _extra_parameters(policy: Policy, positional: int) -> list[str]:
     except (TypeError, ValueError):
         return []
     bound = policy.keywords if isinstance(policy, partial) else {}
-    return [name for name in later if name in ("age", "attack_state") and name not in bound]
+    return [name for name in later if name in _EXTRAS and name not in bound]
 
 
 def _vouches(policy: Policy, claim: str) -> bool:

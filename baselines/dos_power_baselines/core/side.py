@@ -16,7 +16,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_env.model import ErrorModel, Machine, State
-from dos_power_env.model.criterion import long_run
+from dos_power_env.model.criterion import Criterion, long_run
 
 _FEW_LEVELS = 64
 _MOST_STATES = 256
@@ -116,10 +116,8 @@ def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: A
     def read(state: State) -> Array:
         return np.log(state.attack[None] + channel.radio.noise_power)  # the scale that the channel feels
 
-    levels, any_power = (
-        np.log(attacks[:, :1] + channel.radio.noise_power),
-        [channel.p_min, channel.radio.p_max],
-    )
+    levels = np.log(attacks[:, :1] + channel.radio.noise_power)
+    any_power = [channel.p_min, channel.radio.p_max]
     known = len(start) == 1 or model.observe_attack
     return SideProcess(levels, start, attacks, weights, np.array([any_power]), moves, moves, read, known)
 
@@ -129,14 +127,23 @@ def attack_law(model: ErrorModel, nodes: int | None = None, panels: int = 64) ->
     """An i.i.d. or Markov attack, whether or not the scheduler sees it."""
     if nodes is not None:
         return attack_law(model).condensed(nodes, model.channel.radio.noise_power)
-    chain = model.attack.chain(panels)
+    chain = model.chain or model.attack.chain(panels)
     if chain is None:
         raise InputError(
             f"a {model.attack.kind} attack is neither i.i.d. nor Markov, so no optimum is known for it "
             "by this method. Try InformedValueIteration, or plan on approximate(scenario) and score the "
             "policy on the scenario itself"
         )
-    return autonomous_side(model, chain.levels, chain.weights, chain.stationary, chain.transition)
+    return autonomous_side(model, chain.levels, chain.weights, chain.first_law, chain.transition)
+
+
+@lru_cache(maxsize=8)
+def occupancy(law: SideProcess, criterion: Criterion) -> Array:
+    """J of a stage cost that is 1 in one state of an autonomous process, for each state."""
+    unit = np.eye(law.size)
+    counts = np.array([unit * (not criterion.is_last(stage)) for stage in range(criterion.stages)])
+    sums, long_run_shares = criterion.later_costs(law.transition, counts)
+    return law.start @ (criterion.start_weight * (unit + sums[0]) + long_run_shares)
 
 
 @lru_cache(maxsize=16)
@@ -178,7 +185,7 @@ def jammer_states(model: ErrorModel) -> SideProcess:
     moves, attacks = machine.transitions[list(ranges)][:, machine.state_of], machine.attacks[:, None]
     return SideProcess(
         np.column_stack([machine.states[machine.state_of], machine.attacks]),
-        machine.start,
+        machine.start @ moves[0] if model.late else machine.start,
         attacks,
         np.ones_like(attacks),
         np.array(list(ranges.values())),

@@ -27,6 +27,7 @@ class Solution(ABC):
     model: ErrorModel
     reference = "optimum"  # what gaps are measured from; see `Cost.reference`
     exact = True  # whether the excess is the regret alone
+    any_start = False  # whether `value` holds from a start that the scenario's own law did not draw
     effort = 2.0  # the work of a scored step, relative to an unscored one
 
     @property
@@ -47,17 +48,20 @@ class Solution(ABC):
         """The fresh draws of w that `excess` needs, [draws, states, lanes]."""
         return np.zeros((0, self.model.states, lanes))
 
-    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
-        return self.regret(state, power, step)
+    @abstractmethod
+    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array: ...
 
     @property
     @abstractmethod
     def scheduler(self) -> Scheduler:
         """The solution's own policy."""
 
-    def can_score(self, model: ErrorModel) -> bool:
-        """A solution for a hidden attack says nothing of a reference policy that sees it."""
-        return self.model.observe_attack or not model.observe_attack
+    def can_score(self, scheduler: Scheduler) -> bool:
+        """Regrets say nothing of a policy that is told more than the solution, or holds another belief."""
+        told_more = scheduler.model.observe_attack or "attack_state" in scheduler.asks_for
+        if "belief" in self.scheduler.asks_for and scheduler.model.believed:
+            return False
+        return self.model.observe_attack or not told_more
 
     @property
     def bracket(self) -> tuple[float, float]:
@@ -86,6 +90,8 @@ class Solution(ABC):
         if not self.gives_gaps:
             return cost
         low, high = self.bracket
+        if self.reference == "lower bound":
+            return replace(cost, gap=self.gap_to_optimum(cost), reference=self.reference)
         gap = self._paired_gap(cost) or self._unpaired_gap(cost, self.cost.value - self.cost.error, high)
         return replace(
             cost, gap=gap, reference=self.reference, bracket_width=0 if self.exact else high / low - 1

@@ -13,7 +13,7 @@ power, the drops and a jammer's power. Functions of the error are arrays [quanti
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -57,6 +57,14 @@ class Choice(NamedTuple):
     attack: Array = np.zeros((1, 1))  # the jammer's power, if the jammer picks it
 
 
+class PriceSource(Protocol):
+    """A solved value function, as a rule sees it when it plays."""
+
+    def prices(self, errors: Array, step: int) -> Prices: ...
+
+    def prices_in(self, index: Array, errors: Array, step: int) -> Prices: ...
+
+
 Response = Callable[[Points, int], Choice]
 
 
@@ -64,22 +72,26 @@ class Bellman(ABC):
     """The step of one model and one side process. A subclass says how the power is chosen."""
 
     jammer_price = 0.0  # μ: a jammer that picks its power pays this for it
+    shortfall = 0.0  # the share of the cost that its choices may lose to the best ones
 
     def __init__(self, model: ErrorModel, side: SideProcess) -> None:
         self.model, self.side = model, side
 
+    @cached_property
+    def unit(self) -> float:
+        """The price at which sending starts to pay."""
+        return self.model.lam * self.model.channel.typical_power(self.side.attacks.min())
+
     @abstractmethod
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice: ...
 
-    def play(
-        self, state: State, step: int, prices: Callable[[], Prices], index: Array
-    ) -> tuple[Array, Array]:
+    def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
         """The power and the attack in each lane of an episode. `index` is the state of the side process.
 
         This serves a game, which has one state and no random attack, so that its choice is its play.
         """
-        own = Prices(*(values[:, None] for values in prices()))
-        choice = self.choose(Points(self.model, state.error), self.model.criterion.stage(step), own)
+        prices = solved.prices(state.error, step)
+        choice = self.choose(Points(self.model, state.error), self.model.criterion.stage(step), prices)
         return choice.power[0], choice.attack[0]
 
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
@@ -89,6 +101,10 @@ class Bellman(ABC):
         following = after_loss[..., None, :, :]
         price = gamma * side.after_loss * following if side.size == 1 else gamma * side.after_loss @ following
         return Prices(price - base + loss, base)
+
+    def carried(self, alive: Array, choice: Choice) -> Array:
+        """From the chance of each state, [states, points], to the chance of each next one after a loss."""
+        return np.sum(self.side.after_loss.swapaxes(1, 2) @ (alive * choice.lost), axis=0)
 
     def worth(self, choice: Choice, prices: Prices) -> Array:
         """V under a choice that is already made."""
@@ -166,9 +182,7 @@ class GivenPolicy(Given):
         super().__init__(scheduler.model, law, respond)
         self._scheduler = scheduler
 
-    def play(
-        self, state: State, step: int, prices: Callable[[], Prices], index: Array
-    ) -> tuple[Array, Array]:
+    def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
         return self._scheduler.send(state, step), state.attack
 
 
@@ -181,7 +195,6 @@ class Optimal(Bellman):
 
     def __init__(self, model: ErrorModel, side: SideProcess, accuracy: Accuracy) -> None:
         super().__init__(model, side)
-        self.unit = model.lam * model.channel.typical_power(side.attacks.min())  # where sending starts to pay
         # A scheduler that sees the attack may pick another range at each node. Each node is then a case.
         by_node = model.observe_attack and len(side.ranges) > 1
         attacks = side.attacks.T[..., None] if by_node else side.attacks[None]  # [cases, states, nodes]
@@ -238,7 +251,5 @@ class Optimal(Bellman):
         costs = [self.q_value(power, attack, prices, index) for power in powers]
         return powers[np.argmin(costs, axis=0), np.arange(len(index))]
 
-    def play(
-        self, state: State, step: int, prices: Callable[[], Prices], index: Array
-    ) -> tuple[Array, Array]:
-        return self.best_power(state.attack, prices(), index), state.attack
+    def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
+        return self.best_power(state.attack, solved.prices_in(index, state.error, step), index), state.attack

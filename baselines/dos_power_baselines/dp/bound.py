@@ -25,7 +25,7 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy, Precision, effort
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.intervals import t_half_width
-from dos_power_baselines.dp.bellman import Bellman, Choice, Optimal, Points, Prices
+from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
 from dos_power_baselines.dp.streaks import Age, Followed, Guess, follow, newton_step, settle, sweep
 from dos_power_env.model import gaussian
 
@@ -35,6 +35,13 @@ _CALL_OVERHEAD = 600  # the work of asking for prices at all, in errors
 
 
 class _AsGuessed(Bellman):
+    def __init__(self, optimal: Bellman) -> None:
+        super().__init__(optimal.model, optimal.side)
+        self._optimal = optimal
+
+    def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
+        return self._optimal.prices(loss, after_loss, fresh)
+
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
         assert isinstance(points, Age) and points.choice
         return points.choice
@@ -66,7 +73,7 @@ def _latin_hypercubes(rng: np.random.Generator, states: int, count: int) -> Arra
 
 
 class _Sampler:
-    def __init__(self, bellman: Optimal, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
+    def __init__(self, bellman: Bellman, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
         self.bellman, self.guess, self.accuracy, self.model = bellman, guess, accuracy, bellman.model
         self.rng, self.work = np.random.default_rng(seed), 0
 
@@ -96,9 +103,11 @@ class _Sampler:
             cost += np.sum(now.alive * (model.lam * now.choice.power + now.choice.lost.sum(axis=0) * loss))
             cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
             # The relaxed scheduler could stay silent until the free delivery, which would loosen the bound.
-            discount, (price, base) = model.gamma ** (len(ages) - 1), (x[0] for x in now.prices)
-            cost_of_silence += discount * (price + base - value).min(axis=0)
-            gain = np.maximum(1.2 * discount * (price - loss).max(axis=0) - cost_of_silence, 0).sum() / cost
+            discount, (price, base) = model.gamma ** (len(ages) - 1), now.prices
+            cost_of_silence += discount * ((price + base).max(axis=(0, 1)) - value.max(axis=0))
+            gain = (
+                np.maximum(1.2 * discount * (price - loss).max(axis=(0, 1)) - cost_of_silence, 0).sum() / cost
+            )
             too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * bellman.unit
             if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
                 break
@@ -121,8 +130,8 @@ class _Sampler:
 class _End:
     """One end of the bracket, in each group. The lower end is `relaxed`: its scheduler sees the noise."""
 
-    def __init__(self, optimal: Optimal, relaxed: bool) -> None:
-        self.rule, self.relaxed = optimal if relaxed else _AsGuessed(optimal.model, optimal.side), relaxed
+    def __init__(self, optimal: Bellman, relaxed: bool) -> None:
+        self.rule, self.relaxed = optimal if relaxed else _AsGuessed(optimal), relaxed
         self.fresh = [np.zeros((1, optimal.side.size, _GROUPS))] * optimal.model.criterion.stages  # H(0)
 
     def mean_value(self, sample: _Sample, fresh: list[Array]) -> Array:
@@ -168,7 +177,7 @@ def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
 
 
 def estimate_ends(
-    bellman: Optimal, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
+    bellman: Bellman, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
 ) -> list[Estimate]:
     """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths."""
     costs, cuts, work = list[Array](), list[float](), 0.0
@@ -181,5 +190,6 @@ def estimate_ends(
         if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
             break
     errors += 1e-5 * np.abs(values)  # for the tables and the outermost strata
+    errors[0] += bellman.shortfall * abs(values[0])
     errors[1:] += np.mean(cuts) * np.abs(values[1:])
     return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]

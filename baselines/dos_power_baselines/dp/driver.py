@@ -131,13 +131,16 @@ class ValueFunction:
         fresh = self.futures[stage].fresh[COST]
         return fresh - self.bellman.removed(fresh)
 
+    def means(self, errors: Array, step: int, growth: Array | None = None) -> tuple[Array, Array]:
+        """H(Ae) and H(0) in every state, less what was removed. A `growth` replaces the solved one."""
+        stage = self.bellman.model.criterion.stage(step)
+        if growth is None:
+            growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, None)
+        return growth + self.offsets(stage), self.offsets(stage)
+
     def prices(self, errors: Array, step: int) -> Prices:
         """In every state."""
-        model = self.bellman.model
-        stage = model.criterion.stage(step)
-        growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, None)
-        offsets = self.offsets(stage)
-        return self.bellman.prices(model.loss_cost(errors, stage), growth + offsets, offsets)
+        return self.bellman.prices(self.bellman.model.loss_cost(errors, step), *self.means(errors, step))
 
     def as_given(self, jumps: bool = False) -> Given:
         """Its choices as a fixed rule. Other quantities need that, since ties would keep flipping them."""
@@ -147,14 +150,17 @@ class ValueFunction:
 
         return Given(self.bellman.model, self.bellman.side, respond, jumps)
 
-    def prices_in(self, index: Array, errors: Array, step: int) -> Prices:
+    def prices_in(self, index: Array, errors: Array, step: int, growth: Array | None = None) -> Prices:
         """In one state for each lane."""
         model, side = self.bellman.model, self.bellman.side
         stage = model.criterion.stage(step)
         following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, most, lanes]
         rows = following.reshape(-1, len(index))
-        few = len(rows) < side.size
-        growth = self.space.growth_at(self.futures[stage].growth[COST], errors, stage, rows if few else None)
+        few = len(rows) < side.size and growth is None
+        if growth is None:
+            growth = self.space.growth_at(
+                self.futures[stage].growth[COST], errors, stage, rows if few else None
+            )
         if not few and side.size > 1:
             growth = np.take_along_axis(growth, rows, axis=0)
         growth = np.sum(chances * growth.reshape(-1, *following.shape[1:]), axis=1)

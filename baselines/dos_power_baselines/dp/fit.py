@@ -13,7 +13,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.dp.bellman import Optimal, Prices
+from dos_power_baselines.dp.bellman import Bellman, Prices
 from dos_power_baselines.dp.driver import Future, Space, ValueFunction, solve
 from dos_power_baselines.dp.streaks import Guess, follow
 from dos_power_env.model import gaussian
@@ -24,7 +24,7 @@ _FIRST_STREAKS = 4  # one streak in this many begins at the first error
 _LOOSER = 1_000  # than the grid's tolerance, since the fit is far less exact in any case
 
 
-def solve_by_fit(bellman: Optimal, accuracy: Accuracy, seed: int, limit: int) -> ValueFunction:
+def solve_by_fit(bellman: Bellman, accuracy: Accuracy, seed: int, limit: int) -> ValueFunction:
     """Each round draws its errors from the policy of the round before. The first has the greedy one."""
     model, rng, iterations = bellman.model, np.random.default_rng([seed, 1]), 0
     nothing = np.zeros((bellman.side.size, 1))
@@ -43,7 +43,7 @@ def solve_by_fit(bellman: Optimal, accuracy: Accuracy, seed: int, limit: int) ->
 class Features(Space):
     """The errors that are fitted, and their features. V is kept at the errors that follow them."""
 
-    def __init__(self, bellman: Optimal, earlier: Guess, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, bellman: Bellman, earlier: Guess, count: int, rng: np.random.Generator) -> None:
         model, self._unit = bellman.model, bellman.unit
         self._fitted, visits = _visited_errors(bellman, earlier, count, rng)
         streak = visits.sum(axis=0).mean()  # the mean number of steps from one delivery to the next
@@ -125,7 +125,7 @@ def _alike_stages(loss: Array, longest_lag: int) -> list[int]:
 
 
 def _visited_errors(
-    bellman: Optimal, guess: Guess, count: int, rng: np.random.Generator
+    bellman: Bellman, guess: Guess, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """One error from each of many streaks of losses, and how often the policy meets it in each state.
 

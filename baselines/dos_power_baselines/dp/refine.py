@@ -112,7 +112,12 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     model, value = solved.bellman.model, totals[-1, COST] + allowance.value
     errors = allowance.factor * np.abs(totals[-3:] - totals[-1]).max(axis=0)
     # The tables interpolate, and the iteration stops short of its fixed point.
-    shared = allowance.share + accuracy.price_spacing**2 / 10 + 10 * solved.outcome.change
+    shared = (
+        solved.bellman.shortfall
+        + allowance.share
+        + accuracy.price_spacing**2 / 10
+        + 10 * solved.outcome.change
+    )
     error = errors[COST] + allowance.error + shared * abs(value)
     found = discrepancies(solved, accuracy)
     shown = sum(abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error)

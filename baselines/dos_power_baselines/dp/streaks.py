@@ -43,13 +43,16 @@ def follow(
 ) -> Iterator[Followed]:
     """Streaks that begin with these errors at the step `start`, for as long as there are steps."""
     model, side = bellman.model, bellman.side
-    alive = np.tile(side.stationary[:, None], first.shape[1])
+    shares = (
+        0.8 * side.stationary + 0.2 / side.size
+    )  # a state that is rare in the long run may count at first
+    alive = np.tile(shares[:, None], first.shape[1])
     steps = range(start, model.criterion.steps_within(start + 20_000))
     for step, error in zip(steps, streak_errors(model, first, rng), strict=False):
         stage, points = model.criterion.stage(step), Points(model, error)
         prices = guess(error, stage)
         choice = bellman.choose(points, stage, prices)
-        surviving = model.gamma * np.sum(side.after_loss.swapaxes(1, 2) @ (alive * choice.lost), axis=0)
+        surviving = model.gamma * bellman.carried(alive, choice)
         yield Followed(stage, points, prices, choice, alive, surviving)
         alive = surviving
 

@@ -11,7 +11,6 @@ The sum is taken in two parts, because the second is far noisier and would hide 
 """
 
 from collections.abc import Iterator
-from functools import cache, partial
 from itertools import chain, count, islice
 from typing import NamedTuple
 
@@ -93,14 +92,13 @@ def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator)
 
 def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> Iterator[_Visits]:
     bellman, model, side = solved.bellman, solved.bellman.model, solved.bellman.side
-    state, index = (
-        model.counted_start(rng.standard_normal((model.states, lanes)), rng.random(lanes)),
-        _draw(np.tile(side.start, (lanes, 1)), rng),
-    )
+    state = model.counted_start(rng.standard_normal((model.states, lanes)), rng.random(lanes))
+    index = _draw(np.tile(side.start, (lanes, 1)), rng)
     for step in count():
         index = index if side.read is None else side.locate(state)
-        prices = cache(partial(solved.prices_in, index, state.error, step))
-        power, attack = bellman.play(state, step, prices, index)
+        if side.read is None and np.ptp(side.weights, axis=0).any():  # the attack follows the side process
+            state = state._replace(attack=side.attacks[index, _draw(side.weights[index], rng)])
+        power, attack = bellman.play(state, step, solved, index)
         q, cost = model.stage(state._replace(attack=attack), power, step)
         group = np.arange(lanes) % _GROUPS
         yield _Visits(state.error, attack, index, power, cost, state.age, np.full(lanes, step), group)
@@ -119,12 +117,8 @@ def _draw(laws: Array, rng: np.random.Generator) -> Array:
 
 def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.random.Generator) -> list[Array]:
     """The terms of both sums, for steps of one stage."""
-    bellman, model, grid, lanes = (
-        solved.bellman,
-        solved.bellman.model,
-        solved.space,
-        np.arange(len(visits.step)),
-    )
+    bellman, model, grid = solved.bellman, solved.bellman.model, solved.space
+    lanes = np.arange(len(visits.step))
     assert isinstance(grid, Grid)
     points, prices = Points(model, visits.error), solved.prices(visits.error, stage)
     choice = bellman.choose(points, stage, prices)
@@ -142,7 +136,9 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
 
     own = bellman.side.range_of(visits.power), visits.side
     q = model.channel.drop_probability(visits.power, visits.attack)
-    later = q * (prices.price[*own, lanes] - points.loss(stage)) + prices.base[*own, 0]
+    tables, means = (bellman.side.after_loss, bellman.side.after_delivery), solved.means(visits.error, stage)
+    lost, delivered = (np.sum(table[own].T * mean, axis=0) for table, mean in zip(tables, means, strict=True))
+    later = model.gamma * (q * lost + (1 - q) * delivered)
     real = visits.cost - bellman.jammer_price * visits.attack + later
     return [on_the_grid[visits.side, lanes], real - bellman.worth(choice, prices)[visits.side, lanes]]
 

@@ -1,8 +1,9 @@
 """The cost of a policy that ignores the error and the clock.
 
-With drop rate q_i in mode i of the attack, the discounted second moments S_i = Σ γᵏ E[e eᵀ; mode i] solve
+With drop rate q_i in mode i of the attack, and π(k) the law of the mode at step k, the discounted second
+moments S_i = Σ γᵏ E[e eᵀ; mode i] solve
 
-    S_j = π_j (X₀ + γ/(1−γ) W) + γ Σ_i T_ij q_i A S_i Aᵀ
+    S_j = π_j(0) X₀ + Σ_{k≥1} γᵏ π_j(k) W + γ Σ_i T_ij q_i A S_i Aᵀ
 
 and J = λ p̄/(1−γ) + Σ_i q_i tr(M S_i). With one mode this is the Lyapunov equation of the paper's Theorem 2,
 in its dual form. A finite horizon runs the same recursion forward.
@@ -18,7 +19,7 @@ import scipy.sparse.linalg
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost, rates_from, with_rates
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import SideProcess, attack_law
+from dos_power_baselines.core.side import SideProcess, attack_law, occupancy
 from dos_power_baselines.core.stability import excited, lasting_growth, persistence
 from dos_power_env.model import ErrorModel
 
@@ -45,7 +46,7 @@ def state_rates(scheduler: Scheduler, law: SideProcess) -> tuple[Array, Array]:
 def closed_form_sums(scheduler: Scheduler, law: SideProcess) -> Array:
     """J, and the like sums of the power and of the drop probability."""
     model, (power, q) = scheduler.model, state_rates(scheduler, law)
-    sent, drops = model.duration * law.stationary @ np.column_stack([power, q])
+    sent, drops = occupancy(law, model.criterion) @ np.column_stack([power, q])
     moments = _Moments(model, law, q)
     error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()
     return np.array([model.lam * sent + error_cost, sent, drops])
@@ -56,7 +57,7 @@ class _Moments:
 
     def __init__(self, model: ErrorModel, chain: SideProcess, q: Array) -> None:
         self.model, self.chain, self.q, self.space = model, chain, q, excited(model)
-        self.law = chain.stationary[:, None, None]
+        self.first = chain.start[:, None, None]
         self.lost = model.gamma * (q[:, None] * chain.transition).T
 
     def after_a_loss(self, moments: Array) -> Array:
@@ -67,13 +68,12 @@ class _Moments:
         return float(np.sum(loss @ np.tensordot(self.q, moments, 1) * loss))
 
     def finite_cost(self, horizon: int) -> float:
-        total, moments = 0.0, self.law * self.space.X0
+        total, moments, law = 0.0, self.first * self.space.X0, self.first
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(horizon):
                 total += self.charge(moments, step)
-                moments = (
-                    self.after_a_loss(moments) + self.model.gamma ** (step + 1) * self.law * self.space.W
-                )
+                law = self.model.gamma * np.tensordot(self.chain.transition.T, law, 1)
+                moments = self.after_a_loss(moments) + law * self.space.W
         return total if math.isfinite(total) else math.inf
 
     def stationary_cost(self) -> float:
@@ -81,7 +81,8 @@ class _Moments:
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
         if lasting_growth(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf
-        source = self.law * (model.criterion.start_weight * space.X0 + model.criterion.later_weight * space.W)
+        first = model.criterion.start_weight * self.first
+        source = first * space.X0 + (occupancy(self.chain, model.criterion)[:, None, None] - first) * space.W
         if self.chain.size > 1:
             return self.charge(self._solve_coupled(source), 0)
         with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):

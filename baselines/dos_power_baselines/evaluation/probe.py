@@ -26,6 +26,8 @@ class Obstacle(Enum):
     HISTORY = "has a history"
     AGE = "reads `age`"
     ATTACK_STATE = "reads `attack_state`"
+    BELIEF = "reads `belief`"
+    LATE = "sees the attack late"
     RANDOM = "is random"
     STEP = "reads the step"
     FAR = "changes beyond the grid's reach"
@@ -66,7 +68,7 @@ def grid_obstacle(
     With a `peak`, any attack up to it may come.
     """
     if scheduler.remembers:
-        return Obstacle.HISTORY if scheduler.history else Obstacle[scheduler.asks_for[0].upper()]
+        return Obstacle.HISTORY if scheduler.history else Obstacle[[*scheduler.asks_for, "late"][0].upper()]
     if varies := variation(scheduler):
         return varies
     model, rng = scheduler.model, np.random.default_rng(0)

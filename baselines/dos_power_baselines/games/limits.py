@@ -32,6 +32,8 @@ _SMOOTH, _CORNERS = Allowance(share=2e-5), Allowance(share=2e-4)
 def why_no_game(model: ErrorModel) -> str:
     if not fits_grid(model):
         return f"the worst jammer is solved for one or two states, and this plant has {model.states}"
+    if model.late:
+        return "the worst jammer is not solved for a sensor that sees the attack late"
     if model.criterion.stages > _LONGEST_HORIZON:
         return f"the worst jammer is solved for a horizon of at most {_LONGEST_HORIZON}, or none"
     return ""

@@ -6,9 +6,18 @@ from functools import lru_cache
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import ConvergenceError
-from dos_power_baselines.core.side import SideProcess, attack_law, has_law, jammer_states, sees_the_law
+from dos_power_baselines.core.side import (
+    SideProcess,
+    attack_ignores_policy,
+    attack_law,
+    jammer_states,
+    sees_the_law,
+)
 from dos_power_baselines.core.stability import require_enough_power
+from dos_power_baselines.core.unseen import hidden_view, is_unseen_chain, late_view, why_unsolved
+from dos_power_baselines.dp.driver import ITERATIONS
 from dos_power_baselines.dp.scales import fits_grid
+from dos_power_baselines.solvers.hidden import BeliefOptimum, BeliefPolicy, OnBeliefGrid
 from dos_power_baselines.solvers.optimum import Optimum, rule_for_law, solve_optimum
 from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
@@ -34,19 +43,41 @@ def informed_optimum(scenario: Scenario, accuracy: Accuracy) -> Optimum:
     )
 
 
-def exact_optimum(scenario: Scenario, accuracy: Accuracy, method: str, seed: int, limit: int) -> Optimum:
-    """The optimum of a sensor that knows what the scenario shows. Raises `InputError` if none is known."""
+def best_policy(
+    scenario: Scenario, accuracy: Accuracy, method: str = "auto", seed: int = 0, limit: int = ITERATIONS
+) -> Optimum:
+    """For a sensor that knows only what the scenario shows. Raises `InputError` if none is known."""
     model = scenario.error_model
-    if (
-        has_law(model)
-        or model.attack.replayed_powers() is not None
-        or not informed_side(model).known_to_sensor
-    ):
+    if is_unseen_chain(model):
+        return _against_unseen_chain(model, accuracy, method, seed, limit)
+    if attack_ignores_policy(model) or not informed_side(model).known_to_sensor:
         rule_for_law(model, accuracy)
         return solve_optimum(model, attack_law(model), accuracy, method, seed, limit)
     if method == "fit":
         raise InputError("against this jammer the optimum is solved on the grid alone")
     return informed_optimum(scenario, accuracy)
+
+
+def solves_unseen(model: ErrorModel) -> bool:
+    """Whether the attack is a chain that is late or hidden, and within the solver's reach."""
+    return is_unseen_chain(model) and not why_unsolved(model)
+
+
+def has_belief_grid(model: ErrorModel) -> bool:
+    return model.chain is not None and model.chain.modes == 2 and not model.shows_attack and fits_grid(model)
+
+
+def _against_unseen_chain(
+    model: ErrorModel, accuracy: Accuracy, method: str, seed: int, limit: int
+) -> Optimum:
+    if has_belief_grid(model) and method != "fit":
+        try:
+            return BeliefOptimum(OnBeliefGrid(model, hidden_view(model, accuracy), accuracy, seed, limit))
+        except ConvergenceError:
+            if method == "grid" or limit < ITERATIONS:
+                raise
+    late = solve_optimum(model, late_view(model, accuracy), accuracy, method, seed, limit)
+    return late if model.late else BeliefPolicy(late)
 
 
 def known_solution(scenario: Scenario, accuracy: Accuracy) -> Optimum | None:
@@ -64,8 +95,8 @@ def why_no_solution(scenario: Scenario, accuracy: Accuracy) -> str:
 def _solution_or_reason(scenario: Scenario, accuracy: Accuracy) -> Optimum | str:
     model = scenario.error_model
     require_enough_power(model)
-    if sees_the_law(model):
-        return solve_optimum(model, attack_law(model), accuracy)
+    if sees_the_law(model) or solves_unseen(model):
+        return best_policy(scenario, accuracy).answer_key
     try:
         return informed_optimum(scenario, accuracy)
     except (InputError, ConvergenceError) as error:

@@ -10,9 +10,10 @@ from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost, Estimate
 from dos_power_baselines.core.stability import require_enough_power
+from dos_power_baselines.core.unseen import is_unseen_chain
 from dos_power_baselines.dp.bellman import Prices
 from dos_power_baselines.dp.bound import estimate_ends
-from dos_power_baselines.policies.known import exact_optimum, informed_optimum
+from dos_power_baselines.policies.known import best_policy, informed_optimum
 from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.solvers.optimum import Optimum, rule_for_law
 from dos_power_env import Scenario
@@ -23,7 +24,9 @@ class ValueIteration:
     """The optimal policy, wherever one is known, for any horizon. It is solved on construction.
 
     The attack may be i.i.d., Markov or reactive. Against a reactive one the policy also takes `attack_state`,
-    the jammer's store, which a sensor can work out from its own powers. The evaluators pass it.
+    the jammer's store, which a sensor can work out from its own powers. Against a hidden Markov one it takes
+    `belief`. The evaluators pass both. If a hidden attack has more than two levels, or the plant more than
+    two states, it weights the prices of a sensor that sees the attack late. Gaps are then "at most".
 
     With one or two states it runs on a grid, and `cost` is J* itself. With more it fits the price of a lost
     packet: `cost` is then the cost of that policy, an upper bound on J*.
@@ -72,11 +75,12 @@ class ValueIteration:
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
         checks.choice("method", method, ("auto", "grid", "fit"))
         require_enough_power(model)
-        self._adopt(exact_optimum(self.scenario, chosen, method, seed, limit))
+        self._adopt(best_policy(self.scenario, chosen, method, seed, limit))
 
-    def _adopt(self, solution: Optimum) -> None:
-        self.solution, self.method, self._asks_for = solution, solution.method, solution.scheduler.asks_for
-        _, self.iterations, _, self.converged = solution.solved.outcome
+    def _adopt(self, policy: Optimum) -> None:
+        self._policy, self.solution, self.method = policy, policy.answer_key, policy.method
+        self._asks_for, self._filter = policy.scheduler.asks_for, policy.model.filter
+        _, self.iterations, _, self.converged = policy.solved.outcome
         if not self.converged:
             warnings.warn(
                 f"the fitted price did not converge in {self.iterations} iterations: "
@@ -99,15 +103,16 @@ class ValueIteration:
         ndarray
             Shaped [N], or [N, levels] under a Markov attack.
         """
-        if self.solution.scheduler.remembers:
+        if self._policy.scheduler.asks_for:
             raise InputError("against this jammer the price depends on the power too: use q_value")
-        (prices,), _ = self.solution.solved.prices(lanes_last(self.scenario, e, step), step)
+        price, _ = self._policy.solved.prices(lanes_last(self.scenario, e, step), step)
+        prices = price.reshape(-1, price.shape[-1])
         return prices[0] if len(prices) == 1 else prices.T
 
-    def __call__(self, e: Any, a: Any, step: int = 0, attack_state: Any = None) -> Array:
-        return self.solution.best_power(self._state(e, a, step, attack_state), step)
+    def __call__(self, e: Any, a: Any, step: int = 0, attack_state: Any = None, belief: Any = None) -> Array:
+        return self._policy.best_power(self._state(e, a, step, attack_state, belief), step)
 
-    def value(self, e: Any, a: Any, step: int = 0, attack_state: Any = None) -> Array:
+    def value(self, e: Any, a: Any, step: int = 0, attack_state: Any = None, belief: Any = None) -> Array:
         """The least cost from here on, V*. A critic that learns returns should find minus this.
 
         Parameters
@@ -115,10 +120,13 @@ class ValueIteration:
         e : array_like
             Errors, shaped [N, states].
         a : array_like
-            The attack's power for each error. It is ignored if the scenario hides the attack.
+            The attack's power for each error. It is that of the step before if the scenario shows it late,
+            and is ignored if the scenario hides it.
         step : int
         attack_state : array_like, optional
             A reactive jammer's store, for each error.
+        belief : array_like, optional
+            Against a hidden Markov attack, the probability of each level, shaped [N, levels].
 
         Returns
         -------
@@ -126,14 +134,16 @@ class ValueIteration:
             Shaped [N]. With more than two states it is approximate, as the fitted price is. For an average
             cost it is relative: the cost to come above the average, up to a constant.
         """
-        return self.solution.value(self._state(e, a, step, attack_state), step)
+        return self._policy.value(self._state(e, a, step, attack_state, belief), step)
 
-    def q_value(self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None) -> Array:
+    def q_value(
+        self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None, belief: Any = None
+    ) -> Array:
         """The cost Q* of sending this power now and the best power from then on.
 
         Parameters
         ----------
-        e, a, attack_state
+        e, a, attack_state, belief
             As for `value`.
         power : array_like
             One for each error. It is clipped, or rounded to a level, as in the environment.
@@ -145,14 +155,17 @@ class ValueIteration:
         ndarray
             Shaped [N].
         """
-        return self.value(e, a, step, attack_state) + self.regret(e, a, power, step, attack_state)
+        known = step, attack_state, belief
+        return self.value(e, a, *known) + self.regret(e, a, power, *known)
 
-    def regret(self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None) -> Array:
+    def regret(
+        self, e: Any, a: Any, power: Any, step: int = 0, attack_state: Any = None, belief: Any = None
+    ) -> Array:
         """Q* − V*: what sending this power costs above the best. Its discounted sum has the mean J − J*.
 
         Parameters
         ----------
-        e, a, power, attack_state
+        e, a, power, attack_state, belief
             As for `q_value`.
         step : int
             It matters only on a finite horizon.
@@ -163,39 +176,51 @@ class ValueIteration:
             Shaped [N], and never negative.
         """
         powers = self.scenario.channel.allowed(checks.array("power", power).ravel())
-        state = self._state(e, a, step, attack_state, len(powers))
-        return self.solution.regret(state, np.broadcast_to(powers, state.attack.shape), step)
+        state = self._state(e, a, step, attack_state, belief, len(powers))
+        return self._policy.regret(state, np.broadcast_to(powers, state.attack.shape), step)
 
-    def _state(self, e: Any, a: Any, step: int, attack_state: Any, lanes: int = 1) -> State:
+    def _state(self, e: Any, a: Any, step: int, attack_state: Any, belief: Any, lanes: int = 1) -> State:
         """A user's errors and attacks as a state. One row of any serves all lanes."""
-        if attack_state is None and self.solution.scheduler.remembers:
+        if attack_state is None and "attack_state" in self._policy.scheduler.asks_for:
             raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
         error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
         memory = checks.array("attack_state", 0 if attack_state is None else attack_state).ravel()
-        sizes = {error.shape[1], len(attack), len(memory), lanes}
+        belief = self._checked_belief(belief)
+        sizes = {error.shape[1], len(attack), len(memory), belief.shape[1], lanes}
         if len(sizes - {1}) > 1:
             raise InputError(f"e, a and power must have one row each, or equally many, got {sorted(sizes)}")
         lanes = max(sizes - {1}, default=1)
         state = State.of(np.broadcast_to(error, (len(error), lanes)), np.broadcast_to(attack, lanes))
-        return state._replace(attack_state=np.broadcast_to(memory, lanes))
+        belief = np.broadcast_to(belief, (len(belief), lanes))
+        return state._replace(attack_state=np.broadcast_to(memory, lanes), belief=belief)
+
+    def _checked_belief(self, belief: Any) -> Array:
+        if self._filter is None:
+            return np.zeros((0, 1))
+        given = np.atleast_2d(checks.array("belief", [] if belief is None else belief))
+        is_law = given.size and given.min() >= 0 and np.allclose(given.sum(axis=-1), 1, atol=1e-4)
+        if given.shape[1:] != self._filter.levels.shape or not is_law:
+            needs = f"the probabilities of the attack's {len(self._filter.levels)} levels, shaped [N, levels]"
+            raise checks.refusal("against a hidden attack, belief", needs, belief)
+        return (given / given.sum(axis=1, keepdims=True)).T
 
     @property
     def cost(self) -> Cost:
         """This policy's cost. A warning says if it is unsure."""
-        if (cost := self.solution.cost).note:
+        if (cost := self._policy.cost).note:
             warnings.warn(cost.note, ModelWarning, stacklevel=2)
         return cost
 
     @property
     def lower_bound(self) -> Estimate:
         """A bound on J* from below, with its 95% half-width."""
-        return self.solution.ends[0]
+        return self._policy.ends[0]
 
     @property
     def bracket(self) -> tuple[float, float]:
         """(low, high): J* lies between, to the grid's error or with 95% confidence."""
         _ = self.cost  # which warns of an unsure figure
-        return self.solution.bracket
+        return self._policy.bracket
 
     def gap(self, cost: Cost) -> Estimate | None:
         """How far a cost is above the optimum.
@@ -270,6 +295,8 @@ def lower_bound(
         The bound and its 95% half-width.
     """
     scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+    if price is None and is_unseen_chain(scenario.error_model):
+        return ValueIteration(scenario, seed=seed, accuracy=accuracy).lower_bound
     rule, seed = rule_for_law(scenario.error_model, chosen), checks.integer("seed", seed, 0, 2**63)
     guess, states = price or ValueIteration(scenario, seed=seed, accuracy=accuracy).price, rule.side.size
     require_enough_power(scenario.error_model)

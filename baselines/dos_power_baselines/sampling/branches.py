@@ -56,7 +56,7 @@ class Episodes:
         # For each branch: its state, the episode that it belongs to, and its weight.
         self.state = model.counted_start(normals, u, scheduler.history)
         self.episode, self.weight = np.arange(lanes), np.ones(lanes)
-        if importance.modes:
+        if importance.modes and not model.late:
             self.likelihood_ratio = self._draw_modes(importance.modes.law.start[:, None], u, 0)
         if importance.prospects_ahead:
             importance.prospects_ahead.begin(self.state)
@@ -64,9 +64,8 @@ class Episodes:
         self.tally = Tally(model, lanes, window, reweighted=True)
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.mass_so_far, self.work = np.zeros(lanes), 0
-        self.parents_differ = (
-            scheduler.history > 0 or not attack_ignores_policy(model) or bool(importance.modes)
-        )
+        remembers = scheduler.history or model.filter or importance.modes
+        self.parents_differ = bool(remembers) or not attack_ignores_policy(model)
 
     def run(self) -> Tally:
         """The sums, which are infinite if an error overflowed."""

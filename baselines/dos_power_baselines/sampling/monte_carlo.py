@@ -13,7 +13,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy, effort
-from dos_power_baselines.core.cost import Cost, findings_of, infinite_cost, noted
+from dos_power_baselines.core.cost import Cost, Estimate, findings_of, infinite_cost, noted
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
@@ -22,7 +22,7 @@ from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.probe import Obstacle, may_count, variation
 from dos_power_baselines.sampling.branches import Episodes
 from dos_power_baselines.sampling.importance import Importance, offset_law
-from dos_power_baselines.sampling.tally import Tally, first_settled
+from dos_power_baselines.sampling.tally import Tally, first_settled, returns_agree
 from dos_power_env.model import ErrorModel, Window
 
 _GAP_FLOOR, _GAP_FLOOR_FITTED = 1e-3, 1e-2  # a gap below these is sampled as if it were that large
@@ -74,13 +74,8 @@ class _Sampler:
     def __init__(
         self, schedulers: Sequence[Scheduler], accuracy: Accuracy, seed: int, solution: Solution | None
     ) -> None:
-        self.schedulers, self.seed, self.solution, self.model = (
-            schedulers,
-            seed,
-            solution,
-            schedulers[0].model,
-        )
-        self.solutions = [solution if solution and solution.can_score(x.model) else None for x in schedulers]
+        self.schedulers, self.seed, self.model = schedulers, seed, schedulers[0].model
+        self.solutions = [solution if solution and solution.can_score(x) else None for x in schedulers]
         self.importances = [Importance(scheduler) for scheduler in schedulers]
         self.offsets = offset_law(self.importances)
         self.effort, self.work = effort(self.model.states), 0.0
@@ -138,13 +133,15 @@ def _summary(tally: Tally, importance: Importance, solution: Solution | None) ->
     cost, samples = tally.cost("monte-carlo")
     if solution is not None:
         excess, excesses = tally.mean(totals.excess)
+        by_regret = solution.cost_from_excess(cost, excess)
+        if not returns_agree(Estimate(cost.value - by_regret.value, cost.error), by_regret):
+            doubts = _doubts(importance, samples) or [Kind.RETURNS_DISAGREE(value=by_regret.value)]
+            return Sample(noted(cost, *tally.unsettled(), *doubts), samples)
         if excess.error < cost.error:
-            cost, samples = solution.cost_from_excess(cost, excess), solution.cost.value + excesses
+            cost, samples = by_regret, solution.cost.value + excesses
     scatter_is_rounding = mean_with_error(samples).error <= 1e-6 * cost.value
-    return Sample(
-        noted(cost, *tally.unsettled(), *([] if scatter_is_rounding else _doubts(importance, samples))),
-        samples,
-    )
+    doubts = [] if scatter_is_rounding else _doubts(importance, samples)
+    return Sample(noted(cost, *tally.unsettled(), *doubts), samples)
 
 
 def _doubts(importance: Importance, costs: Array) -> list[Finding]:

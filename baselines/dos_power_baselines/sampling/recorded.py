@@ -13,7 +13,7 @@ from dos_power_baselines.core.cost import Cost, Estimate, noted, with_value
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.sampling.tally import Tally
+from dos_power_baselines.sampling.tally import Tally, returns_agree
 from dos_power_env.model import ErrorModel, Window
 from dos_power_env.model.steps import Steps, joined
 
@@ -87,7 +87,7 @@ class RecordedTally(Tally):
         if len(np.unique(first.channel_draw)) < len(first.lane):
             remarks.append(Kind.SAME_DRAWS())
         cost, samples = self.cost("returns")
-        if self.solution and (own_starts or self.solution.exact):
+        if self.solution and (own_starts or self.solution.any_start):
             by_regret, excesses, agree = self._cost_by_regret(self.solution, cost, first, own_starts)
             if agree or self.diverged:
                 cost, samples = by_regret, excesses
@@ -117,6 +117,4 @@ class RecordedTally(Tally):
             )
             gap = Estimate(value / least - 1, gap_error / least**2) if least > 0 else None
             cost = replace(with_value(cost, value, error + from_the_price), gap=gap)
-        difference = mean_with_error(self.totals.cost - values - excesses)
-        allowed = 3 * difference.error + cost.error + 0.01 * cost.value  # heavy tails make returns fall short
-        return cost, excesses, abs(difference.value) <= allowed
+        return cost, excesses, returns_agree(mean_with_error(self.totals.cost - values - excesses), cost)

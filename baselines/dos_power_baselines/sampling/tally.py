@@ -124,6 +124,11 @@ class Tally:
         return replace(cost, episodes=len(samples)), samples
 
 
+def returns_agree(difference: Estimate, by_regret: Cost) -> bool:
+    """Whether returns bear out a cost by regret. Heavy tails make them fall short, so there is slack."""
+    return abs(difference.value) <= 3 * difference.error + by_regret.error + 0.01 * by_regret.value
+
+
 def _clear_size(samples: Array) -> float:
     """By how much their mean clearly differs from zero."""
     mean, error = mean_with_error(samples)

@@ -6,12 +6,12 @@ from functools import cache
 
 from dos_power_baselines._lib import InputError, ModelWarning, checks
 from dos_power_baselines.core.accuracy import Precision, accuracy_named
-from dos_power_baselines.core.cost import Estimate
+from dos_power_baselines.core.cost import Estimate, rates_of
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
+from dos_power_baselines.core.side import sees_the_law
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_baselines.sampling.monte_carlo import sample_rates
-from dos_power_baselines.solvers.optimum import rates_of
 from dos_power_env import Scenario
 
 _MISS = 0.02  # a larger one means that the mean power jumps over the budget
@@ -46,11 +46,14 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
     budget = checks.number("mean_power", mean_power, above=scenario.channel.p_min)
     if budget >= scenario.p_max:
         raise checks.refusal("mean_power", f"below p_max = {scenario.p_max:g}", mean_power)
-    is_exact = scenario.channel.smooth and fits_grid(scenario.error_model)
+    model = scenario.error_model
+    is_exact = scenario.channel.smooth and fits_grid(model) and sees_the_law(model)
 
     @cache
     def spent(lam: float) -> Estimate:
         solution = ValueIteration(scenario.replace(lam=lam), accuracy=accuracy).solution
+        if solution.reference == "lower bound":
+            raise InputError("a budget needs the optimum, and for this attack only a bound on it is known")
         power, _ = solution.rates
         if power.error > _TOLERANCE * budget and abs(power.value - budget) < _NEAR * budget + power.error:
             finer = chosen._replace(rates=Precision(_TOLERANCE, 5 * chosen.rates.budget))

@@ -11,7 +11,7 @@ from dos_power_baselines.core.accuracy import STANDARD, Accuracy
 from dos_power_baselines.core.scheduler import Policy
 from dos_power_baselines.core.side import attack_law, has_law, sees_the_law
 from dos_power_baselines.core.stability import enough_power
-from dos_power_baselines.policies.known import informed_side
+from dos_power_baselines.policies.known import informed_side, solves_unseen
 from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
@@ -21,8 +21,9 @@ from dos_power_baselines.policies.schedulers import (
     MaxPower,
     MeanAttackGreedy,
 )
-from dos_power_baselines.scoring.planning import approximate
+from dos_power_baselines.scoring.planning import approximate, with_attack_seen
 from dos_power_env import Scenario
+from dos_power_env.model import ErrorModel
 
 BASELINES: dict[str, Callable[..., Policy]] = {
     "value-iteration": ValueIteration,
@@ -36,7 +37,7 @@ BASELINES: dict[str, Callable[..., Policy]] = {
     "max-power": MaxPower,
 }
 
-INFORMED = "value-iteration-informed"
+INFORMED, BELIEF = "value-iteration-informed", "value-iteration-belief"
 
 # A user's policy may not take one of these names. Any other built-in row yields its name to a user's policy.
 RESERVED = {*BASELINES, "value-iteration-iid", "value-iteration-markov", "ppo", "sac", "td3"}
@@ -50,7 +51,7 @@ class Baseline(NamedTuple):
 
     def shown(self, scenario: Scenario) -> Scenario:
         """The scenario as this baseline is scored on it."""
-        return scenario.replace(observe_attack=True) if self.sees_attack else scenario
+        return with_attack_seen(scenario) if self.sees_attack else scenario
 
     def policy(self, scenario: Scenario, seed: int = 0, accuracy: Accuracy = STANDARD) -> Policy:
         plan = self.shown(scenario)
@@ -66,25 +67,37 @@ class Baseline(NamedTuple):
         )
 
 
+def optimum_row(model: ErrorModel) -> str:
+    """The row whose solution gaps are measured from, if the scenario has it."""
+    if solves_unseen(model):
+        return "value-iteration" if model.late else BELIEF
+    return "value-iteration" if sees_the_law(model) else INFORMED
+
+
 def lineup(scenario: Scenario) -> dict[str, Baseline]:
-    known_law, hidden = has_law(scenario.error_model), not scenario.observe_attack
+    model = scenario.error_model
+    known_law, hidden, optimum = has_law(model), not model.observe_attack, optimum_row(model)
     need_the_attack = {"greedy", "mean-attack-greedy-q", "constant-drop-rate"}
     need_a_model = set() if known_law else {"constant-power", "constant-drop-rate", "best-threshold"}
-    if not sees_the_law(scenario.error_model):
-        need_a_model |= {"value-iteration", "best-age"}
+    if not sees_the_law(model):
+        need_a_model |= {"value-iteration", "best-age"} - {optimum}
     baselines = {
         name: Baseline(build, "iid" if name in need_a_model else None, hidden and name in need_the_attack)
         for name, build in BASELINES.items()
     }
-    if not sees_the_law(scenario.error_model):
+    if not sees_the_law(model):
         with suppress(InputError):
-            told_too_much = not informed_side(scenario.error_model).known_to_sensor and hidden
+            told_too_much = not informed_side(model).known_to_sensor and hidden
             baselines[INFORMED] = Baseline(InformedValueIteration, sees_attack=told_too_much)
-    if hidden:
-        return baselines
-    del baselines["mean-attack-greedy-q"]  # the paper's literal rule for a hidden attack
-    if not known_law:
+    if not hidden:
+        del baselines["mean-attack-greedy-q"]  # the paper's literal rule for a hidden attack
+    if optimum == BELIEF:
+        baselines[BELIEF] = Baseline(ValueIteration)
+    elif not model.shows_attack:
+        if model.attack.replayed_powers() is not None:
+            baselines[BELIEF] = Baseline(ValueIteration, "markov")
+    elif not known_law:
         baselines["value-iteration-markov"] = Baseline(ValueIteration, "markov")
-    elif attack_law(scenario.error_model).size > 1:
+    elif attack_law(model).size > 1 and optimum != INFORMED:
         baselines["value-iteration-iid"] = Baseline(ValueIteration, "iid")
     return baselines

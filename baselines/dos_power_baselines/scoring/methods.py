@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import (
@@ -13,7 +15,7 @@ from dos_power_baselines.core.cost import (
     with_value,
 )
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import has_law, law_for_policies
+from dos_power_baselines.core.side import attack_ignores_policy, has_law, law_for_policies
 from dos_power_baselines.dp.bellman import DROPS, GivenPolicy
 from dos_power_baselines.dp.refine import Allowance, solve_checked
 from dos_power_baselines.dp.scales import fits_grid, obstacle_to_grid
@@ -31,11 +33,7 @@ def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy)
     model, record = scheduler.model, scheduler.model.attack.replayed_powers()
     if method in ("auto", "closed-form") and (own := _own_cost(scheduler)) is not None:
         return own
-    if (
-        method in ("auto", "closed-form")
-        and scheduler.ignores_error
-        and (has_law(model) or record is not None)
-    ):
+    if method in ("auto", "closed-form") and _has_closed_form(scheduler):
         cost = closed_form_cost(scheduler) if record is None else replay_cost(scheduler, record)
         diverged = math.isinf(cost.value) and model.criterion.lasting_discount and not findings_of(cost)
         return noted(cost, explanation(scheduler)) if diverged else cost
@@ -67,6 +65,14 @@ def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy)
         return None
     # With a larger error, Monte Carlo does better.
     return cost if cost.error <= min(1.5 * accuracy.grid_tolerance, 0.01) * cost.value else None
+
+
+def _has_closed_form(scheduler: Scheduler) -> bool:
+    model = scheduler.model
+    if not (scheduler.ignores_error and attack_ignores_policy(model)):
+        return False
+    attacks = np.linspace(0, model.attack.peak, 64)  # a power that follows the last attack has none
+    return not (model.late and np.ptp(scheduler.send_at(np.zeros((model.states, 64)), attacks, 0)))
 
 
 def grid_cost(scheduler: Scheduler, accuracy: Accuracy, refine: bool = True) -> Cost:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.policies.schedulers import Greedy
 from dos_power_baselines.sampling.episodes import run_episodes
 from dos_power_env import Scenario
 from dos_power_env.model.attacks.iid import Discrete
+from dos_power_env.model.attacks.markov import Markov
 from dos_power_env.model.attacks.replay import fit_iid, fit_markov
 
 _LANES, _STEPS = 512, 100
@@ -37,8 +38,7 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
     discrete(levels=[0.0, 6.0], probabilities=[0.75, 0.25])
     """
     scenario = Scenario.load(scenario)
-    if checks.choice("kind", kind, ("iid", "markov")) == "markov" and not scenario.observe_attack:
-        raise InputError('a scheduler that cannot see the attack cannot use a Markov model: use kind="iid"')
+    checks.choice("kind", kind, ("iid", "markov"))
     if (chain := scenario.attack.chain()) is not None:
         if kind == "markov" or chain.modes == 1:
             return scenario
@@ -51,11 +51,22 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
     return scenario.replace(attack=fitted)
 
 
+def with_attack_seen(scenario: Scenario) -> Scenario:
+    """The same attack, in plain view. Seen late, its `start` was the law one step before the first."""
+    model, attack = scenario.error_model, scenario.attack
+    if (
+        model.late
+        and model.chain is not None
+        and not np.allclose(model.chain.first_law, model.chain.stationary)
+    ):
+        attack = Markov(model.chain.levels[:, 0], model.chain.transition, model.chain.first_law)
+    return scenario.replace(observe_attack=True, attack=attack)
+
+
 def _record_against_greedy(scenario: Scenario) -> Array:
     """The attacks of many episodes, one episode after another."""
-    greedy, steps = (
-        Scheduler(scenario.error_model, Greedy(scenario)),
-        scenario.error_model.criterion.steps_within(_STEPS),
+    greedy = Scheduler(scenario.error_model, Greedy(scenario))
+    episodes = run_episodes(
+        greedy, _LANES, greedy.model.criterion.steps_within(_STEPS), np.random.default_rng(0)
     )
-    episodes = run_episodes(greedy, _LANES, steps, np.random.default_rng(0))
     return np.column_stack([step.state.attack for step in episodes]).ravel()

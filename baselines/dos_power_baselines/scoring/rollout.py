@@ -28,7 +28,7 @@ from dos_power_env.envs.lanes import problem_of
 from dos_power_env.envs.spaces import error_box
 from dos_power_env.envs.stepping import Stepper, stepper_for
 from dos_power_env.model import ErrorModel
-from dos_power_env.model.steps import Steps, joined
+from dos_power_env.model.steps import Steps, joined, recorded_of
 
 _USE_LANES = 'Many lanes are far faster: gym.make_vec("DoSPower-v0", 500), with your own id and wrappers'
 
@@ -81,10 +81,7 @@ def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Solution 
     """`rollout_cost` with a given solution, or with none."""
     episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
     stepper = stepper_for(env)
-    model, solution = (
-        stepper.scenario.error_model,
-        solution if solution is not None and solution.gives_gaps else None,
-    )
+    model, solution = stepper.scenario.error_model, solution if solution and solution.gives_gaps else None
     hint = _USE_LANES if stepper.lanes < 100 else ""
     with borrowed(stepper.stack, agent), progress_lines(lambda: f"scoring: {stepper.progress:.0%}", hint):
         tally, losses, notes = _play(stepper, agent, solution, episodes, seed)
@@ -101,6 +98,7 @@ def _play(
     model, rounds = env.scenario.error_model, math.ceil(episodes / env.lanes)
     probe_steps = far_field.steps_to_the_edge(model)
     scheduler = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
+    solution = solution if solution and (not scheduler or solution.can_score(scheduler)) else None
     if scheduler and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
         tally = tally_of_policy(scheduler, solution, episodes, seed)
         return tally, list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
@@ -146,10 +144,9 @@ def _policy_steps(
         run_episodes(scheduler, lanes, length, np.random.default_rng(seed), lose_all)
     ):
         state, diverged = step.state, np.asarray((np.abs(step.next_error) > box).any(axis=0))
-        recorded = state.error, state.attack, state.attack_state, step.power, step.channel_draw, step.noise
-        yield Steps(np.arange(lanes), np.full(lanes, number), *recorded, diverged).take(
-            np.flatnonzero(running)
-        )
+        recorded = *recorded_of(state), step.power, step.channel_draw, step.noise
+        every = Steps._make([np.arange(lanes), np.full(lanes, number), *recorded, diverged])
+        yield every.take(np.flatnonzero(running))
         running &= ~diverged
         if not running.any():
             break

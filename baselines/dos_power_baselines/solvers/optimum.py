@@ -17,6 +17,7 @@ from dos_power_baselines.core.cost import (
     infinite_cost,
     noted,
     rates_from,
+    rates_of,
     with_rates,
     with_value,
 )
@@ -24,14 +25,17 @@ from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
 from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.dp.bellman import DROPS, Optimal, Points, Prices
+from dos_power_baselines.core.unseen import Beliefs
+from dos_power_baselines.dp.bellman import DROPS, Bellman, Optimal, Points
 from dos_power_baselines.dp.bound import estimate_ends
 from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
+from dos_power_baselines.dp.listed import BestOfList
 from dos_power_baselines.dp.refine import on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.evaluation.infinite import divergence
 from dos_power_baselines.sampling.monte_carlo import sample_rates
+from dos_power_baselines.solvers.situations import InState, Situation, WithBelief
 from dos_power_env.model import ErrorModel, State, gaussian
 
 WIDE = 0.02  # the relative width above which a bracket is called wide
@@ -68,29 +72,33 @@ def solve_optimum(
 
 
 @lru_cache(maxsize=8)
-def optimal_rule(model: ErrorModel, side: SideProcess, nodes: int, accuracy: Accuracy) -> Optimal:
+def optimal_rule(model: ErrorModel, side: SideProcess, nodes: int, accuracy: Accuracy) -> Bellman:
+    if isinstance(side, Beliefs):
+        return BestOfList(model, side, accuracy)
     return Optimal(model, side.condensed(nodes, model.channel.radio.noise_power), accuracy)
 
 
+@lru_cache(maxsize=4)
 def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
     """For an attack that is i.i.d., or Markov and seen."""
     if not attack_law(model).known_to_sensor:
         raise InputError(
-            "no optimum is known for a Markov attack that the scheduler cannot see. "
-            "InformedValueIteration gives a lower bound. Or plan on approximate(scenario), and score "
-            "the policy on the scenario itself"
+            "this is not solved for a Markov attack that the scheduler cannot see. Use ValueIteration, or "
+            "plan on approximate(scenario) and score the policy on the scenario itself"
         )
-    return optimal_rule(model, attack_law(model), accuracy.resolutions[-1].attacks, accuracy)
+    rule = optimal_rule(model, attack_law(model), accuracy.resolutions[-1].attacks, accuracy)
+    assert isinstance(rule, Optimal)
+    return rule
 
 
 class Optimum(Solution):
     method: str
 
     def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
-        assert isinstance(solved.bellman, Optimal)
         self.solved, self.rule, self.side = solved, solved.bellman, solved.bellman.side
         self.model, self.accuracy, self.seed, self._precision = self.rule.model, accuracy, seed, precision
-        self.effort *= 1 if self.side.autonomous else 1.5
+        self.effort *= 1 if self.side.autonomous else 1.5 + len(self.side.ranges) / 30
+        self.any_start = self.exact and not isinstance(self.side, Beliefs)
         if not self.side.known_to_sensor:
             self.reference = "lower bound"
 
@@ -109,30 +117,34 @@ class Optimum(Solution):
     def rates(self) -> tuple[Estimate, Estimate]:
         """The mean power and the drop rate."""
 
+    @property
+    def answer_key(self) -> "Optimum":
+        """The solution that other policies are measured against."""
+        return self
+
     @cached_property
     def scheduler(self) -> Scheduler:
-        return OwnScheduler(self.model, self.best_power, remembers=self.side.states.shape[1] > 1)
+        knows_more = self.side.states.shape[1] > 1 or not self.side.known_to_sensor
+        return OwnScheduler(self.model, self.best_power, ["attack_state"] if knows_more else [])
 
-    def _prices(self, state: State, step: int) -> tuple[Prices, Array]:
-        index = self.side.locate(state)
-        return self.solved.prices_in(index, state.error, step), index
-
-    def _least(self, attack: Array, prices: Prices, index: Array) -> Array:
-        return self.rule.q_value(self.rule.best_power(attack, prices, index), attack, prices, index)
+    def situation(self, state: State, step: int, growth: Array | None = None) -> Situation:
+        if isinstance(self.side, Beliefs):
+            return WithBelief(self.solved, state, step, self.side.weights[self.side.locate(state)].T, growth)
+        return InState(self.solved, state, step, growth)
 
     def best_power(self, state: State, step: int) -> Array:
-        return self.rule.best_power(state.attack, *self._prices(state, step))
+        return self.situation(state, step).best_power
 
     def value(self, state: State, step: int) -> Array:
-        prices, index = self._prices(state, step)
-        return (
-            self._least(state.attack, prices, index)
-            + self.solved.removed[self.model.criterion.stage(step), index]
-        )
+        now = self.situation(state, step)
+        return now.least + self.solved.removed[self.model.criterion.stage(step), now.index]
+
+    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
+        now = self.situation(state, step)
+        return now.q_value(power) - now.least
 
     def regret(self, state: State, power: Array, step: int) -> Array:
-        known = state.attack, *self._prices(state, step)
-        return np.maximum(self.rule.q_value(power, *known) - self._least(*known), 0)
+        return np.maximum(Optimum.excess(self, state, power, step, np.zeros(0)), 0)
 
 
 class GridOptimum(Optimum):
@@ -141,7 +153,7 @@ class GridOptimum(Optimum):
     def __init__(
         self, model: ErrorModel, side: SideProcess, accuracy: Accuracy, seed: int, limit: int
     ) -> None:
-        def rule_at(resolution: Resolution, _: ValueFunction | None) -> Optimal:
+        def rule_at(resolution: Resolution, _: ValueFunction | None) -> Bellman:
             return optimal_rule(model, side, resolution.attacks, accuracy)
 
         cost, solved = solve_checked(rule_at, accuracy, limit=limit)
@@ -157,6 +169,8 @@ class GridOptimum(Optimum):
         """The policy is scored as a given one, since its rates depend on just where it jumps."""
         jumps, accuracy = not self.model.channel.smooth or len(self.side.ranges) > 1, self.accuracy
         apart = self.side.read is None  # from the model, whose episodes therefore cannot play this rule
+        if isinstance(self.side, Beliefs):
+            return rates_of(self._sampled_rates)
         rule, near, totals = self.solved.as_given(jumps), self.solved, []
         with suppress(ConvergenceError):
             for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES or apart else ():
@@ -174,11 +188,6 @@ class GridOptimum(Optimum):
             ):
                 return power, drops
         return rates_of(self._sampled_rates)
-
-
-def rates_of(cost: Cost) -> tuple[Estimate, Estimate]:
-    power, drops = cost.mean_power or 0.0, cost.drop_rate or 0.0
-    return Estimate(power, cost.mean_power_error), Estimate(drops, cost.drop_rate_error)
 
 
 class FittedOptimum(Optimum):
@@ -221,14 +230,11 @@ class FittedOptimum(Optimum):
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
         model, rule, solved, criterion = self.model, self.rule, self.solved, self.model.criterion
-        growth, offsets = np.zeros(1), solved.offsets(criterion.stage(step))
+        growth = np.zeros((self.side.size, len(power)))
         if not criterion.is_last(step):
             drift, stage = model.A @ state.error, criterion.stage(step + 1)
             errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
             values = rule.value(Points(model, errors), stage, solved.prices(errors, stage))
             plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
             growth = (plus + minus) / 2 - fresh
-        prices, index = self._prices(state, step)
-        price, _ = rule.prices(model.loss_cost(state.error, step), growth + offsets, offsets)
-        backed_up = Prices(price[:, index, np.arange(len(index))], prices.base)
-        return rule.q_value(power, state.attack, backed_up, index) - self._least(state.attack, prices, index)
+        return self.situation(state, step, growth).q_value(power) - self.situation(state, step).least

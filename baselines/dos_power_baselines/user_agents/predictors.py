@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,10 +37,7 @@ class FromPredictor:
             raise InputError(f"pass a torch module as a function, such as {function}. Or: {USE_ROLLOUTS}")
         if not (callable(agent) or hasattr(agent, "predict")):
             raise checks.refusal("the agent", "a function of the observation, or have a predict", agent)
-        features, seen = (
-            Features.of(interface.model, interface.history),
-            getattr(agent, "observation_space", None),
-        )
+        features, seen = Features.matching(interface), getattr(agent, "observation_space", None)
         if scaled and seen not in (None, features.space):
             raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
         self._features = features if scaled or seen == features.space else None
@@ -120,6 +117,8 @@ class PolicyActor:
     def __init__(self, scheduler: Scheduler, env: Stepper) -> None:
         self._scheduler, self._env = scheduler, env
         self._actions_for = env.power_encoder()
+        if scheduler.model.believed:
+            raise InputError("this policy was planned for another attack: score it by expected_cost")
         if scheduler.history > env.interface.history:
             raise InputError(f"behind wrappers, this policy needs gym.make(..., history={scheduler.history})")
 
@@ -162,7 +161,9 @@ class _Predictor:
         return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 
 
-def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str | None = None) -> _Predictor:
+def as_predictor(
+    scenario: Scenario, policy: Policy, *, action_mode: str | None = None, show: Sequence[str] = ()
+) -> _Predictor:
     """Let a policy act in the environment.
 
     Parameters
@@ -172,6 +173,8 @@ def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str | None 
         `(e, a, step) -> power`. With no horizon an observation has no clock, so it is always told step 0.
     action_mode : str
         That of the environment.
+    show : list of {"age", "belief"}
+        Likewise. A policy that reads one of these needs it here.
 
     Returns
     -------
@@ -179,9 +182,13 @@ def as_predictor(scenario: Scenario, policy: Policy, *, action_mode: str | None 
         Its `predict` maps observations to actions, as a Stable-Baselines3 model's does.
     """
     scheduler = Scheduler(Scenario.load(scenario).error_model, policy)
-    if scheduler.asks_for:
+    interface = Interface(scheduler.model, action_mode, scheduler.history, show)
+    for name in set(scheduler.asks_for) - set(interface.show):
+        remedy = "" if name == "attack_state" else f', or pass show=["{name}"] here and to the environment'
         raise InputError(
-            f"this policy reads the {scheduler.asks_for[0]}, which is not in the observation. "
-            "Pass it to rollout_cost, expected_cost or simulate as it is"
+            f"this policy reads the {name}, which is not in the observation. "
+            f"Pass it to rollout_cost, expected_cost or simulate as it is{remedy}"
         )
-    return _Predictor(Interface(scheduler.model, action_mode, scheduler.history), scheduler)
+    if scheduler.model.believed:
+        raise InputError("this policy was planned for another attack: score it by expected_cost")
+    return _Predictor(interface, scheduler)

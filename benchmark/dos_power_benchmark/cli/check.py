@@ -14,7 +14,7 @@ from dos_power_baselines.core.stability import enough_power, excited, growth_per
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.evaluation.closed_form import closed_form_sums
 from dos_power_baselines.evaluation.replay import worst_burst
-from dos_power_baselines.policies.known import informed_side
+from dos_power_baselines.policies.known import has_belief_grid, informed_side, solves_unseen
 from dos_power_benchmark._lib import linalg
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
@@ -49,8 +49,12 @@ def findings(scenario: Scenario) -> dict[str, str]:
 
 
 def _optimum(model: ErrorModel) -> str:
-    if sees_the_law(model):
+    if sees_the_law(model) or (solves_unseen(model) and model.late):
         return "on a grid" if fits_grid(model) else "bracketed by a fitted policy and a lower bound"
+    if solves_unseen(model):
+        if has_belief_grid(model):
+            return "on a grid, over the sensor's belief about the attack"
+        return "bounded from below by the optimum that sees the attack one step late"
     try:
         side = informed_side(model)
     except InputError as error:

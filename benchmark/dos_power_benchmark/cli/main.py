@@ -129,7 +129,7 @@ def simulate(
 
     s = _one_scenario(scenario, changes, mean_power)
     disk.require_free(out, trajectory.FILES, overwrite)
-    name, named = policy or ("greedy" if s.observe_attack else "mean-attack-greedy"), lineup(s)
+    name, named = policy or ("greedy" if s.observe_attack is True else "mean-attack-greedy"), lineup(s)
     if Path(name).exists() and name not in RESERVED:
         named.pop(name, None)
     if not (Path(name).exists() or set(name) & set(":./\\")):

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from dos_power_baselines import Comparison, ConvergenceError, Cost
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.solvers.optimum import Optimum
@@ -22,13 +22,11 @@ def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Repor
         return replace(
             report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
         )
-    # The grid's optimum is far more exact than a sampled bound on it.
-    bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
     notes = ["J* may be zero, so a gap has no meaning here."] if low <= 0 else []
     gaps = [optimum.gap_to_optimum(costs[row.policy]) for row in report.rows]
     return replace(
         report,
-        lower_bound={"value": bound.value, "error": bound.error, "method": method},
+        lower_bound=_lower_bound(optimum),
         bracket=[low, high],
         rows=[
             replace(row, gap=gap.value, gap_error=gap.error) if gap else row
@@ -36,6 +34,12 @@ def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Repor
         ],
         notes=notes + report.notes,
     )
+
+
+def _lower_bound(optimum: Optimum) -> dict[str, Any]:
+    """The grid's optimum is far more exact than a sampled bound on it."""
+    bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
+    return {"value": bound.value, "error": bound.error, "method": method}
 
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:
@@ -52,8 +56,10 @@ def with_differences(report: Report, comparison: Comparison, reference: str | No
     return replace(report, best=best, rows=rows)
 
 
-def with_informed_gaps(report: Report, solution: Solution, costs: dict[str, Cost], reference: str) -> Report:
-    """Gaps to the row `reference`, which knows the jammer's state. It is the optimum, or a bound on it."""
+def with_informed_gaps(
+    report: Report, solution: Optimum, costs: dict[str, Cost], informed: str | None
+) -> Report:
+    """Gaps to a solution that is the optimum, or a bound on it. It is the row `informed`, if that is named."""
     at_most, (low, high) = solution.reference == "lower bound", solution.bracket
     if at_most:
         best = report[report.best] if report.best else None
@@ -64,10 +70,10 @@ def with_informed_gaps(report: Report, solution: Solution, costs: dict[str, Cost
     for row in report.rows:
         if gap := solution.gap_to_optimum(costs[row.policy]):
             row = replace(row, gap=gap.value, gap_error=gap.error, gap_at_most=at_most)
-        if at_most and row.policy == reference:
+        if at_most and row.policy == informed:
             row = replace(row, note="a reference only: it is told the jammer's state")
         rows.append(row)
-    bound = {"value": solution.cost.value, "error": solution.cost.error, "method": "grid"}
+    bound = _lower_bound(solution) | ({"of": "late"} if at_most and not informed else {})
     return replace(report, lower_bound=bound, bracket=[low, high], rows=rows)
 
 

@@ -10,6 +10,7 @@ from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, 
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
+_VIEWS = {True: "seen", False: "unseen", "late": "seen late"}
 _WORST_CASE = (
     "The worst case is the most that any jammer with a peak power of {peak:.4g} and a mean of {mean:.4g} can "
     "make the policy cost, by value iteration on a grid."
@@ -24,7 +25,7 @@ def describe(scenario: dict[str, Any]) -> str:
         "average cost per step" if is_average(scenario) else f"γ = {scenario['gamma']:g}",
         f"λ = {scenario['lam']:g}",
         f"horizon {horizon}" if horizon else "infinite horizon",
-        f"{scenario['attack']['kind']} attack ({'seen' if scenario['observe_attack'] else 'unseen'})",
+        f"{scenario['attack']['kind']} attack ({_VIEWS[scenario['observe_attack']]})",
     ]
     if "C" in scenario:
         parts.append("Kalman filter")
@@ -130,10 +131,13 @@ def _optimum(report: Record) -> str:
         return f"No optimum is known for this scenario.{paired}"
     (low, high), bound = report.bracket, report.lower_bound
     if any(row.gap_at_most for row in report.rows):
+        floor = "the cost of value-iteration-informed, which knows the jammer's state"
+        if bound.get("of") == "late":
+            floor = f"the optimum of a sensor that sees the attack one step late ({bound['method']})"
         return (
-            f"The optimum J* lies in [{low:.5g}, {high:.5g}]: above the cost of value-iteration-informed, "
-            "which knows the jammer's state, and below the best other row. Gaps are to that lower bound, so "
-            "the true ones are no larger. Differences are paired: the rows meet the same random numbers."
+            f"The optimum J* lies in [{low:.5g}, {high:.5g}]: above {floor}, and below the best other row. "
+            "Gaps are to that lower bound, so the true ones are no larger. Differences are paired: the rows "
+            "meet the same random numbers."
         )
     if bound["method"] == "grid":
         return f"The optimum J* lies in [{low:.7g}, {high:.7g}], by value iteration on a grid."

@@ -13,7 +13,7 @@ _KINDS: dict[str, type[Attack]] = {}
 
 
 class Chain(NamedTuple):
-    """A Markov chain over modes, started from its stationary law, with a quadrature rule in each mode.
+    """A Markov chain over modes, with a quadrature rule in each mode.
 
     An i.i.d. attack has one mode with many nodes. A Markov attack has one mode per level.
     """
@@ -21,7 +21,12 @@ class Chain(NamedTuple):
     levels: Array  # [modes, nodes]
     weights: Array  # [modes, nodes]; each row sums to 1
     transition: Array  # [modes, modes]
-    stationary: Array  # [modes]
+    stationary: Array  # [modes], the share of the time spent in each
+    start: Array | None = None  # the law of the first mode, if it is another
+
+    @property
+    def first_law(self) -> Array:
+        return self.stationary if self.start is None else self.start
 
     @property
     def modes(self) -> int:

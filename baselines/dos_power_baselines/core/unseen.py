@@ -1,0 +1,142 @@
+"""The side processes of a Markov attack whose present level the sensor cannot see.
+
+A state is a belief about the present level. It follows from a belief about the level of the step before, and
+those are the process's *nodes*. A sensor that sees the attack late is always sure of that level, so its nodes
+are the levels themselves. One that never sees it has a belief between them. With two levels that is one
+number, and a line of nodes covers it.
+
+A belief that falls between nodes is split among them, with the same mean. That is as if the sensor were told
+a little more than it knows, so the optimum over the nodes is a lower bound. More nodes make it tight.
+
+The power also probes the jammer, so the next state depends on its exact value. Each range is one power.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.side import SideProcess
+from dos_power_env.model import ErrorModel, State
+from dos_power_env.model.criterion import long_run
+
+_MOST_LEVELS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs(SideProcess):
+    """Its `weights` are the beliefs. If no level came before the first, a last state holds that one's law."""
+
+    line: Array | None = None  # each node's probability of the second level, unless the nodes are the levels
+
+    def mean_after(self, masses: Array, values: Array) -> Array:
+        """From the chance of an outcome at each level, [levels, ..., lanes], and from values [states, lanes],
+        to that outcome's share of the mean value in the next state."""
+        if self.line is None:
+            return np.einsum("j...l,jl->...l", masses, values[: len(masses)])
+        total, position = _on_line(self.line, masses)
+        below = np.minimum(position.astype(int), len(self.line) - 2)
+        lanes = np.arange(values.shape[1])
+        return total * (values[below, lanes] + (position - below) * np.diff(values, axis=0)[below, lanes])
+
+
+def _on_line(line: Array, masses: Array) -> tuple[Array, Array]:
+    """An outcome's probability, and where the belief after it lies, counted in nodes."""
+    total = masses[0] + masses[1]
+    return total, np.interp(masses[1] / (total + 1e-300), line, np.arange(len(line)))
+
+
+def is_unseen_chain(model: ErrorModel) -> bool:
+    return model.chain is not None and not model.observe_attack
+
+
+@lru_cache(maxsize=4)
+def late_view(model: ErrorModel, accuracy: Accuracy) -> Beliefs:
+    """Raises `InputError`, with the reason, if it cannot be solved."""
+    return _beliefs(model, accuracy, None)
+
+
+@lru_cache(maxsize=4)
+def hidden_view(model: ErrorModel, accuracy: Accuracy) -> Beliefs:
+    """For two levels. The nodes crowd towards certainty, where the value bends most."""
+    return _beliefs(model, accuracy, np.sin(np.linspace(0, np.pi / 2, accuracy.beliefs)) ** 2)
+
+
+def why_unsolved(model: ErrorModel) -> str:
+    assert model.chain is not None
+    if model.chain.modes > _MOST_LEVELS:
+        return f"a Markov attack that is late or hidden is solved for at most {_MOST_LEVELS} levels"
+    if model.average and np.ptp(long_run(model.chain.transition), axis=0).max() > 1e-9:
+        return (
+            "an average cost is not solved for an unseen attack whose levels never reach each other. In the "
+            "long run the sensor learns which group it is in: solve each group, or take gamma below 1"
+        )
+    return ""
+
+
+def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Beliefs:
+    if reason := why_unsolved(model):
+        raise InputError(reason)
+    chain, own, noise_power = model.chain, model.attack.chain(), model.channel.radio.noise_power
+    assert chain is not None and own is not None
+    levels = chain.levels[:, 0]
+    nodes = np.eye(chain.modes) if line is None else np.column_stack([1 - line, line])
+    beliefs, labels, start = nodes @ chain.transition, np.log1p(nodes @ levels / noise_power), own.first_law
+    if not model.late:
+        beliefs, labels = np.vstack([beliefs, chain.first_law]), np.append(labels, -1e3)
+        start = np.eye(len(beliefs))[-1]
+    powers = _listed_powers(model, levels, beliefs, accuracy.power_regret)
+    q = model.channel.drop_probability(powers[:, None], levels[:, None, None])  # [levels, powers, 1]
+
+    def law_after(chances: Array) -> Array:
+        masses = (chances + 1e-100) * beliefs.T[:, None]
+        if line is None:
+            law = np.moveaxis(masses / masses.sum(axis=0), 0, -1)
+        else:
+            law = np.maximum(1 - np.abs(_on_line(line, masses)[1][..., None] - np.arange(len(line))), 0)
+        return np.pad(law, ((0, 0), (0, 0), (0, len(beliefs) - len(nodes))))
+
+    def read(state: State) -> Array:
+        last = np.asarray(state.last_attack)
+        return np.where(last < 0, -1e3, np.log1p(np.abs(last) / noise_power))[None]
+
+    return Beliefs(
+        labels[:, None],
+        start,
+        np.tile(levels, (len(beliefs), 1)),
+        beliefs,
+        np.column_stack([powers, powers]),
+        after_loss=law_after(q),
+        after_delivery=law_after(1 - np.asarray(q)),
+        read=read if line is None else None,
+        known_to_sensor=model.late or line is not None,
+        line=line,
+    )
+
+
+def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:
+    """Few powers, such that at any price and belief one of them is nearly as good as the best."""
+    channel, radio = model.channel, model.channel.radio
+    if radio.levels is not None:
+        return radio.levels
+    # Prices are in units of λ. Those far above an ordinary one are rare, and may be served less well.
+    weakest, strongest = (min(channel.typical_power(x), radio.p_max) for x in (levels.min(), levels.max()))
+    ordinary = max(strongest, float(np.sum(model.loss_cost(model.noise_root, 0))) / model.lam)
+    prices = np.exp(np.arange(np.log(1e-3 * weakest), np.log(1e5 * ordinary), 0.04))[:, None]
+    corners = channel.best_power(prices[::8], levels).ravel()
+    candidates = np.unique([0.0, *corners, *np.geomspace(1e-7 * weakest, radio.p_max, 1_500)])
+    places, intervals = np.arange(len(candidates)), list[tuple[int, int]]()
+    some = beliefs[np.unique(np.linspace(0, len(beliefs) - 1, 4).astype(int))]
+    for q in some @ channel.drop_probability(candidates, levels[:, None]):
+        costs = candidates + prices * q
+        best, least = costs.argmin(axis=1)[:, None], costs.min(axis=1, keepdims=True)
+        worse = costs > least + regret * (candidates[best] + least / 20) * np.sqrt(1 + prices / ordinary / 10)
+        first = np.where(worse & (places < best), places, -1).max(axis=1) + 1
+        last = np.where(worse & (places > best), places, len(places)).min(axis=1) - 1
+        intervals += zip(last.tolist(), first.tolist(), strict=True)
+    chosen = [0]
+    for last, first in sorted(intervals):  # the fewest places that meet every interval
+        chosen += [last] if first > chosen[-1] else []
+    return candidates[np.union1d(chosen, places[-1])]
