@@ -122,6 +122,6 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     found = discrepancies(solved, accuracy)
     shown = sum(abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error)
     cost = make_cost(model, value, max(error, shown) if math.isfinite(shown) else math.inf, "grid")
-    if not shown and solved.space is grid_for(model, accuracy.resolutions[-1].errors):
+    if not (shown or solved.bellman.shortfall) and solved.space is grid_for(model, accuracy.resolutions[-1].errors):
         cost = replace(cost, by_grid=tuple(totals[::-1, COST].tolist()))
     return with_rates(cost, *rates_from(model, totals[-1], errors)) if len(errors) > DROPS else cost

@@ -97,7 +97,7 @@ class Optimum(Solution):
     def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
         self.solved, self.rule, self.side = solved, solved.bellman, solved.bellman.side
         self.model, self.accuracy, self.seed, self._precision = self.rule.model, accuracy, seed, precision
-        self.effort *= 1 if self.side.autonomous else 1.5 + len(self.side.ranges) / 30
+        self.effort *= 1 if self.side.autonomous else 1 + len(self.side.ranges) / 6
         self.any_start = self.exact and not isinstance(self.side, Beliefs)
         if not self.side.known_to_sensor:
             self.reference = "lower bound"

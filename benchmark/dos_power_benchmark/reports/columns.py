@@ -59,7 +59,7 @@ def with_differences(report: Report, comparison: Comparison, reference: str | No
 def with_informed_gaps(
     report: Report, solution: Optimum, costs: dict[str, Cost], informed: str | None
 ) -> Report:
-    """Gaps to a solution that is the optimum, or a bound on it. It is the row `informed`, if that is named."""
+    """Gaps to the optimum, or to a bound on it. That is the row `informed`, if one is named."""
     at_most, (low, high) = solution.reference == "lower bound", solution.bracket
     if at_most:
         best = report[report.best] if report.best else None
