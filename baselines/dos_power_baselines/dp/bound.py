@@ -31,6 +31,7 @@ from dos_power_env.model import gaussian
 
 _GROUPS = 8  # in each batch
 _PAIRS = 64  # antithetic pairs behind an inner mean at the start of a streak; their noise loosens the bound
+_SWEEPS = 4  # the work of the recursion at each age, relative to that of asking for its prices
 _CALL_OVERHEAD = 600  # the work of asking for prices at all, in errors
 
 
@@ -99,7 +100,7 @@ class _Sampler:
             if model.criterion.is_last(start + len(ages) - 1):
                 return _Sample(ages, control, np.zeros(1), 0.0)
             beyond = self._mean_value(now, start + len(ages), len(ages))
-            length += now.alive.sum()
+            length, self.work = length + now.alive.sum(), self.work + _SWEEPS * (count + _CALL_OVERHEAD)
             cost += np.sum(now.alive * (model.lam * now.choice.power + now.choice.lost.sum(axis=0) * loss))
             cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
             # The relaxed scheduler could stay silent until the free delivery, which would loosen the bound.

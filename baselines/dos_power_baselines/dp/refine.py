@@ -95,16 +95,24 @@ def solve_checked(
         if len(totals) >= len(accuracy.resolutions):
             best = Checked(_cost(solved, np.array(totals), accuracy, allowance), solved)
             too_large = solved.values[0][COST].size * 2 > _MOST_VALUES
-            if best.cost.error <= accuracy.grid_tolerance * abs(best.cost.value) or too_large:
+            if _relative_error(best) <= accuracy.grid_tolerance or too_large:
                 break
     if best is None:
         raise failures[-1]
-    share = best.cost.error / (abs(best.cost.value) + 1e-300)
-    return (
-        best._replace(cost=noted(best.cost, Kind.UNCONFIRMED(share=share)))
-        if share > _LARGEST_ERROR
-        else best
+    if (share := _relative_error(best)) > _LARGEST_ERROR:
+        return best._replace(cost=noted(best.cost, Kind.UNCONFIRMED(share=share)))
+    return best
+
+
+def _relative_error(checked: Checked) -> float:
+    """A cost that is zero, as with no noise, is measured against the value of the least error on the grid."""
+    solved = checked.solved
+    floor = (
+        0.0
+        if solved.bellman.model.W.any()
+        else np.abs(solved.values[0][COST][:, solved.space.ordinary]).mean()
     )
+    return checked.cost.error / (abs(checked.cost.value) + floor + 1e-300)
 
 
 def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowance: Allowance) -> Cost:
@@ -118,10 +126,14 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
         + accuracy.price_spacing**2 / 10
         + 10 * solved.outcome.change
     )
+    if not model.channel.smooth or len(solved.bellman.side.ranges) > 1:  # grids may then agree by chance
+        shared += accuracy.grid_tolerance / 40
     error = errors[COST] + allowance.error + shared * abs(value)
     found = discrepancies(solved, accuracy)
     shown = sum(abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error)
     cost = make_cost(model, value, max(error, shown) if math.isfinite(shown) else math.inf, "grid")
-    if not (shown or solved.bellman.shortfall) and solved.space is grid_for(model, accuracy.resolutions[-1].errors):
+    if not (shown or solved.bellman.shortfall) and solved.space is grid_for(
+        model, accuracy.resolutions[-1].errors
+    ):
         cost = replace(cost, by_grid=tuple(totals[::-1, COST].tolist()))
     return with_rates(cost, *rates_from(model, totals[-1], errors)) if len(errors) > DROPS else cost

@@ -118,6 +118,10 @@ class Streaks(Space):
     def __init__(self, model: ErrorModel, losses: Array) -> None:
         self.model, self.losses, self.ordinary = model, losses, slice(losses.shape[-1])
         self._ages = [Age(loss.ravel()) for loss in losses[0]]
+        each = losses[0, 0].size
+        self._places: dict[Points, slice] = {
+            x: slice(k * each, (k + 1) * each) for k, x in enumerate(self._ages)
+        }
 
     @property
     def size(self) -> int:
@@ -150,12 +154,17 @@ class Streaks(Space):
         guess = np.concatenate(sweep(bellman, self._ages, {0: fresh}, fresh, quantities), axis=-1)
         return solve(bellman, self, accuracy, quantities, guess, limit=1)
 
-    def cost_of(self, rule: Bellman, accuracy: Accuracy) -> float:
-        """J of a rule that ignores the prices."""
+    def totals_of(self, rule: Bellman, accuracy: Accuracy, quantities: int = 1) -> Array:
+        """J and its like, of a rule that ignores the prices."""
         if self.model.horizon:
-            return float(solve(rule, self, accuracy).totals[0])
-        means = newton_step(lambda x: self._means(rule, x, 1), np.zeros((1, rule.side.size, 1)))
-        return float(rule.totals(means[..., 1], [means[..., :1]])[0])
+            return solve(rule, self, accuracy, quantities).totals
+        zero = np.zeros((quantities, rule.side.size, 1))
+        means = newton_step(lambda x: self._means(rule, x, quantities), zero)
+        return rule.totals(means[..., 1], [means[..., :1]])
+
+    def place_of(self, points: Points) -> slice:
+        """Where one of its ages lies among all its points, or the whole for itself."""
+        return self._places.get(points, slice(None))
 
     def _means(self, bellman: Bellman, fresh: Array, quantities: int) -> Array:
         first, *_ = sweep(bellman, self._ages, {0: fresh}, fresh, quantities)

@@ -81,7 +81,7 @@ def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator)
         steps += islice(episodes, window.steps - len(steps)) if window.steps > len(steps) else []
         discounts = model.gamma ** np.arange(window.steps)
         costs = discounts * [np.abs(step.cost).mean() for step in steps[: window.steps]]
-        if window.settling:
+        if window.settling and costs.any():
             if window.settling >= 1.5 * min(steps[-1].age.mean(), forgetting_time(model)):
                 break
         elif window.drift_shares @ costs <= window.tolerance * (window.shares @ costs):

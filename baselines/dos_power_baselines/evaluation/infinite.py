@@ -11,11 +11,18 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import logsumexp
 
-from dos_power_baselines._lib import Array
+from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import SideProcess, attack_law, has_few_levels, has_law, law_for_policies
+from dos_power_baselines.core.side import (
+    SideProcess,
+    attack_ignores_policy,
+    attack_law,
+    has_few_levels,
+    has_law,
+    law_for_policies,
+)
 from dos_power_baselines.core.stability import (
     enough_power,
     error_reach,
@@ -23,12 +30,12 @@ from dos_power_baselines.core.stability import (
     lasting_growth,
     ordinary_root,
 )
-from dos_power_baselines.evaluation.probe import Obstacle, may_count, variation
+from dos_power_baselines.evaluation.probe import LONGEST_CYCLE, Obstacle, may_count, variation
 from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.model.riccati import show_mode
 
 _FAR = 1e6  # times the size of error at which full power starts to pay
-_WARM_UP, _LONGEST_CYCLE = 32, 5_120  # steps
+_WARM_UP = 32  # steps
 _DIRECTIONS, _LANES = 16, 256
 _COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
 _FINE_NODES = 2_000
@@ -40,7 +47,10 @@ def divergence(scheduler: Scheduler, accuracy: Accuracy) -> Finding | None:
     model = scheduler.model
     if lasting_growth(model) < 1 - 1e-12:
         return None
-    lengths = (accuracy.far_steps, _LONGEST_CYCLE) if may_count(scheduler) else (accuracy.far_steps,)
+    # A short probe may miss a rule's next send, or end before a jammer's store has run down.
+    lengths = [accuracy.far_steps] + [LONGEST_CYCLE] * (
+        may_count(scheduler) or not attack_ignores_policy(model)
+    )
     if not enough_power(model) or (
         all(_escapes(scheduler, n) for n in lengths) and _any_age_is_met(scheduler)
     ):
@@ -54,7 +64,7 @@ def _escapes(scheduler: Scheduler, steps: int) -> bool:
         return _surely_above(_far_log_rates(scheduler, steps), -math.log(growth) - 1e-12)
     q = _persistence(scheduler, law_for_policies(model, 12), steps)
     can_be_finer = not has_few_levels(model) and attack_law(model).attacks.size <= _FINE_NODES
-    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer:
+    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer and not may_count(scheduler):
         q = _persistence(scheduler, attack_law(model), min(steps, 64))
     return growth * q >= 1 - 1e-12
 
@@ -65,7 +75,7 @@ def _surely_above(samples: Array, level: float) -> bool:
 
 def _late_step(model: ErrorModel) -> int:
     """Where the probes begin. With no noise, the first streak is the only one."""
-    return int(20 * model.criterion.memory) if model.W.any() else -_WARM_UP
+    return min(int(20 * model.criterion.memory), 10**6) + LONGEST_CYCLE if model.W.any() else -_WARM_UP
 
 
 @lru_cache(maxsize=4)
@@ -154,7 +164,7 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
         drops.append(model.channel.drop_probability(power, state.attack) + 1e-300)
         kept = np.arange(_LANES) if replayed else _survivors(drops[-1])
         state = model.advance(state.take(kept), power[kept], True, np.zeros(1), rng.random(_LANES))
-    late = np.array(drops[_WARM_UP:])
+    late = np.array(drops[_WARM_UP + (steps // 2 if steps == LONGEST_CYCLE else 0) :])
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
 
 
@@ -167,7 +177,7 @@ def _any_age_is_met(scheduler: Scheduler) -> bool:
     sizes = np.repeat([0, 1 / (_FAR * error_reach(model)), 1 / _FAR, 1], _DIRECTIONS)
     state = state._replace(error=np.tile(far_errors(model)[0], 4) * sizes)
     state = state.take(np.random.default_rng(0).permutation(64))._replace(error=state.error)
-    for age in range(min(step, 4 * _LONGEST_CYCLE)):
+    for age in range(min(step, 4 * LONGEST_CYCLE)):
         power = scheduler.send(state._replace(age=np.full(64, age)), step)
         if not model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)).any():
             return False
@@ -207,6 +217,11 @@ def explanation(scheduler: Scheduler) -> Finding:
     model, growth = scheduler.model, lasting_growth(scheduler.model)
     if not enough_power(model):
         return Kind.TOO_LITTLE_POWER()
+    if not model.W.any() and model.gamma == 1 and growth < 1 + 1e-9:
+        raise InputError(
+            "with no noise, an error that is never reported neither grows nor fades, so the average cost depends "
+            "on the first error. That is not computed: give a horizon, or a gamma below 1"
+        )
     attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
     shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
     errors = far_errors(model)[0][:, :, None] * shrinking  # [states, directions, sizes]

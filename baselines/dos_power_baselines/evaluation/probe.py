@@ -4,6 +4,7 @@ The grid holds a continuous function of e and a, and short episodes suit a polic
 is questioned first. The probes are seeded, and cannot prove it regular.
 """
 
+from collections.abc import Callable
 from enum import Enum
 from functools import lru_cache
 
@@ -14,6 +15,8 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import has_few_levels
 from dos_power_baselines.core.stability import error_reach, ordinary_root
 from dos_power_env.model import State, gaussian
+
+LONGEST_CYCLE = 5_120  # steps, of a rule that counts
 
 _LANES = 256
 _JUMP = 1e-3  # as a share of the largest amplitude √p met
@@ -34,25 +37,36 @@ class Obstacle(Enum):
     JUMPS = "has jumps"
 
 
-@lru_cache(maxsize=32)
-def variation(scheduler: Scheduler) -> Obstacle | None:
-    """Whether one question gets several answers: at random or, with no horizon, at different steps."""
-    if scheduler.has_no_clock:
-        return None
+def _questions(scheduler: Scheduler) -> Callable[[int], bool]:
+    """A function that says whether the answers to some questions at a step differ from the first ones."""
     model, rng = scheduler.model, np.random.default_rng(0)
     sizes = np.geomspace(0.03, 300 * error_reach(model), _LANES // 4)
     attack, attack_state = model.attack.start(rng.random(len(sizes)))
     error = gaussian(rng, np.hstack([ordinary_root(model), model.noise_root]), len(sizes)) * sizes
     state = State.of(error, attack, scheduler.history)._replace(attack_state=attack_state)
     first = scheduler.send(state, 0)
+    return lambda step: bool((np.abs(scheduler.send(state, step) - first) > 1e-9 * first).any())
 
-    def differs_at(step: int) -> bool:
-        return bool((np.abs(scheduler.send(state, step) - first) > 1e-9 * first).any())
 
-    if any(differs_at(0) for _ in range(32)):
+@lru_cache(maxsize=32)
+def variation(scheduler: Scheduler) -> Obstacle | None:
+    """Whether one question gets several answers: at random or, with no horizon, at different steps."""
+    if scheduler.has_no_clock:
+        return None
+    if any(map(_questions(scheduler), [0] * 32)):
         return Obstacle.RANDOM
-    steps = min(int(20 * model.criterion.memory) + 64, _LONGEST) if model.criterion.stages == 1 else 0
-    return Obstacle.STEP if any(map(differs_at, range(model.criterion.steps_within(steps)))) else None
+    return Obstacle.STEP if first_change(scheduler) else None
+
+
+@lru_cache(maxsize=32)
+def first_change(scheduler: Scheduler) -> int:
+    """The first step found at which it acts otherwise than at step 0. Zero if none is, or with a horizon."""
+    criterion = scheduler.model.criterion
+    if scheduler.has_no_clock or not criterion.lasting_discount:
+        return 0
+    every = min(int(20 * criterion.memory) + 64, _LONGEST) if criterion.start_weight else LONGEST_CYCLE
+    steps = [*range(1, every), *np.geomspace(every, 5 * _LONGEST, 64).astype(int).tolist()]
+    return next(filter(_questions(scheduler), steps), 0)
 
 
 def may_count(scheduler: Scheduler) -> bool:

@@ -19,7 +19,7 @@ from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import attack_law, has_law
 from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.evaluation.probe import Obstacle, may_count, variation
+from dos_power_baselines.evaluation.probe import Obstacle, first_change, may_count, variation
 from dos_power_baselines.sampling.branches import Episodes
 from dos_power_baselines.sampling.importance import Importance, offset_law
 from dos_power_baselines.sampling.tally import Tally, first_settled, returns_agree
@@ -64,10 +64,14 @@ def sample_rates(scheduler: Scheduler, accuracy: Accuracy, seed: int) -> Cost:
     """Sample until the mean power is known well enough, within a budget. The cost may be rough."""
     tolerance, budget = accuracy.rates
     sampler = _Sampler([scheduler], accuracy._replace(batch_steps=accuracy.batch_steps // 2), seed, None)
-    (sample,) = sampler.sample(
-        None, budget, lambda cost: cost.mean_power_error <= tolerance * (cost.mean_power or 0)
-    )
+    (sample,) = sampler.sample(None, budget, lambda cost: has_good_rates(scheduler.model, cost, tolerance))
     return sample.cost
+
+
+def has_good_rates(model: ErrorModel, cost: Cost, tolerance: float) -> bool:
+    """A power that is a negligible part of the cost need not be known to a share of itself."""
+    negligible = 1e-3 * cost.value / (model.lam * model.duration + 1e-300)
+    return cost.mean_power_error <= tolerance * ((cost.mean_power or 0) + negligible)
 
 
 class _Sampler:
@@ -106,7 +110,8 @@ class _Sampler:
         if next(criterion.steady_windows(), None) is None:
             return run(None)
         if not (can_run_out and (variation(scheduler) or self.model.attack.replayed_powers() is not None)):
-            shortest = _STEP_READERS_SETTLING if variation(scheduler) is Obstacle.STEP else 0
+            reads_step = variation(scheduler) is Obstacle.STEP
+            shortest = max(_STEP_READERS_SETTLING, 3 * first_change(scheduler)) if reads_step else 0
             tally = first_settled(criterion.steady_windows(), run, may_count(scheduler), shortest)
         return run(None) if tally is None or (can_run_out and tally.unsettled()) else tally
 

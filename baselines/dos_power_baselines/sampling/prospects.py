@@ -25,7 +25,7 @@ from dos_power_baselines.evaluation.infinite import far_errors
 from dos_power_baselines.evaluation.replay import looped_series
 from dos_power_env.model import State
 
-_DIRECTIONS = 8
+_DIRECTIONS, _PERIODS = 8, 32
 _MOST_LEVELS = 2_000
 _LARGEST = 1e140  # so that a product with a squared error stays finite
 _HEAVY = 0.8  # the growth per step of the cost's second moment, above which the attack is reweighted
@@ -76,11 +76,13 @@ class ChainProspects:
     def __init__(self, scheduler: Scheduler) -> None:
         self.model = model = scheduler.model
         self.law = law = law_for_policies(model, 12)
-        growth, power = growth_per_loss(model), _far_powers(scheduler, law.attacks.ravel())
-        by_level = model.channel.drop_probability(
-            power.reshape(*law.attacks.shape, -1), law.attacks[..., None]
-        )
-        q, squares = (law.mean(by_level.mean(axis=2) ** exponent) for exponent in (1, 2))
+        growth = growth_per_loss(model)
+
+        def by_level(step: int | None) -> Array:
+            power = _far_powers(scheduler, law.attacks.ravel(), step).reshape(*law.attacks.shape, -1)
+            return np.mean(model.channel.drop_probability(power, law.attacks[..., None]), axis=2)
+
+        q, squares = (law.mean(x) for x in by_level(None) ** np.array([1, 2])[:, None, None])
         self.grows = growth * persistence(law, q) >= 1
         # Streaks of unlucky attacks can give the cost an infinite variance, which a sample need not show.
         self.infinite_variance = lasting_growth(model) ** 2 * persistence(law, squares) >= 1 > q.min()
@@ -90,7 +92,11 @@ class ChainProspects:
             streak = np.abs(np.linalg.solve(unit - held * q[:, None] * law.transition, q))
             self._ahead = Ahead(streak[None], np.linalg.solve(unit - mix, mix @ streak)[None])
         else:
-            self._ahead = _backward(np.tile(q, (model.horizon, 1)), law.transition, model.gamma, growth)
+            stride = math.ceil(model.horizon / _PERIODS)  # a rule may give up for a part of the time
+            rates = [law.mean(by_level(step)) for step in range(0, model.horizon, stride)]
+            self.grows |= stride > 1 and any(growth * persistence(law, x) >= 1 for x in rates)
+            by_step = np.repeat(rates, stride, axis=0)[: model.horizon]
+            self._ahead = _backward(by_step, law.transition, model.gamma, growth)
         worth = self._ahead.streak[0] + self._ahead.later[0] + model.criterion.memory
         uneven = worth.max() > _UNEVEN * worth.min() or growth**2 * persistence(law, squares) > _HEAVY
         self.reweights_modes = law.size > 1 and law.attacks.shape[1] == 1 and bool(uneven)
@@ -105,10 +111,11 @@ class ChainProspects:
         return Ahead(*(values[self.law.locate(state)] for values in self.by_mode(step)))
 
 
-def _far_powers(scheduler: Scheduler, levels: Array) -> Array:
+def _far_powers(scheduler: Scheduler, levels: Array, step: int | None = None) -> Array:
     """The power at each level, for a few very large errors: [levels, directions]."""
     criterion = scheduler.model.criterion
-    step = criterion.steps_within(int(40 * criterion.memory) + 2 * criterion.stages) // 2
+    if step is None:
+        step = criterion.steps_within(int(40 * criterion.memory) + 2 * criterion.stages) // 2
     power, _ = scheduler.response(levels, far_errors(scheduler.model)[0][:, :_DIRECTIONS], step)
     return power if np.ptp(power, axis=1).any() else power[:, :1]
 

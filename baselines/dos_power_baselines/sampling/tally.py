@@ -31,6 +31,7 @@ class Totals(NamedTuple):
     drift: Array  # of the cost, by the window's `drift_shares`
     attack_drift: Array  # the same for the jammer's state
     age: Array  # by the size of those shares
+    aged_cost: Array  # the age times the cost
 
 
 class Tally:
@@ -58,7 +59,9 @@ class Tally:
         )
         if share:
             terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
-            terms += [side * cost, side * state.attack_state, abs(side) * state.age] if side else []
+            if side:
+                terms += [side * cost, side * state.attack_state, abs(side) * state.age]
+                terms += [abs(side) * state.age * cost]
             for total, values in zip(self.totals, terms, strict=False):
                 if np.ndim(values) or values:
                     total += np.bincount(episode, weight * values, len(total))
@@ -72,7 +75,9 @@ class Tally:
         if not (self.window and self.window.settling):
             return 0.0
         weights = np.abs(self.window.drift_shares) @ self.model.gamma ** np.arange(self.window.steps)
-        mean_age = float(self.totals.age.mean() / weights)
+        # Where rare long streaks carry the cost, it settles as slowly as they do.
+        costly_age = self.totals.aged_cost.mean() * self.model.duration / (self.totals.cost.mean() + 1e-300)
+        mean_age = float(max(self.totals.age.mean(), costly_age) / weights)
         # An error that forgets its past needs no delivery for that, unless the policy counts.
         return _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
 

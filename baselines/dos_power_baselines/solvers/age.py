@@ -6,15 +6,16 @@ of losses starts from X0, and has prices of its own.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import Cost, make_cost, rates_from, with_rates
-from dos_power_baselines.core.side import attack_law
+from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.stability import excited
-from dos_power_baselines.dp.bellman import COST, DROPS, Optimal
+from dos_power_baselines.dp.bellman import COST, DROPS, Choice, Given, Optimal, Points, Prices
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
 from dos_power_env.model import ErrorModel
@@ -31,21 +32,43 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
         entries = criterion.stages * ages * optimal.side.size
         checks.integer("horizon × ages × attack levels", entries, 1, checks.MAX_ENTRIES // 12)
         streaks = Streaks(model, _losses(model, ages))
-        solved = streaks.solve(optimal, accuracy, DROPS + 1)
+        solved = streaks.solve(optimal, accuracy, 1)
         is_whole = ages == criterion.steps_within(2 * depth)
         change, before = 0.0 if is_whole else abs(solved.totals[COST] - before), solved.totals[COST]
         if change <= accuracy.iteration_tolerance * before:
             break
     if not change <= 1e-2 * before:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
-    coarse = Optimal(model, attack_law(model, accuracy.resolutions[-2].attacks), accuracy)
-    errors = np.abs(streaks.solve(coarse, accuracy, DROPS + 1).totals - solved.totals)
-    cost = make_cost(
-        model, before, errors[COST] + change + accuracy.price_spacing**2 / 4 * before, "closed-form"
+    prices, coarse = _prices(solved, streaks), attack_law(model, accuracy.resolutions[-2].attacks)
+    totals, rougher = (
+        streaks.totals_of(_played(optimal, streaks, prices, law), accuracy, DROPS + 1)
+        for law in (optimal.side, coarse)
     )
-    rates = rates_from(model, solved.totals, errors)
+    errors = np.abs(rougher - totals)
+    cost = make_cost(model, totals[COST], errors[COST] + change + 1e-9 * before, "closed-form")
     # The last ages feel that longer streaks end for free.
-    return _prices(solved, streaks)[:, :, : ages if is_whole else ages // 2], with_rates(cost, *rates)
+    return prices[:, :, : ages if is_whole else ages // 2], with_rates(
+        cost, *rates_from(model, totals, errors)
+    )
+
+
+def _played(optimal: Optimal, streaks: Streaks, prices: Array, law: SideProcess) -> Given:
+    """The rule with the very powers that it sends. The solver's tables blur a jump between two of them."""
+
+    @lru_cache(maxsize=1)
+    def means_at(stage: int) -> Array:
+        price, attack, index = np.broadcast_arrays(
+            prices[stage].reshape(law.size, 1, -1), law.attacks[..., None], np.arange(law.size)[:, None, None]
+        )
+        power = optimal.best_power(attack.ravel(), Prices(price.reshape(1, -1), np.zeros(1)), index.ravel())
+        power = power.reshape(attack.shape)
+        return np.array([law.mean(power), law.mean(optimal.model.channel.drop_probability(power, attack))])
+
+    def respond(points: Points, stage: int) -> Choice:
+        power, q = means_at(stage)[..., streaks.place_of(points)]
+        return Choice(power, q[None])
+
+    return Given(optimal.model, law, respond)
 
 
 def _losses(model: ErrorModel, ages: int) -> Array:

@@ -34,7 +34,7 @@ from dos_power_baselines.dp.listed import BestOfList
 from dos_power_baselines.dp.refine import on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.evaluation.infinite import divergence
-from dos_power_baselines.sampling.monte_carlo import sample_rates
+from dos_power_baselines.sampling.monte_carlo import has_good_rates, sample_rates
 from dos_power_baselines.solvers.situations import InState, Situation, WithBelief
 from dos_power_env.model import ErrorModel, State, gaussian
 
@@ -181,10 +181,8 @@ class GridOptimum(Optimum):
                 near.totals
             )
             power, drops = rates_from(self.model, near.totals, errors)
-            if (
-                apart
-                or power.error
-                <= accuracy.rates.tolerance * power.value + 1e-12 * self.model.channel.radio.p_max
+            if apart or has_good_rates(
+                self.model, with_rates(self.checked, power, drops), accuracy.rates.tolerance
             ):
                 return power, drops
         return rates_of(self._sampled_rates)

@@ -98,7 +98,7 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
         if rate >= 1:
             return math.log(1e300)
         streaks.losses[:, -1] = last_losses / (1 - rate)  # the last age stands for all that follow
-        return math.log(min(max(streaks.cost_of(blurred, accuracy), 1e-300), 1e300))
+        return math.log(min(max(streaks.totals_of(blurred, accuracy)[0], 1e-300), 1e300))
 
     scans = [
         [Threshold(p, model.lam * (p or 1) * factor) for factor in (0.01, 0.1, 0.4, 2, 50)] for p in powers
