@@ -10,7 +10,7 @@ import numpy as np
 
 from dos_power_baselines._lib import ModelWarning, checks, progress_lines
 from dos_power_baselines.core.accuracy import accuracy_named
-from dos_power_baselines.core.cost import Cost, noted
+from dos_power_baselines.core.cost import Cost, findings_of, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
@@ -92,6 +92,11 @@ def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Solution 
     doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))
     doubts = doubts or (far_field.doubts_about(model, joined(losses)) if losses else [])
     return noted(tally.checked_cost(doubts, stepper.own_starts), *(Kind.AGENT(doubt=note) for note in notes))
+
+
+def has_other_starts(cost: Cost) -> bool:
+    """Whether a wrapper chose its starts. Only its own `gap` then holds, since J* is for the scenario's."""
+    return any(finding.kind is Kind.OTHER_STARTS for finding in findings_of(cost))
 
 
 def _play(

@@ -16,6 +16,7 @@ from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
 from dos_power_benchmark.ladders.trial import Score, Trial, score_of
+from dos_power_benchmark.reports.columns import gap_of
 from dos_power_env import Scenario
 from dos_power_env.envs.lanes import problem_of
 
@@ -149,6 +150,10 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)
     solution = known_solution(scenario, STANDARD)
-    gap = solution.gap_to_optimum(cost) if solution else None
-    assert gap is not None, "every task has a known optimum"
+    assert solution is not None, "every task has a known optimum"
+    if (gap := gap_of(cost, solution)) is None:
+        raise InputError(
+            f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
+            "those. Give one without the wrapper or the options that choose them"
+        )
     return score_of(steps, cost, gap)

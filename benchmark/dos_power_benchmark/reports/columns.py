@@ -4,16 +4,22 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from dos_power_baselines import Comparison, ConvergenceError, Cost
+from dos_power_baselines import Comparison, ConvergenceError, Cost, Estimate
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
+from dos_power_baselines.scoring.rollout import has_other_starts
 from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
+
+
+def gap_of(cost: Cost, solution: Solution) -> Estimate | None:
+    """The gap to the optimum from the same starts, if that is known."""
+    return cost.gap if has_other_starts(cost) else solution.gap_to_optimum(cost)
 
 
 def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Report:
@@ -25,7 +31,7 @@ def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Repor
     # The grid's optimum is far more exact than a sampled bound on it.
     bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
     notes = ["J* may be zero, so a gap has no meaning here."] if low <= 0 else []
-    gaps = [optimum.gap_to_optimum(costs[row.policy]) for row in report.rows]
+    gaps = [gap_of(costs[row.policy], optimum) for row in report.rows]
     return replace(
         report,
         lower_bound={"value": bound.value, "error": bound.error, "method": method},
@@ -40,15 +46,16 @@ def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Repor
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:
     """Each cost minus the best. The `reference` row is told more than the others, and is never the best."""
-    contenders = (row for row in report.rows if not row.sees_attack and row.policy != reference)
+    comparable = [row for row in report.rows if not has_other_starts(comparison.costs[row.policy])]
+    contenders = (row for row in comparable if not row.sees_attack and row.policy != reference)
     best = next((row.policy for row in contenders if math.isfinite(row.cost)), None)
     if best is None:
         return report
-    differences = [comparison.difference(row.policy, best) for row in report.rows]
-    rows = [
-        replace(row, difference=value, difference_error=error)
-        for row, (value, error) in zip(report.rows, differences, strict=True)
-    ]
+    differences = {row.policy: comparison.difference(row.policy, best) for row in comparable}
+    rows = []
+    for row in report.rows:
+        value, error = differences.get(row.policy, (None, None))
+        rows.append(replace(row, difference=value, difference_error=error))
     return replace(report, best=best, rows=rows)
 
 
@@ -62,7 +69,7 @@ def with_informed_gaps(report: Report, solution: Solution, costs: dict[str, Cost
         high = max(high, best.cost + best.error)
     rows = []
     for row in report.rows:
-        if gap := solution.gap_to_optimum(costs[row.policy]):
+        if gap := gap_of(costs[row.policy], solution):
             row = replace(row, gap=gap.value, gap_error=gap.error, gap_at_most=at_most)
         if at_most and row.policy == reference:
             row = replace(row, note="a reference only: it is told the jammer's state")

@@ -43,8 +43,12 @@ def assert_agree(one, other):
 
 
 class StartsAt(gym.vector.VectorWrapper):
+    def __init__(self, env, error=(1, 1)):
+        super().__init__(env)
+        self.error = error
+
     def reset(self, *, seed=None, options=None):
-        return self.env.reset(seed=seed, options={"error": [1, 1]})
+        return self.env.reset(seed=seed, options={"error": self.error})
 
 
 @pytest.mark.parametrize("how", ["wrapper", "set_options", "policy"])
@@ -62,6 +66,31 @@ def test_the_cost_is_that_of_the_real_starts(how):
     assert cost.error < 0.5
     least = solved(Scenario()).value(np.ones((100, 2)), np.linspace(0, 1, 100)).mean()
     assert cost.value / (1 + cost.gap.value) == pytest.approx(least, rel=0.02)
+
+
+def test_a_gap_in_a_report_is_from_the_same_starts():
+    envs = StartsAt(make_vec(100), [2.0])
+    with pytest.warns(ModelWarning, match="own law"):
+        cost = rollout_cost(envs, greedy, 100)
+    row = benchmark(QUICK, {"mine": (envs, greedy)}, episodes=100, accuracy="quick")["mine"]
+    assert row.gap == pytest.approx(cost.gap.value, abs=0.01)
+
+    def train(scenario, seed):
+        envs = gym.make_vec("DoSPower-v0", 100, scenario=scenario, action_mode="power")
+        return 0, StartsAt(envs), lambda x: 0.3 + 3 * abs(x[:, 0])
+
+    with pytest.warns(ModelWarning, match="own law"):
+        cost = rollout_cost(*train(Scenario(), 0)[1:], 100)
+    assert ladder(train, [0], ["paper"], episodes=100).trials[0].final.gap == cost.gap.value
+
+
+def test_a_row_with_easier_starts_is_not_the_best():
+    attack = {"kind": "trace", "values": [0, 1, 0.5, 0, 0, 2]}
+    s = Scenario.load("scalar", gamma=0.7, lam=0.05, X0=25, attack=attack)
+    pair = StartsAt(make_vec(100, scenario=s), [0.0]), lambda x: 0.0
+    report = benchmark(s, {"mine": pair}, episodes=100, accuracy="quick")
+    assert report["mine"].cost < report[report.best].cost
+    assert report["mine"].difference is None and "own law" in str(report)
 
 
 class Picky(gym.Wrapper):
