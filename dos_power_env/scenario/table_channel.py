@@ -1,6 +1,7 @@
 """A drop law that was measured."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model import Channel
 from dos_power_env.scenario import units
 from dos_power_env.scenario.files.columns import read_columns, read_pair
-from dos_power_env.scenario.files.labels import Label
+from dos_power_env.scenario.files.labels import PERCENT_SIGNS, SMALL_PARTS, Label
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 
 _MOST_POINTS = 2_000
@@ -113,6 +114,10 @@ def _read(path: Any, columns: Any, decimal: str | None) -> tuple[Array, list[Lab
         raise InputError(f"{file}: point {np.isnan(points).any(axis=1).argmax() + 1} has an empty cell")
     if columns is None and _rate_comes_first(points[:, 0], *labels):
         return points.T[::-1], labels[::-1]
+    if _rate_comes_first(points[:, 0], *labels):
+        units.warn(
+            f"{file}: the column {labels[0]} is read as the SINR, which comes first in channel.columns"
+        )
     return points.T, labels
 
 
@@ -130,9 +135,22 @@ def _names_a_signal(label: Label) -> bool:
     return label.quantity in ("ratio", "level")
 
 
+def _titles(label: Label) -> list[Label]:
+    """Each clause of the lines above the table, such as "Column 2: PER (%)"."""
+    return [Label([clause]) for title in label.titles for clause in re.split("[,;/]| and ", title)]
+
+
 def _fractions(rates: Array, label: Label, percent: Any) -> Array:
+    if PERCENT_SIGNS in label.cells and percent is True:  # they are fractions by now
+        percent = False
     if percent is None:
         percent = label.unit == "percent"
+        doubt = label.unit or ("percent" if "percent" in (one.unit for one in _titles(label)) else None)
+        if not percent and doubt in ("percent", SMALL_PARTS) and rates.max() <= 1:
+            units.warn(
+                f"the rates are read as fractions, but the text above them suggests {doubt}. Convert them, "
+                "or set channel.percent to true for percentages, or to false for fractions"
+            )
         if percent and 0 < rates.max() <= 1:
             units.warn(
                 f"the column {label} is read as percentages, although none is above 1. Set channel.percent "
@@ -147,9 +165,11 @@ def _fractions(rates: Array, label: Label, percent: Any) -> Array:
 
 def _drop_rates(rates: Array, label: Label) -> Array:
     """The chances of losing a packet, from rates that are in order of rising SINR."""
-    if label.quantity == "bit errors":
+    named = {label.quantity} if label.quantity else {title.quantity for title in _titles(label)}
+    if "bit errors" in named and "loss" not in named:
+        column = f"the column {label}" if label.cells else "the table"
         units.warn(
-            f"the column {label} seems to count errors in bits or symbols, but is read as the share of "
+            f"{column} seems to count errors in bits or symbols, but is read as the share of "
             "packets that are lost. A packet of n is lost with probability 1 − (1 − rate)ⁿ"
         )
     if label.quantity != "delivery":

@@ -35,6 +35,8 @@ def check_unit(part: str, unit: str, label: Label, file: object) -> None:
     agreeing = {"linear": ("linear", "watts", "fraction"), "dB": ("dB",), "dBm": ("dB", "dBm")}
     if is_level and stated != "dBm":
         warn(f"{column} is in {stated}, so {part}.noise_floor_dbm must be in {stated} too")
+    elif unit == "dBm" and label.quantity == "ratio" and not stated.startswith("dBm"):
+        warn(f'{column} is a ratio, but the noise floor is taken off it. Check {part}.unit: "dB" needs none')
     elif stated and stated not in agreeing[unit]:
         warn(f'{column} seems to be in {stated}, but is read as "{unit}". Check {part}.unit')
 

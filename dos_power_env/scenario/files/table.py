@@ -9,9 +9,10 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.scenario.files.cells import filled_width, is_number, is_text, parse
-from dos_power_env.scenario.files.labels import Label
+from dos_power_env.scenario.files.labels import PERCENT_SIGNS, Label
 
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_UNIT_CELL = re.compile(r"%|dB[mW]?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -48,8 +49,10 @@ class Table:
         """What the file says of this column."""
         headings = self.headings
         cells = [row[column] for row in headings if row[column]]
+        beside = {cell for row in self.rows for cell in row.cells[column + 1 : column + 2]}
+        cells += [cell for cell in beside if len(beside) == 1 and _UNIT_CELL.fullmatch(cell)]  # "3 dB"
         if any(row.cells[column].endswith("%") for row in self.rows):  # `numbers` divides those by 100
-            cells.append("fraction")
+            cells.append(PERCENT_SIGNS)
         titles = [row for row in self.above if filled_width(row) == 1 or row[: self.width] not in headings]
         return Label(cells, [" ".join(row) for row in titles])
 

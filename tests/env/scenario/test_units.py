@@ -161,3 +161,47 @@ def test_a_hint_of_decibels_in_a_trace_is_a_warning(header):
     with pytest.warns(ModelWarning, match="suggests decibels"):
         assert Trace(saved(f"{header}\n3\n10\n")).powers.tolist() == [3, 10]
     assert Trace(saved(f"{header}\npower (linear)\n3\n10\n")).powers.tolist() == [3, 10]
+
+
+def test_percent_signs_are_applied_once():
+    assert_points(table("3,90%\n6,50%\n10,1%\n", unit="dB", percent=True))
+
+
+def test_a_loss_rate_may_mention_reception():
+    assert_points(table("SNR (dB),PER after successful sync\n" + ROWS, unit="dB"))
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("# PER in %\nSNR,PER", "suggests percent"),
+        ("# Column 1: SNR (dB)\n# Column 2: PER (%)", "suggests percent"),
+        ("# SNR in dB, PER in percent, 1000 packets for each point", "suggests percent"),
+        ("SNR,PER (‰)", "per thousand"),
+        ("# bit error rate of QPSK", "errors in bits"),
+        ("SNR,Pb", "errors in bits"),
+    ],
+)
+def test_text_that_puts_the_rates_in_doubt_is_a_warning(header, message):
+    with pytest.warns(ModelWarning, match=message):
+        s = table(f"{header}\n{ROWS}", unit="dB")
+    assert_points(s)
+
+
+def test_columns_in_the_wrong_order_and_a_floor_under_a_ratio_are_warnings():
+    with pytest.warns(ModelWarning, match="'FER' is read as the SINR"):
+        table("SNR,FER\n0.1,0.9\n0.6,0.5\n", unit="dB", columns=["FER", "SNR"])
+    with pytest.warns(ModelWarning, match="is a ratio"):
+        table("SNR (dB),PER\n" + ROWS, unit="dBm", noise_floor_dbm=-96)
+
+
+@pytest.mark.parametrize("text", ["3 dB\n10 dB\n", "value,unit\n3,dB\n10,dB\n", "power (dBc)\n3\n10\n"])
+def test_other_ways_to_write_decibels(text):
+    with pytest.raises(InputError, match="seems to be in decibels"):
+        Trace(saved(text), column=0)
+    assert Trace(saved(text), column=0, unit="dB").powers[1] == 10
+
+
+def test_a_density_needs_a_floor_in_its_own_unit():
+    with pytest.warns(ModelWarning, match="must be in dBm/Hz too"):
+        Trace(saved("PSD (dBm/Hz)\n-170\n-160\n"), unit="dBm", noise_floor_dbm=-96)
