@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.cost import Cost, Estimate, noted
 from dos_power_baselines.core.findings import Kind
@@ -25,6 +25,7 @@ from dos_power_env import Scenario
 from dos_power_env.model import ErrorModel
 
 _ORDINARY_EPISODES = 1_000
+_USE_QUICK = 'accuracy="quick" takes less time, and has wider errors'
 
 
 @dataclass(frozen=True)
@@ -138,9 +139,9 @@ def compare(
     schedulers = {name: admit(scenario, policy) for name, policy in named(policies).items()}
     if optimum is not None and getattr(optimum, "scenario", None) != scenario:
         raise InputError("optimum must be the ValueIteration of this same scenario")
-    return compare_schedulers(
-        schedulers, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
-    )
+    solution = optimum.solution if optimum else None
+    with progress_lines(lambda: "still scoring", _USE_QUICK if accuracy == "standard" else ""):
+        return compare_schedulers(schedulers, method, seed, episodes, solution, accuracy_named(accuracy))
 
 
 def compare_schedulers(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
 from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost, findings_of, noted
 from dos_power_baselines.core.scheduler import Scheduler
@@ -65,7 +65,9 @@ class WorstJammer:
         self.scenario = Scenario.load(scenario)
         self._limits = Limits.checked(self.scenario.error_model, peak, mean, price)
         self._sensor, self._accuracy = admit(self.scenario, policy), accuracy_named(accuracy)
-        self.cost, self.jammer_price, self._solved = best_response(self._sensor, self._limits, self._accuracy)
+        with progress_lines(lambda: "still searching for the worst jammer"):
+            response = best_response(self._sensor, self._limits, self._accuracy)
+        self.cost, self.jammer_price, self._solved = response
         if self.cost.note:
             warnings.warn(self.cost.note, ModelWarning, stacklevel=2)
 
@@ -192,6 +194,7 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
 
         jammer = _as_scheduler(model, game.peak, attack)
         require_lane_by_lane(jammer)
-        reply = payoff_of(jammer, None, model, game.price, accuracy_named("standard"))
+        with progress_lines(lambda: "still searching for the best sensor"):
+            reply = payoff_of(jammer, None, model, game.price, accuracy_named("standard"))
         loss = value.value - reply.value
     return noted(replace(reply, value=loss, error=reply.error + value.error, total=loss), *findings_of(value))

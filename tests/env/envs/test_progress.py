@@ -1,11 +1,12 @@
 """Long jobs show their progress in a log too, and short ones are silent."""
 
+import threading
 import time
 
 import gymnasium as gym
 import pytest
 
-from dos_power_baselines import rollout_cost
+from dos_power_baselines import expected_cost, rollout_cost, worst_case
 from dos_power_env._lib.progress import progress_bar, progress_lines
 
 
@@ -44,3 +45,17 @@ def test_a_slow_score_shows_progress_and_suggests_lanes(capsys):
 
     rollout_cost(gym.make("DoSPower-v0", scenario="scalar"), slow_at_first, 30)
     assert "scoring: 0% after" in printed[0] and "Many lanes are far faster" in printed[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("score", [expected_cost, worst_case])
+def test_a_slow_exact_score_shows_progress(score, capsys):
+    printed, threads = [], threading.active_count()
+
+    def slow_once(e, a, step):
+        if not printed and threading.active_count() > threads:  # the checks of the policy are over
+            printed.append(wait_for("still", capsys))
+        return 1.0
+
+    score("scalar", slow_once, accuracy="quick")
+    assert "still" in printed[0]
