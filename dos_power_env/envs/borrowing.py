@@ -58,6 +58,8 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
         raise InputError("of two NormalizeObservation wrappers in a subprocess, only one can be frozen")
     with ExitStack() as undo:
         undo.callback(Snapshot([*stack.layers, *generators(agent)]).restore)
+        if callable(getattr(agent, "reset", None)):  # it may be in the middle of an episode of its training
+            undo.callback(Snapshot([agent], depth=0).restore)
         if stack.in_subprocesses:
             undo.callback(stack.call, "end_loan")
         stack.call("begin_loan", stack.in_subprocesses)

@@ -5,8 +5,9 @@ import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
-from types import SimpleNamespace
+from types import FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,26 @@ def _rewinder(value: Any) -> Callable[[], Any] | None:
 
 
 def generators(owner: Any = None) -> list[Any]:
-    """The global generators of Python, NumPy and torch, and those among an object's attributes."""
+    """The global generators of Python, NumPy and torch, and those within three references of an object."""
     torch = sys.modules.get("torch")
     found = [random, np.random, *((torch.default_generator, *torch.cuda.default_generators) if torch else ())]
-    return found + [value for value in getattr(owner, "__dict__", {}).values() if _rewinder(value)]
+    reached = [owner]
+    for _ in range(3):
+        reached = list({id(value): value for one in reached for value in _held_by(one)}.values())
+        found += filter(_rewinder, reached)
+    return found
+
+
+def _held_by(owner: Any) -> list[Any]:
+    """An object's attributes, or the variables that a function uses."""
+    if isinstance(owner, partial):
+        return [owner.func, *owner.args, *owner.keywords.values()]
+    if isinstance(owner, MethodType):
+        return [owner.__self__, owner.__func__]
+    if not isinstance(owner, FunctionType):
+        return list(vars(owner).values()) if _holds_plain_state(owner) else []
+    held = [*map(owner.__globals__.get, owner.__code__.co_names), *(owner.__defaults__ or ())]
+    for cell in owner.__closure__ or ():
+        with suppress(ValueError):  # a variable that is not yet assigned
+            held.append(cell.cell_contents)
+    return held

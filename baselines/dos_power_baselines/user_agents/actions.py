@@ -9,11 +9,18 @@ import gymnasium as gym
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
-from dos_power_baselines.user_agents.fit_check import Setting, check_fit, check_lane_by_lane
+from dos_power_baselines.user_agents.fit_check import (
+    Setting,
+    check_fit,
+    check_lane_by_lane,
+    check_range,
+    keeps_a_memory,
+)
 from dos_power_baselines.user_agents.libraries import (
     ask_module,
     function_to_write,
     is_torch_module,
+    model_behind,
     predict_options,
 )
 from dos_power_env.envs.snapshot import Snapshot
@@ -24,13 +31,12 @@ class Actor:
     """Plays an agent that acts on what the environment returns: a batch, or one observation."""
 
     def __init__(self, agent: Any, env: Stepper) -> None:
-        if getattr(agent, "__name__", None) == "predict" and hasattr(agent, "__self__"):
-            agent = agent.__self__
+        agent = model_behind(agent)
         if isinstance(agent, type) or not (callable(agent) or hasattr(agent, "predict")):
             needs = "a function of the observation, a torch module, or an object with predict"
             raise InputError(f"{checks.refusal('the agent', needs, agent)}. {function_to_write(agent)}")
         setting = Setting(env.scenario, env.interface, env.observation_space, env.action_space, env.stack)
-        self._notes, self._env = check_fit(agent, setting), env
+        self._notes, self._env, self._setting = check_fit(agent, setting), env, setting
         self._agent = agent.with_clock() if hasattr(agent, "with_clock") else agent
         self._options = predict_options(agent) if hasattr(agent, "predict") else []
         # A callable object with no `reset` has its attributes put back before each episode.
@@ -38,6 +44,8 @@ class Actor:
         self._memory = Snapshot([] if resets_itself else [agent], depth=0, randomness=False)
         self._seen: list[tuple[Any, Array]] = []  # observations, with actions that differ from the last
         self._has_acted = self._gives_one_action = False
+        self._first: tuple[Any, Array] | None = None  # the first observations, and the answer to them
+        self._least, self._most = np.inf, -np.inf  # of its actions
 
     def begin(self) -> None:
         self._memory.restore()
@@ -46,7 +54,8 @@ class Actor:
             self._agent.reset()
 
     def act(self, observations: Any, starts: Array) -> Any:
-        kept = deepcopy(observations) if len(self._seen) < 8 and self._env.lanes > 1 else None
+        wants_batches = len(self._seen) < 8 and self._env.lanes > 1
+        kept = deepcopy(observations) if wants_batches or not self._has_acted else None
         if not self._has_acted and self._memory.holds_state and self._replays_noise(observations, starts):
             self._memory = Snapshot([])
             self._notes.append(
@@ -61,9 +70,11 @@ class Actor:
             cause = f"the agent cannot act on an observation ({type(error).__name__}: {error})"
             raise InputError(f"{cause}. {function_to_write(self._agent)}") from error
         self._has_acted = True
-        is_array = kept is not None and isinstance(actions, np.ndarray)
-        if is_array and not (self._seen and np.array_equal(actions, self._seen[-1][1])):
-            self._seen.append((kept, actions.copy()))
+        if isinstance(actions, np.ndarray | np.generic):
+            self._first = self._first or (kept, np.array(actions))
+            self._least, self._most = min(self._least, actions.min()), max(self._most, actions.max())
+            if wants_batches and not (self._seen and np.array_equal(actions, self._seen[-1][1])):
+                self._seen.append((kept, np.array(actions)))
         return actions
 
     def doubts(self) -> list[str]:
@@ -73,12 +84,21 @@ class Actor:
             self.begin()
             return self._actions(deepcopy(observations), np.ones(self._env.lanes, bool))
 
-        if not check_lane_by_lane(ask, [batch for batch, _ in self._seen]) and self._gives_one_action:
+        batches = [batch for batch, _ in self._seen]
+        if len(batches) == 1 and isinstance(batches[0], np.ndarray):  # as with a horizon of one step
+            batches.append(batches[0][::-1])
+        if self._first and "action_masks" not in self._options and keeps_a_memory(ask, *self._first):
+            self._notes.append(
+                "the agent seems to carry a memory from one episode into the next, and then this cost is not "
+                "its own. Pass an object with __call__ or predict, and with a reset() that clears the memory"
+            )
+        elif not check_lane_by_lane(ask, batches) and self._gives_one_action:
             self._notes.append(
                 "the agent gives all lanes one action, which changes from call to call. If it is random or "
                 "reads the observation, this cost is not its own: return an action for each lane"
             )
         self._memory.restore()
+        self._notes += check_range(self._agent, self._setting, self._least, self._most)
         if self._env.stray:
             self._notes.append(f"{self._env.stray}, so the agent may never have seen it in training")
         return self._notes
@@ -146,9 +166,10 @@ def is_policy(agent: Any) -> bool:
     if hasattr(agent, "predict") or is_torch_module(agent) or not callable(agent):
         return False
     try:
-        inspect.signature(agent).bind(None)
+        signature = inspect.signature(agent)
+        signature.bind(None)
     except TypeError:
         return True
     except ValueError:  # a built-in with no signature
         return False
-    return False
+    return list(signature.parameters)[1:2] in (["a"], ["attack"])  # as in (e, a=None, step=0)

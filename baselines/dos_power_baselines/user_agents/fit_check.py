@@ -1,6 +1,7 @@
 """The one check that an agent fits an environment. A sure misfit is refused, and a doubt becomes a note."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dos_power_env.envs.stepping import interleaved
 
 USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
 _ANOTHER_SCENARIO = "the agent was trained on another scenario"
+_SHORT_CYCLE, _LONG_CYCLE, _REPEATS = 12, 50, 400  # calls
 
 
 class Setting(NamedTuple):
@@ -56,7 +58,8 @@ def _check_statistics(agent: Any, setting: Setting) -> list[str]:
     takes_raw = hasattr(agent, "trained_on") or hasattr(agent, "with_clock")  # our own agents and predictors
     if takes_raw or (verdict == "no" and own == setting.interface.observation_space):
         raise InputError(f"this environment normalises observations, and the agent's did not. {USE_ROLLOUTS}")
-    if steps == 0 or getattr(getattr(agent, "_vec_normalize_env", None), "obs_rms", None) is statistics[0]:
+    live = getattr(agent, "_vec_normalize_env", None)
+    if steps == 0 or getattr(live, "obs_rms", None) is statistics[0]:
         return []
     # After one observation the variance is nil. With none, it is 1 unless the user has set it.
     if any(0.5 < one.count < 1.5 or (one.count < 1 and np.all(one.var == 1)) for one in statistics):
@@ -67,6 +70,18 @@ def _check_statistics(agent: Any, setting: Setting) -> list[str]:
     count = min(one.count for one in statistics)
     if steps and count * (1 if stack.owners("norm_obs") else getattr(agent, "n_envs", 1)) < steps / 2:
         return [f"the statistics hold {count:,.0f} observations, so they may not be those of the training"]
+    return _check_against_live(live, statistics[0], stack)
+
+
+def _check_against_live(live: Any, given: Any, stack: Stack) -> list[str]:
+    """A model that is still in training holds its own `VecNormalize`."""
+    trained: Any = getattr(live, "obs_rms", None)
+    if not hasattr(trained, "var") or trained.var.shape != given.var.shape:
+        return []
+    deviation = np.sqrt(trained.var + 1e-8)
+    shift = np.abs([given.mean - trained.mean, np.sqrt(given.var + 1e-8) - deviation]) / deviation
+    if shift.max() > 0.01 or live.clip_obs not in stack.values("clip_obs"):
+        return ["the statistics or clip_obs differ from those of the agent's own VecNormalize"]
     return []
 
 
@@ -136,6 +151,41 @@ def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> lis
             f"the agent was trained behind {kind} that is missing here: {', '.join(sorted(missing))}"
         )
     return notes
+
+
+def check_range(agent: Any, setting: Setting, least: float, most: float) -> list[str]:
+    """An agent with no `action_space` shows another `action_mode` only by its least and its largest action.
+
+    A network's output often overshoots a `Box`, so that alone is no sign.
+    """
+    space, mode = setting.action_space, setting.interface.action_mode
+    if hasattr(agent, "action_space") or not same_space(space, setting.interface.action_space):
+        return []
+    signs = {
+        "amplitude": least >= 0 and most > 1,
+        "power": -1 <= least < 0 and most <= 1 < setting.interface.p_max,
+        "level": least < 0 or most > setting.interface.high,
+        "q": least >= 0 and most > 1,
+    }
+    if not signs[mode]:
+        return []
+    return [
+        f"the agent's actions ran from {least:.3g} to {most:.3g}, and were clipped to {space}. If it was not "
+        f"written for action_mode={mode!r}, this cost is not its own"
+    ]
+
+
+def keeps_a_memory(ask: Callable[[Any], Array], observations: Any, first_answer: Array) -> bool:
+    """Whether its answers to the first observations now settle or cycle elsewhere. Random ones do neither."""
+    close = partial(np.allclose, rtol=1e-3, atol=1e-6 * np.abs(first_answer).max())
+    try:
+        if close([ask(observations) for _ in range(_SHORT_CYCLE)], first_answer):
+            return False
+        later = np.array([ask(observations) for _ in range(_REPEATS)])[_REPEATS // 4 :]
+    except (IndexError, StopIteration):  # a table of actions that has run out
+        return False
+    repeats = any(close(later[lag:], later[:-lag]) for lag in range(1, _LONG_CYCLE))
+    return repeats and not close(later, first_answer)
 
 
 def check_lane_by_lane(ask: Callable[[Any], Array], batches: Sequence[Any]) -> bool:

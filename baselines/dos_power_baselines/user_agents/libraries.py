@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from dos_power_baselines._lib import InputError
@@ -28,6 +28,13 @@ def function_to_write(agent: Any) -> str:
     lines = (line for mark, line in _FUNCTIONS.items() if hasattr(agent, mark))
     body = next(lines, "[agent(row) for row in x]" if callable(agent) else "agent.act(x)")
     return f"Pass a function from observations to actions, such as lambda x: {body}"
+
+
+def model_behind(agent: Any) -> Any:
+    """`model.predict` stands for the model, also in a `partial` that only asks for deterministic actions."""
+    is_partial = isinstance(agent, partial) and not agent.args and agent.keywords == {"deterministic": True}
+    method = agent.func if is_partial else agent
+    return getattr(method, "__self__", agent) if getattr(method, "__name__", None) == "predict" else agent
 
 
 def is_torch_module(agent: Any) -> bool:

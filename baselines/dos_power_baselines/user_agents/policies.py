@@ -11,7 +11,7 @@ from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import error_reach, ordinary_root
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, check_lane_by_lane
-from dos_power_baselines.user_agents.libraries import is_torch_module
+from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind
 from dos_power_baselines.user_agents.predictors import from_predictor
 from dos_power_env import Scenario
 from dos_power_env.model import gaussian
@@ -31,6 +31,8 @@ def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Sche
     A policy may keep a state only where it is called once a step, with each episode in a row of its own.
     """
     model = scenario.error_model
+    if hasattr(model_behind(policy), "observation_space"):  # another `predict` may take (e, a, step)
+        policy = model_behind(policy)
     if hasattr(policy, "predict") and (not callable(policy) or hasattr(policy, "observation_space")):
         policy = from_predictor(scenario, policy)
     elif is_torch_module(policy) and not _takes_three_arguments(policy.forward):

@@ -10,8 +10,9 @@ from gymnasium.spaces import Box
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.user_agents.actions import is_policy
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit
-from dos_power_baselines.user_agents.libraries import is_torch_module, predict_options
+from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind, predict_options
 from dos_power_env import Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import Interface
@@ -32,11 +33,17 @@ class FromPredictor:
     def __init__(
         self, scenario: Scenario, interface: Interface, agent: Any, scaled: bool, action_space: Any = None
     ) -> None:
+        agent = model_behind(agent)
         if is_torch_module(agent) and not hasattr(agent, "predict"):
             function = "lambda x: module(torch.as_tensor(x)).detach()"
             raise InputError(f"pass a torch module as a function, such as {function}. Or: {USE_ROLLOUTS}")
         if not (callable(agent) or hasattr(agent, "predict")):
             raise checks.refusal("the agent", "a function of the observation, or have a predict", agent)
+        if is_policy(agent):
+            raise InputError(
+                "this takes a function of the observation alone. For a policy (e, a, step), pass "
+                "as_predictor(scenario, policy), with the action_mode of the environment"
+            )
         features, seen = (
             Features.of(interface.model, interface.history),
             getattr(agent, "observation_space", None),
@@ -98,7 +105,7 @@ def from_predictor(
     callable
         A policy `(e, a, step) -> power`.
     """
-    if action_mode is None and isinstance(getattr(model, "action_space", None), Box):
+    if action_mode is None and isinstance(getattr(model_behind(model), "action_space", None), Box):
         action_mode = "amplitude"
     scenario = Scenario.load(scenario)
     interface = Interface(scenario.error_model, action_mode, history)

@@ -342,3 +342,83 @@ def test_the_error_shows_a_function_that_works():
     assert rollout_cost(envs, function, 50).mean_power == pytest.approx(1)
     with pytest.raises(InputError, match=r"truth value.*for row in x"):
         rollout_cost(envs, lambda x: 1.0 if x[0] > 0 else 2.0)
+
+
+def test_a_models_predict_stands_for_the_model():
+    model, quick = ppo(make()), {"accuracy": "quick"}
+    cost = expected_cost(QUICK, model, **quick)
+    for policy in (model.predict, from_predictor(QUICK, model.predict)):
+        assert expected_cost(QUICK, policy, **quick) == cost
+    with pytest.raises(InputError, match="action_mode"):
+        rollout_cost(make_vec(30, action_mode="power"), partial(model.predict, deterministic=True), 30)
+
+
+def test_a_policy_with_defaults_is_no_function_of_the_observation():
+    def policy(e, a=None, step=0):
+        return 0.3 + np.linalg.norm(e, axis=1)
+
+    assert_agree(rollout_cost(make_vec(100), policy, 200), expected_cost(QUICK, policy, accuracy="quick"))
+
+
+class Timetable:
+    def __init__(self, amplitude):
+        self.amplitude, self.step, self.rng = amplitude, 0, np.random.default_rng(0)
+
+    def reset(self):
+        self.step = 0
+
+    def __call__(self, observations):
+        self.step += 1
+        return np.full(np.shape(observations)[:-1], self.amplitude(self))
+
+
+@pytest.mark.parametrize("env", [make, partial(make_vec, 15)])
+@pytest.mark.parametrize("amplitude", [lambda x: 0.5 * (x.step > 3), lambda x: 0.1 * (x.step % 4)])
+def test_a_memory_that_is_never_reset_is_flagged(env, amplitude):
+    agent = Timetable(amplitude)
+    with pytest.warns(ModelWarning, match="carry a memory"):
+        rollout_cost(env(), lambda x: agent(x), 30)
+    agent.step = 2
+    assert "memory" not in rollout_cost(env(), agent, 30).note
+    assert agent.step == 2
+
+
+def test_the_generators_that_a_function_uses_are_restored():
+    agent, rng = Timetable(lambda x: 0.1 * x.rng.random()), np.random.default_rng(0)
+    for function in (agent.__call__, lambda x: agent(x), lambda x: 0.5 * (rng.random() < 0.1)):
+        rollout_cost(make(), function, 30)
+    assert agent.rng.random() == rng.random() == np.random.default_rng(0).random()
+
+
+@pytest.mark.parametrize(
+    ("fields", "agent"),
+    [
+        ({}, lambda x: 0.3 + 3 * abs(x[:, 0])),
+        ({"action_mode": "power"}, greedy),
+        ({"power_levels": [0, 2, 5], "p_max": 5}, lambda x: np.where(abs(x[:, 0]) > 0.1, 5, 2)),
+    ],
+)
+def test_a_function_of_another_action_mode_is_flagged(fields, agent):
+    with pytest.warns(ModelWarning, match="not written for action_mode"):
+        rollout_cost(make_vec(50, **fields), agent, 50)
+
+
+@pytest.mark.parametrize("slip", ["stale", "clip_obs"])
+def test_a_normalisation_that_differs_from_the_models_own_is_flagged(slip):
+    model = ppo(vec.VecNormalize(to_sb3(make_vec(4)))).learn(64)
+    env = vec.VecNormalize(to_sb3(make_vec(50)), clip_obs=1 if slip == "clip_obs" else 10)
+    vec.sync_envs_normalization(model.get_env(), env)
+    if slip == "stale":
+        model.learn(32, reset_num_timesteps=False)
+    with pytest.warns(ModelWarning, match="agent's own VecNormalize"):
+        rollout_cost(env, model, 50)
+
+
+def test_one_step_shows_whether_an_agent_acts_lane_by_lane():
+    with pytest.raises(InputError, match="each row on its own"):
+        rollout_cost(make_vec(50, scenario=Scenario.load("scalar", horizon=1)), lambda x: x[0, 0], 50)
+
+
+def test_a_policy_is_not_taken_for_a_function_of_the_observation():
+    with pytest.raises(InputError, match="as_predictor"):
+        from_predictor(QUICK, Greedy(QUICK))
