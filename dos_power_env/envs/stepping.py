@@ -52,6 +52,8 @@ class Stepper:
         self.own_starts, self.alters_observations, self.stray, self.progress = True, False, "", 0.0
         # VecNormalize keeps the space of the observations that it takes in.
         self._normaliser = next((layer for layer in stack.owners("norm_obs") if layer.norm_obs), None)
+        # VecFrameStack orders its bounds by entry and its observations by frame, so one frame is checked.
+        self._frame_stacks = stack.owners("stacked_obs")
 
     def reset(self, seed: int | None) -> Any:
         observations, _ = self.env.reset(seed=seed)
@@ -128,9 +130,14 @@ class Stepper:
         return f"a clock in the observation ran to {length:,}, outside its space [0, {end}]"
 
     def _stray(self, observations: Any) -> str:
+        space = self.observation_space
         if self._normaliser is not None:
-            return _outside(self._normaliser.venv.observation_space, self._normaliser.old_obs)
-        return _outside(self.observation_space, observations)
+            space, observations = self._normaliser.venv.observation_space, self._normaliser.old_obs
+        for layer in self._frame_stacks:
+            if space is layer.observation_space and len(space.shape or ()) == 1:
+                space = layer.venv.observation_space
+                observations = observations[:, -space.shape[0] :]
+        return _outside(space, observations)
 
 
 class _VectorStepper(Stepper):

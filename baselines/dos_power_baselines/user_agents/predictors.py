@@ -42,7 +42,7 @@ class FromPredictor:
         if is_policy(agent):
             raise InputError(
                 "this takes a function of the observation alone. For a policy (e, a, step), pass "
-                "as_predictor(scenario, policy), with the action_mode of the environment"
+                "as_predictor(env.unwrapped.scenario, policy), with the action_mode of the environment"
             )
         features, seen = (
             Features.of(interface.model, interface.history),

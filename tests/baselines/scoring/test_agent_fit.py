@@ -422,3 +422,12 @@ def test_one_step_shows_whether_an_agent_acts_lane_by_lane():
 def test_a_policy_is_not_taken_for_a_function_of_the_observation():
     with pytest.raises(InputError, match="as_predictor"):
         from_predictor(QUICK, Greedy(QUICK))
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+def test_stacked_frames_are_not_taken_for_stray_observations(normalised):
+    env = vec.VecFrameStack(to_sb3(make_vec(50)), 2)
+    if normalised:
+        env = vec.VecNormalize(env)
+        env.obs_rms.count = 1e9
+    assert "outside" not in rollout_cost(env, lambda x: 0.5, 50).note
