@@ -4,19 +4,19 @@ Run this file to print the counts that docs/results.md gives.
 """
 
 import math
-import sys
 import warnings
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from joblib import Parallel, delayed
 
-from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, expected_cost
+from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, approximate, expected_cost
 from dos_power_env import InputError, ModelWarning, Scenario
 
-SCENARIOS = 300
+SCENARIOS, UNSEEN_SCENARIOS = 300, 30
 LEVELS = {"levels": [0.2, 2.0]}
 TWO_LEVELS = {"kind": "discrete", **LEVELS, "probabilities": [0.7, 0.3]}
 EQUAL_ROWS = {"kind": "markov", **LEVELS, "transition": [[0.7, 0.3], [0.7, 0.3]]}
@@ -110,6 +110,11 @@ def same(relation, first, second):
     return max(at_most(relation, first, second), at_most(relation, second, first))
 
 
+def middle(optimum):
+    low, high = optimum.bracket
+    return Figure((low + high) / 2, (high - low) / 2, optimum.cost.note)
+
+
 def scaled(cost, factor):
     return Figure(factor * cost.value, factor * cost.error, cost.note)
 
@@ -173,10 +178,6 @@ def examine(seed, accuracy):
     (_, fields), rng = draw(seed), np.random.default_rng(seed)
     s = Scenario(**fields)
 
-    def middle(optimum):
-        low, high = optimum.bracket
-        return Figure((low + high) / 2, (high - low) / 2, optimum.cost.note)
-
     def optimum_with(**changes):
         return middle(ValueIteration(Scenario(**fields | changes), seed=seed, accuracy=accuracy))
 
@@ -200,13 +201,31 @@ def examine(seed, accuracy):
     return Outcome(seed, s.states, best.error / best.value, checks)
 
 
-def survey(seeds, accuracy):
+def examine_views(seed, accuracy):
+    """The less a sensor sees of a Markov attack, the more it pays. With equal rows, only the present counts."""
+    warnings.simplefilter("ignore", ModelWarning)
+    (_, fields), equal_rows = draw(seed), seed % 3 == 0
+    fields |= {"attack": EQUAL_ROWS if equal_rows else BURSTS}
+    scenarios = [Scenario(**fields, observe_attack=view) for view in (True, "late", False)]
+    seen, late, hidden = (ValueIteration(s, seed=seed, accuracy=accuracy) for s in scenarios)
+    unaware = ValueIteration(approximate(scenarios[2]), seed=seed, accuracy=accuracy)
+    if equal_rows:
+        checks = [same("equal rows, late or hidden", middle(x), middle(unaware)) for x in (late, hidden)]
+    else:
+        played = expected_cost(scenarios[2], unaware, seed=seed, episodes=200, accuracy=accuracy)
+        pairs = pairwise([*map(middle, (seen, late, hidden)), played])
+        checks = [at_most("seen ≤ late ≤ hidden ≤ unaware", *pair) for pair in pairs]
+    return Outcome(seed, scenarios[2].states, middle(hidden).error / middle(hidden).value, checks)
+
+
+def survey(seeds, accuracy, examine=examine):
     return Parallel(n_jobs=-1)(delayed(examine)(seed, accuracy) for seed in seeds)
 
 
 if __name__ == "__main__":
-    outcomes = survey(range(SCENARIOS), sys.argv[1] if sys.argv[1:] else "standard")
-    checks = [check for outcome in outcomes for check in outcome.checks]
+    outcomes = survey(range(SCENARIOS), "standard")
+    views = survey(range(UNSEEN_SCENARIOS), "standard", examine_views)
+    checks = [check for outcome in outcomes + views for check in outcome.checks]
     for relation, count in Counter(check.relation for check in checks).items():
         own = [check for check in checks if check.relation == relation]
         quiet = [check.miss for check in own if not check.flagged]

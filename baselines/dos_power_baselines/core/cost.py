@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array, for_stdout
-from dos_power_baselines.core.findings import Finding
+from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_env.model import ErrorModel
 
 
@@ -122,6 +122,11 @@ def noted(cost: Cost, *findings: Finding) -> Cost:
 
 def findings_of(cost: Cost) -> tuple[Finding, ...]:
     return cost._findings  # noqa: SLF001  (private only so that users see the note alone)
+
+
+def has_other_starts(cost: Cost) -> bool:
+    """Whether a wrapper chose its starts. Only its own `gap` then holds, since J* is for the scenario's."""
+    return any(finding.kind is Kind.OTHER_STARTS for finding in findings_of(cost))
 
 
 def make_cost(model: ErrorModel, value: float, error: float, method: str) -> Cost:

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate, with_value
+from dos_power_baselines.core.cost import Cost, Estimate, has_other_starts, with_value
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_env.model import ErrorModel, State
 
@@ -99,6 +99,8 @@ class Solution(ABC):
 
     def gap_to_optimum(self, cost: Cost) -> Estimate | None:
         """The same gap, with an error that covers the whole bracket on J*."""
+        if has_other_starts(cost):
+            return cost.gap
         if not self.gives_gaps:
             return None
         low, high = self.bracket

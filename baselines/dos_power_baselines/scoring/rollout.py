@@ -111,11 +111,11 @@ def _play(
 
 
 def tally_of_policy(
-    scheduler: Scheduler, solution: Solution | None, episodes: int, seed: int
+    scheduler: Scheduler, solution: Solution | None, episodes: int, seed: int, tries: int | None = None
 ) -> RecordedTally:
     """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
     run = partial(_policy_steps, scheduler, episodes, seed=seed, lose_all=False)
-    return _tally(scheduler.model, solution, episodes, seed, run)
+    return _tally(scheduler.model, solution, episodes, seed, run, tries)
 
 
 def _tally(
@@ -124,11 +124,12 @@ def _tally(
     episodes: int,
     seed: int,
     run: Callable[[int], Iterator[Steps]],
+    tries: int | None = None,
 ) -> RecordedTally:
     """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
-    windows = list(model.criterion.cut_windows()) or model.criterion.steady_windows()
+    windows = list(model.criterion.cut_windows()) or list(model.criterion.steady_windows())
     tally = first_settled(
-        windows, lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
+        windows[:tries], lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
     )
     assert tally is not None
     return tally

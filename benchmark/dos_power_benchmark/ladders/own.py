@@ -149,6 +149,10 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)
     solution = known_solution(scenario, STANDARD)
-    gap = solution.gap_to_optimum(cost) if solution else None
-    assert gap is not None, "every task has a known optimum"
+    assert solution is not None, "every task has a known optimum"
+    if (gap := solution.gap_to_optimum(cost)) is None:
+        raise InputError(
+            f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
+            "those. Give one without the wrapper or the options that choose them"
+        )
     return score_of(steps, cost, gap)

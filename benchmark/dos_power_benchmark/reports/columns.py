@@ -7,6 +7,7 @@ from typing import Any
 
 from dos_power_baselines import Comparison, ConvergenceError, Cost
 from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.cost import has_other_starts
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
@@ -44,15 +45,16 @@ def _lower_bound(optimum: Optimum) -> dict[str, Any]:
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:
     """Each cost minus the best. The `reference` row is told more than the others, and is never the best."""
-    contenders = (row for row in report.rows if not row.sees_attack and row.policy != reference)
+    comparable = [row for row in report.rows if not has_other_starts(comparison.costs[row.policy])]
+    contenders = (row for row in comparable if not row.sees_attack and row.policy != reference)
     best = next((row.policy for row in contenders if math.isfinite(row.cost)), None)
     if best is None:
         return report
-    differences = [comparison.difference(row.policy, best) for row in report.rows]
-    rows = [
-        replace(row, difference=value, difference_error=error)
-        for row, (value, error) in zip(report.rows, differences, strict=True)
-    ]
+    differences = {row.policy: comparison.difference(row.policy, best) for row in comparable}
+    rows = []
+    for row in report.rows:
+        value, error = differences.get(row.policy, (None, None))
+        rows.append(replace(row, difference=value, difference_error=error))
     return replace(report, best=best, rows=rows)
 
 
