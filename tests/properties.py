@@ -202,7 +202,7 @@ def examine(seed, accuracy):
 
 
 def examine_views(seed, accuracy):
-    """The less a sensor sees of a Markov attack, the more it pays. With equal rows, only the present counts."""
+    """The less a sensor sees of a Markov attack, the more it pays. With equal rows the past is no help."""
     warnings.simplefilter("ignore", ModelWarning)
     (_, fields), equal_rows = draw(seed), seed % 3 == 0
     fields |= {"attack": EQUAL_ROWS if equal_rows else BURSTS}

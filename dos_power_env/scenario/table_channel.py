@@ -174,7 +174,7 @@ def _drop_rates(rates: Array, label: Label) -> Array:
         )
     if label.quantity != "delivery":
         return rates
-    if rates[0] > rates[-1]:  # PDR also stands for that, and a title may have been taken for the header
+    if re.search("pdr|^.delivery.$", str(label).lower()) and rates[0] > rates[-1]:  # or a word of a title
         units.warn(f"the column {label} falls as the SINR rises, so it is read as the packet drop rate")
         return rates
     return 1 - rates

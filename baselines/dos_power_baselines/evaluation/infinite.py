@@ -219,8 +219,8 @@ def explanation(scheduler: Scheduler) -> Finding:
         return Kind.TOO_LITTLE_POWER()
     if not model.W.any() and model.gamma == 1 and growth < 1 + 1e-9:
         raise InputError(
-            "with no noise, an error that is never reported neither grows nor fades, so the average cost depends "
-            "on the first error. That is not computed: give a horizon, or a gamma below 1"
+            "with no noise, an error that is never reported neither grows nor fades, so the average cost "
+            "depends on the first error. That is not computed: give a horizon, or a gamma below 1"
         )
     attacks, _ = model.attack.start((np.arange(32) + 0.5) / 32)
     shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)

@@ -155,7 +155,7 @@ class ValueIteration:
         ndarray
             Shaped [N].
         """
-        known = step, attack_state, belief
+        known = (step, attack_state) if belief is None else (step, attack_state, belief)
         return self.value(e, a, *known) + self.regret(e, a, power, *known)
 
     def regret(
@@ -197,8 +197,8 @@ class ValueIteration:
     def _checked_belief(self, belief: Any) -> Array:
         if self._filter is None:
             return np.zeros((0, 1))
-        given = np.atleast_2d(checks.array("belief", [] if belief is None else belief))
-        is_law = given.size and given.min() >= 0 and np.allclose(given.sum(axis=-1), 1, atol=1e-4)
+        given = np.atleast_2d(checks.array("belief", 0 if belief is None else belief))
+        is_law = given.min() >= 0 and np.allclose(given.sum(axis=-1), 1, atol=1e-4)
         if given.shape[1:] != self._filter.levels.shape or not is_law:
             needs = f"the probabilities of the attack's {len(self._filter.levels)} levels, shaped [N, levels]"
             raise checks.refusal("against a hidden attack, belief", needs, belief)
@@ -271,8 +271,18 @@ class InformedValueIteration(ValueIteration):
         self.scenario = Scenario.load(scenario)
         require_enough_power(self.scenario.error_model)
         self._adopt(informed_optimum(self.scenario, accuracy_named(accuracy)))
-        self._asks_for = ["attack_state"]
         self.exact = self.solution.side.known_to_sensor
+
+    def __call__(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:  # type: ignore[override]
+        return super().__call__(e, a, step, attack_state)
+
+    def value(self, e: Any, a: Any, step: int, attack_state: Any) -> Array:  # type: ignore[override]
+        """The least cost from here on, V*, as `ValueIteration.value` gives it."""
+        return super().value(e, a, step, attack_state)
+
+    def regret(self, e: Any, a: Any, power: Any, step: int, attack_state: Any) -> Array:  # type: ignore[override]
+        """Q* − V*, as `ValueIteration.regret` gives it."""
+        return super().regret(e, a, power, step, attack_state)
 
 
 def lower_bound(

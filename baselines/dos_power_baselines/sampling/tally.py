@@ -32,6 +32,7 @@ class Totals(NamedTuple):
     attack_drift: Array  # the same for the jammer's state
     age: Array  # by the size of those shares
     aged_cost: Array  # the age times the cost
+    twice_aged_cost: Array
 
 
 class Tally:
@@ -61,7 +62,7 @@ class Tally:
             terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
             if side:
                 terms += [side * cost, side * state.attack_state, abs(side) * state.age]
-                terms += [abs(side) * state.age * cost]
+                terms += [terms[-1] * cost, terms[-1] * cost * state.age]
             for total, values in zip(self.totals, terms, strict=False):
                 if np.ndim(values) or values:
                     total += np.bincount(episode, weight * values, len(total))
@@ -76,8 +77,8 @@ class Tally:
             return 0.0
         weights = np.abs(self.window.drift_shares) @ self.model.gamma ** np.arange(self.window.steps)
         # Where rare long streaks carry the cost, it settles as slowly as they do.
-        costly_age = self.totals.aged_cost.mean() * self.model.duration / (self.totals.cost.mean() + 1e-300)
-        mean_age = float(max(self.totals.age.mean(), costly_age) / weights)
+        costly_age = self.totals.twice_aged_cost.sum() / (self.totals.aged_cost.sum() + 1e-300)
+        mean_age = float(max(self.totals.age.mean() / weights, costly_age / 2))
         # An error that forgets its past needs no delivery for that, unless the policy counts.
         return _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
 
