@@ -13,7 +13,15 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from dos_power_baselines import Greedy, Minimax, WorstJammer, expected_cost, rollout_cost
+from dos_power_baselines import (
+    Greedy,
+    Minimax,
+    ValueIteration,
+    WorstJammer,
+    expected_cost,
+    rollout_cost,
+    simulate,
+)
 from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
 from dos_power_benchmark.ladders import figure as ladder_figure
@@ -85,9 +93,46 @@ def draw_worst_jammer(peak=4, edge=0.4):
     plotting.save_figure(figure, IMAGES / "worst-jammer.png")
 
 
+def draw_hidden_jammer(steps=90, seed=0):
+    scenario, beliefs = Scenario.load("hidden-jammer"), []
+    optimum = ValueIteration(scenario)
+
+    def watched(e, a, step, belief):
+        beliefs.append(belief[:, 1])
+        return optimum(e, a, step, belief=belief)
+
+    run = simulate(scenario, watched, steps=steps, episodes=200, seed=seed)
+    jammed, time = run.attack > 0, np.arange(steps)
+    shown = np.argmin((jammed != ((time >= 30) & (time < 60))).sum(axis=1))  # one burst, in the middle
+    power, arrived = run.power[shown], run.delivered[shown]
+    figure, (top, bottom) = plotting.new_figure(2, 1, size=(7.2, 3.8), sharex=True)
+    for axes in (top, bottom):
+        on = jammed[shown].astype(float)
+        label = "the jammer is on" if axes is top else None
+        axes.fill_between(
+            time, on, step="mid", color="0.88", lw=0, transform=axes.get_xaxis_transform(), label=label
+        )
+    top.step(
+        time,
+        np.array(beliefs[-steps:])[:, shown],
+        where="mid",
+        color=plotting.BLACK,
+        label="the belief that it is",
+    )
+    top.set(ylabel="probability", ylim=(0, 1))
+    bottom.plot(time[arrived], power[arrived], "o", color=plotting.BLUE, markersize=3.5, label="delivered")
+    bottom.plot(time[~arrived], power[~arrived], "x", color=plotting.RED, markersize=4, label="lost")
+    bottom.set_yscale("symlog", linthresh=0.1)
+    bottom.set(xlabel="step", ylabel="power", ylim=(-0.02, 100))
+    for axes in (top, bottom):
+        axes.legend(frameon=False, loc="upper right")
+    plotting.save_figure(figure, IMAGES / "hidden-jammer.png")
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, chdir(folder):
         score_your_algorithm()
         study_your_plant()
     draw_worst_jammer()
+    draw_hidden_jammer()
     ladder_figure.draw(load_ladder(DOCS / "ladder.json").trials, IMAGES / "ladder.png")

@@ -1,6 +1,12 @@
-"""Measure the speed and memory targets in one run. Use an idle machine; add `--all` for the slow ones."""
+"""Measure the speed and memory targets in one run. Use an idle machine.
 
+`--all` adds the slow measures. `--against REVISION` sets the first ones beside those of a git revision.
+"""
+
+import argparse
+import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,6 +21,18 @@ import numpy as np
 
 from dos_power_baselines import InformedValueIteration, ValueIteration
 from dos_power_env import Scenario
+
+ROOT = Path(__file__).resolve().parent.parent
+TRACKING = {
+    "objective": "estimation",
+    "A": [[1, 0.1], [0, 1]],
+    "W": np.outer([0.005, 0.1], [0.005, 0.1]).tolist(),
+    "Q": [[1, 0], [0, 0]],
+    "X0": 0,
+    "lam": 10,
+    "gamma": 0.95,
+    "power_levels": [0, 1],
+}
 
 Measure = tuple[str, float, str, float | None]  # what, its value, ">=" or "<=", and the target
 
@@ -111,6 +129,35 @@ def quick() -> Iterator[Measure]:
     yield from command("the table with --worst-case", ["benchmark", "--worst-case"], 60)
 
 
+def table_seconds(fields: dict[str, Any], accuracy: str = "standard", path: str = "") -> float:
+    """The processor time of `benchmark` in a fresh process, imports aside. `path` leads to other code."""
+    options = "" if accuracy == "standard" else f", accuracy={accuracy!r}"
+    code = (
+        "import time; from dos_power_benchmark import benchmark; from dos_power_env import Scenario\n"
+        f"fields, start = {fields!r}, time.process_time()\n"
+        f"benchmark(Scenario.load(fields.pop('preset', None), **fields){options})\n"
+        "print(time.process_time() - start)"
+    )
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
+    return float(subprocess.check_output([sys.executable, "-P", "-c", code], env=environment))
+
+
+def tables(other_path: str) -> Iterator[Measure]:
+    rounds = [
+        (table_seconds({}), table_seconds({}, "quick"), table_seconds({}, path=other_path)) for _ in range(3)
+    ]
+    default, quicker, other = np.median(rounds, axis=0)
+    if other_path:
+        yield "the default table / the other revision's", default / other, "<=", 1.15
+    yield "the quick table / the default", quicker / default, "<=", 0.4
+    for label, fields, limit in (
+        ("tracking a target", TRACKING, 5),
+        ("the batch reactor at γ = 0.999", {"preset": "batch-reactor", "gamma": 0.999}, 5),
+        ("hidden-jammer", {"preset": "hidden-jammer"}, 8),
+    ):
+        yield f"{label} / the default table", table_seconds(fields) / default, "<=", limit
+
+
 def slow() -> Iterator[Measure]:
     with tempfile.TemporaryDirectory() as folder:
         yield from command("reproduce", ["reproduce", "--out", folder], 60, 2)
@@ -121,9 +168,37 @@ def slow() -> Iterator[Measure]:
             )
 
 
+def unpacked(revision: str, folder: Path) -> str:
+    """A search path that leads to the packages of a git revision."""
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", folder / "code.tar", revision], check=True)
+    shutil.unpack_archive(folder / "code.tar", folder)
+    return os.pathsep.join(str(folder / part) for part in ("", "baselines", "agents", "benchmark"))
+
+
+def show(measures: Iterator[Measure], others: dict[str, float]) -> None:
+    for what, value, sign, target in measures:
+        met = target is None or (value >= target if sign == ">=" else value <= target)
+        other = f"   against {others[what]:8.3f}" if what in others else ""
+        verdict = "" if target is None else f"   target {sign} {target}{'' if met else '   MISSED'}"
+        print(f"{what:<52}{value:8.3f}{other}{verdict}", flush=True)
+
+
+def main(folder: Path) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--all", action="store_true")
+    parser.add_argument("--against", metavar="REVISION")
+    parser.add_argument("--json", action="store_true", help=argparse.SUPPRESS)
+    arguments, path, others = parser.parse_args(), "", {}
+    if arguments.json:
+        print(json.dumps({what: value for what, value, _, _ in quick()}))
+        return
+    if arguments.against:
+        path, run = unpacked(arguments.against, folder), [sys.executable, ROOT / "scripts/speed.py", "--json"]
+        others = json.loads(subprocess.check_output(run, env=os.environ | {"PYTHONPATH": path}, cwd=folder))
+    for measures in (quick(), tables(path), slow()) if arguments.all else (quick(), tables(path)):
+        show(measures, others)
+
+
 if __name__ == "__main__":
-    for measures in (quick, slow) if "--all" in sys.argv else (quick,):
-        for what, value, sign, target in measures():
-            met = target is None or (value >= target if sign == ">=" else value <= target)
-            verdict = "" if target is None else f"   target {sign} {target}{'' if met else '   MISSED'}"
-            print(f"{what:<46}{value:8.3f}{verdict}")
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(temporary))

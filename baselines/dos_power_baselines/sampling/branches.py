@@ -25,6 +25,7 @@ from dos_power_env.model import Window, gaussian
 
 _ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
 _BRANCHES = 16  # for each episode. Beyond that, more of them play
+_STEP_OVERHEAD = 400  # the work of a step with no branches, in branches
 _OVERFLOW = 1e250
 
 
@@ -90,7 +91,7 @@ class Episodes:
         """Ask for each branch's power, and add this step to the sums."""
         power = self.scheduler.send(self.state, step)
         self.mass_so_far += self._per_episode(self.weight)
-        self.work += self.episode.size + self.lanes // 8
+        self.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
 
         def excess() -> Lanes:
             if self.solution is None:

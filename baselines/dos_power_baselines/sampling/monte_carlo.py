@@ -27,6 +27,7 @@ from dos_power_env.model import ErrorModel, Window
 
 _GAP_FLOOR, _GAP_FLOOR_FITTED = 1e-3, 1e-2  # a gap below these is sampled as if it were that large
 _SHARED_BUDGETS = 3  # more policies than this share that many budgets
+_LARGEST_BATCH = 8  # times the first
 _ENTRIES = 100  # into each state of the attack, before the interval is believed
 _STEP_READERS_SETTLING = 960
 
@@ -97,7 +98,9 @@ class _Sampler:
                 known = all(math.isinf(sample.cost.error) or is_known(sample.cost) for sample in samples)
                 if episodes or known or self.work > budget:
                     break
-            lanes, baselines = min(most, (episodes or 2**62) - done), {}
+            # Later batches are larger, since the last few branches of each take many steps.
+            wanted = episodes - done if episodes else max(int(done * (budget / self.work - 1)), most)
+            lanes, baselines = min(int(np.clip(done // 2, most, _LARGEST_BATCH * most)), wanted), {}
             for number, tally in enumerate(tallies):
                 tally.merge(self._batch(number, batch, lanes, tally.window, baselines))
         return samples
