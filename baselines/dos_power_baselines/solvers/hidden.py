@@ -1,12 +1,11 @@
 """Policies that act on their belief about a Markov attack which they never see."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate, findings_of, noted, rates_of, with_value
+from dos_power_baselines.core.cost import Cost, Estimate, findings_of, make_cost, noted, rates_of, with_rates
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
 from dos_power_baselines.core.unseen import Beliefs
@@ -100,9 +99,13 @@ class BeliefOptimum(BeliefPolicy):
         shorter = self.accuracy._replace(sampling=precision._replace(budget=precision.budget / 8))
         ((played, _),) = monte_carlo([self.scheduler], shorter, self.seed, None, self.bound)
         error = max(played.error, grid.error) + abs(played.value - grid.value)
-        cost = replace(with_value(played, played.value, error), method="grid", gap=None, episodes=None)
+        cost = with_rates(make_cost(self.model, played.value, error, "grid"), *rates_of(played))
+        # The sampled part is tiny, and all of it is in the error. So doubts about its tail do not count.
+        doubts = [x for x in findings_of(played) if x.kind not in (Kind.RARE_LEVEL, Kind.HEAVY_TAIL)]
         wide = [Kind.WIDE_BRACKET(share=2 * error / cost.value)] if 2 * error > WIDE * cost.value else []
-        return noted(cost, *findings_of(grid), *wide)
+        return noted(
+            cost, *findings_of(grid), *(doubts if error < 0.01 * cost.value else findings_of(played)), *wide
+        )
 
     @property
     def bracket(self) -> tuple[float, float]:

@@ -137,7 +137,7 @@ def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
             return blurred.sending(np.clip((np.abs(places) - edge) / np.abs(np.gradient(places)) + 0.5, 0, 1))
 
         near = on_grid(
-            Given(model, blurred.side, respond), accuracy.refinements[0].errors, accuracy, near=near
+            Given(model, blurred.side, respond), accuracy.refinements[-1].errors, accuracy, near=near
         )
         return saved * near.prices(edge * space.basis, 0).price.item() - model.lam * (
             rule.power - blurred.idle
