@@ -78,7 +78,7 @@ def test_a_finely_sampled_plant():
 @pytest.mark.parametrize(("seed", "states"), list(enumerate([1, 1, 2, 2, 2, 2, 3, 4])))
 def test_the_optimum_is_ordered_on_random_plants(seed, states):
     s = Scenario(**random_plant(np.random.default_rng(seed), states), horizon=7 if seed % 3 == 2 else None)
-    optimum = ValueIteration(s, accuracy="quick")
+    optimum = ValueIteration(s, seed=seed, accuracy="quick")
     best, slack = optimum.cost.value, 2 * optimum.cost.error
     for build in (Greedy, MeanAttackGreedy, ConstantPower, ConstantDropRate):
         cost = expected_cost(s, build(s), episodes=1_000)

@@ -64,7 +64,14 @@ def test_a_sensor_that_works_out_the_store_pays_the_computed_cost(source, fields
         ({"attack": REACTIVE, "gamma": 1}, "optimum"),
         ({"attack": REACTIVE, "observe_attack": False}, "optimum"),
         ({"attack": ATTACKS["periodic"]}, "lower bound"),
-        ({"attack": MARKOV, "observe_attack": False}, "lower bound"),
+        ({"attack": MARKOV, "observe_attack": False}, "optimum"),
+        (
+            {
+                "attack": MARKOV | {"levels": [0, 1, 6], "transition": 0.7 * np.eye(3) + 0.1},
+                "observe_attack": False,
+            },
+            "lower bound",
+        ),
     ],
 )
 def test_regrets_add_up_to_the_cost_that_returns_give(fields, reference):
