@@ -79,9 +79,7 @@ class Scheduler:
 
     def mean_response(self, law: SideProcess, error: Array, step: int) -> tuple[Array, Array]:
         """The mean power and the mean drop probability at each error: two arrays [states, lanes]."""
-        power, q = (
-            x.reshape(*law.attacks.shape, -1) for x in self.response(law.attacks.ravel(), error, step)
-        )
+        power, q = np.reshape(self.response(law.attacks.ravel(), error, step), (2, *law.attacks.shape, -1))
         return law.mean(power), law.mean(q)
 
     def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:

@@ -80,11 +80,8 @@ class _Sampler:
 
     def sample(self, start: int, root: Array, share: float) -> _Sample:
         """Streaks whose first error has this covariance root. `share` scales their number."""
-        bellman, model, count = (
-            self.bellman,
-            self.model,
-            _GROUPS * max(2, round(share * self.accuracy.streaks)),
-        )
+        bellman, model = self.bellman, self.model
+        count = _GROUPS * max(2, round(share * self.accuracy.streaks))
         control = _by_group(
             self._value(root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count), start)
         )

@@ -194,9 +194,8 @@ def _escapes_sideways(scheduler: Scheduler) -> bool:
     if fastest < 2 or model.gamma * space.radius < 1 or space.radius < 1.004:
         return False
     lanes, rates = 4 * _LANES, []
-    to_get_far, to_measure = (
-        math.ceil(math.log(x, space.radius)) + 8 for x in (1e3 * error_reach(model), 1e6)
-    )
+    to_get_far = math.ceil(math.log(1e3 * error_reach(model), space.radius)) + 8
+    to_measure = math.ceil(math.log(1e6, space.radius)) + 8
     state = _first_state(scheduler, lanes)._replace(error=gaussian(rng, ordinary_root(model), lanes))
     for step in range(to_get_far + to_measure):
         power = scheduler.send(state, step)

@@ -63,9 +63,8 @@ class StepGame(Game):
         return np.broadcast_to(self.power, self.q.shape)[rows, best], self.q[rows, best], self.attacks[best]
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
-        power, q, attack = (
-            np.interp(prices.price[0], self._prices, x) for x in self._best_plays(self.jammer_price)
-        )
+        plays = self._best_plays(self.jammer_price)
+        power, q, attack = (np.interp(prices.price[0], self._prices, play) for play in plays)
         return Choice(power, q[None], attack=attack)
 
 

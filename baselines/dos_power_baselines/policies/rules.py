@@ -92,13 +92,10 @@ class BestAge:
 
     def __call__(self, e: Any, a: Any, step: int, age: Any) -> Array:
         model, error = self._rule.model, lanes_last(self.scenario, e, step)
-        attack, age = (
-            np.broadcast_to(x, error.shape[1]) for x in (np.asarray(a, float), np.asarray(age, int))
-        )
-        index, known = (
-            self._rule.side.locate(State.of(error, attack)),
-            np.minimum(age, self._prices.shape[2] - 1),
-        )
+        attack = np.broadcast_to(np.asarray(a, float), error.shape[1])
+        age = np.broadcast_to(np.asarray(age, int), error.shape[1])
+        index = self._rule.side.locate(State.of(error, attack))
+        known = np.minimum(age, self._prices.shape[2] - 1)
         price = self._prices[model.criterion.stage(step), index, known, (age >= step).astype(int)]
         # Older errors are too rare to matter, but must not be given up on.
         log_growth = 2 * np.log(max(excited(model).radius, 1.0)) * (age - known)

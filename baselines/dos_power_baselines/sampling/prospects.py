@@ -49,10 +49,8 @@ class RecordProspects:
 
     @cached_property
     def _by_position(self) -> Ahead:
-        log_q, log_gamma = (
-            np.log(self.q + 1e-300),
-            np.full(len(self.q), math.log(self.model.criterion.fading)),
-        )
+        log_q = np.log(self.q + 1e-300)
+        log_gamma = np.full(len(self.q), math.log(self.model.criterion.fading))
         log_streak = looped_series(log_q + math.log(growth_per_loss(self.model) + 1e-300), log_q)
         log_later = looped_series(log_gamma, log_gamma + np.roll(log_streak, -1))
         return Ahead(*np.exp(np.minimum([log_streak, log_later], math.log(_LARGEST))))

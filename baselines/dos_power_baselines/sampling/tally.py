@@ -55,14 +55,13 @@ class Tally:
     ) -> Array:
         """Charge one step, and return its drop probabilities. `weight` includes the discount."""
         q, cost = self.model.stage(state, power, step)
-        share, side = (
-            (self.window.shares[step], self.window.drift_shares[step]) if self.window else (1.0, 0.0)
-        )
+        window, age = self.window, state.age
+        share, drift = (window.shares[step], window.drift_shares[step]) if window else (1.0, 0.0)
         if share:
             terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
-            if side:
-                terms += [side * cost, side * state.attack_state, abs(side) * state.age]
-                terms += [terms[-1] * cost, terms[-1] * cost * state.age]
+            if drift:
+                terms += [drift * cost, drift * state.attack_state]
+                terms += [abs(drift) * x for x in (age, age * cost, age * cost * age)]
             for total, values in zip(self.totals, terms, strict=False):
                 if np.ndim(values) or values:
                     total += np.bincount(episode, weight * values, len(total))

@@ -40,11 +40,10 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     if not change <= 1e-2 * before:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
     prices, coarse = _prices(solved, streaks), attack_law(model, accuracy.resolutions[-2].attacks)
-    totals, rougher = (
-        streaks.totals_of(_played(optimal, streaks, prices, law), accuracy, DROPS + 1)
-        for law in (optimal.side, coarse)
+    totals = streaks.totals_of(_played(optimal, streaks, prices, optimal.side), accuracy, DROPS + 1)
+    errors = np.abs(
+        streaks.totals_of(_played(optimal, streaks, prices, coarse), accuracy, DROPS + 1) - totals
     )
-    errors = np.abs(rougher - totals)
     cost = make_cost(model, totals[COST], errors[COST] + change + 1e-9 * before, "closed-form")
     # The last ages feel that longer streaks end for free.
     return prices[:, :, : ages if is_whole else ages // 2], with_rates(

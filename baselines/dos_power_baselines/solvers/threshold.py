@@ -45,10 +45,8 @@ class _Blurred(Bellman):
         self.quiet, self.loud = (self.side.mean(q)[:, None] for q in drops)
 
     def sending(self, share: Array) -> Choice:
-        power, q = (
-            self.idle + (self.rule.power - self.idle) * share,
-            self.quiet + (self.loud - self.quiet) * share,
-        )
+        power = self.idle + (self.rule.power - self.idle) * share
+        q = self.quiet + (self.loud - self.quiet) * share
         return Choice(power[None], q[None])
 
     def at_loss(self, loss: Array) -> Choice:

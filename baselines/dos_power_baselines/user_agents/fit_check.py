@@ -104,11 +104,8 @@ def _check_actions(agent: Any, setting: Setting) -> list[str]:
 
 
 def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:
-    own, given, interface = (
-        getattr(agent, "observation_space", None),
-        setting.observation_space,
-        setting.interface,
-    )
+    own = getattr(agent, "observation_space", None)
+    given, interface = setting.observation_space, setting.interface
     if hasattr(agent, "trained_on") and agent.history == interface.history:
         own = interface.observation_space
     if not isinstance(own, gym.Space) or same_space(own, given):
