@@ -87,7 +87,11 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
     if not model.late:
         beliefs, labels = np.vstack([beliefs, chain.first_law]), np.append(labels, -1e3)
         start = np.eye(len(beliefs))[-1]
-    powers = _listed_powers(model, levels, beliefs, accuracy.power_regret)
+    # Along a line the best power of a smooth channel moves smoothly, so a few beliefs stand for all. A
+    # power that suits one level alone may be the best probe, whatever the belief.
+    served = beliefs if line is None or not model.channel.smooth else beliefs[[0, len(line) // 2, -2, -1]]
+    served = served if model.channel.smooth else np.vstack([served, np.eye(chain.modes)])
+    powers = _listed_powers(model, levels, np.unique(served, axis=0), accuracy.power_regret)
     q = model.channel.drop_probability(powers[:, None], levels[:, None, None])  # [levels, powers, 1]
 
     def law_after(chances: Array) -> Array:
@@ -117,7 +121,7 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
 
 
 def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:
-    """Few powers, such that at any price and belief one of them is nearly as good as the best."""
+    """Few powers, such that at any price and at each of these beliefs one of them is nearly as good as the best."""
     channel, radio = model.channel, model.channel.radio
     if radio.levels is not None:
         return radio.levels
@@ -128,8 +132,7 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
     corners = channel.best_power(prices[::8], levels).ravel()
     candidates = np.unique([0.0, *corners, *np.geomspace(1e-7 * weakest, radio.p_max, 1_500)])
     places, intervals = np.arange(len(candidates)), list[tuple[int, int]]()
-    some = beliefs[np.unique(np.linspace(0, len(beliefs) - 1, 4).astype(int))]
-    for q in some @ channel.drop_probability(candidates, levels[:, None]):
+    for q in beliefs @ channel.drop_probability(candidates, levels[:, None]):
         costs = candidates + prices * q
         best, least = costs.argmin(axis=1)[:, None], costs.min(axis=1, keepdims=True)
         worse = costs > least + regret * (candidates[best] + least / 20) * np.sqrt(1 + prices / ordinary / 10)

@@ -129,6 +129,18 @@ def test_every_method_follows_the_start_law(build, view, fields):
     )
 
 
+@pytest.mark.parametrize(
+    "channel", [{"kind": "qam"}, {"kind": "table", "sinr": [0, 0.99, 1, 1e4], "drop": [1, 1, 0.02, 0.02]}]
+)
+def test_a_level_that_never_changes_is_as_good_as_seen_when_it_is_late(channel):
+    attack = {"kind": "markov", "levels": [0, 300, 1, 2, 3, 5], "transition": np.eye(6), "start": [1 / 6] * 6}
+    late, seen = (
+        quick(scalar(view, attack, channel=channel, lam=1e-3, p_max=1_000)).solution.checked
+        for view in ("late", True)
+    )
+    assert late.value == pytest.approx(seen.value, abs=late.error + seen.error)
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
