@@ -54,12 +54,9 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
 def with_attack_seen(scenario: Scenario) -> Scenario:
     """The same attack, in plain view. Seen late, its `start` was the law one step before the first."""
     model, attack = scenario.error_model, scenario.attack
-    if (
-        model.late
-        and model.chain is not None
-        and not np.allclose(model.chain.first_law, model.chain.stationary)
-    ):
-        attack = Markov(model.chain.levels[:, 0], model.chain.transition, model.chain.first_law)
+    shifted, own = model.chain, attack.chain() if model.late else None
+    if shifted and own and not np.allclose(shifted.first_law, own.first_law, rtol=1e-9, atol=1e-14):
+        attack = Markov(shifted.levels[:, 0], shifted.transition, shifted.first_law)
     return scenario.replace(observe_attack=True, attack=attack)
 
 

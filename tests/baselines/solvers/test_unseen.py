@@ -141,6 +141,13 @@ def test_a_level_that_never_changes_is_as_good_as_seen_when_it_is_late(channel):
     assert late.value == pytest.approx(seen.value, abs=late.error + seen.error)
 
 
+def test_rows_that_see_a_late_attack_meet_its_first_level_and_not_the_one_before():
+    forgetful = STRONG | {"transition": [[0.7, 0.3], [0.7, 0.3]]}
+    report = benchmark(scalar("late", forgetful | {"start": [0, 1]}), accuracy="quick")
+    seen = quick(scalar(True, forgetful)).cost
+    assert report["value-iteration-informed"].cost == pytest.approx(seen.value, abs=2 * seen.error)
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
