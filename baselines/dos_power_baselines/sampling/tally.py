@@ -1,7 +1,9 @@
 """The sums over sampled episodes, and the cost and the rates that they give."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -80,7 +82,8 @@ class Tally:
         costly_age = self.totals.twice_aged_cost.sum() / (self.totals.aged_cost.sum() + 1e-300)
         mean_age = float(max(self.totals.age.mean() / weights, costly_age / 2))
         # An error that forgets its past needs no delivery for that, unless the policy counts.
-        return _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
+        streaks = _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
+        return max(streaks, _steps_to_forget_the_start(self.model))
 
     def unsettled(self) -> list[Finding]:
         """Whether the episodes were too short for their cost.
@@ -128,6 +131,20 @@ class Tally:
             rates.append(Estimate(rate, spread + self._left_out() * rate))
         cost = with_rates(make_cost(self.model, value, error, method), *rates)
         return replace(cost, episodes=len(samples)), samples
+
+
+@lru_cache(maxsize=8)
+def _steps_to_forget_the_start(model: ErrorModel) -> float:
+    """Those of a Markov attack's start law. A slow drift shows in no episode, but the chain tells of it."""
+    if (chain := model.chain) is None:
+        return 0.0
+    lazy = (chain.transition + np.eye(chain.modes)) / 2  # half as fast, and with no period
+    moves = np.linalg.matrix_power(lazy, 30)
+    for doublings in range(20):
+        if np.allclose(chain.first_law @ moves, chain.stationary, rtol=1e-3, atol=1e-6):
+            return 15.0 * 2**doublings
+        moves = moves @ moves
+    return math.inf
 
 
 def returns_agree(difference: Estimate, by_regret: Cost) -> bool:

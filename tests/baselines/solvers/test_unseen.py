@@ -148,6 +148,14 @@ def test_rows_that_see_a_late_attack_meet_its_first_level_and_not_the_one_before
     assert report["value-iteration-informed"].cost == pytest.approx(seen.value, abs=2 * seen.error)
 
 
+@pytest.mark.slow
+def test_a_sampled_average_says_so_if_a_sticky_attack_has_not_left_its_start():
+    sticky = STRONG | {"transition": [[1 - 1e-7, 1e-7], [1e-7, 1 - 1e-7]], "start": [1, 0]}
+    s = scalar(True, sticky, gamma=1)
+    cost = expected_cost(s, ConstantPower(s, 10), method="monte-carlo", episodes=100, accuracy="quick")
+    assert "settle" in cost.note
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
