@@ -28,6 +28,7 @@ class Solution(ABC):
     reference = "optimum"  # what gaps are measured from; see `Cost.reference`
     exact = True  # whether the excess is the regret alone
     any_start = False  # whether `value` holds from a start that the scenario's own law did not draw
+    shortfall = 0.0  # the share of J* by which an exact solution's own policy may cost more
     effort = 2.0  # the work of a scored step, relative to an unscored one
 
     @property
@@ -81,7 +82,7 @@ class Solution(ABC):
         # distance goes as the root of the gap.
         size = abs(excess.value) / own.value
         from_the_price = own.error * (size + 2 * math.sqrt(size) if self.exact else size)
-        gap = Estimate(excess.value / own.value, (excess.error + from_the_price) / own.value)
+        gap = Estimate(excess.value / own.value, (excess.error + from_the_price) / own.value + self.shortfall)
         error = own.error + excess.error + from_the_price
         return replace(with_value(plain, value, error), gap=gap)
 

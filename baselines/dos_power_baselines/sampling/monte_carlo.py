@@ -54,7 +54,8 @@ def monte_carlo(
             return cost.error <= accuracy.sampling.tolerance * cost.value
         floor = _GAP_FLOOR if solution and solution.exact else _GAP_FLOOR_FITTED
         of_itself = accuracy.gap_tolerance * (floor + cost.gap.value)
-        return cost.gap.error <= min(accuracy.sampling.tolerance * (1 + cost.gap.value), of_itself)
+        sampled = cost.gap.error - (solution.shortfall if solution else 0.0)
+        return sampled <= min(accuracy.sampling.tolerance * (1 + cost.gap.value), of_itself)
 
     sampler = _Sampler(schedulers, accuracy, seed, solution)
     budget = accuracy.sampling.budget * min(len(schedulers), _SHARED_BUDGETS)

@@ -99,6 +99,7 @@ class Optimum(Solution):
         self.model, self.accuracy, self.seed, self._precision = self.rule.model, accuracy, seed, precision
         self.effort *= 1 if self.side.autonomous else 1 + len(self.side.ranges) / 6
         self.any_start = self.exact and not isinstance(self.side, Beliefs)
+        self.shortfall = self.rule.shortfall if self.exact else 0.0
         if not self.side.known_to_sensor:
             self.reference = "lower bound"
 

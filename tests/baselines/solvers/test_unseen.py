@@ -156,6 +156,12 @@ def test_a_sampled_average_says_so_if_a_sticky_attack_has_not_left_its_start():
     assert "settle" in cost.note
 
 
+def test_a_gap_allows_for_the_powers_that_are_not_on_the_list():
+    s = scalar("late", STRONG | {"transition": [[0.7, 0.3], [0.7, 0.3]]})
+    gap = expected_cost(s, quick(approximate(s)), optimum=quick(s), accuracy="quick").gap
+    assert abs(gap.value) <= gap.error < 0.01
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
