@@ -17,7 +17,7 @@ from dos_power_baselines.core.cost import Cost, Estimate, findings_of, infinite_
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import attack_law, has_law
+from dos_power_baselines.core.side import attack_law, has_law, occupancy
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.probe import Obstacle, first_change, may_count, variation
 from dos_power_baselines.sampling.branches import Episodes
@@ -165,5 +165,6 @@ def _rarest_entries(model: ErrorModel) -> float:
     if not has_law(model):
         return math.inf
     law = attack_law(model)
-    entries = law.stationary * (1 + model.criterion.memory * (1 - np.diag(law.transition)))
+    shares = occupancy(law, model.criterion) / model.duration
+    entries = shares * (1 + model.criterion.memory * (1 - np.diag(law.transition)))
     return float(entries[entries > 1e-14].min())

@@ -153,13 +153,19 @@ def test_a_sampled_average_says_so_if_a_sticky_attack_has_not_left_its_start():
     sticky = STRONG | {"transition": [[1 - 1e-7, 1e-7], [1e-7, 1 - 1e-7]], "start": [1, 0]}
     s = scalar(True, sticky, gamma=1)
     cost = expected_cost(s, ConstantPower(s, 10), method="monte-carlo", episodes=100, accuracy="quick")
-    assert "settle" in cost.note
+    assert "still changing" in cost.note
 
 
 def test_a_gap_allows_for_the_powers_that_are_not_on_the_list():
     s = scalar("late", STRONG | {"transition": [[0.7, 0.3], [0.7, 0.3]]})
     gap = expected_cost(s, quick(approximate(s)), optimum=quick(s), accuracy="quick").gap
     assert abs(gap.value) <= gap.error < 0.01
+
+
+def test_a_level_is_rare_if_episodes_seldom_reach_it_from_the_start_law():
+    s = scalar(False, STRONG | {"transition": [[1 - 1e-6, 1e-6], [0, 1]], "start": [1, 0]}, A=0.9)
+    cost = expected_cost(s, ConstantPower(s, 1), method="monte-carlo", episodes=500, accuracy="quick")
+    assert "rarest level" in cost.note
 
 
 def test_the_age_rule_follows_the_start_law():
