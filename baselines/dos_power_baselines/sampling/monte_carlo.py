@@ -81,6 +81,7 @@ class _Sampler:
         self, schedulers: Sequence[Scheduler], accuracy: Accuracy, seed: int, solution: Solution | None
     ) -> None:
         self.schedulers, self.seed, self.model = schedulers, seed, schedulers[0].model
+        solution = solution if solution and solution.cost.value > 0 else None  # a gap divides by it
         self.solutions = [solution if solution and solution.can_score(x) else None for x in schedulers]
         self.importances = [Importance(scheduler) for scheduler in schedulers]
         self.offsets = offset_law(self.importances)

@@ -101,7 +101,7 @@ class BeliefOptimum(BeliefPolicy):
         ((played, _),) = monte_carlo([self.scheduler], shorter, self.seed, None, self.bound)
         error = max(played.error, grid.error) + abs(played.value - grid.value)
         cost = replace(with_value(played, played.value, error), method="grid", gap=None, episodes=None)
-        wide = [Kind.WIDE_BRACKET(share=2 * error / cost.value)] if 2 * error > WIDE * cost.value else []
+        wide = [Kind.WIDE_BRACKET(share=2 * error / cost.value)] if 2 * error > WIDE * cost.value > 0 else []
         return noted(cost, *findings_of(grid), *wide)
 
     @property

@@ -168,6 +168,12 @@ def test_a_level_is_rare_if_episodes_seldom_reach_it_from_the_start_law():
     assert "rarest level" in cost.note
 
 
+@pytest.mark.parametrize("view", ["late", False])
+def test_an_optimum_that_costs_nothing_gives_no_gaps(view):
+    report = benchmark(scalar(view, horizon=1), accuracy="quick")
+    assert report.rows[0].cost == 0 and all(row.gap is None for row in report.rows)
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
