@@ -9,13 +9,14 @@ from importlib import metadata
 from typing import Any
 
 from dos_power_agents.saved.agent import shipped_agents
-from dos_power_baselines import ConvergenceError, Cost, Minimax
+from dos_power_baselines import ConvergenceError, Cost, Minimax, ValueIteration
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.stability import require_enough_power
+from dos_power_baselines.core.unseen import is_unseen_chain, why_unsolved
 from dos_power_baselines.games.limits import Limits, why_no_game
-from dos_power_baselines.policies.known import why_no_solution
+from dos_power_baselines.policies.known import informed_optimum, why_no_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup, optimum_row
 from dos_power_baselines.scoring.rollout import score_in
@@ -98,7 +99,7 @@ def benchmark(
 
         update(advance=1, description="the optimum")
         reference = _reference_row(s, built)
-        solution: Optimum | None = built[reference].solution if reference else None
+        solution = _answer_key(s, built[reference], chosen, notes) if reference else None
         costs = _solved_costs(built, reference, solution)
         update(advance=1, description="scoring")
         others = {name: scheduler for name, scheduler in schedulers.items() if name not in costs}
@@ -151,6 +152,14 @@ def _reference_row(s: Scenario, built: Mapping[str, Any]) -> str | None:
     """The row that gaps are measured from."""
     name = optimum_row(s.error_model)
     return next((row for row in (name, f"{name} (built-in)") if row in built), None)
+
+
+def _answer_key(s: Scenario, policy: ValueIteration, accuracy: Accuracy, notes: list[str]) -> Optimum:
+    """The informed row is solved with the attack in view, and is no more than a bound where it is not."""
+    if is_unseen_chain(s.error_model) and (reason := why_unsolved(s.error_model)):
+        notes.append(f"Why the gaps are from a bound: {reason}.")
+        return informed_optimum(s, accuracy)
+    return policy.solution
 
 
 def _solved_costs(

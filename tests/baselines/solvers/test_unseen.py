@@ -174,6 +174,14 @@ def test_an_optimum_that_costs_nothing_gives_no_gaps(view):
     assert report.rows[0].cost == 0 and all(row.gap is None for row in report.rows)
 
 
+@pytest.mark.parametrize("view", ["late", False])
+def test_with_too_many_levels_the_seen_optimum_is_only_a_bound(view):
+    attack = {"kind": "markov", "levels": np.arange(17), "transition": 0.9 * np.eye(17) + 0.1 / 17}
+    report = benchmark(scalar(view, attack), accuracy="quick")
+    assert report["value-iteration"].gap_at_most and report.bracket[1] > report[report.best].cost
+    assert any("at most 16 levels" in note for note in report.notes)
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
