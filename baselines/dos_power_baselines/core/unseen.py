@@ -89,7 +89,8 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
         start = np.eye(len(beliefs))[-1]
     # Along a line the best power of a smooth channel moves smoothly, so a few beliefs stand for all. A
     # power that suits one level alone may be the best probe, whatever the belief.
-    served = beliefs if line is None or not model.channel.smooth else beliefs[[0, len(line) // 2, -2, -1]]
+    few = np.linspace(0, len(beliefs) - 1, 4).astype(int)
+    served = beliefs[few] if line is not None and model.channel.smooth else beliefs
     served = served if model.channel.smooth else np.vstack([served, np.eye(chain.modes)])
     powers = _listed_powers(model, levels, np.unique(served, axis=0), accuracy.power_regret)
     q = model.channel.drop_probability(powers[:, None], levels[:, None, None])  # [levels, powers, 1]
