@@ -1,8 +1,9 @@
 """The one check that an agent fits an environment. A sure misfit is refused, and a doubt becomes a note."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import pairwise
+from itertools import combinations, pairwise, product
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from dos_power_baselines.user_agents.libraries import predict_options
 from dos_power_baselines.user_agents.normalisation import was_normalised
 from dos_power_env import Scenario
 from dos_power_env.envs.lanes import Stack
-from dos_power_env.envs.spaces import Interface, has_similar_bounds, is_unbounded, same_space
+from dos_power_env.envs.spaces import EXTRAS, Interface, has_similar_bounds, is_unbounded, same_space
 from dos_power_env.envs.stepping import interleaved
 
 USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
@@ -113,6 +114,11 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
         own = interface.observation_space
     if not isinstance(own, gym.Space) or same_space(own, given):
         return []
+    if not (wrappers and own.shape == given.shape) and (arguments := _arguments_with_show(own, interface)):
+        raise InputError(
+            f"the agent takes the observations of gym.make(..., {arguments}). "
+            "Score it in such an environment, by rollout_cost(env, agent)"
+        )
     if has_similar_bounds(own, given):
         return [_ANOTHER_SCENARIO]
     mismatch = f"the agent takes observations in {own}, and this environment gives {given}"
@@ -130,6 +136,16 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
         f"{mismatch}. So it was trained on another problem, or behind a wrapper such as a frame stack or a "
         f"scaling. {USE_ROLLOUTS}"
     )
+
+
+def _arguments_with_show(own: gym.Space, interface: Interface) -> str:
+    """Those that give exactly this space, if it shows extras and no plain history gives it too."""
+    shows = [show for count in range(len(EXTRAS) + 1) for show in combinations(EXTRAS, count)]
+    for show, history in product(shows, range(min((own.shape or (0,))[-1], 65))):
+        with suppress(InputError):
+            if same_space(own, Interface(interface.model, None, history, show).observation_space):
+                return f"history={history}, show={list(show)}" if show else ""
+    return ""
 
 
 def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:

@@ -182,6 +182,14 @@ def test_with_too_many_levels_the_seen_optimum_is_only_a_bound(view):
     assert any("at most 16 levels" in note for note in report.notes)
 
 
+@pytest.mark.parametrize("arguments", [{}, {"history": 2}, {"show": ["age", "belief"]}])
+def test_an_agent_that_saw_the_belief_is_not_taken_for_one_with_a_history(arguments):
+    s = scalar(False)
+    agent = as_predictor(s, quick(s), show=["belief"])
+    with pytest.raises(InputError, match=r"history=0, show=\['belief'\]"):
+        rollout_cost(gym.make_vec("DoSPower-v0", 30, scenario=s, **arguments), agent, accuracy="quick")
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
