@@ -3,9 +3,9 @@
 `info["regret"]` is what the step's power cost above the best one. Summed over an episode with the scenario's
 discount, its mean is J − J*. `info["optimal_value"]` is the least cost from the observation returned, so a
 perfect critic of the unscaled reward gives minus that. With more than two states both come from the fitted
-price, and are approximate. Against a periodic or a hidden Markov jammer, they are measured from the
-optimum that knows its state, a lower bound on J*. They are for logging: an agent that learns from them has
-been given the answer.
+price, and are approximate. Against a periodic jammer, they are measured from the optimum that knows its
+state, a lower bound on J*. Against a hidden Markov one with more than two levels or states, the bound is the
+optimum that sees it late. They are for logging: an agent that learns from them has been given the answer.
 
 >>> import gymnasium as gym
 >>> env = RecordRegret(gym.make("DoSPower-v0", action_mode="power"))
