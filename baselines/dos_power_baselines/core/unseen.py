@@ -122,7 +122,7 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
 
 
 def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:
-    """Few powers, such that at any price and at each of these beliefs one of them is nearly as good as the best."""
+    """Few powers, such that one is nearly as good as the best at any price, for each of these beliefs."""
     channel, radio = model.channel, model.channel.radio
     if radio.levels is not None:
         return radio.levels
