@@ -17,7 +17,7 @@ from dos_power_baselines.core.cost import Cost, Estimate, findings_of, infinite_
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
-from dos_power_baselines.core.side import attack_law, has_law
+from dos_power_baselines.core.side import attack_law, has_law, occupancy
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.probe import Obstacle, first_change, may_count, variation
 from dos_power_baselines.sampling.branches import Episodes
@@ -54,7 +54,8 @@ def monte_carlo(
             return cost.error <= accuracy.sampling.tolerance * cost.value
         floor = _GAP_FLOOR if solution and solution.exact else _GAP_FLOOR_FITTED
         of_itself = accuracy.gap_tolerance * (floor + cost.gap.value)
-        return cost.gap.error <= min(accuracy.sampling.tolerance * (1 + cost.gap.value), of_itself)
+        sampled = cost.gap.error - (solution.shortfall if solution else 0.0)
+        return sampled <= min(accuracy.sampling.tolerance * (1 + cost.gap.value), of_itself)
 
     sampler = _Sampler(schedulers, accuracy, seed, solution)
     budget = accuracy.sampling.budget * min(len(schedulers), _SHARED_BUDGETS)
@@ -80,6 +81,7 @@ class _Sampler:
         self, schedulers: Sequence[Scheduler], accuracy: Accuracy, seed: int, solution: Solution | None
     ) -> None:
         self.schedulers, self.seed, self.model = schedulers, seed, schedulers[0].model
+        solution = solution if solution and solution.cost.value > 0 else None  # a gap divides by it
         self.solutions = [solution if solution and solution.can_score(x) else None for x in schedulers]
         self.importances = [Importance(scheduler) for scheduler in schedulers]
         self.offsets = offset_law(self.importances)
@@ -164,5 +166,6 @@ def _rarest_entries(model: ErrorModel) -> float:
     if not has_law(model):
         return math.inf
     law = attack_law(model)
-    entries = law.stationary * (1 + model.criterion.memory * (1 - np.diag(law.transition)))
+    shares = occupancy(law, model.criterion) / model.duration
+    entries = shares * (1 + model.criterion.memory * (1 - np.diag(law.transition)))
     return float(entries[entries > 1e-14].min())

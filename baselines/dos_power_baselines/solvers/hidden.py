@@ -100,12 +100,12 @@ class BeliefOptimum(BeliefPolicy):
         ((played, _),) = monte_carlo([self.scheduler], shorter, self.seed, None, self.bound)
         error = max(played.error, grid.error) + abs(played.value - grid.value)
         cost = with_rates(make_cost(self.model, played.value, error, "grid"), *rates_of(played))
-        # The sampled part is tiny, and all of it is in the error. So doubts about its tail do not count.
-        doubts = [x for x in findings_of(played) if x.kind not in (Kind.RARE_LEVEL, Kind.HEAVY_TAIL)]
-        wide = [Kind.WIDE_BRACKET(share=2 * error / cost.value)] if 2 * error > WIDE * cost.value else []
-        return noted(
-            cost, *findings_of(grid), *(doubts if error < 0.01 * cost.value else findings_of(played)), *wide
-        )
+        doubts = list(findings_of(played))
+        if 2 * error > WIDE * cost.value > 0:
+            doubts.append(Kind.WIDE_BRACKET(share=2 * error / cost.value))
+        else:  # the sampled part is tiny, and all of it is in the error, so its tail does not count
+            doubts = [doubt for doubt in doubts if doubt.kind not in (Kind.RARE_LEVEL, Kind.HEAVY_TAIL)]
+        return noted(cost, *findings_of(grid), *doubts)
 
     @property
     def bracket(self) -> tuple[float, float]:

@@ -189,6 +189,8 @@ def as_predictor(
         Its `predict` maps observations to actions, as a Stable-Baselines3 model's does.
     """
     scheduler = Scheduler(Scenario.load(scenario).error_model, policy)
+    if "acks" in show and not scheduler.history:
+        raise InputError('show="acks" needs a policy with the same `history` as the environment')
     interface = Interface(scheduler.model, action_mode, scheduler.history, show)
     for name in set(scheduler.asks_for) - set(interface.show):
         remedy = "" if name == "attack_state" else f', or pass show=["{name}"] here and to the environment'

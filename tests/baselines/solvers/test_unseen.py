@@ -129,6 +129,67 @@ def test_every_method_follows_the_start_law(build, view, fields):
     )
 
 
+@pytest.mark.parametrize(
+    "channel", [{"kind": "qam"}, {"kind": "table", "sinr": [0, 0.99, 1, 1e4], "drop": [1, 1, 0.02, 0.02]}]
+)
+def test_a_level_that_never_changes_is_as_good_as_seen_when_it_is_late(channel):
+    attack = {"kind": "markov", "levels": [0, 300, 1, 2, 3, 5], "transition": np.eye(6), "start": [1 / 6] * 6}
+    late, seen = (
+        quick(scalar(view, attack, channel=channel, lam=1e-3, p_max=1_000)).solution.checked
+        for view in ("late", True)
+    )
+    assert late.value == pytest.approx(seen.value, abs=late.error + seen.error)
+
+
+def test_rows_that_see_a_late_attack_meet_its_first_level_and_not_the_one_before():
+    forgetful = STRONG | {"transition": [[0.7, 0.3], [0.7, 0.3]]}
+    report = benchmark(scalar("late", forgetful | {"start": [0, 1]}), accuracy="quick")
+    seen = quick(scalar(True, forgetful)).cost
+    assert report["value-iteration-informed"].cost == pytest.approx(seen.value, abs=2 * seen.error)
+
+
+@pytest.mark.slow
+def test_a_sampled_average_says_so_if_a_sticky_attack_has_not_left_its_start():
+    sticky = STRONG | {"transition": [[1 - 1e-7, 1e-7], [1e-7, 1 - 1e-7]], "start": [1, 0]}
+    s = scalar(True, sticky, gamma=1)
+    cost = expected_cost(s, ConstantPower(s, 10), method="monte-carlo", episodes=100, accuracy="quick")
+    assert "still changing" in cost.note
+
+
+def test_a_gap_allows_for_the_powers_that_are_not_on_the_list():
+    s = scalar("late", STRONG | {"transition": [[0.7, 0.3], [0.7, 0.3]]})
+    gap = expected_cost(s, quick(approximate(s)), optimum=quick(s), accuracy="quick").gap
+    assert abs(gap.value) <= gap.error < 0.01
+
+
+def test_a_level_is_rare_if_episodes_seldom_reach_it_from_the_start_law():
+    s = scalar(False, STRONG | {"transition": [[1 - 1e-6, 1e-6], [0, 1]], "start": [1, 0]}, A=0.9)
+    cost = expected_cost(s, ConstantPower(s, 1), method="monte-carlo", episodes=500, accuracy="quick")
+    assert "rarest level" in cost.note
+
+
+@pytest.mark.parametrize("view", ["late", False])
+def test_an_optimum_that_costs_nothing_gives_no_gaps(view):
+    report = benchmark(scalar(view, horizon=1), accuracy="quick")
+    assert report.rows[0].cost == 0 and all(row.gap is None for row in report.rows)
+
+
+@pytest.mark.parametrize("view", ["late", False])
+def test_with_too_many_levels_the_seen_optimum_is_only_a_bound(view):
+    attack = {"kind": "markov", "levels": np.arange(17), "transition": 0.9 * np.eye(17) + 0.1 / 17}
+    report = benchmark(scalar(view, attack), accuracy="quick")
+    assert report["value-iteration"].gap_at_most and report.bracket[1] > report[report.best].cost
+    assert any("at most 16 levels" in note for note in report.notes)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"history": 2}, {"show": ["age", "belief"]}])
+def test_an_agent_that_saw_the_belief_is_not_taken_for_one_with_a_history(arguments):
+    s = scalar(False)
+    agent = as_predictor(s, quick(s), show=["belief"])
+    with pytest.raises(InputError, match=r"history=0, show=\['belief'\]"):
+        rollout_cost(gym.make_vec("DoSPower-v0", 30, scenario=s, **arguments), agent, accuracy="quick")
+
+
 def test_the_age_rule_follows_the_start_law():
     s = scalar(True, STRONG | {"start": [0, 1]})
     assert_mean(simulate(s, BestAge(s), episodes=4_000, steps=35).scheduling_cost, BestAge(s).cost.value)
