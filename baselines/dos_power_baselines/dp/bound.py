@@ -118,7 +118,7 @@ class _Sampler:
 
     def _mean_value(self, now: Followed, step: int, age: int) -> Array:
         """Ê V̂(Ae + w). Ages that are seldom reached get fewer draws. So do old ones, where w matters less."""
-        pairs = max(1, round(_PAIRS * np.sqrt(now.alive.sum(axis=0).mean()) / (1 + (age / 8) ** 1.5)))
+        pairs = max(1, round(_PAIRS * np.sqrt(now.alive.sum(axis=0).mean()) / (1 + (age / 16) ** 2)))
         noise = gaussian(self.rng, self.model.noise_root, pairs * now.alive.shape[1])
         centres = np.tile(self.model.A @ now.points.errors, pairs)
         values = self._value(np.hstack([centres + noise, centres - noise]), step)
