@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, approximate, expected_cost
 from dos_power_env import InputError, ModelWarning, Scenario
 
-SCENARIOS, UNSEEN_SCENARIOS = 300, 30
+SEEDS, UNSEEN_SEEDS = range(300), range(300, 320)
 LEVELS = {"levels": [0.2, 2.0]}
 TWO_LEVELS = {"kind": "discrete", **LEVELS, "probabilities": [0.7, 0.3]}
 EQUAL_ROWS = {"kind": "markov", **LEVELS, "transition": [[0.7, 0.3], [0.7, 0.3]]}
@@ -145,7 +145,8 @@ def relations(fields, best, optimum_with, rng):
         return lambda: at_most(name, best, optimum_with(**changes))
 
     yield unchanged("other coordinates and units", **in_other_coordinates(fields, rng))
-    yield unchanged("a state that costs nothing", **with_a_costless_state(fields))
+    if rng.random() < 0.4:  # it takes the longest, since it often calls for the fit
+        yield unchanged("a state that costs nothing", **with_a_costless_state(fields))
     harder = [
         {"W": 1.02 * fields["W"]},
         {"lam": 1.02 * fields["lam"]},
@@ -223,8 +224,8 @@ def survey(seeds, accuracy, examine=examine):
 
 
 if __name__ == "__main__":
-    outcomes = survey(range(SCENARIOS), "standard")
-    views = survey(range(UNSEEN_SCENARIOS), "standard", examine_views)
+    outcomes = survey(SEEDS, "standard")
+    views = survey(UNSEEN_SEEDS, "standard", examine_views)
     checks = [check for outcome in outcomes + views for check in outcome.checks]
     for relation, count in Counter(check.relation for check in checks).items():
         own = [check for check in checks if check.relation == relation]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from properties import SCENARIOS, UNSEEN_SCENARIOS, examine, examine_views, survey
+from properties import SEEDS, UNSEEN_SEEDS, examine, examine_views, survey
 
 GROSS = 3  # errors. A miss this large is no chance
 
@@ -21,14 +21,14 @@ def test_one_scenario_of_each_family(check, seed):
 
 @pytest.mark.slow
 def test_the_intervals_hold_on_all_scenarios():
-    outcomes = survey(range(SCENARIOS), "standard")
+    outcomes = survey(SEEDS, "standard")
     assert_few_misses(outcomes)
     assert np.mean([outcome.relative_error <= 0.005 for outcome in outcomes if outcome.states <= 2]) >= 0.95
 
 
 @pytest.mark.slow
 def test_the_views_of_an_attack_are_ordered():
-    assert_few_misses(survey(range(UNSEEN_SCENARIOS), "standard", examine_views))
+    assert_few_misses(survey(UNSEEN_SEEDS, "standard", examine_views))
 
 
 def assert_few_misses(outcomes):
