@@ -54,8 +54,9 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
     ## Rewards
 
-    Exactly −(λ p + q eᵀMe), where q is the drop probability, and M is γ AᵀΣA for control and Q for
-    estimation. Minus the expected return, discounted by the scenario's γ, is the scheduling cost J.
+    Exactly −(λ p + q eᵀMe), where q is the drop probability, and M is γ AᵀΣA for control, Σ for control
+    with no delay, and Q for estimation. Minus the expected return, discounted by the scenario's γ, is the
+    scheduling cost J.
 
     ## Starting state
 
@@ -240,7 +241,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
         if self._plant.sensor is not None:
             self._filter_error = self._filter_errors[slot]
-        control = self._feedback[step if len(self._feedback) > 1 else 0].dot(self._estimate)
+        known = self._estimate if lost or self._plant.delayed else self._x
+        control = self._feedback[step if len(self._feedback) > 1 else 0].dot(known)
         x = self._plant.next_state(self._x, control, noise)
         if self._may_drift:
             x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)

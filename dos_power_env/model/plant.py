@@ -20,6 +20,7 @@ class Plant:
     control_cost: float  # the total cost that would remain if the controller always had the sensor's estimate
     controlled: bool  # False for remote estimation, where L is zero
     sensor: Filter | None  # with a filter, x here is the sensor's estimate
+    delayed: bool = True  # if not, x̂ is x in a step whose packet arrives
 
     def gain(self, step: int) -> Array:
         return self.L[step if len(self.L) > 1 else 0]

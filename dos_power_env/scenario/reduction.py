@@ -7,6 +7,7 @@ For control, the certainty-equivalence controller is optimal for any scheduler. 
       + J
 
 where J has the loss matrix M_k = γ AᵀΣ_{k+1}A. A finite horizon has Σ_T = 0: its last packet is useless.
+With no delay the controller has this step's packet, so M_k = Σ_k, and the second line drops out.
 For estimation a packet counts in the step in which it is sent, so M = Q and Ψ = J.
 
 With a Kalman filter at the sensor, its estimate takes the place of x, and that estimate's noise the place of
@@ -49,20 +50,22 @@ def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
     sensor = None if fields["C"] is None else settled_filter(A, fields["C"], fields["W"], fields["V"])
     W = fields["W"] if sensor is None else frozen(sensor.noise)
     criterion = criterion_for(gamma, horizon)
-    start_weight = criterion.start_weight
+    start_weight, delayed = criterion.start_weight, fields["delay"] != 0
     with np.errstate(all="ignore"):
         if not controlled:
             weights = _estimation(problem, horizon)
         elif horizon is None:
-            weights = _stationary(problem, W, criterion.later_weight)
+            weights = _stationary(problem, W, criterion.later_weight, delayed)
         else:
-            weights = _finite(problem, W, fields["Q_N"], horizon)
+            weights = _finite(problem, W, fields["Q_N"], horizon, delayed)
         P, root = weights.first.P, weights.first.root
         control_cost = start_weight * float(mean @ P @ mean + np.sum(P * X0)) + weights.noise_cost
         if sensor is not None:
             final = gamma**horizon * fields["Q_N"] if controlled and horizon else 0
             control_cost += float(np.sum((criterion.duration * problem.Q + final) * sensor.filtered))
-        offset = control_cost + start_weight * _mean_square(root, X0) + weights.fresh_error_cost
+        offset = control_cost
+        if delayed:
+            offset = control_cost + start_weight * _mean_square(root, X0) + weights.fresh_error_cost
     if not np.isfinite(offset):
         raise InputError("the control cost overflows: rescale the states, or shorten the horizon")
     unchanged = {name: fields[name] for name in ("lam", "channel", "attack")}
@@ -72,7 +75,7 @@ def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
     }
     model = ErrorModel(A, W, X0, frozen(weights.loss), offset, gamma, horizon=horizon, **unchanged)
     gains = frozen(P), frozen(root.T @ root), frozen(weights.L)
-    return model, Plant(A, problem.B, mean, *gains, control_cost, controlled, sensor)
+    return model, Plant(A, problem.B, mean, *gains, control_cost, controlled, sensor, delayed)
 
 
 def _mean_square(root: Array, covariance: Array) -> float:
@@ -89,7 +92,7 @@ def _estimation(problem: Regulator, horizon: int | None) -> _Weights:
     return _Weights(no_control, no_gain[None], np.broadcast_to(loss, (horizon or 1, *loss.shape)), 0.0, 0.0)
 
 
-def _stationary(problem: Regulator, W: Array, later_weight: float) -> _Weights:
+def _stationary(problem: Regulator, W: Array, later_weight: float, delayed: bool) -> _Weights:
     A, gamma, gains = problem.A, problem.gamma, stationary_gains(problem)
     if (pole := spectral_radius(A - problem.B @ gains.L)) > 1 + 1e-9:
         warnings.warn(
@@ -101,19 +104,19 @@ def _stationary(problem: Regulator, W: Array, later_weight: float) -> _Weights:
     return _Weights(
         first=gains,
         L=gains.L[None],
-        loss=(gains.root @ (np.sqrt(gamma) * A))[None],
+        loss=(gains.root @ (np.sqrt(gamma) * A) if delayed else gains.root)[None],
         noise_cost=later_weight * float(np.sum(gains.P * W)),
         fresh_error_cost=later_weight * _mean_square(gains.root, W),
     )
 
 
-def _finite(problem: Regulator, W: Array, Q_N: Array, horizon: int) -> _Weights:
+def _finite(problem: Regulator, W: Array, Q_N: Array, horizon: int, delayed: bool) -> _Weights:
     gamma, no_gain = problem.gamma, np.zeros(problem.B.T.shape)
     following = Gains(Q_N, no_gain, no_gain)
     L, loss, noise_cost, fresh_error_cost = [], [], 0.0, 0.0
     for gains in backward_gains(problem, Q_N, horizon):
         L.append(gains.L)
-        loss.append(np.sqrt(gamma) * following.root @ problem.A)
+        loss.append(np.sqrt(gamma) * following.root @ problem.A if delayed else gains.root)
         noise_cost = gamma * (noise_cost + float(np.sum(following.P * W)))
         fresh_error_cost = gamma * (fresh_error_cost + _mean_square(following.root, W))
         following = gains

@@ -37,6 +37,7 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
     "V": None,
     "objective": "control",
     "power_levels": None,
+    "delay": None,
 }
 
 
@@ -91,6 +92,9 @@ class Scenario:
         Estimation charges (x − x̂)ᵀQ(x − x̂) after each step's packet, has no controller, and needs no `B`.
     power_levels : array_like, optional
         The only powers that can be sent. `p_max` is then the largest.
+    delay : {1, 0}, optional
+        The steps that a packet takes to reach the controller. By default 1, as in the paper. Estimation has
+        no delay. The attribute is None wherever the default holds.
     **unknown
         Refused, with a suggestion of the field that may be meant.
 
@@ -124,6 +128,7 @@ class Scenario:
     V: Array | None
     objective: str
     power_levels: Array | None
+    delay: int | None = None
 
     def __init__(
         self,
@@ -149,6 +154,7 @@ class Scenario:
         V: ArrayLike | None = None,
         objective: str = "control",
         power_levels: ArrayLike | None = None,
+        delay: int | None = None,
         **unknown: Any,
     ) -> None:
         if "sampling_time" in unknown:
@@ -168,6 +174,7 @@ class Scenario:
             **_power_limits(p_max, power_levels),
             attack=make_attack(DEFAULT_PARTS["attack"] if attack is None else attack),
             horizon=None if horizon is None else checks.integer("horizon", horizon, 1, checks.MAX_HORIZON),
+            delay=_unusual_delay(delay, objective),
         )
         vars(self).update(observe_attack=_view_of(self.attack, observe_attack))
         weights = self.B.size if objective == "control" else self.A.size
@@ -365,6 +372,16 @@ def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:
     if p_max not in (_PAPERS_P_MAX, levels[-1]):
         raise InputError(f"with power_levels, p_max is the largest level, {levels[-1]:g}, got {p_max:g}")
     return {"p_max": float(levels[-1]), "power_levels": levels}
+
+
+def _unusual_delay(delay: Any, objective: str) -> int | None:
+    """None stands for the objective's usual delay, so that one problem has one fingerprint."""
+    if delay is None:
+        return None
+    steps = checks.integer("delay", delay, 0, 1)
+    if objective == "estimation" and steps:
+        raise InputError('with objective="estimation" a packet counts when it is sent, so delay must be 0')
+    return 0 if objective == "control" and not steps else None
 
 
 def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:

@@ -103,8 +103,9 @@ def simulate(
             errors[0], estimates[0] = step.state.error, s.x0_mean[:, None]
             sensed[0] = estimates[0] + errors[0]
         attacks[k], powers[k], drops[k], delivered[k] = step.state.attack, step.power, step.q, ~step.lost
+        updated = np.where(step.lost, estimates[k], sensed[k])
         if plant.controlled:
-            controls[k] = _control(controller, estimates[k], k, s.inputs)
+            controls[k] = _control(controller, estimates[k] if plant.delayed else updated, k, s.inputs)
             stage = _quadratic(s.Q, sensed[k] + unseen[k]) + _quadratic(s.R, controls[k])
         else:
             stage = _quadratic(s.Q, step.lost * errors[k] + unseen[k])
@@ -113,7 +114,7 @@ def simulate(
         total += weight * (stage + s.lam * step.power)
         errors[k + 1] = step.next_error
         sensed[k + 1] = plant.next_state(sensed[k], controls[k], step.noise)
-        estimates[k + 1] = plant.next_state(np.where(step.lost, estimates[k], sensed[k]), controls[k], 0.0)
+        estimates[k + 1] = plant.next_state(updated, controls[k], 0.0)
         _keep_finite(sensed[k + 1], estimates[k + 1], plant.controlled, k + 1)
     states = sensed + unseen
     if steps == s.horizon and plant.controlled:
