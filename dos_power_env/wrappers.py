@@ -1,6 +1,7 @@
 """Gymnasium wrappers that prepare the environments for any RL library.
 
-They apply the same fixed scalings as `dos-power train`. `DoSPowerScaled-v0` is `DoSPower-v0` behind both.
+They apply the same fixed scalings as `dos-power train`. `DoSPowerScaled-v0` is `DoSPower-v0` behind both,
+and `DoSPowerNetworkScaled-v0` is `DoSPowerNetwork-v0` behind both.
 
 >>> import gymnasium as gym
 >>> env = ScaleReward(ScaleObservation(gym.make("DoSPower-v0", scenario="batch-reactor")))
@@ -16,21 +17,25 @@ from gymnasium.vector.utils import batch_space
 
 from dos_power_env._lib.checks import Array
 from dos_power_env.envs.lanes import ModeAware, problem_of
-from dos_power_env.envs.scaling import Features, cost_unit, scale_reward
+from dos_power_env.envs.scaling import Features, cost_unit, features_of, scale_reward
 from dos_power_env.envs.single import DoSPowerEnv
 from dos_power_env.envs.vector import DoSPowerVectorEnv
+from dos_power_env.network.single import DoSPowerNetworkEnv
+from dos_power_env.network.spaces import NetworkInterface
+from dos_power_env.network.vector import DoSPowerNetworkVectorEnv
 
 __all__ = ["ScaleObservation", "ScaleReward", "VectorScaleObservation", "VectorScaleReward"]
 
 
 def _features(env: Any) -> Features:
     _, interface = problem_of(env)
-    return Features.matching(interface)
+    return features_of(interface)
 
 
 def _cost_unit(env: Any) -> float:
-    scenario, _ = problem_of(env)
-    return cost_unit(scenario.error_model)
+    _, interface = problem_of(env)
+    is_network = isinstance(interface, NetworkInterface)
+    return features_of(interface).cost_unit if is_network else cost_unit(interface.model)
 
 
 class ScaleObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
@@ -140,4 +145,14 @@ def make_scaled_vector(**arguments: Any) -> gym.vector.VectorEnv:
     return VectorScaleReward(VectorScaleObservation(DoSPowerVectorEnv(**arguments)))
 
 
+def make_scaled_network(**arguments: Any) -> gym.Env:
+    """The entry point of `DoSPowerNetworkScaled-v0`."""
+    return ScaleReward(ScaleObservation(DoSPowerNetworkEnv(**arguments)))
+
+
+def make_scaled_network_vector(**arguments: Any) -> gym.vector.VectorEnv:
+    return VectorScaleReward(VectorScaleObservation(DoSPowerNetworkVectorEnv(**arguments)))
+
+
 make_scaled.metadata = DoSPowerEnv.metadata  # type: ignore[attr-defined]  # where Gymnasium finds render modes
+make_scaled_network.metadata = DoSPowerNetworkEnv.metadata  # type: ignore[attr-defined]

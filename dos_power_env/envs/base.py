@@ -39,12 +39,17 @@ class Problem(Recordable):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        if spec is not None and _can_be_rebuilt(self.scenario, spec.kwargs):
-            plain = {name: _plain(value) for name, value in spec.kwargs.items()}
-            if not isinstance(plain.get("attack"), dict | None):
-                plain["attack"] = self.scenario.attack.to_dict()
-            spec = dataclasses.replace(spec, kwargs=plain)
+        if spec is not None and (arguments := self._plain_arguments(spec.kwargs)) is not None:
+            spec = dataclasses.replace(spec, kwargs=arguments)
         self._spec = spec
+
+    def _plain_arguments(self, arguments: dict[str, Any]) -> dict[str, Any] | None:
+        if not _can_be_rebuilt(self.scenario, arguments):
+            return None
+        result = {name: plain(value) for name, value in arguments.items()}
+        if not isinstance(result.get("attack"), dict | None):
+            result["attack"] = self.scenario.attack.to_dict()
+        return result
 
     def _warn_if_short(self, limit: int | None) -> None:
         horizon = self._model.horizon
@@ -69,13 +74,13 @@ def _can_be_rebuilt(scenario: Scenario, arguments: dict[str, Any]) -> bool:
     return channel == scenario.channel
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [plain(entry) for entry in value]
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, os.PathLike):

@@ -1,5 +1,7 @@
 """The registered ids, and the scenario that each one promises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
@@ -35,17 +37,35 @@ def register_ids() -> None:
         vector_entry_point="dos_power_env.wrappers:make_scaled_vector",
         max_episode_steps=EPISODE_STEPS,
     )
+    gym.register(
+        "DoSPowerNetwork-v0",
+        entry_point="dos_power_env:DoSPowerNetworkEnv",
+        vector_entry_point="dos_power_env:DoSPowerNetworkVectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+    )
+    gym.register(
+        "DoSPowerNetworkScaled-v0",
+        entry_point="dos_power_env.wrappers:make_scaled_network",
+        vector_entry_point="dos_power_env.wrappers:make_scaled_network_vector",
+        max_episode_steps=EPISODE_STEPS,
+    )
+
+
+@contextmanager
+def unknown_arguments_as_type_errors(owner: str, fields: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        unknown = [name for name in fields if str(error).startswith(f"unknown {owner} field {name!r}")]
+        if unknown:
+            raise UnknownArgument(f"unexpected keyword argument {unknown[0]!r}: {error}") from None
+        raise
 
 
 def scenario_for(problem: str | None, source: Any, fields: dict[str, Any]) -> Scenario:
     """The scenario of a registered id: `problem` fills in what the id promises."""
-    try:
+    with unknown_arguments_as_type_errors("Scenario", fields):
         scenario = Scenario.load(source, **fields)
-    except InputError as error:
-        unknown = [name for name in fields if str(error).startswith(f"unknown Scenario field {name!r}")]
-        if unknown:
-            raise UnknownArgument(f"unexpected keyword argument {unknown[0]!r}: {error}") from None
-        raise
     if problem == "finite" and scenario.horizon is None:
         return scenario.replace(horizon=EPISODE_STEPS)
     if problem == "discrete" and scenario.power_levels is None:

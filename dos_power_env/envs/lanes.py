@@ -14,7 +14,7 @@ from dos_power_env.scenario import Scenario
 
 # Layers that change neither a start, nor a step, nor what an action or an observation's space means.
 _NEUTRAL = re.compile(
-    r"DoSPower(Vector)?Env|(Sync|Async)VectorEnv|(Dummy|Subproc|Batched)VecEnv|PassiveEnvChecker"
+    r"DoSPower(Network)?(Vector)?Env|(Sync|Async)VectorEnv|(Dummy|Subproc|Batched)VecEnv|PassiveEnvChecker"
     r"|OrderEnforcing|TimeLimit|Autoreset|ClipAction|DictInfoToList|NumpyToTorch|VecCheckNan|(Vec)?Monitor"
     r"|(Vector)?Record(Regret|EpisodeStatistics|Video)|(Vector)?Scale(Observation|Reward)"
     r"|(Normalize|Clip|Transform)Reward"
@@ -127,7 +127,7 @@ class Stack:
     def _side_by_side(self, method: str) -> Any:
         states, *others = zip(*self.call(method), strict=True)
         fields = (np.concatenate(field, axis=-1) for field in zip(*states, strict=True))
-        return State(*fields), *(np.concatenate(values) for values in others)
+        return type(states[0])(*fields), *(np.concatenate(values) for values in others)
 
 
 def _layers(env: Any) -> list[Any]:

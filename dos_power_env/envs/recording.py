@@ -40,11 +40,11 @@ class Recorder:
             self._step += 1
             self.running &= np.logical_not(diverged) & (self._step < self.steps)
 
-    def take(self) -> Steps | None:
+    def take(self) -> list[Steps]:
         """The steps recorded since the last call."""
         rows, self._rows = self._rows, []
         if not rows:
-            return None
+            return []
         running, steps, *values = zip(*rows, strict=True)
         count, lanes = len(rows), len(self.running)
 
@@ -60,7 +60,7 @@ class Recorder:
             for name, column in zip(names, values, strict=True)
         ]
         every = Steps(np.tile(np.arange(lanes), count), np.repeat(steps, lanes), *fields)
-        return every.take(np.flatnonzero(np.concatenate(running)))
+        return [every.take(np.flatnonzero(np.concatenate(running)))]
 
 
 class Recordable:
@@ -70,6 +70,7 @@ class Recordable:
     """
 
     _recorder: Recorder | None = None
+    _recorder_type = Recorder
     _on_loan = False
     _drawn: list[State | None]  # during a loan, the start of each reset; None if the options picked it
 
@@ -92,11 +93,11 @@ class Recordable:
     def begin_recording(self, steps: int, lose_all: bool) -> bool:
         """Record from the present state on. True if that state is one plain draw from the scenario's law."""
         state, clocks = self.current_state()
-        self._recorder = Recorder(len(clocks), steps, lose_all)
+        self._recorder = self._recorder_type(len(clocks), steps, lose_all)
         drawn, self._drawn = self._drawn, []
         return len(drawn) == 1 and drawn[0] is not None and all(map(np.array_equal, drawn[0], state))
 
-    def take_recording(self) -> tuple[Steps | None, bool]:
+    def take_recording(self) -> tuple[list[Steps], bool]:
         """The new steps, and whether every lane's episode is complete."""
         assert self._recorder is not None
         return self._recorder.take(), not self._recorder.running.any()

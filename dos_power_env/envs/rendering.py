@@ -19,6 +19,10 @@ class Screen:
         self._span = min(scenario.horizon or EPISODE_STEPS, EPISODE_STEPS)
         heights = [3] * (min(scenario.states, plotting.SHOWN_STATES) + 1) + [1]
         size = 6.4, 1.6 * len(heights) - 0.8  # in whole blocks of 16 pixels, as video codecs like
+        self._controlled = scenario.plant.controlled
+        self._open(heights, size, window, fps)
+
+    def _open(self, heights: list[int], size: tuple[float, float], window: bool, fps: int) -> None:
         self._figure, self._axes = plotting.new_figure(
             len(heights), size=size, sharex=True, height_ratios=heights
         )
@@ -27,7 +31,6 @@ class Screen:
         self._figure.set_dpi(100)
         self._canvas = FigureCanvasAgg(self._figure)
         self._window, self._pause = window, 1 / fps
-        self._controlled = scenario.plant.controlled
         self._image: Any = None
 
     def draw(self, record: list[dict[str, Any]]) -> Array | None:

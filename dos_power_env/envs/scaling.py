@@ -7,6 +7,7 @@ use the plant and the reward's own weights, and no solver's policy or values.
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -38,6 +39,11 @@ def cost_unit(model: ErrorModel) -> float:
             loss = loss @ model.A
     # Silence costs nothing if the error never does, and a unit must not be zero.
     return float(np.nanmin(cost)) or model.lam * model.channel.radio.p_max
+
+
+def features_of(interface: Any) -> Any:
+    """The scaling of an environment's observations. A network's interface brings its own."""
+    return getattr(interface, "features", None) or Features.matching(interface)
 
 
 def scale_reward(reward: Array, unit: float) -> Array:

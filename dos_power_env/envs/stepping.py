@@ -11,7 +11,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.lanes import Stack
-from dos_power_env.envs.scaling import Features
+from dos_power_env.envs.scaling import features_of
 from dos_power_env.envs.spaces import is_unbounded, same_space
 from dos_power_env.model.steps import Steps
 
@@ -72,7 +72,7 @@ class Stepper:
             self.stack.call("end_recording")
             observations, starts = self.reset(None if number else first_seed), np.ones(self.lanes, bool)
             self.own_starts &= all(self.stack.call("begin_recording", length, lose_all))
-            if self.scenario.horizon is not None and self.stack.states()[1].any():
+            if self.interface.model.horizon is not None and self.stack.states()[1].any():
                 raise InputError(
                     "a wrapper takes steps inside reset, so the episodes fall short of the horizon"
                 )
@@ -88,8 +88,8 @@ class Stepper:
                 observations, starts = self.step(like(observations, player.act(observations, starts)))
                 if fetches or lose_all:
                     records, complete = zip(*self.stack.call("take_recording"), strict=True)
-                    for index, steps in enumerate(records):
-                        if steps is not None:
+                    for index, recorded in enumerate(records):
+                        for steps in recorded:
                             yield steps._replace(lane=steps.lane + index + number * self.lanes)
                     if all(complete):
                         break
@@ -119,7 +119,7 @@ class Stepper:
             return False
         interface, seen = self.interface, as_array(observations).reshape(self.lanes, -1)
         raw = interface.observe(*self.stack.states())
-        scaled = Features.matching(interface)(raw)
+        scaled = features_of(interface)(raw)
         return any(seen.shape == plain.shape and np.allclose(seen, plain) for plain in (raw, scaled))
 
     def _overrun_clock(self, length: int) -> str:

@@ -78,7 +78,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.single_observation_space = interface.observation_space
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
-        self._box, self._nearest_edge_squared = interface.box[:, None], interface.box.min() ** 2
+        self._box, self._nearest_edge_squared = interface.box[..., None], interface.box.min() ** 2
         self._started, self._steps_taken = False, np.zeros(self.num_envs, int)
 
     @property
@@ -168,7 +168,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
     def _place(self, lanes: Array, first: State) -> None:
         """Begin new episodes in these lanes."""
         first = first._replace(error=first.error.clip(-self._box, self._box))
-        self._state = State(
+        self._state = type(first)(
             *(_replaced(old, lanes, new) for old, new in zip(self._state, first, strict=True))
         )
         self._steps[lanes], self._ended[lanes] = 0, False
@@ -204,7 +204,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         """
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        model, mode, stepped = self._model, self.metadata["autoreset_mode"], ~self._ended
+        mode, stepped = self.metadata["autoreset_mode"], ~self._ended
         resetting = self._ended.nonzero()[0]
         if resetting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
@@ -212,16 +212,12 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         if resetting.size:
             self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
         self._steps_taken = self._steps_taken + stepped
-        normals = self._rng.standard_normal((model.states, self.num_envs))
-        channel_draws, attack_draws = self._rng.random((2, self.num_envs))
-        reward, terminated, truncated, info = self._advance(
-            power, model.noise_root.dot(normals), channel_draws, attack_draws
-        )
+        draws = self._draw()
+        reward, terminated, truncated, info = self._advance(power, draws)
         if resetting.size:  # lanes that reset in this call use its random draws for their first state
             for values in (reward, terminated, truncated, *info.values()):
                 values[resetting] = 0
-            first = model.start(normals[:, resetting], attack_draws[resetting], self.interface.history)
-            self._place(resetting, first)
+            self._place(resetting, self._start_from(draws, resetting))
         self._ended = terminated | truncated
         final: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
@@ -230,10 +226,21 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             self._restart(np.flatnonzero(ended), {})
         return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
 
+    def _draw(self) -> tuple[Array, ...]:
+        """Standard normal numbers, and uniform ones for the channel and for the attack."""
+        normals = self._rng.standard_normal((self._model.states, self.num_envs))
+        return normals, *self._rng.random((2, self.num_envs))
+
+    def _start_from(self, draws: tuple[Array, ...], lanes: Array) -> State:
+        normals, _, attack_draws = draws
+        return self._model.start(normals[:, lanes], attack_draws[lanes], self.interface.history)
+
     def _advance(
-        self, power: Array, noise: Array, channel_draws: Array, attack_draws: Array
+        self, power: Array, draws: tuple[Array, ...]
     ) -> tuple[Array, Array, Array, dict[str, Array]]:
         model, before, recorder, limit = self._model, self._state, self._recorder, self._limit
+        normals, channel_draws, attack_draws = draws
+        noise = model.noise_root.dot(normals)
         if recorder is not None and recorder.loses_all:
             channel_draws = np.full(self.num_envs, -1.0)
         q, cost = model.stage(before, power, self._steps)

@@ -90,3 +90,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "average-cost": {"gamma": 1.0},
     "reactive-jammer": {"attack": {"kind": "reactive", "threshold": 0.1, "high": 6.0, "budget": 1.0}},
 }
+
+# Networks, as their files would hold them.
+NETWORKS: dict[str, dict[str, Any]] = {
+    "small-network": {"channels": 1, "loop": [{"scenario": "scalar", "count": 3}]},
+    "large-network": {"channels": 15, "loop": [{"scenario": "scalar", "count": 60}]},
+}

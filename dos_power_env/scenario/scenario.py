@@ -129,6 +129,7 @@ class Scenario:
     objective: str
     power_levels: Array | None
     delay: int | None = None
+    _takes_free_power = False  # a network's loop does
 
     def __init__(
         self,
@@ -168,7 +169,7 @@ class Scenario:
             checked_matrices(given, checks.choice("objective", objective, OBJECTIVES)),
             objective=objective,
             gamma=checks.number("gamma", gamma, above=0, most=1),
-            lam=checks.number("lam", lam, above=0),
+            lam=checks.number("lam", lam, **({"least": 0} if self._takes_free_power else {"above": 0})),
             alpha=checks.number("alpha", alpha, above=0),
             noise_power=checks.number("noise_power", noise_power, above=0),
             **_power_limits(p_max, power_levels),
@@ -213,11 +214,15 @@ class Scenario:
         4
         """
         if isinstance(source, Scenario):
+            if not (source.lam or cls._takes_free_power or "lam" in changes):
+                raise InputError("lam must be above 0 outside a network. Use Network([loop], channels=1)")
             if "sampling_time" in changes and not {"A", "B"} <= changes.keys():
                 raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
             changes = in_discrete_time(scenario_file.resolve(changes, Path()))
             return source.replace(**changes) if changes else source
         fields = scenario_file.merge(_fields_of(source, changes), scenario_file.resolve(changes, Path()))
+        if scenario_file.describes_a_network(fields.keys() - changes.keys()):
+            raise scenario_file.network_refusal(source)
         for name in fields:
             checks.choice("Scenario field", name, (*FIELDS, "sampling_time"))
         return cls(**in_discrete_time(fields))
@@ -277,9 +282,7 @@ class Scenario:
         -------
         Scenario
         """
-        defaulted = set(MATRICES) - vars(self)["_given"]
-        kept = {name: getattr(self, name) for name in FIELDS if name not in defaulted}
-        replaced = Scenario(**scenario_file.merge(kept, changes))
+        replaced = Scenario(**scenario_file.merge(given_fields(self), changes))
         if changes.get("p_max", replaced.p_max) != replaced.p_max:
             raise InputError("with power_levels, p_max is the largest level: change the levels in its place")
         return replaced
@@ -359,6 +362,12 @@ def _view_of(attack: Attack, observe_attack: Any) -> bool | str:
             f'observe_attack="late" needs an attack that does not react to the sensor, got {attack.kind}'
         )
     return observe_attack
+
+
+def given_fields(scenario: Scenario) -> dict[str, Any]:
+    """Its fields, less the matrices that were left to their defaults."""
+    defaulted = set(MATRICES) - vars(scenario)["_given"]
+    return {name: getattr(scenario, name) for name in FIELDS if name not in defaulted}
 
 
 def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Scenario files: the fields of `Scenario` in TOML or JSON, where a matrix may name a data file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from dos_power_env._lib.checks import InputError, refusal, suggestion
 from dos_power_env.scenario.files.field_values import MATRICES, NUMBERS, field_value, locate
 from dos_power_env.scenario.files.plant_file import read_plant
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
-from dos_power_env.scenario.presets import PRESETS
+from dos_power_env.scenario.presets import NETWORKS, PRESETS
 
 VERSION = 1
 DEFAULT_PARTS = {"attack": {"kind": "uniform"}, "channel": {"kind": "qam"}}
@@ -22,6 +22,8 @@ _DOCUMENTS = (".toml", ".json")
 
 def read(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The fields in a file. Data for the fields that the caller has `given` is not read."""
+    if hasattr(source, "loops") or (isinstance(source, str) and source in NETWORKS):
+        raise network_refusal(source)
     if not isinstance(source, str | os.PathLike):
         raise refusal("scenario", "a Scenario, a preset's name or a path", source)
     file = Reference.parse(source)
@@ -33,11 +35,24 @@ def read(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     if path.suffix.lower() not in _DOCUMENTS:
         raise InputError(
             f"scenario {str(source)!r} is neither a preset nor a .toml, .json, .mat or .npz file. "
-            + suggestion(source, PRESETS)
+            + suggestion(source, [*PRESETS, *NETWORKS])
         )
     replaced = {*MATRICES, *NUMBERS} & set(given)
     fields = {name: value for name, value in _document_fields(path).items() if name not in replaced}
     return resolve(fields, path.parent)
+
+
+def describes_a_network(names: Collection[str]) -> bool:
+    """Whether a document with these fields is meant as a network, even if its key is misspelt."""
+    return any(str(name).lower() in ("loop", "loops") for name in names)
+
+
+def network_refusal(source: Any) -> InputError:
+    what = "this" if isinstance(source, Mapping) else source
+    return InputError(
+        f"{what} is a network, and a single loop is needed here. For a network there are Network.load, "
+        "DoSPowerNetwork-v0, expected_cost, compare, rollout_cost, benchmark, check and train"
+    )
 
 
 def _document_fields(path: Path) -> dict[str, Any]:

@@ -1,0 +1,45 @@
+"""What a scheduler that sees only the ages knows of a loop's error: its covariance."""
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array
+from dos_power_env.envs.spaces import error_box
+from dos_power_env.model import ErrorModel
+
+_LARGEST = 1e100  # an error stops growing here, short of overflow
+
+
+class AgeTable:
+    """After j losses in a row the covariance is C_j = A C_{j−1} Aᵀ + W. The table grows on demand.
+
+    C_0 is W after a delivery, and X0 in the `first` streak of losses.
+    """
+
+    def __init__(self, model: ErrorModel) -> None:
+        self._model, self._table = model, np.zeros((2, 2, 0))
+
+    def loss(self, age: Array, first: Array | bool) -> Array:
+        """tr(M C), the mean cost of losing this step's packet."""
+        return self._look_up(0, age, first)
+
+    def outside_box(self, age: Array, first: Array | bool) -> Array:
+        """Whether the error's standard deviation has left the observation box."""
+        return self._look_up(1, age, first) > 1
+
+    def _look_up(self, quantity: int, age: Array, first: Array | bool) -> Array:
+        if (oldest := int(np.max(age, initial=0))) >= self._table.shape[2]:
+            self._table = self._tabulate(max(64, 2 * oldest))
+        return self._table[quantity].take(age + first * self._table.shape[2])
+
+    def _tabulate(self, ages: int) -> Array:
+        """[(loss, size), (later streak, first streak), ages]."""
+        model, box = self._model, error_box(self._model)[:, None]
+        roots = np.array([model.noise_root, model.start_root])
+        terms = np.empty((ages, 2, 1 + model.states))  # what noise of each age adds to the loss and variances
+        for age in range(ages):
+            terms[age, :, 0] = np.sum((model.loss[0] @ roots) ** 2, axis=(1, 2))
+            terms[age, :, 1:] = np.sum((roots / box) ** 2, axis=2)
+            if np.abs(roots).max() < _LARGEST:
+                roots = model.A @ roots
+        terms[1:] += np.cumsum(terms[:-1, :1], axis=0)
+        return np.array([terms[..., 0].T, terms[..., 1:].max(axis=2).T])

@@ -1,0 +1,65 @@
+"""One loop of a network, from any of the forms that users give it in."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from dos_power_env._lib import checks
+from dos_power_env._lib.checks import InputError
+from dos_power_env.scenario import Scenario
+from dos_power_env.scenario.files import scenario_file
+from dos_power_env.scenario.scenario import FIELDS, given_fields
+
+MAX_LOOPS = 5_000
+
+
+class Loop(Scenario):
+    """A scenario whose power may be free, since a network's channels are scarce already."""
+
+    _takes_free_power = True
+
+
+def count_of(given: Any) -> int:
+    """How many loops one entry stands for."""
+    return checks.integer("count", given.get("count", 1), 1, MAX_LOOPS) if isinstance(given, Mapping) else 1
+
+
+def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
+    """`given` is a Scenario, a preset, a file, or a table of fields, which may start from a `scenario`."""
+    own: dict[str, Any] = {}
+    if isinstance(given, Mapping):
+        own = scenario_file.without_version(given, "the loop")
+        own.pop("count", None)
+        given = own.pop("scenario", None)
+        for name in own:
+            checks.choice("field", name, (*FIELDS, "sampling_time", "count", "scenario"))
+    elif not isinstance(given, Scenario | str | os.PathLike):
+        raise checks.refusal("it", "a Scenario, a preset's name, a file or a dict of fields", given)
+    for name, value in changes.items():
+        amends_a_part = isinstance(value, Mapping) and name in own and name in scenario_file.DEFAULT_PARTS
+        if amends_a_part and isinstance(own[name], Mapping) and "kind" not in value:
+            own[name] = {**own[name], **value}
+        elif amends_a_part or name == "power_levels":
+            own = scenario_file.merge(own, {name: value})
+        else:
+            own[name] = value
+    if isinstance(given, Scenario):
+        if "sampling_time" in own and not {"A", "B"} <= own.keys():
+            raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
+        given = given_fields(given) if own else given
+    return _admitted(Loop.load(given, **own))
+
+
+def _admitted(loop: Scenario) -> Scenario:
+    """Refuse what the network's solvers do not cover."""
+    if loop.horizon is not None:
+        raise InputError(f"a network has a discounted or an average cost, and no horizon, got {loop.horizon}")
+    if loop.observe_attack is not True:
+        raise InputError(f"a network's scheduler sees the attack, got observe_attack={loop.observe_attack!r}")
+    if loop.attack.chain() is None:
+        raise InputError(f"a network takes i.i.d. and Markov attacks, got a {loop.attack.kind} attack")
+    if "start" in loop.attack.to_dict():
+        raise InputError("a network's Markov attack begins in its stationary law, so it takes no start")
+    if loop.channel.p_min > 0:
+        raise checks.refusal("power_levels", "a list that holds 0, for a loop that waits", loop.power_levels)
+    return loop

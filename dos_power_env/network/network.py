@@ -1,0 +1,235 @@
+"""`Network`: one frozen, validated description of many loops that share few channels."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dos_power_env._lib import checks, disk
+from dos_power_env._lib.checks import InputError
+from dos_power_env.model.attacks import Attack, make_attack
+from dos_power_env.network import files
+from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop
+from dos_power_env.network.model import NetworkModel
+from dos_power_env.scenario import Scenario
+from dos_power_env.scenario.files import scenario_file
+from dos_power_env.scenario.presets import NETWORKS
+from dos_power_env.scenario.scenario import FIELDS
+
+MAX_KINDS = 200  # of loop. Each is solved, and stepped, on its own
+MAX_SIZE = 50_000  # loops × the states of the largest
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Network:
+    """Many loops, of which at most `channels` send in a step. Its cost is the sum of theirs.
+
+    The loops share γ, have no horizon, and meet i.i.d. or Markov attacks that the scheduler sees. There may
+    be 5,000 loops of 200 kinds, as long as their number times the states of the largest is at most 50,000.
+
+    Parameters
+    ----------
+    loops : list
+        Each is a `Scenario`, a preset's name, a file, or a dict of fields, where `lam` may be 0. A dict may
+        also have a `count` of equal loops, and a `scenario` to start from. Loops are numbered from 0.
+    channels : int
+    observe : {"error", "age"}
+        What the scheduler sees of each loop, beside its attack.
+    attack : dict, Attack or scipy.stats law, optional
+        One jammer for all loops, in place of each loop's own.
+    **fields
+        Any fields of `Scenario`, which replace those of every loop.
+
+    Attributes
+    ----------
+    loops : tuple of Scenario
+    channels : int
+    observe : str
+    attack : Attack or None
+
+    Examples
+    --------
+    >>> Network(["paper", {"scenario": "scalar", "lam": 0, "count": 3}], channels=2)
+    <Network: 4 loops of 2 kinds, channels=2, gamma=0.9, observe='error'>
+    """
+
+    loops: tuple[Scenario, ...]
+    channels: int
+    observe: str
+    attack: Attack | None
+
+    def __init__(
+        self,
+        loops: Sequence[Any],
+        channels: int,
+        *,
+        observe: str = "error",
+        attack: Any = None,
+        **fields: Any,
+    ) -> None:
+        for name in fields:
+            checks.choice("Network field", name, (*files.SETTINGS, *FIELDS, "sampling_time"))
+        if not isinstance(loops, list | tuple):
+            raise checks.refusal("loops", "a list. Network.load opens a file or a preset", loops)
+        count = checks.integer("the number of loops", sum(map(count_of, loops)), 1, MAX_LOOPS)
+        # The class is frozen, so its attributes are set through vars().
+        vars(self).update(
+            channels=checks.integer(f"channels, with {count:,} loop{'s' * (count > 1)},", channels, 1, count),
+            observe=checks.choice("observe", observe, ("error", "age")),
+            attack=None if attack is None else make_attack(attack),
+        )
+        vars(self)["loops"] = _made(loops, count, fields | ({"attack": self.attack} if self.attack else {}))
+
+    @classmethod
+    def load(cls, source: Any = None, /, **changes: Any) -> Network:
+        """Open a preset or a file.
+
+        Parameters
+        ----------
+        source : Network, str, path or dict, optional
+            A preset's name, a `.toml` or `.json` file, or a run's folder. By default `"small-network"`.
+        **changes
+            Arguments of `Network` to change.
+
+        Returns
+        -------
+        Network
+
+        Examples
+        --------
+        >>> Network.load("large-network", channels=10, observe="age").channels
+        10
+        """
+        if isinstance(source, Network):
+            if not changes:
+                return source
+            stated = {name: getattr(source, name) for name in ("loops", *files.SETTINGS)}
+        else:
+            stated = files.arguments_in(source, changes)
+        arguments = stated | scenario_file.resolve(changes, Path())
+        if stated.get("attack") is not None:
+            arguments["attack"] = scenario_file.merge(stated, {"attack": arguments["attack"]})["attack"]
+        if "channels" not in arguments:
+            raise InputError("a network needs channels, the number of loops that may send in a step")
+        return cls(**arguments)
+
+    def replace(self, **changes: Any) -> Network:
+        """Make a copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Network`. With `attack=None`, each loop gets a jammer of its own with the same law.
+
+        Returns
+        -------
+        Network
+        """
+        return Network.load(self, **changes)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `Network.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in `.toml` or `.json`.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
+        if Network.load(self.to_dict()) != self:
+            raise InputError("to be saved, a channel must store each argument in an attribute of its name")
+        scenario_file.write(Path(path), self.to_dict(), overwrite)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the network in plain JSON values.
+
+        Returns
+        -------
+        dict
+            What its file holds, such that `Network.load(network.to_dict()) == network`.
+        """
+        tables = []
+        for loop, run in itertools.groupby(self.loops):
+            fields = {name: value for name, value in loop.to_dict().items() if value is not None}
+            if self.attack:
+                del fields["attack"]
+            tables.append({"count": len(list(run))} | fields)
+        jammer = {"attack": self.attack.to_dict()} if self.attack else {}
+        return {"channels": self.channels, "observe": self.observe, **jammer, "loop": tables}
+
+    @property
+    def gamma(self) -> float:
+        """The discount that the loops share. With 1, costs are averages per step."""
+        return self.loops[0].gamma
+
+    @cached_property
+    def model(self) -> NetworkModel:
+        """What the network reduces to. It is all that solvers and evaluators see."""
+        models = [loop.error_model for loop in self.loops]
+        return NetworkModel(models, self.channels, self.observe == "error", self.attack is not None)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the problem, which is the same on every machine."""
+        parts = self.channels, self.observe, self.attack is not None, [x.fingerprint for x in self.loops]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Network:
+        return self
+
+    def __repr__(self) -> str:
+        jammer = f", attack={self.attack!r}" if self.attack else ""
+        return (
+            f"<Network: {len(self.loops)} loops of {len(set(self.loops))} kinds, channels={self.channels}, "
+            f"gamma={self.gamma:g}, observe={self.observe!r}{jammer}>"
+        )
+
+
+def _made(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:
+    """Every loop. Equal ones are one object, and an entry that is repeated is read once."""
+    loops: list[Scenario] = []
+    read: dict[int, Scenario] = {}
+    kinds: dict[Scenario, Scenario] = {}
+    for entry in entries:
+        if id(entry) not in read:
+            try:
+                loop = make_loop(entry, changes)
+            except InputError as error:
+                raise InputError(f"loop {len(loops)}: {error}") from None
+            read[id(entry)] = kinds.setdefault(loop, loop)
+            checks.integer("the number of different loops", len(kinds), 1, MAX_KINDS)
+            checks.integer("loops × the states of the largest", count * loop.states, 1, MAX_SIZE)
+            if loops and loop.gamma != loops[0].gamma:
+                raise InputError(
+                    f"the loops must share gamma, got {loops[0].gamma!r} in loop 0 and {loop.gamma!r} in "
+                    f"loop {len(loops)}. A gamma given to the network holds for all"
+                )
+        loops += [read[id(entry)]] * count_of(entry)
+    return tuple(loops)
+
+
+def names_a_network(source: Any) -> bool:
+    """Whether this is a network, or its preset, dict or file. Anything else may be a scenario."""
+    if isinstance(source, Network) or (isinstance(source, str) and source in NETWORKS):
+        return True
+    if (path := files.document_path(source)) is not None:
+        with suppress(InputError):  # reading it as a scenario will say why
+            source = disk.read_document(path)
+    if not isinstance(source, Mapping):
+        return False
+    stored = source.get("scenario")
+    return scenario_file.describes_a_network(stored if isinstance(stored, Mapping) else source)

@@ -1,0 +1,60 @@
+"""Fixed scalings of a network for learners. A row means the same for any loop of any network."""
+
+import math
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from dos_power_env._lib.checks import Array
+from dos_power_env.envs.scaling import cost_unit
+from dos_power_env.network.model import Group, NetworkModel
+
+_LAGS = np.array([0, 1, 2, 3, 5, 9])  # further losses after this one
+_LONGEST_WAIT = 10
+ROW = len(_LAGS) + 3
+
+
+class NetworkFeatures:
+    """Maps an observation to a row of numbers of order one for each loop.
+
+    A row has the mean cost of a loss now and after 1, 2, 3, 5 and 9 more, then the cost of full power, all on
+    a log scale; then the attack, and the drop probability at full power. A saved agent relies on these
+    formulas, so changing them needs a new agent format version.
+    """
+
+    def __init__(self, model: NetworkModel) -> None:
+        self.model, self.size = model, model.loops * ROW
+        self.space = Box(-1.0, 1e3, (self.size,))  # every feature is a logarithm of a float, or smaller
+        wait = np.arange(min(math.ceil(model.loops / model.channels), _LONGEST_WAIT))
+        self.loop_unit = float(model.per_loop(lambda group: _ordinary_cost(group, wait)).mean()) or 1.0
+        self.cost_unit = self.loop_unit * model.loops
+        self._views = {group: group.model.loss_after(_LAGS.tolist(), growth=1.0) for group in model.groups}
+
+    def __call__(self, observation: Array) -> Array:
+        model, shape = self.model, np.shape(observation)[:-1]
+        entries = np.asarray(observation, dtype=float).reshape(math.prod(shape), model.loops, -1).T
+        rows = np.empty((ROW, *entries.shape[1:]), np.float32)
+        for group in model.groups:
+            *seen, attack = entries[:, group.rows]
+            channel, radio = group.model.channel, group.model.channel.radio
+            costs = np.minimum(self._loss_costs(group, np.array(seen)) / self.loop_unit, 1e300)
+            rows[:-3, group.rows] = np.log1p(costs) - 1
+            rows[-3, group.rows] = np.log1p(group.model.lam * radio.p_max / self.loop_unit) - 1
+            rows[-2, group.rows] = np.log1p(attack / radio.noise_power) - 0.5
+            rows[-1, group.rows] = 2 * channel.drop_probability(radio.p_max, attack) - 0.5
+        return rows.T.reshape(*shape, self.size)
+
+    def _loss_costs(self, group: Group, seen: Array) -> Array:
+        """[lags, loops, lanes]."""
+        lags = _LAGS[:, None, None]
+        if not self.model.sees_errors:
+            return group.ages.loss(seen[0].astype(int) + lags, seen[1] > 0.5)
+        viewed = np.tensordot(self._views[group], seen[: group.model.states], 1)
+        from_noise = (lags > 0) * group.ages.loss(np.maximum(lags - 1, 0), False)
+        return np.sum(viewed * viewed, axis=1) + from_noise
+
+
+def _ordinary_cost(group: Group, wait: Array) -> float:
+    """About a loop's stage cost, whether the channels or the power are what is scarce."""
+    waiting = group.ages.loss(wait, False).mean() or group.ages.loss(wait, True).mean()
+    return max(float(waiting), cost_unit(group.model))
