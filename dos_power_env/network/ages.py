@@ -27,9 +27,10 @@ class AgeTable:
         return self._look_up(1, age, first) > 1
 
     def _look_up(self, quantity: int, age: Array, first: Array | bool) -> Array:
-        if (oldest := int(np.max(age, initial=0))) >= self._table.shape[2]:
-            self._table = self._tabulate(max(64, 2 * oldest))
-        return self._table[quantity].take(age + first * self._table.shape[2])
+        table, oldest = self._table, int(np.max(age, initial=0))
+        if oldest >= table.shape[2]:
+            self._table = table = self._tabulate(max(64, 2 * oldest))
+        return table[quantity].take(age + first * table.shape[2])
 
     def _tabulate(self, ages: int) -> Array:
         """[(loss, size), (later streak, first streak), ages]."""
@@ -42,4 +43,4 @@ class AgeTable:
             if np.abs(roots).max() < _LARGEST:
                 roots = model.A @ roots
         terms[1:] += np.cumsum(terms[:-1, :1], axis=0)
-        return np.array([terms[..., 0].T, terms[..., 1:].max(axis=2).T])
+        return np.ascontiguousarray([terms[..., 0].T, terms[..., 1:].max(axis=2).T])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +12,10 @@ from dos_power_env.envs.base import Problem, plain
 from dos_power_env.envs.ids import unknown_arguments_as_type_errors
 from dos_power_env.envs.recording import Recorder
 from dos_power_env.network.files import SETTINGS
-from dos_power_env.network.model import Draws, NetworkState
+from dos_power_env.network.model import Draws, NetworkState, NetworkSteps
 from dos_power_env.network.network import Network
 from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.scenario import FIELDS
-
-
-class NetworkSteps(NamedTuple):
-    """One recorded step of several episodes."""
-
-    lane: Array
-    step: int
-    state: NetworkState
-    power: Array
-    draws: Draws
-    diverged: Array  # [loops, lanes]
 
 
 class NetworkRecorder(Recorder):

@@ -40,6 +40,17 @@ class Draws(NamedTuple):
     attack: Array  # one row if the loops share a jammer
 
 
+class NetworkSteps(NamedTuple):
+    """One recorded step of several episodes."""
+
+    lane: Array
+    step: int
+    state: NetworkState
+    power: Array
+    draws: Draws
+    diverged: Array  # [loops, lanes]
+
+
 class Group:
     """Loops with the same error model."""
 
@@ -51,8 +62,11 @@ class Group:
         self.normals = slice(first_normal, first_normal + model.states * len(loops))
         self._state_type = np.asarray(model.attack.start(np.zeros(1))[1]).dtype
         radio = model.channel.radio
-        # Where power is free, the most is best.
-        self.has_power_choice = model.lam > 0 and (radio.levels is None or len(radio.levels) > 2)
+        # The powers above zero that a loop has reason to send. None if they are continuous.
+        self.powers: list[float] | None = None if radio.levels is None else radio.levels[1:].tolist()
+        if not model.lam:  # where power is free, the most is best
+            self.powers = [radio.p_max]
+        self.has_power_choice = self.powers is None or len(self.powers) > 1
 
     def part(self, values: Array) -> Array:
         """From [loops, lanes] to the lanes of this group."""

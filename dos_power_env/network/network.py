@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -111,8 +111,13 @@ class Network:
             if not changes:
                 return source
             stated = {name: getattr(source, name) for name in ("loops", *files.SETTINGS)}
+        elif source is None and "loops" in changes:  # the default preset lends them nothing
+            stated = {}
         else:
             stated = files.arguments_in(source, changes)
+            if stated.get("attack") is not None and changes.get("attack", True) is None:
+                others = {name: value for name, value in changes.items() if name != "attack"}
+                return cls.load(source, **others).replace(attack=None)  # each loop keeps the law
         arguments = stated | scenario_file.resolve(changes, Path())
         if stated.get("attack") is not None:
             arguments["attack"] = scenario_file.merge(stated, {"attack": arguments["attack"]})["attack"]
@@ -173,8 +178,7 @@ class Network:
     @cached_property
     def model(self) -> NetworkModel:
         """What the network reduces to. It is all that solvers and evaluators see."""
-        models = [loop.error_model for loop in self.loops]
-        return NetworkModel(models, self.channels, self.observe == "error", self.attack is not None)
+        return _model_of(self)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -197,6 +201,13 @@ class Network:
             f"<Network: {len(self.loops)} loops of {len(set(self.loops))} kinds, channels={self.channels}, "
             f"gamma={self.gamma:g}, observe={self.observe!r}{jammer}>"
         )
+
+
+@lru_cache(maxsize=8)
+def _model_of(network: Network) -> NetworkModel:
+    """Equal networks share a model, and so the solutions that are kept for it."""
+    models = [loop.error_model for loop in network.loops]
+    return NetworkModel(models, network.channels, network.observe == "error", network.attack is not None)
 
 
 def _made(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:
@@ -233,3 +244,19 @@ def names_a_network(source: Any) -> bool:
         return False
     stored = source.get("scenario")
     return scenario_file.describes_a_network(stored if isinstance(stored, Mapping) else source)
+
+
+def load_problem(source: Any = None, /, **changes: Any) -> Any:
+    """A `Network` or a `Scenario`, whichever the source is."""
+    return (Network if names_a_network(source) else Scenario).load(source, **changes)
+
+
+def loops_in(fields: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """From the `to_dict` of a network, its tables of loops. A scenario is its own only loop."""
+    return fields.get("loop", [fields])
+
+
+def lam_in(fields: Mapping[str, Any]) -> float | None:
+    """From the `to_dict` of a network or a scenario, the λ that all its loops share, if they do."""
+    first, *others = {loop["lam"] for loop in loops_in(fields)}
+    return None if others else first

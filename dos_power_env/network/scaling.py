@@ -1,6 +1,7 @@
 """Fixed scalings of a network for learners. A row means the same for any loop of any network."""
 
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -22,8 +23,11 @@ class NetworkFeatures:
     formulas, so changing them needs a new agent format version.
     """
 
-    def __init__(self, model: NetworkModel) -> None:
-        self.model, self.size = model, model.loops * ROW
+    history = 0
+
+    def __init__(self, model: NetworkModel, layout: Any) -> None:
+        """`layout` is that of the raw observations."""
+        self.model, self.layout, self.size = model, layout, model.loops * ROW
         self.space = Box(-1.0, 1e3, (self.size,))  # every feature is a logarithm of a float, or smaller
         wait = np.arange(min(math.ceil(model.loops / model.channels), _LONGEST_WAIT))
         self.loop_unit = float(model.per_loop(lambda group: _ordinary_cost(group, wait)).mean()) or 1.0

@@ -61,7 +61,7 @@ class NetworkInterface:
 
     @cached_property
     def features(self) -> NetworkFeatures:
-        return NetworkFeatures(self.model)
+        return NetworkFeatures(self.model, self.layout)
 
     def observe(self, state: NetworkState, steps: Any = None) -> Array:
         """Observations [lanes, size]."""
@@ -159,19 +159,11 @@ class NetworkInterface:
         return model.gather(lambda group: group.ages.outside_box(state.age[group.rows], first[group.rows]))
 
 
-def power_choices(group: Group) -> list[float] | None:
-    """The powers above zero that a loop has reason to send. None if they are continuous."""
-    radio = group.model.channel.radio
-    if not group.has_power_choice:
-        return [radio.p_max]
-    return None if radio.levels is None else radio.levels[1:].tolist()
-
-
 def _choices(model: NetworkModel) -> Array:
     """Every way to use the channels: the largest sets of loops first, and silence last."""
     powers: dict[int, list[float]] = {}
     for group in model.groups:
-        if (own := power_choices(group)) is None:
+        if (own := group.powers) is None:
             raise InputError(f'action_mode="discrete" needs power_levels or lam = 0 in loop {group.loops[0]}')
         powers |= dict.fromkeys(group.loops.tolist(), own)
     every = (

@@ -91,8 +91,30 @@ PRESETS: dict[str, dict[str, Any]] = {
     "reactive-jammer": {"attack": {"kind": "reactive", "threshold": 0.1, "high": 6.0, "budget": 1.0}},
 }
 
-# Networks, as their files would hold them.
+_BURSTS = {"kind": "markov", "levels": [0.0, 2.0], "transition": [[0.9, 0.1], [0.3, 0.7]]}
+
+# Networks, as their files would hold them. People publish figures on these too, so they never change.
 NETWORKS: dict[str, dict[str, Any]] = {
-    "small-network": {"channels": 1, "loop": [{"scenario": "scalar", "count": 3}]},
-    "large-network": {"channels": 15, "loop": [{"scenario": "scalar", "count": 60}]},
+    # The loop whose error costs most is stable, and the one whose error costs least grows fastest.
+    "small-network": {
+        "channels": 1,
+        "attack": _BURSTS,
+        "objective": "estimation",
+        "W": 1.0,
+        "X0": 1.0,
+        "lam": 5.0,
+        "power_levels": [0.0, 1.0, 3.0],
+        "loop": [{"A": 0.7, "Q": 2.0}, {"A": 1.1, "Q": 1.0}, {"A": 1.3, "Q": 0.3}],
+    },
+    "large-network": {
+        "channels": 16,
+        "attack": _BURSTS,
+        "gamma": 0.9,
+        "loop": [
+            {"count": 20, "scenario": "paper"},
+            {"count": 20, "scenario": "scalar"},
+            {"count": 20, "scenario": "remote-estimation", "W": 0.05, "X0": 0.05, "V": 0.05, "lam": 0.5},
+            {"count": 20, "objective": "estimation", "A": 0.8, "W": 0.1, "X0": 0.1, "lam": 0.2},
+        ],
+    },
 }

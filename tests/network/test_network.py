@@ -56,6 +56,13 @@ def test_a_change_to_the_jammer_keeps_its_other_fields():
     network = Network(["paper"] * 2, 1, attack={"kind": "uniform", "low": 0.5}).replace(attack={"high": 2})
     assert {(loop.attack.low, loop.attack.high) for loop in network.loops} == {(0.5, 2)}
     assert network != network.replace(attack=None)
+    assert Network.load(MIXED, attack=None) == Network.load(MIXED).replace(attack=None)
+
+
+def test_loops_of_ones_own_take_nothing_from_the_default_preset():
+    assert Network.load(loops=["paper"], channels=1) == Network(["paper"], 1)
+    with pytest.raises(InputError, match="needs channels"):
+        Network.load(loops=["paper"])
 
 
 @pytest.mark.parametrize(

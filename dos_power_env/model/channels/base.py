@@ -50,9 +50,10 @@ class Channel(Part, ABC):
     _needs_its_arguments = False
     uses_alpha = False  # whether the law reads `radio.alpha`
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, listed: bool = True) -> None:
         cls.kind = vars(cls).get("kind", cls.__name__)
-        _KINDS[cls.kind] = cls
+        if listed:  # so that files can name it
+            _KINDS[cls.kind] = cls
 
     @property
     def smooth(self) -> bool:
