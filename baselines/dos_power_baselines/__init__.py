@@ -1,6 +1,13 @@
 """The CE controller, the analytic and optimal schedulers, and the cost of any policy."""
 
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
+from dos_power_baselines.network.policies import (
+    IndexPolicy,
+    LargestErrorFirst,
+    OldestFirst,
+    PeriodicSchedule,
+    RoundRobin,
+)
 from dos_power_baselines.policies.controller import CEController
 from dos_power_baselines.policies.minimax import Minimax
 from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration, lower_bound
@@ -32,10 +39,15 @@ __all__ = [
     "Cost",
     "Estimate",
     "Greedy",
+    "IndexPolicy",
     "InformedValueIteration",
+    "LargestErrorFirst",
     "MaxPower",
     "MeanAttackGreedy",
     "Minimax",
+    "OldestFirst",
+    "PeriodicSchedule",
+    "RoundRobin",
     "Trajectories",
     "ValueIteration",
     "WorstJammer",

@@ -5,7 +5,8 @@ discount, its mean is J − J*. `info["optimal_value"]` is the least cost from t
 perfect critic of the unscaled reward gives minus that. With more than two states both come from the fitted
 price, and are approximate. Against a periodic jammer, they are measured from the optimum that knows its
 state, a lower bound on J*. Against a hidden Markov one with more than two levels or states, the bound is the
-optimum that sees it late. They are for logging: an agent that learns from them has been given the answer.
+optimum that sees it late. In a network with no exact optimum it is `IndexPolicy.relaxed_bound`, so the index
+policy has a regret too. They are for logging: an agent that learns from them has been given the answer.
 
 >>> import gymnasium as gym
 >>> env = RecordRegret(gym.make("DoSPower-v0", action_mode="power"))
@@ -22,9 +23,12 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.network.solution import network_solution
 from dos_power_baselines.policies.known import known_solution, why_no_solution
+from dos_power_env import Network
 from dos_power_env.envs.lanes import ModeAware, Stack
 from dos_power_env.envs.stepping import like
+from dos_power_env.model.criterion import Criterion
 
 __all__ = ["RecordRegret", "VectorRecordRegret"]
 
@@ -32,19 +36,28 @@ __all__ = ["RecordRegret", "VectorRecordRegret"]
 class _Grader:
     """Reads the true states and powers from the environment itself, whatever its wrappers do."""
 
+    _criterion: Criterion
+
     def __init__(self, env: Any) -> None:
         self._stack = Stack(env)
         scenario, _ = self._stack.problem()
+        if isinstance(scenario, Network):
+            key = network_solution(scenario, STANDARD).key
+            self._criterion = key.model.criterion
+            self._value: Callable[..., Array] = lambda state, _: key.value(state)
+            self._regret: Callable[..., Array] = lambda state, power, _: key.regret(state, power)
+            return
         solution = known_solution(scenario, STANDARD)
         if solution is None:
             raise InputError(
                 f"no optimum is known, so there is no regret: {why_no_solution(scenario, STANDARD)}"
             )
-        self._solution, self._criterion = solution, scenario.error_model.criterion
+        self._value, self._regret = solution.value, solution.regret
+        self._criterion = scenario.error_model.criterion
 
     def values(self) -> Array:
         state, steps = self._stack.states()
-        return self._by_step(steps, lambda lanes, step: self._solution.value(state.take(lanes), step))
+        return self._by_step(steps, lambda lanes, step: self._value(state.take(lanes), step))
 
     def step(self, actions: Any) -> tuple[Any, Array, Array]:
         """What the environment returns, each lane's regret, and whether it sent and did not only reset."""
@@ -53,9 +66,7 @@ class _Grader:
         taken, (state, steps, power) = self._stack.steps_taken() - before, self._stack.last_steps()
         if (taken > 1).any():
             raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
-        regret = self._by_step(
-            steps, lambda lanes, k: self._solution.regret(state.take(lanes), power[lanes], k)
-        )
+        regret = self._by_step(steps, lambda lanes, k: self._regret(state.take(lanes), power[..., lanes], k))
         return outcome, taken * regret, taken > 0
 
     def _by_step(self, steps: Array, function: Callable[[Array, int], Array]) -> Array:

@@ -37,6 +37,10 @@ class Accuracy(NamedTuple):
     rates: Precision  # of a mean power that is sampled on its own
     batch_steps: int  # episodes in a batch, times the steps that count
     far_steps: int  # for which a streak of losses is followed, in the test for an infinite cost
+    foresight_nodes: float  # paths × loops × steps × ages, behind a network's bound with foresight
+    foresight_rounds: int  # of the ascent on each path's multipliers
+    foresight_tail: float  # the share of the discounted time that those paths leave out
+    joint_work: float  # nodes × options, in one step over a network's joint state
 
 
 STANDARD = Accuracy(
@@ -59,6 +63,10 @@ STANDARD = Accuracy(
     rates=Precision(0.03, 3e6),
     batch_steps=20_000,
     far_steps=256,
+    foresight_nodes=8e6,
+    foresight_rounds=40,
+    foresight_tail=0.01,
+    joint_work=2e6,
 )
 QUICK = Accuracy(
     resolutions=(Resolution(25, 4), Resolution(31, 6), Resolution(45, 8)),
@@ -80,6 +88,10 @@ QUICK = Accuracy(
     rates=Precision(0.1, 2e5),
     batch_steps=4_000,
     far_steps=64,
+    foresight_nodes=2e5,
+    foresight_rounds=20,
+    foresight_tail=0.05,
+    joint_work=2e5,
 )
 ACCURACIES = {"quick": QUICK, "standard": STANDARD}
 

@@ -51,9 +51,10 @@ class Cost:
         J over the cost of the `reference`, minus 1. `rollout_cost` gives it wherever it can, and
         `expected_cost` when it is passed an `optimum`.
     reference : str
-        `"optimum"`, `"fitted policy"` or `"lower bound"`. Against the last, the true gap is at most `gap`.
+        `"optimum"`, `"fitted policy"`, `"index policy"` or `"lower bound"`. Against the last, the true gap is
+        at most `gap`.
     bracket_width : float
-        For a fitted policy, the most by which it may itself be above the optimum, as a fraction.
+        For a fitted or an index policy, the most by which it may itself be above the optimum, as a fraction.
     episodes, diverged : int or None
         How many episodes were run, and how many of them left the observation box and were cut short.
     ordinary : Estimate or None
@@ -97,8 +98,10 @@ class Cost:
         if self.gap is None or not math.isfinite(self.gap.value):
             return text
         gap = percent(*self.gap)
-        if self.reference == "fitted policy":
-            return f"{text}; gap {gap} to the fitted policy, which is within {self.bracket_width:.2%} of J*"
+        if self.reference in ("fitted policy", "index policy"):
+            return (
+                f"{text}; gap {gap} to the {self.reference}, which is within {self.bracket_width:.2%} of J*"
+            )
         return f"{text}; gap at most {gap}" if self.reference == "lower bound" else f"{text}; gap {gap}"
 
 

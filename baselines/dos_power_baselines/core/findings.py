@@ -72,6 +72,22 @@ class Kind(Enum):
         "a jammer that saves its power for large errors holds the drop rate there at {q:.3g}, and a finite "
         "cost needs less than {limit:.3g}"
     )
+    # Of networks:
+    STARVED = (
+        "the scheduler starves {loops}: an error there grows faster than its packets get through. Serve it "
+        "more often, or with more power"
+    )
+    KEPT_WAITING = (
+        "the scheduler starves loop {loop} while it tries again and again for {others}, and that error grows "
+        "faster than such a wait becomes improbable. Let a large error go first"
+    )
+    SEEMS_TO_STARVE = (
+        "the agent gives up on {loops} at large errors. So its true cost is likely infinite, and this figure "
+        "holds only for the steps that were run. Serve a loop with p_max whenever its error is large or, if "
+        "the agent's observations are not scaled, train on DoSPowerNetworkScaled-v0"
+    )
+    IN_LOOPS = "in {loops}, {finding}"
+    WIDE_NETWORK_BRACKET = "the bracket is wide: the index policy may be {share:.1%} above J*"
 
     def __call__(self, **facts: Any) -> "Finding":
         return Finding(self, facts)

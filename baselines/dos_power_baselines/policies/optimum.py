@@ -13,6 +13,8 @@ from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.core.unseen import is_unseen_chain
 from dos_power_baselines.dp.bellman import Prices
 from dos_power_baselines.dp.bound import estimate_ends
+from dos_power_baselines.network.dispatch import or_for_networks
+from dos_power_baselines.network.policies import NetworkValueIteration
 from dos_power_baselines.policies.known import best_policy, informed_optimum
 from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.solvers.optimum import Optimum, rule_for_law
@@ -20,6 +22,7 @@ from dos_power_env import Scenario
 from dos_power_env.model import State
 
 
+@or_for_networks(NetworkValueIteration)
 class ValueIteration:
     """The optimal policy, wherever one is known, for any horizon. It is solved on construction.
 
@@ -30,6 +33,9 @@ class ValueIteration:
 
     With one or two states it runs on a grid, and `cost` is J* itself. With more it fits the price of a lost
     packet: `cost` is then the cost of that policy, an upper bound on J*.
+
+    Given a `Network` whose joint state is small, it returns a scheduler with the `cost`, `bracket` and
+    `regret` of `IndexPolicy`. For any other network it raises `InputError`.
 
     Parameters
     ----------

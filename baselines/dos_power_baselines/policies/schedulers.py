@@ -9,6 +9,8 @@ from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
+from dos_power_baselines.network.dispatch import or_for_networks
+from dos_power_baselines.network.policies import NetworkGreedy
 from dos_power_baselines.solvers.constant import cheapest_constant
 from dos_power_env import Scenario
 
@@ -23,8 +25,11 @@ def lanes_last(scenario: Scenario, e: Any, step: int) -> Array:
     return errors.T
 
 
+@or_for_networks(NetworkGreedy)
 class Greedy:
     """The power that minimises this step's cost (the paper's Remark 1).
+
+    Given a `Network`, it picks the loops and the powers that do.
 
     Parameters
     ----------

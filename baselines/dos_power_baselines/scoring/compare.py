@@ -16,13 +16,16 @@ from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.side import jammer_states, sees_the_law
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.infinite import neglected_modes
+from dos_power_baselines.network.policies import SolvedPolicy
 from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration
 from dos_power_baselines.sampling.monte_carlo import monte_carlo
 from dos_power_baselines.scoring.methods import METHODS, cost_without_sampling
+from dos_power_baselines.scoring.network import NetworkScheduler, network_costs
 from dos_power_baselines.scoring.rollout import tally_of_policy
 from dos_power_baselines.user_agents.policies import admit, named
-from dos_power_env import Scenario
+from dos_power_env import Network, Scenario
 from dos_power_env.model import ErrorModel
+from dos_power_env.network import names_a_network
 
 _ORDINARY_EPISODES = 1_000
 _USE_QUICK = 'accuracy="quick" takes less time, and has wider errors'
@@ -74,10 +77,11 @@ def expected_cost(
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
     policy : callable or object
         `(e[N, n], a[N], step) -> power[N]`, or an object with `predict` that acts in the plain environment.
-        Where the scenario hides the attack, the policy is told only its mean.
+        Where the scenario hides the attack, the policy is told only its mean. On a network, e is
+        [N, loops, states], and a and the power are [N, loops].
     method : {"auto", "closed-form", "grid", "monte-carlo"}
         The closed form needs an i.i.d. or Markov attack, and a constant power or drop rate. The grid needs
         such an attack, one or two states, and a continuous, deterministic policy with no history. `"auto"`
@@ -88,7 +92,7 @@ def expected_cost(
         For Monte Carlo. By default it samples until the error is 0.3%, within a budget.
     optimum : ValueIteration or InformedValueIteration, optional
         The scenario's optimum. The cost then has its `gap`, and Monte Carlo sums regrets, which is far more
-        exact for a good policy.
+        exact for a good policy. On a network it may be the `IndexPolicy`.
     accuracy : {"standard", "quick"}
         `"quick"` takes less time, and has wider errors.
 
@@ -122,7 +126,7 @@ def compare(
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
     policies : dict
         Policies by name.
     method : str
@@ -135,6 +139,10 @@ def compare(
     -------
     Comparison
     """
+    if names_a_network(scenario):
+        return _compare_on_network(
+            Network.load(scenario), policies, method, seed, episodes, optimum, accuracy
+        )
     scenario = Scenario.load(scenario)
     schedulers = {name: admit(scenario, policy) for name, policy in named(policies).items()}
     if optimum is not None and getattr(optimum, "scenario", None) != scenario:
@@ -142,6 +150,21 @@ def compare(
     solution = optimum.solution if optimum else None
     with progress_lines(lambda: "still scoring", _USE_QUICK if accuracy == "standard" else ""):
         return compare_schedulers(schedulers, method, seed, episodes, solution, accuracy_named(accuracy))
+
+
+def _compare_on_network(
+    network: Network, policies: Any, method: str, seed: int, episodes: int | None, optimum: Any, accuracy: str
+) -> Comparison:
+    schedulers = {name: NetworkScheduler(network, policy) for name, policy in named(policies).items()}
+    if optimum is not None and not (isinstance(optimum, SolvedPolicy) and optimum.network == network):
+        raise InputError("optimum must be the IndexPolicy or the ValueIteration of this same network")
+    costs = network_costs(
+        schedulers, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
+    )
+    for name, cost in costs.items():
+        if cost.note:
+            warnings.warn(f"{name}: {cost.note}", ModelWarning, stacklevel=4)
+    return Comparison(costs, {})
 
 
 def compare_schedulers(

@@ -15,14 +15,17 @@ from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.solution import Solution
+from dos_power_baselines.network.solution import NetworkSolution, network_solution
 from dos_power_baselines.policies.known import known_solution
 from dos_power_baselines.sampling import far_field
 from dos_power_baselines.sampling.episodes import run_episodes
 from dos_power_baselines.sampling.recorded import RecordedTally
 from dos_power_baselines.sampling.tally import first_settled
+from dos_power_baselines.scoring.network_rollout import cost_of_rollouts
 from dos_power_baselines.user_agents.actions import Actor, is_policy
 from dos_power_baselines.user_agents.policies import admit
 from dos_power_baselines.user_agents.predictors import PolicyActor
+from dos_power_env import Network
 from dos_power_env.envs.borrowing import borrowed
 from dos_power_env.envs.lanes import problem_of
 from dos_power_env.envs.spaces import error_box
@@ -61,6 +64,7 @@ def rollout_cost(
     Cost
         With a 95% half-width. Where the optimum is known the method is `"regret"`, and the cost has its
         `gap`. Elsewhere it is `"returns"`. `diverged` counts the episodes that left the observation box.
+        A network's gap is from its exact optimum where that is known, and otherwise from the index policy.
 
     Examples
     --------
@@ -71,19 +75,23 @@ def rollout_cost(
     ('regret', 0.4)
     """
     scenario, _ = problem_of(env)
-    cost = score_in(env, agent, episodes, seed, known_solution(scenario, accuracy_named(accuracy)))
+    solve = network_solution if isinstance(scenario, Network) else known_solution
+    cost = score_in(env, agent, episodes, seed, solve(scenario, accuracy_named(accuracy)))
     if cost.note:
         warnings.warn(cost.note, ModelWarning, stacklevel=2)
     return cost
 
 
-def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Solution | None) -> Cost:
+def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Any) -> Cost:
     """`rollout_cost` with a given solution, or with none."""
     episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
     stepper = stepper_for(env)
-    model, solution = stepper.scenario.error_model, solution if solution and solution.gives_gaps else None
+    model = stepper.interface.model
     hint = _USE_LANES if stepper.lanes < 100 else ""
     with borrowed(stepper.stack, agent), progress_lines(lambda: f"scoring: {stepper.progress:.0%}", hint):
+        if isinstance(solution, NetworkSolution):
+            return cost_of_rollouts(stepper, agent, episodes, seed, solution)
+        solution = solution if solution is not None and solution.gives_gaps else None
         tally, losses, notes = _play(stepper, agent, solution, episodes, seed)
     returns = tally.totals.cost
     doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))

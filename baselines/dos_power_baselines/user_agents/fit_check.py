@@ -121,7 +121,7 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     mismatch = f"the agent takes observations in {own}, and this environment gives {given}"
     if wrappers and (type(own), own.shape) == (type(given), given.shape):
         return [mismatch]  # a wrapper may give the right observations, and declare other bounds
-    for history in range(1, min((own.shape or (0,))[-1], 65)):
+    for history in range(1, min((own.shape or (0,))[-1], 65) if isinstance(interface, Interface) else 0):
         if has_similar_bounds(
             own, Interface(interface.model, interface.action_mode, history).observation_space
         ):

@@ -29,7 +29,7 @@ def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
     space = model.observation_space
     if not all(row in space for row in last):
         return "yes" if all(row in space for row in raw) else "maybe"
-    if interface is None or (ordinary := ordinary_observations(interface, space)) is None:
+    if not isinstance(interface, Interface) or (ordinary := ordinary_observations(interface, space)) is None:
         return "maybe" if on_policy else "no sign"
     mean, deviation = ordinary.mean(axis=0), ordinary.std(axis=0) + 1e-4
     if on_policy:  # how often would all lanes lie inside the space, had they been normalised?

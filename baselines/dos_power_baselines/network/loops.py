@@ -1,0 +1,200 @@
+"""The optimum of one charged loop: its cost, and its price of a lost packet in any state of the network."""
+
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import QUICK, Accuracy
+from dos_power_baselines.core.cost import ConvergenceError, Estimate
+from dos_power_baselines.core.side import attack_law
+from dos_power_baselines.core.stability import growth_per_loss
+from dos_power_baselines.dp.bellman import COST
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.fit import solve_by_fit
+from dos_power_baselines.dp.refine import on_grid
+from dos_power_baselines.dp.scales import fits_grid
+from dos_power_baselines.dp.streaks import Streaks, follow
+from dos_power_baselines.network.charge import PACKETS, Counting, best_send, charged
+from dos_power_baselines.solvers.optimum import GridOptimum, optimal_rule, solve_optimum
+from dos_power_env.model import ErrorModel, State, gaussian
+from dos_power_env.network import Group, NetworkState
+
+_DEEPEST = 8_192  # ages followed
+_INNER_DRAWS = 4  # behind each Bellman residual of a fitted price
+_SEARCH = QUICK  # the charge need not be exact: any gives a bound, and the best one is at a flat maximum
+
+
+class ChargedLoop(ABC):
+    """Arrays hold the lanes of a group. `cost` is J_i(ν) of the loop's own policy, and `lower` bounds it."""
+
+    exact = True  # whether the excess is the regret alone, so that it sums to a cost above `cost`
+    cost: Estimate
+
+    def __init__(self, group: Group, charge: float) -> None:
+        self.group, self.charge = group, charge
+        self.model = charged(group.model, charge)
+        self.side = attack_law(self.model)
+
+    @property
+    def lower(self) -> Estimate:
+        return self.cost
+
+    @abstractmethod
+    def price(self, state: NetworkState) -> Array: ...
+
+    @abstractmethod
+    def value(self, state: NetworkState) -> Array:
+        """The least cost from here on, charges included."""
+
+    def spent(self, power: Array) -> Array:
+        return self.charge * (power > 0) + self.group.model.lam * power
+
+    def regret(self, price: Array, saving: Array, power: Array, attack: Array) -> Array:
+        """Of any power, given what the best one saves."""
+        q = self.group.model.channel.drop_probability(power, attack)
+        return np.maximum(self.spent(power) - price * (1 - q) + np.maximum(saving - self.charge, 0), 0)
+
+    def sampled_excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
+        """Where the price is not `exact`: the regret, with an unbiased estimate of the Bellman residual."""
+        raise NotImplementedError
+
+
+class ByError(ChargedLoop):
+    def __init__(self, group: Group, charge: float, accuracy: Accuracy, seed: int) -> None:
+        super().__init__(group, charge)
+        self._optimum = optimum = solve_optimum(self.model, self.side, accuracy, seed=seed)
+        cost = optimum.checked if isinstance(optimum, GridOptimum) else optimum.cost
+        self.exact, self.cost = optimum.exact, Estimate(cost.value, cost.error)
+
+    @property
+    def lower(self) -> Estimate:
+        return self.cost if self.exact else self._optimum.ends[0]
+
+    def price(self, state: NetworkState) -> Array:
+        return self.price_at(self.group.state(state))
+
+    def price_at(self, own: State) -> Array:
+        return self._optimum.solved.prices_in(self.side.locate(own), own.error, 0).price[0]
+
+    def value(self, state: NetworkState) -> Array:
+        return self._optimum.value(self.group.state(state), 0)
+
+    def sampled_excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
+        noise = self._optimum.inner_noise(rng, len(power), _INNER_DRAWS)
+        return self._optimum.excess(self.group.state(state), self.spent(power), 0, noise)
+
+
+class ByAge(ChargedLoop):
+    """`least_ages` are solved for even if the loop's own policy never reaches them."""
+
+    def __init__(self, group: Group, charge: float, accuracy: Accuracy, least_ages: int) -> None:
+        super().__init__(group, charge)
+        self._solved, change = _solve_by_age(group, Counting(self.model, self.side), accuracy, 2 * least_ages)
+        cost, error = self._solved.totals[COST], change
+        if self.side.attacks.shape[1] > 1:  # a coarser rule for the attack shows the error of this one
+            coarser, _ = _solve_by_age(
+                group, Counting(self.model, attack_law(self.model, panels=16)), accuracy
+            )
+            error += abs(coarser.totals[COST] - cost)
+        self.cost = Estimate(float(cost), float(error + accuracy.iteration_tolerance * abs(cost)))
+
+    @cached_property
+    def _prices(self) -> Array:
+        """[states, ages, (later streak, first streak)]. The last half of the ages feels the end."""
+        solved, streaks = self._solved, self._solved.space
+        assert isinstance(streaks, Streaks)
+        offsets = solved.offsets(0)
+        (price,), _ = solved.bellman.prices(
+            streaks.loss(0), solved.futures[0].growth[COST] + offsets, offsets
+        )
+        return streaks.by_age(price)[:, : streaks.losses.shape[1] // 2, :, 0]
+
+    def price(self, state: NetworkState) -> Array:
+        own, first = self.group.state(state), self.group.part(state.first)
+        age = np.minimum(own.age, self._prices.shape[1] - 1)
+        price, beyond = self._prices[self.side.locate(own), age, first.astype(int)], own.age > age
+        if beyond.any():  # there the price is in proportion to the loss
+            now, last = (self.group.ages.loss(x[beyond], first[beyond]) for x in (own.age, age))
+            price[beyond] *= now / np.maximum(last, 1e-300)
+        return price
+
+    def value(self, state: NetworkState) -> Array:
+        own, price, offsets = self.group.state(state), self.price(state), self._solved.offsets(0)
+        later = self._solved.bellman.prices(0.0, offsets, offsets).base[0, :, 0] + self._solved.removed[0]
+        _, saving = best_send(self.group.model, price, own.attack)
+        return price - np.maximum(saving - self.charge, 0) + later[self.side.locate(own)]
+
+
+def _solve_by_age(
+    group: Group, rule: Counting, accuracy: Accuracy, least_ages: int = 0, scale: float = 0.0
+) -> tuple[ValueFunction, float]:
+    """Follow ever more ages until the cost has settled, beside this `scale`. Also give its last change."""
+    before, ages = math.inf, max(16, least_ages // 2)
+    while ages <= max(_DEEPEST, least_ages):
+        solved = Streaks(rule.model, _losses(group, ages)).solve(rule, accuracy, PACKETS + 1)
+        change, before = abs(solved.totals[COST] - before), solved.totals[COST]
+        if change <= accuracy.iteration_tolerance * (abs(before) + scale):
+            return solved, change
+        ages *= 2
+    if not change <= 1e-3 * abs(before):
+        raise InputError(
+            f"loop {group.loops[0]} waits for longer than the {ages // 2:,} steps that are followed"
+        )
+    return solved, change
+
+
+def _is_stable(model: ErrorModel) -> bool:
+    return growth_per_loss(model) < 1 - 1e-9
+
+
+def _losses(group: Group, ages: int) -> Array:
+    """As `Streaks` takes them. There the last age ends for free, so a stable loop pays for that here."""
+    model = group.model
+    losses = group.ages.loss(
+        np.arange(2 * ages)[:, None], np.array([False, model.criterion.start_weight > 0])
+    )
+    if _is_stable(model):  # what silence costs at this age, above a fresh start
+        losses[ages - 1] += model.gamma ** np.arange(1, ages + 1) @ (losses[ages:] - losses[:ages, :1])
+    return losses[None, :ages, :, None]
+
+
+def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float | None, float]:
+    """J_i(ν), or None where it is fitted, and the like sum of the packets. Neither is checked."""
+    finest, model = _SEARCH.resolutions[-1], charged(group.model, charge)
+    rule = Counting(model, attack_law(model, finest.attacks))
+    if not sees_errors:
+        # A stable loop that costs far less than a packet does not move the charge.
+        scale = charge * model.duration * _is_stable(group.model)
+        totals = _solve_by_age(group, rule, _SEARCH._replace(iteration_tolerance=1e-3), scale=scale)[0].totals
+        return totals[COST], totals[PACKETS]
+    if fits_grid(group.model):
+        with suppress(ConvergenceError):
+            solved = on_grid(rule, finest.errors, _SEARCH)
+            # The count depends on just where the rule jumps, which lies between the nodes.
+            counted = on_grid(solved.as_given(jumps=True), finest.errors, _SEARCH, PACKETS + 1, solved)
+            return solved.totals[COST], counted.totals[PACKETS]
+    return None, _packets_by_fit(rule)
+
+
+def _packets_by_fit(rule: Counting) -> float:
+    """From streaks that begin at a delivery, and others that begin with the first error."""
+    model, rng, sums = rule.model, np.random.default_rng(0), []
+    nodes = _SEARCH.resolutions[-1].attacks
+    solved = solve_by_fit(optimal_rule(model, rule.side, nodes, _SEARCH), _SEARCH, 0, 200)
+    for root in (model.noise_root, model.start_root):
+        packets = steps = 0.0
+        for age, now in enumerate(
+            follow(rule, solved.prices, gaussian(rng, root, _SEARCH.fit_errors), 0, rng)
+        ):
+            packets += np.sum(now.alive * now.choice.attack) / _SEARCH.fit_errors
+            steps += now.alive.sum() / _SEARCH.fit_errors
+            if now.surviving.sum() < 1e-3 * _SEARCH.fit_errors or age >= 1_000:
+                break
+        sums.append((packets, steps))
+    (packets, steps), (first_packets, first_steps) = sums
+    weight = model.criterion.start_weight
+    return weight * first_packets + packets / steps * (model.duration - weight * first_steps)
