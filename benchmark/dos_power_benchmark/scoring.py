@@ -16,9 +16,11 @@ from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.core.unseen import is_unseen_chain, why_unsolved
 from dos_power_baselines.games.limits import Limits, why_no_game
+from dos_power_baselines.network.solution import network_solution
 from dos_power_baselines.policies.known import informed_optimum, why_no_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup, optimum_row
+from dos_power_baselines.scoring.network import NetworkScheduler, network_costs, network_lineup
 from dos_power_baselines.scoring.rollout import score_in
 from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_baselines.user_agents.policies import admit, named
@@ -27,12 +29,14 @@ from dos_power_benchmark.reports.columns import (
     with_differences,
     with_gaps,
     with_informed_gaps,
+    with_network_gaps,
     with_worst_cases,
 )
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
-from dos_power_env import Scenario
+from dos_power_env import Network, Scenario
 from dos_power_env.envs.lanes import problem_of
+from dos_power_env.network import names_a_network
 
 _ROLLOUT_EPISODES = 1_000
 
@@ -52,7 +56,7 @@ def benchmark(
 
     Parameters
     ----------
-    scenario : Scenario, str or path, optional
+    scenario : Scenario, Network, str or path, optional
         The problem, a preset's name or a file. By default the paper's example.
     policies : dict, optional
         Your policies by name, as `expected_cost` takes them. A pair `(env, agent)` is scored by
@@ -83,6 +87,10 @@ def benchmark(
     (0.249, 'grid')
     """
     policies, chosen = named({} if policies is None else policies), accuracy_named(accuracy)
+    if names_a_network(scenario):
+        if worst_case is not False:
+            raise InputError("worst cases are known for a single loop, and not for a network")
+        return _benchmark_network(Network.load(scenario), policies, seed, episodes, progress, chosen)
     with _warnings_noted() as notes, progress_bar("planning", 4, progress) as update:
         s = Scenario.load(scenario)
         require_enough_power(s.error_model)
@@ -135,6 +143,43 @@ def benchmark(
     return replace(report, notes=notes)
 
 
+def _benchmark_network(
+    network: Network,
+    policies: Mapping[str, Any],
+    seed: int,
+    episodes: int | None,
+    progress: bool,
+    accuracy: Accuracy,
+) -> Report:
+    with _warnings_noted() as notes, progress_bar("planning", len(policies) + 7, progress) as update:
+        guests = {name: _Guest(network, name, policy) for name, policy in policies.items()}
+        solution = network_solution(network, accuracy, checks.integer("seed", seed, 0, 2**63))
+        baselines, costs = _renamed(network_lineup(network, seed, accuracy), policies), {}
+        for name, row in (baselines | guests).items():
+            update(advance=1, description="scoring")
+            scheduler: Any = row.scheduler if name in guests else NetworkScheduler(network, row)
+            if scheduler is None:
+                costs[name] = row.cost_in_own_environment(episodes, seed, solution)
+                continue
+            own_episodes = None if getattr(row, "solution", None) is solution else episodes
+            costs |= network_costs({name: scheduler}, "auto", seed, own_episodes, solution, accuracy)
+        rows = [
+            _row(name, cost, None, guests[name].flag if name in guests else "")
+            for name, cost in costs.items()
+        ]
+        rows.sort(key=lambda row: row.cost)
+        report = Report(
+            network.to_dict(), None, None, None, rows, [], seed, metadata.version("dos-power-env")
+        )
+        report = with_network_gaps(report, solution, costs)
+    if network.model.lam.any():
+        notes.append("largest-error-first, oldest-first and round-robin send p_max, whatever that costs.")
+    notes.append(
+        "The mean power and the drop rate are means over the loops. A loop that waits drops its packet."
+    )
+    return replace(report, notes=list(dict.fromkeys(notes)))
+
+
 def _jammer_limits(s: Scenario, worst_case: bool | Mapping[str, float], notes: list[str]) -> Limits | None:
     if not isinstance(worst_case, Mapping):
         if not checks.flag("worst_case", worst_case):
@@ -179,19 +224,22 @@ def _renamed(built_in: dict[str, Any], policies: Mapping[str, Any]) -> dict[str,
 class _Guest:
     """A policy that is no baseline. It has a `scheduler`, or else acts in an environment of its own."""
 
-    def __init__(self, scenario: Scenario, name: str, policy: Any) -> None:
-        self._name, self.scheduler = name, None
+    def __init__(self, scenario: Any, name: str, policy: Any) -> None:
+        self._name = name
+        self.scheduler: Any = None
         with _warnings_noted() as notes, self._named_in_errors():
             self._policy = policy.for_scenario(scenario) if hasattr(policy, "for_scenario") else policy
             if not isinstance(self._policy, tuple):
-                self.scheduler = admit(scenario, self._policy)
+                self.scheduler = (NetworkScheduler if isinstance(scenario, Network) else admit)(
+                    scenario, self._policy
+                )
             elif len(self._policy) != 2:
                 raise InputError("an agent in its own environment must be given as the pair (env, agent)")
             elif (own := problem_of(self._policy[0])[0]) != scenario:
                 raise InputError(f"its environment holds another scenario than this benchmark: {own}")
         self.flag = "; ".join(dict.fromkeys(notes))
 
-    def cost_in_own_environment(self, episodes: int | None, seed: int, solution: Solution | None) -> Cost:
+    def cost_in_own_environment(self, episodes: int | None, seed: int, solution: Any) -> Cost:
         env, agent = self._policy
         with self._named_in_errors():
             return score_in(env, agent, episodes or _ROLLOUT_EPISODES, seed, solution)
@@ -257,7 +305,9 @@ def _row(name: str, cost: Cost, baseline: Baseline | None, flag: str) -> Row:
         note="; ".join(filter(None, (flag, cost.note))),
         mean_power_error=cost.mean_power_error or None,
         drop_rate_error=cost.drop_rate_error or None,
-        paired_error=cost.gap.error if cost.gap and cost.reference == "fitted policy" else None,
+        paired_error=cost.gap.error
+        if cost.gap and cost.reference in ("fitted policy", "index policy")
+        else None,
         ordinary_cost=cost.ordinary.value if cost.ordinary else None,
         ordinary_error=cost.ordinary.error if cost.ordinary else None,
     )

@@ -21,9 +21,9 @@ from dos_power_agents.algorithms.model_state import model_state, restore_model
 from dos_power_agents.algorithms.networks import policy_arguments
 from dos_power_agents.algorithms.ppo import ControlVariatePPO
 from dos_power_agents.algorithms.recipe import OPTIONAL_KEYS, RECIPES, scheduled
-from dos_power_agents.saved.agent import Agent, Layer
+from dos_power_agents.saved.agent import Agent, Layer, NetworkAgent
 from dos_power_agents.sb3.vec_env import BatchedVecEnv
-from dos_power_env import DoSPowerVectorEnv, InputError, Scenario
+from dos_power_env import DoSPowerNetworkVectorEnv, DoSPowerVectorEnv, InputError, Network, Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward
 
@@ -98,9 +98,11 @@ class Learner:
     """
 
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
-        self.recipe, self.seed, self.levels = recipe, seed, scenario.error_model.channel.radio.levels
-        self._horizon = scenario.horizon or 1
+        self.recipe, self.seed = recipe, seed
+        self._network = scenario if isinstance(scenario, Network) else None
         envs = _observed_lanes(scenario, recipe)
+        scenario = self._network.loops[0] if self._network else scenario  # the loops share their criterion
+        self.levels, self._horizon = None if self._network else scenario.power_levels, scenario.horizon or 1
         self.features, self.env = envs.features, BatchedVecEnv(VectorScaleReward(envs))
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
         self.model = self._build(algo, recipe["discount"] if scenario.error_model.average else scenario.gamma)
@@ -231,10 +233,12 @@ class Learner:
         *hidden, output = (module for module in modules if isinstance(module, torch.nn.Linear))
         layers = [_copied(module, "tanh") for module in hidden]
         layers.append(_copied(output, self._last_activation()))
-        return Agent(self.features, layers, about, self.levels)
+        return (NetworkAgent if self._network else Agent)(self.features, layers, about, self.levels)
 
     def _last_activation(self) -> str:
         if self.levels is not None:
+            return "linear"
+        if self._network:  # clipping would tie the priorities
             return "linear"
         if "proposals" in self.recipe:
             return "best-proposal"
@@ -265,6 +269,16 @@ class Learner:
 
 def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:
     """The batched environment with scaled observations. Of a split trace it plays only the fitting part."""
+    if isinstance(scenario, Network):
+        if Network.load(scenario.to_dict()) != scenario:  # a saved agent takes its scalings from that
+            raise InputError(
+                "to be trained on, a channel must store each argument in an attribute of its name"
+            )
+        limits = {
+            "max_episode_steps": recipe.get("episode_steps", EPISODE_STEPS),
+            "autoreset_mode": "SameStep",
+        }
+        return VectorScaleObservation(DoSPowerNetworkVectorEnv(recipe["lanes"], scenario, **limits))
     envs = DoSPowerVectorEnv(
         recipe["lanes"],
         scenario.replace(attack=scenario.attack.fitting_part()),

@@ -147,7 +147,7 @@ class ControlVariatePPO(PPO):
 
 def _luck(info: dict[str, Array]) -> Array:
     lost = ~info["delivered"]
-    return lost - info["drop_probability"]
+    return (lost - info["drop_probability"]).reshape(len(lost), -1).sum(axis=1)  # over a network's loops
 
 
 def _least_squares_fit(targets: Array, regressors: Array) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents._lib import InputError, checks, disk
-from dos_power_env import Scenario
+from dos_power_env import Network, Scenario
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
@@ -79,6 +79,8 @@ def obstacle(algo: str, scenario: Scenario) -> str | None:
     str or None
         None if it can.
     """
+    if isinstance(scenario, Network):
+        return None if algo.endswith("ppo") else f"{algo} has no recipe for a network"
     has_levels = scenario.power_levels is not None
     if algo == "dqn" and not has_levels:
         return "dqn chooses among power_levels, and here the power is continuous"
@@ -92,19 +94,25 @@ def _built_in(algo: str, scenario: Scenario | None) -> dict[str, Any]:
     if scenario is None:
         return recipe
     if reason := obstacle(algo, scenario):
-        raise InputError(f"{reason}. ppo takes either kind")
-    kinds = {
+        raise InputError(f"{reason}. ppo takes any kind")
+    for kind, applies in _kinds(scenario).items():
+        if applies:
+            recipe |= ADJUSTMENTS[kind].get("all", {}) | ADJUSTMENTS[kind].get(algo, {})
+    idle = _idle_on(scenario, recipe)
+    return {name: value for name, value in recipe.items() if name not in idle}
+
+
+def _kinds(scenario: Scenario | Network) -> dict[str, bool]:
+    """Which of the tables under [when] apply."""
+    if isinstance(scenario, Network):
+        return {"network": True, "long": scenario.gamma > 0.9, "average": scenario.model.average}
+    return {
         "reactive": scenario.attack.kind == "reactive",
         "trace": scenario.attack.kind == "trace",
         "levels": scenario.power_levels is not None,
         "long": scenario.gamma > 0.9,
         "average": scenario.error_model.average,
     }
-    for kind, applies in kinds.items():
-        if applies:
-            recipe |= ADJUSTMENTS[kind].get("all", {}) | ADJUSTMENTS[kind].get(algo, {})
-    idle = _idle_on(scenario, recipe)
-    return {name: value for name, value in recipe.items() if name not in idle}
 
 
 def scheduled(values: list[float], share_done: float) -> float:
@@ -177,7 +185,10 @@ def _train_frequency(value: Any) -> int:
 def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
     """The keys that mean nothing on this scenario, and why."""
     idle: dict[str, str] = {}
-    if scenario.power_levels is not None:
+    if isinstance(scenario, Network):
+        idle |= dict.fromkeys(("power_noise", "proposals", "entropy", "history"), "this is a network")
+        scenario = scenario.loops[0]
+    elif scenario.power_levels is not None:
         idle |= dict.fromkeys(("noise", "power_noise", "proposals"), "the action is one of the power_levels")
     elif "proposals" not in recipe:
         idle["entropy"] = "it needs power_levels or proposals. Change `noise`"

@@ -15,15 +15,17 @@ import numpy as np
 
 from dos_power_agents._lib import checks, disk
 from dos_power_agents.runs import report_files
-from dos_power_agents.runs.run_folder import LOWER_BOUND
+from dos_power_agents.runs.run_folder import INDEX_POLICY, LOWER_BOUND
 from dos_power_agents.saved.agent import Agent
-from dos_power_baselines import Cost, Estimate
+from dos_power_baselines import Cost, Estimate, Greedy
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
+from dos_power_baselines.network.solution import network_solution
 from dos_power_baselines.policies.known import known_solution
 from dos_power_baselines.scoring.compare import compare_schedulers
 from dos_power_baselines.scoring.lineup import INFORMED, lineup, optimum_row
+from dos_power_baselines.scoring.network import NetworkScheduler, network_costs
 from dos_power_baselines.user_agents.policies import admit
-from dos_power_env import InputError, ModelWarning, Scenario
+from dos_power_env import InputError, ModelWarning, Network, Scenario
 
 _ROUGH_EPISODES = 1_000
 
@@ -60,7 +62,10 @@ class Curve:
     ) -> None:
         self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
         self.options = options
-        self.solution = known_solution(scenario, options.accuracy)
+        self.solution = self._solve()
+
+    def _solve(self) -> Any:
+        return known_solution(self.scenario, self.options.accuracy)
 
     @cached_property
     def _baseline_costs(self) -> dict[str, Cost]:
@@ -108,7 +113,7 @@ class Curve:
                 "note": cost.note,
             }
             | ({"measure": "average cost per step"} if cost.average else {})
-            | ({"reference": cost.reference} if cost.reference == LOWER_BOUND else {})
+            | ({"reference": cost.reference} if cost.reference in (LOWER_BOUND, INDEX_POLICY) else {})
         )
         return cost, gap
 
@@ -137,7 +142,9 @@ class Curve:
         measure = _COST if self.rows[0]["gap"] is None else _GAP
         if self.rows[0].get("reference") == LOWER_BOUND:
             measure = measure._replace(label="gap to a lower bound (%)")
-        if self.scenario.error_model.average:
+        if self.rows[0].get("reference") == INDEX_POLICY:
+            measure = measure._replace(label="gap to the index policy (%)")
+        if "measure" in self.rows[0]:
             measure = measure._replace(label=f"{measure.label}, on average per step")
         finite = [row for row in self.rows if math.isfinite(row["cost"])]
         axes.errorbar(
@@ -157,6 +164,35 @@ class Curve:
         _scale_axes(axes, measure, finite)
         plotting.legend_above(axes)
         plotting.save_figure(figure, path)
+
+
+class _NetworkCurve(Curve):
+    scenario: Any
+
+    def _solve(self) -> Any:
+        return network_solution(self.scenario, self.options.accuracy)
+
+    @cached_property
+    def _baseline_costs(self) -> dict[str, Cost]:
+        reference = "index" if self.solution.reference == INDEX_POLICY else "value-iteration"
+        greedy = self._rough_cost(Greedy(self.scenario))
+        return {reference: self.solution.with_gap(self.solution.cost), "greedy": greedy}
+
+    def _rough_cost(self, policy: Any) -> Cost:
+        return self._cost(policy, episodes=max(100, _ROUGH_EPISODES // len(self.scenario.loops)))
+
+    def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
+        schedulers = {"policy": NetworkScheduler(self.scenario, policy)}
+        return network_costs(schedulers, method, 0, episodes, self.solution, self.options.accuracy)["policy"]
+
+    def _gap(self, cost: Cost) -> Estimate | None:
+        return cost.gap
+
+
+def curve_for(
+    scenario: Any, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
+) -> Curve:
+    return (_NetworkCurve if isinstance(scenario, Network) else Curve)(scenario, folder, label, rows, options)
 
 
 def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]]) -> None:

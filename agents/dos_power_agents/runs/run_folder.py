@@ -24,6 +24,7 @@ from dos_power_env import InputError
 
 VERSION = 1
 LOWER_BOUND = "lower bound"  # as a cost's `reference`: the true gap is at most the one given
+INDEX_POLICY = "index policy"  # likewise: the gap is from a network's index policy
 _COST_FIELDS = ("value", "error", "method", "total", "mean_power", "drop_rate", "note")
 CURVE_FILES = ("curve.csv", "curve.png")
 FILES = ("run.json", "checkpoint.npz", *CURVE_FILES, "weights.npz", "agent.json", "result.json")
@@ -43,7 +44,8 @@ class Run:
         That agent's true cost J.
     gap : Estimate or None
         J / J* − 1 with its error, or None where no optimum is known. If `cost.reference` is
-        `"lower bound"`, a bound stands in for J*, and the true gap is at most this.
+        `"lower bound"`, a bound stands in for J*, and the true gap is at most this. If it is
+        `"index policy"`, the gap is from that policy, which is within `cost.bracket_width` of J*.
     seconds : float
         The time that training and scoring took, summed over resumptions.
     """
@@ -124,6 +126,8 @@ def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float)
         result["measure"] = "average cost per step"
     if cost.reference == LOWER_BOUND:
         result["reference"] = LOWER_BOUND
+    if cost.reference == INDEX_POLICY:
+        result |= {"reference": INDEX_POLICY, "bracket_width": disk.finite_or_none(cost.bracket_width)}
     disk.write_json(folder / "result.json", result)
 
 
@@ -135,6 +139,7 @@ def read_run(folder: Path) -> Run:
         cost[name] = _infinite_if_null(cost[name])
     gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
     labels = {"average": "measure" in result, "reference": result.get("reference", "")}
+    labels["bracket_width"] = _infinite_if_null(result.get("bracket_width", 0.0))
     return Run(folder, Agent.load(folder), Cost(**cost, **labels), gap, result["seconds"])
 
 

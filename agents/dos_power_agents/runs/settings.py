@@ -18,6 +18,7 @@ from dos_power_agents._lib import checks
 from dos_power_agents.algorithms.recipe import RECIPES, recipe_for
 from dos_power_agents.runs import run_folder
 from dos_power_env import InputError, Scenario
+from dos_power_env.network import lam_in, load_problem
 
 _LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3", "torch")
 
@@ -72,7 +73,7 @@ class Request:
     def checked(cls, scenario: Any, algo: str, seed: int, overrides: Mapping[str, Any] | None) -> Request:
         """A request from a user's arguments. The overrides are checked once the recipe is known."""
         return cls(
-            Scenario.load(scenario),
+            load_problem(scenario),
             checks.choice("algorithm", algo, RECIPES),
             checks.integer("seed", seed, 0, 2**31),
             dict(overrides or {}),
@@ -81,7 +82,8 @@ class Request:
     @property
     def name(self) -> str:
         """The default name of the run's folder, such as `ppo-lam0.3-seed1`."""
-        return f"{self.algo}-lam{self.scenario.lam:.12g}-seed{self.seed}"
+        lam = lam_in(self.scenario.to_dict())  # a network's loops may differ in it
+        return f"{self.algo}{'' if lam is None else f'-lam{lam:.12g}'}-seed{self.seed}"
 
     def new_settings(self) -> Settings:
         """The settings of a run that starts now."""

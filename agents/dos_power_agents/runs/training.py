@@ -16,11 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from dos_power_agents._lib import disk, progress_bar, require_rl
 from dos_power_agents.runs import report_files, run_folder
-from dos_power_agents.runs.curve import Curve, CurveOptions
+from dos_power_agents.runs.curve import CurveOptions, curve_for
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings
 from dos_power_baselines.core.stability import require_enough_power
-from dos_power_env import InputError, ModelWarning
+from dos_power_baselines.network.relaxation import require_solvable
+from dos_power_env import InputError, ModelWarning, Network
 from dos_power_env.scenario.files import arrays
 
 # Stable-Baselines3 draws from the global generators, so two runs in one process would not be reproducible.
@@ -44,8 +45,9 @@ def train(
 
     Parameters
     ----------
-    scenario : Scenario, str or path, optional
-        Anything that `Scenario.load` opens. By default, the paper's example.
+    scenario : Scenario, Network, str or path, optional
+        Anything that their `load` opens. By default, the paper's example. A network takes `"ppo"` and
+        `"stock-ppo"`.
     algo : {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     out : str or path
         The run's folder. One that already holds a run is refused, unless `resume` or `overwrite` is set.
@@ -90,7 +92,10 @@ def train_with(
 ) -> Run:
     """`train`, for settings that are complete."""
     require_rl()
-    require_enough_power(settings.scenario.error_model)
+    if isinstance(settings.scenario, Network):
+        require_solvable(settings.scenario.model)
+    else:
+        require_enough_power(settings.scenario.error_model)
     with _one_core():
         learner = _learner_for(settings)  # first, so that a bad recipe leaves the folder untouched
         _warn_of_odd_lengths(learner)
@@ -152,7 +157,7 @@ def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions
     seconds_before = rows[-1]["seconds"] if rows else 0
     began = time.perf_counter() - seconds_before
     with progress_bar(settings.algo, learner.stages * learner.stage_steps, progress) as update:
-        curve = Curve(settings.scenario, folder, settings.algo, rows, options)
+        curve = curve_for(settings.scenario, folder, settings.algo, rows, options)
         for stage in range(len(rows), learner.stages):
             try:
                 learner.learn(stage, lambda steps: update(completed=steps))

@@ -13,14 +13,15 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from dos_power_agents._lib import Array, checks, disk
-from dos_power_env import InputError, ModelWarning, Scenario
+from dos_power_env import InputError, ModelWarning, Network, Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
+from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.files import arrays
 
 # Version 2 adds `power_levels`, and two activations. An agent that needs none of them is written as
-# version 1, which every release reads.
-VERSION = 2
+# version 1, which every release reads. Version 3 is the agent of a network.
+VERSION, NETWORK_VERSION = 2, 3
 _VERSION_1_ACTIVATIONS = {"tanh", "clip"}
 SHIPPED = {algo: Path(__file__).with_name("shipped") / algo for algo in ("ppo", "sac", "td3", "dqn")}
 
@@ -198,24 +199,28 @@ class Agent:
         path = Path(folder) / "agent.json"
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Pass overwrite=True to replace it")
-        scalings = dataclasses.asdict(self._features)
-        del scalings["show"], scalings["levels"]  # our agents see no extras
-        numbers = {"views": scalings.pop("views")}
+        version, scalings, numbers = self._stored_scalings()
         for i, layer in enumerate(self._layers):
             numbers |= {f"weights_{i}": layer.weights, f"bias_{i}": layer.bias}
         content = arrays.npz_bytes(numbers)
         disk.write_atomically(path.with_name("weights.npz"), content)
-        activations = [layer.activation for layer in self._layers]
         document = {
-            "version": 1 if _VERSION_1_ACTIVATIONS.issuperset(activations) else VERSION,
+            "version": version,
             "scalings": scalings,
-            "activations": activations,
+            "activations": [layer.activation for layer in self._layers],
             "weights_sha256": hashlib.sha256(content).hexdigest(),
             "about": self.about,
         }
         if self.power_levels is not None:
             document["power_levels"] = self.power_levels.tolist()
         disk.write_json(path, document)
+
+    def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
+        """The format's version, and the scalings' plain values and arrays."""
+        scalings, activations = dataclasses.asdict(self._features), (x.activation for x in self._layers)
+        del scalings["show"], scalings["levels"]  # our agents see no extras
+        views = scalings.pop("views")
+        return 1 if _VERSION_1_ACTIVATIONS.issuperset(activations) else VERSION, scalings, {"views": views}
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Agent:
@@ -234,17 +239,40 @@ class Agent:
         path = _find_document(source)
         document, weights = disk.read_document(path), path.with_name("weights.npz")
         version = document.get("version")
-        disk.check_version(version, 1 if version == 1 else VERSION, path)
+        disk.check_version(version, version if version in (1, VERSION) else NETWORK_VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
             raise InputError(f"{weights} is damaged, or belongs to another agent than {path}")
         try:
-            return _from_parts(document, arrays.read_npz(weights))
+            build = _network_agent if version == NETWORK_VERSION else _from_parts
+            return build(document, arrays.read_npz(weights))
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputError(f"{path} is not a valid agent: {cause}") from None
 
     def __repr__(self) -> str:
         return f"<Agent: {self.about.get('algo')}, seed {self.about.get('seed')}>"
+
+
+class NetworkAgent(Agent):
+    """The agent of a network. `predict` gives an action of `DoSPowerNetwork-v0` for its raw observation.
+
+    Its scalings follow from the network that `about` records.
+    """
+
+    _features: Any
+
+    @property
+    def action_space(self) -> Box:
+        return Box(-1.0, 1.0, self._layers[-1].bias.shape)
+
+    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None) -> Array:
+        raise InputError("the agent was trained for a network, and acts on its observations through predict")
+
+    def adapted_to(self, s: Scenario) -> Agent:
+        raise InputError("the agent was trained for a network, and this is a single loop")
+
+    def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
+        return NETWORK_VERSION, {}, {}
 
 
 def shipped_agents(s: Scenario) -> dict[str, Agent]:
@@ -284,6 +312,21 @@ def _describe_shape(states: int, observe_attack: bool, horizon: int | None) -> s
     return f"{size}, {attack} and {length}"
 
 
+def _layers_in(document: dict[str, Any], numbers: dict[str, Array]) -> list[Layer]:
+    return [
+        Layer(numbers[f"weights_{i}"], numbers[f"bias_{i}"], checks.choice("activation", name, _ACTIVATIONS))
+        for i, name in enumerate(document["activations"])
+    ]
+
+
+def _network_agent(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
+    interface: Any = NetworkInterface(Network.load(document["about"]["scenario"]).model)
+    agent = NetworkAgent(interface.features, _layers_in(document, numbers), dict(document["about"]))
+    if agent.predict(np.zeros(interface.layout.size))[0].shape != interface.action_space.shape:
+        raise ValueError("its arrays do not give one action")
+    return agent
+
+
 def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
     given = Features(numbers["views"], **document["scalings"])
     features = Features(
@@ -294,15 +337,10 @@ def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
         None if given.horizon is None else checks.integer("horizon", given.horizon, 1, checks.MAX_HORIZON),
         checks.integer("history", given.history, 0, checks.MAX_HISTORY),
     )
-    activations = [checks.choice("activation", name, _ACTIVATIONS) for name in document["activations"]]
-    layers = [
-        Layer(numbers[f"weights_{i}"], numbers[f"bias_{i}"], activation)
-        for i, activation in enumerate(activations)
-    ]
     levels = None
     if "power_levels" in document:
         levels = checks.powers("power_levels", document["power_levels"])
-    agent = Agent(features, layers, dict(document["about"]), levels)
+    agent = Agent(features, _layers_in(document, numbers), dict(document["about"]), levels)
     if features.views.ndim != 3:
         raise ValueError("its arrays do not give one action")
     outputs = agent._outputs(np.zeros(features.layout.size))  # noqa: SLF001 (the class of this module)

@@ -21,7 +21,8 @@ from dos_power_agents.sweeps.dask_cluster import train_on_cluster
 from dos_power_agents.sweeps.job import Job
 from dos_power_agents.sweeps.local_processes import train_locally
 from dos_power_baselines.core.intervals import t_half_width
-from dos_power_env import InputError, ModelWarning, Scenario
+from dos_power_env import InputError, ModelWarning
+from dos_power_env.network import lam_in, load_problem
 
 _MAX_PROCESSES = 4_096
 
@@ -74,7 +75,7 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
     has_interval = len(values) > 1 and np.isfinite(values).all()
     return {
         "algo": first.agent.about["algo"],
-        "lam": first.agent.about["scenario"]["lam"],
+        "lam": lam_in(first.agent.about["scenario"]),
         "seeds": seeds,
         "measure": _measure(first),
         "median": float(np.median(values)),
@@ -90,6 +91,8 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
 def _measure(run: Run) -> str:
     if run.gap is None:
         return "cost"
+    if run.cost.reference == run_folder.INDEX_POLICY:
+        return "gap to the index policy"
     return "gap at most" if run.cost.reference == run_folder.LOWER_BOUND else "gap"
 
 
@@ -97,7 +100,7 @@ def train_many(
     scenario: Any = None,
     algos: Sequence[str] = ("ppo",),
     seeds: Sequence[int] = (0, 1, 2, 3, 4),
-    lams: Sequence[float] | None = None,
+    lams: Sequence[Any] | None = None,
     *,
     out: str | os.PathLike[str],
     recipe: Mapping[str, Any] | None = None,
@@ -115,8 +118,8 @@ def train_many(
 
     Parameters
     ----------
-    scenario : Scenario, str or path, optional
-        Anything that `Scenario.load` opens. By default, the paper's example.
+    scenario : Scenario, Network, str or path, optional
+        Anything that their `load` opens. By default, the paper's example.
     algos : sequence of {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     seeds : sequence of int
     lams : sequence of float, optional
@@ -142,11 +145,11 @@ def train_many(
     -------
     Sweep
     """
-    base = Scenario.load(scenario)
+    base = load_problem(scenario)
     requests = [
-        Request.checked(base.replace(lam=lam), algo, seed, recipe)
+        Request.checked(base if lam is None else base.replace(lam=lam), algo, seed, recipe)
         for algo in ([algos] if isinstance(algos, str) else algos)
-        for lam in ([base.lam] if lams is None else lams)
+        for lam in ([None] if lams is None else lams)
         for seed in seeds
     ]
     plan = {Path(out) / request.name: request for request in requests}

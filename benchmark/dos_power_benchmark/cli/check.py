@@ -32,14 +32,14 @@ def findings(scenario: Scenario) -> dict[str, str]:
     found = {
         "scenario": describe(scenario.to_dict()),
         "attack": f"{attack!r}, with mean {attack.mean:.4g} and peak {attack.peak:.4g}",
-        "unstable modes": _unstable_modes(model),
+        "unstable modes": unstable_modes(model),
     }
     if scenario.plant.controlled:
         found["stabilisable"] = _stabilisability(scenario)
     if (sensor := scenario.plant.sensor) is not None:
         floor = np.sum(scenario.Q * sensor.filtered)
         found["filter"] = f"settles with an error that costs {floor:.4g} at every step, whatever is sent"
-    found["p_max"] = _power(scenario)
+    found["p_max"] = power_needed(scenario)
     if burst := _burst(scenario):
         found["p_max"] = found["p_max"].replace(
             "is enough", "is enough on average, but not in the worst burst"
@@ -64,7 +64,7 @@ def _optimum(model: ErrorModel) -> str:
     return "bounded from below by the optimum that knows the jammer's state"
 
 
-def _unstable_modes(model: ErrorModel) -> str:
+def unstable_modes(model: ErrorModel) -> str:
     unstable = (mode for mode in np.linalg.eigvals(model.A) if abs(mode) >= 1 - 1e-9 and mode.imag >= 0)
     modes = sorted(unstable, key=abs)[::-1]
     listed = ", ".join(map(show_mode, modes[:_SHOWN_MODES])) or "none"
@@ -94,11 +94,13 @@ def _power_for_persistence(model: ErrorModel, q: float) -> float:
     return math.exp(brentq(surplus, -300, 300)) if surplus(300) < 0 else math.inf
 
 
-def _power(scenario: Scenario) -> str:
+def power_needed(scenario: Scenario) -> str:
     model, p_max = scenario.error_model, scenario.p_max
     if persistence_at(model, p_max) is None:
         worst = scenario.replace(attack={"kind": "constant", "value": scenario.attack.peak})
-        return f"what is needed depends on the policy. Were the attack always at its peak, {_power(worst)}"
+        return (
+            f"what is needed depends on the policy. Were the attack always at its peak, {power_needed(worst)}"
+        )
     growth = max(excited(model).radius ** 2, 1e-300)
     finite, stable = (_power_for_persistence(model, 1 / factor) for factor in (model.gamma * growth, growth))
     if stable == 0:

@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
 
@@ -21,12 +21,12 @@ from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.scoring.lineup import RESERVED, lineup
 from dos_power_benchmark import scoring
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk
-from dos_power_benchmark.cli import options
+from dos_power_benchmark.cli import check_network, options
 from dos_power_benchmark.cli.check import findings
 from dos_power_benchmark.cli.ladder import ladder
 from dos_power_benchmark.cli.train import train
 from dos_power_benchmark.reports.report import results_document
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError, Network, Scenario
 
 app = Typer(
     no_args_is_help=True,
@@ -82,7 +82,7 @@ def benchmark(
 
         disk.require_free(out, files.FILES, overwrite)
     limits = {name: x for name, x in (("peak", jammer_peak), ("mean", jammer_mean)) if x is not None}
-    taken = {*lineup(problems[0]), *RECIPES} & RESERVED
+    taken = set() if isinstance(problems[0], Network) else {*lineup(problems[0]), *RECIPES} & RESERVED
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
             name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
@@ -127,7 +127,7 @@ def simulate(
     """Run the closed loop once, and write it as CSV and as a figure."""
     from dos_power_benchmark.reports import trajectory
 
-    s = _one_scenario(scenario, changes, mean_power)
+    s = Scenario.load(_one_scenario(scenario, changes, mean_power))
     disk.require_free(out, trajectory.FILES, overwrite)
     name, named = policy or ("greedy" if s.observe_attack is True else "mean-attack-greedy"), lineup(s)
     if Path(name).exists() and name not in RESERVED:
@@ -164,15 +164,16 @@ def reproduce(
 def check(
     scenario: options.Source = None, changes: options.Changes = None, mean_power: options.MeanPowers = None
 ) -> None:
-    """Describe a scenario: its unstable modes, the power it needs and the interesting range of λ."""
+    """Describe a scenario or a network: its unstable modes, and the power and the channels that it needs."""
     s = _one_scenario(scenario, changes, mean_power)
-    for topic, finding in findings(s).items():
+    is_network = isinstance(s, Network)
+    for topic, finding in (check_network.findings(s) if is_network else findings(s)).items():
         print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
-    if not enough_power(s.error_model):
+    if check_network.short_of_power(s) if is_network else not enough_power(s.error_model):
         raise Exit(1)
 
 
-def _one_scenario(source: str | None, changes: list[str] | None, mean_power: list[str] | None) -> Scenario:
+def _one_scenario(source: str | None, changes: list[str] | None, mean_power: list[str] | None) -> Any:
     s, *others = options.scenarios(source, changes, None, mean_power)
     if others:
         raise InputError("this command takes one value of lam")

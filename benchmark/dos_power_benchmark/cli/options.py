@@ -13,8 +13,10 @@ from typer import Argument, Option
 from dos_power_baselines import price_for_budget
 from dos_power_benchmark._lib import checks, progress_lines
 from dos_power_env import InputError, Scenario
+from dos_power_env.network import load_problem
 from dos_power_env.scenario import PRESETS
 from dos_power_env.scenario.files.literal import parse_matrix
+from dos_power_env.scenario.presets import NETWORKS
 
 _MAX_SEEDS = 10_000
 
@@ -22,7 +24,8 @@ Source = Annotated[
     str | None,
     Argument(
         metavar="[SCENARIO]",
-        help=f"A preset ({', '.join(PRESETS)}), a .toml, .json, .mat or .npz file, or a run. Default: paper.",
+        help=f"A preset ({', '.join([*PRESETS, *NETWORKS])}), a .toml, .json, .mat or .npz file, or a "
+        "run. Default: paper.",
         show_default=False,
     ),
 ]
@@ -102,7 +105,7 @@ def scenarios(
     lams: list[str] | None = None,
     budgets: list[str] | None = None,
     accuracy: str = "standard",
-) -> list[Scenario]:
+) -> list[Any]:
     """The scenario at each λ asked for, directly or by the mean power that the optimum should spend."""
     fields = assignments("--set", changes)
     if budgets:
@@ -121,7 +124,7 @@ def scenarios(
         values = fields.pop("lam")
     if values:
         fields["lam"] = values[0]  # so that the source knows that λ is given
-    base = Scenario.load(source, **fields)
+    base = load_problem(source, **fields)
     distinct = dict.fromkeys(base.replace(lam=lam) for lam in values)
     return list(distinct) or [base]
 

@@ -16,6 +16,7 @@ from dos_power_benchmark._lib import disk
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.reports.sweeps import sweep_text
 from dos_power_env import InputError, Scenario
+from dos_power_env.network import lam_in
 
 _RUNS = Path("runs")
 _SAME_LAM = 1e-3  # relative. Two releases, or two machines, find the λ of a mean power to within this
@@ -69,7 +70,7 @@ def train(
                 problems[0],
                 algos or ["ppo"],
                 [seed or 0] if seeds is None else options.seed_list(seeds),
-                [problem.lam for problem in problems],
+                [lam_in(problem.to_dict()) for problem in problems],
                 out=out or _RUNS,
                 recipe=overrides,
                 jobs=jobs,

@@ -11,6 +11,7 @@ from dos_power_baselines.core.cost import has_other_starts
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
+from dos_power_baselines.network.solution import NetworkSolution
 from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
@@ -41,6 +42,21 @@ def _lower_bound(optimum: Optimum) -> dict[str, Any]:
     """The grid's optimum is far more exact than a sampled bound on it."""
     bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
     return {"value": bound.value, "error": bound.error, "method": method}
+
+
+def with_network_gaps(report: Report, solution: NetworkSolution, costs: dict[str, Cost]) -> Report:
+    """Gaps to the exact optimum or to the index policy. Their `gap_error` covers the whole bracket."""
+    (low, high), bound = solution.bracket, solution.lower_bound
+    if not math.isfinite(high):
+        return report
+    rows = []
+    for row in report.rows:
+        if (gap := costs[row.policy].gap) is not None:
+            slack = (1 + gap.value) * costs[row.policy].bracket_width if math.isfinite(gap.value) else 0.0
+            row = replace(row, gap=gap.value, gap_error=gap.error + slack)
+        rows.append(row)
+    lower_bound = {"value": bound.value, "error": bound.error, "method": solution.bound_method}
+    return replace(report, lower_bound=lower_bound, bracket=[low, high], rows=rows)
 
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:

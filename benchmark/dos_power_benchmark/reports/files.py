@@ -10,11 +10,13 @@ import numpy as np
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.reports.layout import with_error
+from dos_power_benchmark.reports.network import is_from_index_policy
 from dos_power_benchmark.reports.record import Row, measure_of
 from dos_power_benchmark.reports.report import Report, results_document
 from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
 from dos_power_env._lib import plotting  # noqa: PLC2701
 from dos_power_env.model import criterion_for
+from dos_power_env.network import lam_in
 
 FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 
@@ -22,13 +24,13 @@ FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 def write_results(folder: Path, reports: Sequence[Report]) -> None:
     disk.write_json(folder / "results.json", results_document(reports))
     rows = [
-        {"lam": report.scenario["lam"]} | measure_of(report.scenario) | row.columns()
+        {"lam": lam_in(report.scenario)} | measure_of(report.scenario) | row.columns()
         for report in reports
         for row in report.rows
     ]
     disk.write_csv(folder / "results.csv", rows)
     plotting.save_figure(_gaps(reports), folder / "gaps.png")
-    if len(reports) > 1:
+    if len(reports) > 1 and "loop" not in reports[0].scenario:
         plotting.save_figure(_tradeoff(reports), folder / "tradeoff.png")
     else:
         (folder / "tradeoff.png").unlink(missing_ok=True)  # it would belong to the results just overwritten
@@ -72,7 +74,8 @@ def _gaps(reports: Sequence[Report]) -> Any:
         axes.set_yticks(range(len(report.rows)), map(_label, report.rows), size=9)
         axes.set_ylim(len(report.rows) - 0.5, -0.5)
         axes.grid(visible=False, axis="y")
-        axes.set_xlabel("gap to the optimum (%)" if report.bracket else "cost above the best row (%)")
+        reference = "index policy" if is_from_index_policy(report) else "optimum"
+        axes.set_xlabel(f"gap to the {reference} (%)" if report.bracket else "cost above the best row (%)")
         axes.set_title(describe(report.scenario), size=9, loc="right")
     for axes in panels.flat:
         _scale_percentages(axes, largest)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dos_power_env.network import loops_in
+
 
 @dataclass(frozen=True)
 class Row:
@@ -17,7 +19,7 @@ class Row:
     total_cost : float
         Ψ, which has the same error.
     mean_power, drop_rate : float or None
-        Means over time, weighted as the cost is.
+        Means over time, weighted as the cost is, and over a network's loops.
     gap, gap_error : float or None
         J / J* − 1, where the optimum or a lower bound on it is known.
     difference, difference_error : float or None
@@ -29,8 +31,8 @@ class Row:
     note : str
         Warns of a figure that needs care.
     paired_error : float or None
-        Where J* is only bracketed, the error of the gap to `value-iteration` itself. `gap_error` covers the
-        bracket too.
+        Where J* is only bracketed, the error of the gap to `value-iteration` itself, or in a network to
+        `index`. `gap_error` covers the bracket too.
     ordinary_cost, ordinary_error : float or None
         Where J is infinite, the mean cost of ordinary episodes, which miss the rare large errors.
     gap_at_most : bool
@@ -99,7 +101,8 @@ class Record:
 
 def is_average(scenario: dict[str, Any]) -> bool:
     """Whether a scenario's costs are averages per step."""
-    return bool(scenario["gamma"] == 1 and scenario["horizon"] is None)
+    loop, *_ = loops_in(scenario)
+    return bool(loop["gamma"] == 1 and loop.get("horizon") is None)
 
 
 def measure_of(scenario: dict[str, Any]) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dos_power_agents import Run, Sweep
-from dos_power_agents.runs.run_folder import LOWER_BOUND
+from dos_power_agents.runs.run_folder import INDEX_POLICY, LOWER_BOUND
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark.reports.layout import error_of, rounded, table, with_error
 
@@ -32,6 +32,8 @@ def _one_run(run: Run) -> list[str]:
 def _gap(run: Run) -> str:
     if run.gap is None:
         return "no optimum"
+    if run.cost.reference == INDEX_POLICY:
+        return f"{percent(*run.gap)} to the index policy, which is within {run.cost.bracket_width:.2%} of J*"
     return f"at most {percent(*run.gap)}" if run.cost.reference == LOWER_BOUND else percent(*run.gap)
 
 
@@ -43,5 +45,10 @@ def _over_seeds(group: dict[str, Any]) -> list[str]:
     )
     if interval is not None:
         mean = (percent if gap else with_error)(group["mean"], interval)
-    labels = group["algo"], f"{group['lam']:g}", str(len(group["seeds"])), group["measure"]
+    labels = (
+        group["algo"],
+        "" if group["lam"] is None else f"{group['lam']:g}",
+        str(len(group["seeds"])),
+        group["measure"],
+    )
     return [*labels, median, worst, str(group["worst_seed"]), mean]

@@ -7,6 +7,7 @@ from typing import Any
 from dos_power_baselines.core.cost import percent
 from dos_power_benchmark._lib import for_stdout
 from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, with_error
+from dos_power_benchmark.reports.network import bracket_text, describe_network, is_from_index_policy
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
@@ -18,6 +19,8 @@ _WORST_CASE = (
 
 
 def describe(scenario: dict[str, Any]) -> str:
+    if "loop" in scenario:
+        return describe_network(scenario)
     states, inputs, horizon = len(scenario["B"]), len(scenario["B"][0]), scenario["horizon"]
     parts = [
         "1 state" if states == 1 else f"{states} states",
@@ -29,6 +32,8 @@ def describe(scenario: dict[str, Any]) -> str:
     ]
     if "C" in scenario:
         parts.append("Kalman filter")
+    if "delay" in scenario:
+        parts.append("no delay")
     if "power_levels" in scenario:
         parts.append(f"{len(scenario['power_levels'])} power levels")
     if "channel" in scenario:
@@ -130,6 +135,8 @@ def _optimum(report: Record) -> str:
         paired = " Differences are paired: the rows meet the same random numbers." if report.best else ""
         return f"No optimum is known for this scenario.{paired}"
     (low, high), bound = report.bracket, report.lower_bound
+    if is_from_index_policy(report):
+        return bracket_text(low, high, bound)
     if any(row.gap_at_most for row in report.rows):
         floor = "the cost of value-iteration-informed, which knows the jammer's state"
         if bound.get("of") == "late":

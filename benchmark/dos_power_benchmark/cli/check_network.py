@@ -1,0 +1,69 @@
+"""What `dos-power check` says about a network."""
+
+import math
+
+from dos_power_baselines import RoundRobin
+from dos_power_baselines.core.accuracy import STANDARD
+from dos_power_baselines.core.stability import enough_power
+from dos_power_baselines.network.joint import plan_for
+from dos_power_baselines.network.periodic import named_loops, periodic_cost
+from dos_power_baselines.network.starvation import can_starve
+from dos_power_benchmark.cli.check import power_needed, unstable_modes
+from dos_power_benchmark.reports.layout import with_error
+from dos_power_benchmark.reports.tables import describe
+from dos_power_env import InputError, Network
+
+_SHOWN_KINDS = 12
+
+
+def short_of_power(network: Network) -> list[int]:
+    """The loops whose cost is infinite even with a channel to themselves."""
+    return [loop for x in network.model.groups if not enough_power(x.model) for loop in x.loops.tolist()]
+
+
+def findings(network: Network) -> dict[str, str]:
+    model, found = network.model, {"network": describe(network.to_dict())}
+    if network.attack:
+        found["attack"] = f"{network.attack!r}, which hits all loops alike"
+    for group in sorted(model.groups, key=lambda group: enough_power(group.model))[:_SHOWN_KINDS]:
+        first, *others = group.loops.tolist()
+        loop = network.loops[first]
+        alike = f"The same holds for {named_loops(others)}." if others else ""
+        found[f"loop {first}"] = (
+            f"{describe(loop.to_dict())}. Unstable modes: {unstable_modes(group.model)}. "
+            f"p_max = {power_needed(loop)}. {alike}"
+        ).strip()
+    if len(model.groups) > _SHOWN_KINDS:
+        found["other loops"] = f"{len(model.groups) - _SHOWN_KINDS} more kinds are not shown"
+    found["channels"] = _channels(network)
+    if not short_of_power(network):
+        found |= {"round robin": _round_robin(network), "optimum": _optimum(network)}
+    return found
+
+
+def _channels(network: Network) -> str:
+    if weak := short_of_power(network):
+        return (
+            f"no number of channels keeps the cost finite, since p_max is not enough in {named_loops(weak)}"
+        )
+    if not (needy := int(can_starve(network.model).sum())):
+        return f"{network.channels} can keep every cost finite, and so can silence"
+    return (
+        f"{network.channels} can keep every cost finite, since each loop has enough power. For that, a "
+        f"scheduler must starve none of the {needy:,} loops whose errors grow, and let a large error go first"
+    )
+
+
+def _round_robin(network: Network) -> str:
+    cost = periodic_cost(network.model, RoundRobin(network).powers)
+    if math.isinf(cost.value):
+        return f"its cost is infinite even at p_max: {cost.note}"
+    return f"at p_max it costs {with_error(cost.value, cost.error)} ({cost.method})"
+
+
+def _optimum(network: Network) -> str:
+    try:
+        plan_for(network.model, STANDARD)
+    except InputError as reason:
+        return f"bracketed by the index policy and a lower bound. There is no exact one: {reason}"
+    return "on a grid over the joint state, if that passes its check; otherwise bracketed by the index policy"
