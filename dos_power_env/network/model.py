@@ -72,8 +72,11 @@ class Group:
         """From [loops, lanes] to the lanes of this group."""
         return values[self.rows].ravel()
 
+    def error(self, state: NetworkState) -> Array:
+        return state.error[: self.model.states, self.rows].reshape(self.model.states, -1)
+
     def state(self, state: NetworkState) -> State:
-        error = state.error[: self.model.states, self.rows].reshape(self.model.states, -1)
+        error = self.error(state)
         memory = self.part(state.attack_state).astype(self._state_type, copy=False)
         return State.of(error, self.part(state.attack))._replace(
             attack_state=memory, age=self.part(state.age)
@@ -130,7 +133,7 @@ class NetworkModel:
     def loss_cost(self, state: NetworkState) -> Array:
         """The cost of missing this step's packet: eᵀMe, or its mean if the scheduler sees only the ages."""
         if self.sees_errors:
-            return self.gather(lambda group: group.model.loss_cost(group.state(state).error, 0))
+            return self.gather(lambda group: group.model.loss_cost(group.error(state), 0))
         first = state.first
         return self.gather(lambda group: group.ages.loss(state.age[group.rows], first[group.rows]))
 

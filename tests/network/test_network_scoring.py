@@ -5,6 +5,7 @@ import math
 import pickle
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -24,7 +25,7 @@ from dos_power_baselines import (
 from dos_power_baselines.wrappers import RecordRegret, VectorRecordRegret
 from dos_power_benchmark import benchmark, load_results
 from dos_power_env import InputError, ModelWarning, Network, Scenario
-from helpers import TINY_PPO, assert_mean
+from helpers import FIXTURES, TINY_PPO, assert_mean
 from networks import MIXED, reference_network, scalar_loop
 
 ID, QUICK = "DoSPowerNetwork-v0", {"accuracy": "quick"}
@@ -154,7 +155,7 @@ def test_a_random_walk_starves_only_if_it_is_never_served(observe):
         envs = gym.make_vec(ID, 30, scenario=network)
         assert math.isinf(rollout_cost(envs, lambda x: np.tile([0, 1], (30, 1)), 30, **QUICK).value)
     rarely = PeriodicSchedule(network, [0] + [1] * 199)
-    cost = expected_cost(network, lambda e, a, step: rarely(e, a, step), **QUICK)
+    cost = expected_cost(network, lambda e, a, step: rarely(e, a, step), episodes=200, **QUICK)
     assert_agrees(cost, expected_cost(network, rarely))
 
 
@@ -185,6 +186,14 @@ class Counter:
 def test_slips_in_a_policy_are_refused(policy, message):
     with pytest.raises(InputError, match=message):
         expected_cost(TWO, policy, **QUICK)
+
+
+def test_an_agent_of_the_scaled_id_is_refused_in_the_plain_one():
+    scaled = gym.make("DoSPowerNetworkScaled-v0", scenario=TWO)
+    agent = SimpleNamespace(observation_space=scaled.observation_space, predict=lambda x: x[:, ::9] + 1)
+    with pytest.raises(InputError, match="takes observations in"):
+        rollout_cost(gym.make_vec(ID, 30, scenario=TWO), agent, **QUICK)
+    assert_agrees(expected_cost(TWO, agent, **QUICK), expected_cost(TWO, LargestErrorFirst(TWO), **QUICK))
 
 
 def test_errors_are_hidden_from_a_policy_of_the_ages():
@@ -244,10 +253,17 @@ def test_what_needs_a_single_loop_says_so(cli, arguments):
     assert "network" in cli(*arguments, "small-network", code=2).err
 
 
+def test_a_stored_agent_keeps_its_actions():
+    agent = Agent.load(FIXTURES / "agent-v3-network")
+    assert agent.trained_on(Network.load("small-network"))
+    action, _ = agent.predict(np.array([1, 2, -2, 2, 4, 2]))
+    np.testing.assert_allclose(action, [-0.8646, 0.1383, 0.1801, -0.0744, 1.062, -0.2902], atol=2e-4)
+
+
 @slow
 def test_a_trained_agent_is_saved_scored_and_far_better_than_at_first(tmp_path, cli):
     pytest.importorskip("stable_baselines3")
-    run = train("small-network", out=tmp_path / "run", recipe={"steps": 131_072, "checkpoints": 2}, **QUICK)
+    run = train("small-network", out=tmp_path / "run", recipe={"steps": 393_216, "checkpoints": 2}, **QUICK)
     assert run.gap.value < 0.08  # greedy's is 0.14
     envs, agent = gym.make_vec(ID, 500, scenario=tmp_path / "run"), Agent.load(tmp_path / "run")
     assert_agrees(rollout_cost(envs, pickle.loads(pickle.dumps(agent)), **QUICK), run.cost)

@@ -92,7 +92,11 @@ class NetworkTally(Tally):
         totals.drops[lane] += share * q.mean(axis=0)
         totals.mass[lane] += share
         totals.excess[lane] += share * self.key.excess(state, power, self._rngs[0])
-        totals.age[lane] += abs(side) * np.minimum(state.age, self._memory).max(axis=0)
+        if side:
+            age = np.minimum(state.age, self._memory)
+            totals.age[lane] += abs(side) * age.max(axis=0)
+            totals.aged_cost[lane] += abs(side) * np.sum(age * costs, axis=0)
+            totals.twice_aged_cost[lane] += abs(side) * np.sum(age * age * costs, axis=0)
 
     def _charge_twin(self, steps: NetworkSteps, window: Window, episodes: int) -> None:
         lane, step, state, _, draws, _ = steps

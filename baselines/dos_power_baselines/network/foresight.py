@@ -70,8 +70,7 @@ def bound_with_foresight(relaxation: Relaxation, accuracy: Accuracy, seed: int) 
         lattice = _lattice(relaxation, steps, ages, math.ceil(paths / batches), rng)
         sums.append(lattice.unit * _ascend(relaxation, lattice, accuracy.foresight_rounds))
     gain, error = float(np.mean(sums)), float(t_half_width(np.concatenate(sums)))
-    size = max(gain, 0) / max(base.value + gain, 1e-300)  # as for any sum of regrets from a grid's prices
-    return Estimate(base.value + gain, error + base.error * (1 + size + 2 * math.sqrt(size)))
+    return Estimate(base.value + gain, error + base.error + relaxation.error_from_prices(gain))
 
 
 class _Crowd(NamedTuple):

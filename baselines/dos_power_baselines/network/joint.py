@@ -232,7 +232,8 @@ class JointKey(AnswerKey):
     def regret(self, state: NetworkState, power: Array) -> Array:
         """Beyond the end of an axis it includes the loss that the axis leaves out, so its sum stays right."""
         (costs, on_the_axes), attacks = self._costs_in(state), list(state.attack)
-        return self._q_value(costs, dict(enumerate(power)), attacks) - self._least(on_the_axes, attacks)
+        q_value = self._q_value(costs, dict(enumerate(power)), attacks)
+        return np.maximum(q_value - self._least(on_the_axes, attacks), 0)
 
     def value(self, state: NetworkState) -> Array:
         return self._least(self._costs_in(state)[0], list(state.attack)) + self._removed

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
 from dos_power_baselines.dp.refine import on_grid
 from dos_power_baselines.dp.scales import fits_grid
-from dos_power_baselines.dp.streaks import Streaks, follow
+from dos_power_baselines.dp.streaks import Age, Streaks, follow, sweep
 from dos_power_baselines.network.charge import PACKETS, Counting, best_send, charged
 from dos_power_baselines.solvers.optimum import GridOptimum, optimal_rule, solve_optimum
 from dos_power_env.model import ErrorModel, State, gaussian
@@ -89,11 +88,9 @@ class ByError(ChargedLoop):
 
 
 class ByAge(ChargedLoop):
-    """`least_ages` are solved for even if the loop's own policy never reaches them."""
-
-    def __init__(self, group: Group, charge: float, accuracy: Accuracy, least_ages: int) -> None:
+    def __init__(self, group: Group, charge: float, accuracy: Accuracy) -> None:
         super().__init__(group, charge)
-        self._solved, change = _solve_by_age(group, Counting(self.model, self.side), accuracy, 2 * least_ages)
+        self._solved, change = _solve_by_age(group, Counting(self.model, self.side), accuracy)
         cost, error = self._solved.totals[COST], change
         if self.side.attacks.shape[1] > 1:  # a coarser rule for the attack shows the error of this one
             coarser, _ = _solve_by_age(
@@ -101,26 +98,23 @@ class ByAge(ChargedLoop):
             )
             error += abs(coarser.totals[COST] - cost)
         self.cost = Estimate(float(cost), float(error + accuracy.iteration_tolerance * abs(cost)))
-
-    @cached_property
-    def _prices(self) -> Array:
-        """[states, ages, (later streak, first streak)]. The last half of the ages feels the end."""
-        solved, streaks = self._solved, self._solved.space
-        assert isinstance(streaks, Streaks)
-        offsets = solved.offsets(0)
-        (price,), _ = solved.bellman.prices(
-            streaks.loss(0), solved.futures[0].growth[COST] + offsets, offsets
-        )
-        return streaks.by_age(price)[:, : streaks.losses.shape[1] // 2, :, 0]
+        self._depth = self._solved.space.size // 2
+        self._prices = self._tabulate(self._depth)
 
     def price(self, state: NetworkState) -> Array:
-        own, first = self.group.state(state), self.group.part(state.first)
-        age = np.minimum(own.age, self._prices.shape[1] - 1)
-        price, beyond = self._prices[self.side.locate(own), age, first.astype(int)], own.age > age
-        if beyond.any():  # there the price is in proportion to the loss
-            now, last = (self.group.ages.loss(x[beyond], first[beyond]) for x in (own.age, age))
-            price[beyond] *= now / np.maximum(last, 1e-300)
-        return price
+        own, first, prices = self.group.state(state), self.group.part(state.first), self._prices
+        if (oldest := int(own.age.max())) >= prices.shape[1]:  # another policy may wait for far longer
+            self._prices = prices = self._tabulate(2 * oldest)
+        return prices[self.side.locate(own), own.age, first.astype(int)]
+
+    def _tabulate(self, ages: int) -> Array:
+        """Prices [states, ages, (later streak, first streak)], by a sweep from far beyond those ages."""
+        rule, fresh = self._solved.bellman, self._solved.futures[0].fresh[:1]
+        losses = _losses(self.group, ages + self._depth)[0, ..., 0]
+        values = sweep(rule, [Age(loss) for loss in losses], {0: fresh}, fresh)
+        after_loss = np.concatenate(values[1 : ages + 1], axis=-1)[COST] - rule.removed(fresh[COST])
+        (price,), _ = rule.prices(losses[:ages].ravel(), after_loss, self._solved.offsets(0))
+        return price.reshape(-1, ages, 2)
 
     def value(self, state: NetworkState) -> Array:
         own, price, offsets = self.group.state(state), self.price(state), self._solved.offsets(0)
@@ -130,11 +124,11 @@ class ByAge(ChargedLoop):
 
 
 def _solve_by_age(
-    group: Group, rule: Counting, accuracy: Accuracy, least_ages: int = 0, scale: float = 0.0
+    group: Group, rule: Counting, accuracy: Accuracy, scale: float = 0.0
 ) -> tuple[ValueFunction, float]:
     """Follow ever more ages until the cost has settled, beside this `scale`. Also give its last change."""
-    before, ages = math.inf, max(16, least_ages // 2)
-    while ages <= max(_DEEPEST, least_ages):
+    before, ages = math.inf, 16
+    while ages <= _DEEPEST:
         solved = Streaks(rule.model, _losses(group, ages)).solve(rule, accuracy, PACKETS + 1)
         change, before = abs(solved.totals[COST] - before), solved.totals[COST]
         if change <= accuracy.iteration_tolerance * (abs(before) + scale):

@@ -36,6 +36,7 @@ class AnswerKey(ABC):
 
     model: NetworkModel
     base: Estimate
+    refund = 0.0  # ν M D, which was taken off the solved costs to give `base`
     exact = True  # if not, that mean has a small bias, which is the same for all schedulers
 
     @abstractmethod
@@ -52,6 +53,16 @@ class AnswerKey(ABC):
 
     def excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
         return self.regret(state, power)
+
+    def error_from_prices(self, excess: float) -> float:
+        """What the error of the key's prices adds to a sum of its excesses.
+
+        It shifts a regret in proportion to the power's distance from the best. That distance goes as the
+        regret's root.
+        """
+        solved_for = self.base.value + self.refund
+        size = abs(excess) / solved_for if solved_for > self.base.error else 1.0
+        return self.base.error * (size + 2 * math.sqrt(size) if self.exact else size)
 
 
 def best_sends(model: NetworkModel, price: Array, attack: Array) -> tuple[Array, Array]:
@@ -94,11 +105,11 @@ class Relaxation(AnswerKey):
         self.loops: dict[Group, ChargedLoop] = {
             group: ByError(group, self.charge, accuracy, seed)
             if model.sees_errors
-            else ByAge(group, self.charge, accuracy, 4 * turn_length(model))
+            else ByAge(group, self.charge, accuracy)
             for group in model.groups
         }
         self.exact = all(loop.exact for loop in self.loops.values())
-        self._refund = self.charge * model.channels * model.criterion.duration
+        self.refund = self.charge * model.channels * model.criterion.duration
         self.base = self._total(lambda loop: loop.cost)
         self._priced: tuple[NetworkState, Array, Array, Array] | None = None
 
@@ -111,7 +122,7 @@ class Relaxation(AnswerKey):
         value, error = np.sum(
             [len(group.loops) * np.array(of_loop(x)) for group, x in self.loops.items()], axis=0
         )
-        return Estimate(float(value - self._refund), float(error))
+        return Estimate(float(value - self.refund), float(error))
 
     def sends(self, state: NetworkState) -> tuple[Array, Array, Array]:
         """Each loop's price, best power and saving. The last state's are kept, since a step asks twice."""
@@ -145,7 +156,7 @@ class Relaxation(AnswerKey):
 
     def value(self, state: NetworkState) -> Array:
         values = self.model.gather(lambda group: self.loops[group].value(state)).sum(axis=0)
-        return values - self.model.criterion.start_weight * self._refund
+        return values - self.model.criterion.start_weight * self.refund
 
 
 @lru_cache(maxsize=4)

@@ -12,7 +12,7 @@ from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.network.episodes import NetworkTally, Rule, play
 from dos_power_baselines.network.relaxation import AnswerKey
-from dos_power_baselines.sampling.tally import first_settled
+from dos_power_baselines.sampling.tally import first_settled, returns_agree
 from dos_power_env.model import Window
 
 _FEWEST = 48  # episodes
@@ -95,10 +95,7 @@ def _by_regret(tally: NetworkTally, plain: Cost, reference: Cost | None) -> Cost
         return None
     start = key.base if reference is None else Estimate(reference.value, reference.error)
     excess, _ = tally.mean(tally.paired[1])
-    # An error in a price shifts a regret in proportion to the power's distance from the best. That distance
-    # goes as the root of the excess.
-    size = abs(excess.value) / max(plain.value, abs(excess.value), 1e-300)
-    error = excess.error + key.base.error * (size + 2 * math.sqrt(size) if key.exact else size)
+    error = excess.error + key.error_from_prices(excess.value)
     cost = replace(
         with_value(plain, max(start.value + excess.value, 0), start.error + error), method="regret"
     )
@@ -109,8 +106,7 @@ def _by_regret(tally: NetworkTally, plain: Cost, reference: Cost | None) -> Cost
 
 
 def _returns_agree(tally: NetworkTally, by_regret: Cost) -> bool:
-    """Heavy tails make the returns fall short, so they get some slack."""
-    key = tally.key
-    difference, _ = tally.mean(tally.totals.cost - tally.totals.excess)
-    slack = (0.01 if key.exact else 0.03) * by_regret.value + by_regret.error
-    return abs(difference.value - key.base.value) <= 3 * difference.error + key.base.error + slack
+    """Each episode's return, less its excess, has the key's `base` as its mean."""
+    base, (value, error) = tally.key.base, tally.mean(tally.totals.cost - tally.totals.excess)[0]
+    bias = 0.0 if tally.key.exact else 0.02 * by_regret.value
+    return returns_agree(Estimate(max(abs(value - base.value) - base.error - bias, 0), error), by_regret)

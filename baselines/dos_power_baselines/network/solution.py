@@ -91,7 +91,7 @@ class IndexSolution(NetworkSolution):
         # A scheduler's returns are the second route to a bound: none may lie below it.
         if value - 3 * error > self.cost.value + 3 * self.cost.error and not self.cost.note:
             raise ConvergenceError(f"the bound {value:.5g} on this network is above a cost of {self.cost}")
-        return Estimate(max(value, 0.0), error), method
+        return Estimate(max(float(value), 0.0), float(error)), method
 
     @property
     def lower_bound(self) -> Estimate:

@@ -170,20 +170,10 @@ def _doubts_about_large_errors(env: Any, actor: Any, seed: int) -> list[Finding]
         env.record(actor, rounds, length, seed, lose_all=True)
     ):
         own = draws.channel.argmin(axis=0), np.arange(len(lane))
-        victims[lane], unused = own[0], np.zeros(len(lane))
-        parts.append(
-            Steps(
-                lane,
-                np.full(len(lane), step),
-                unused,
-                state.attack[own],
-                unused,
-                power[own],
-                unused,
-                unused,
-                diverged[own],
-            )
-        )
+        victims[lane] = own[0]
+        needed = {"lane": lane, "step": np.full(len(lane), step), "diverged": diverged[own]}
+        needed |= {"attack": state.attack[own], "power": power[own]}
+        parts.append(Steps(**dict.fromkeys(Steps._fields, lane) | needed))  # the other fields are not read
     if not parts:
         return []
     losses, given_up = joined(parts), {}

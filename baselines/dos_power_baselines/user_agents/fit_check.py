@@ -137,6 +137,8 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
 
 def _arguments_with_show(own: gym.Space, interface: Interface) -> str:
     """Those that give exactly this space, if it shows extras and no plain history gives it too."""
+    if not isinstance(interface, Interface):  # a network shows no extras
+        return ""
     shows = [show for count in range(len(EXTRAS) + 1) for show in combinations(EXTRAS, count)]
     for show, history in product(shows, range(min((own.shape or (0,))[-1], 65))):
         with suppress(InputError):
@@ -174,6 +176,12 @@ def check_range(agent: Any, setting: Setting, least: float, most: float) -> list
     space, mode = setting.action_space, setting.interface.action_mode
     if hasattr(agent, "action_space") or not same_space(space, setting.interface.action_space):
         return []
+    if not isinstance(setting.interface, Interface):  # a network's priorities may have any size
+        last = getattr(space, "n", np.inf) - 1
+        clipped = mode == "discrete" and (least < 0 or most > last)
+        return [f"the agent's actions ran from {least:g} to {most:g}, and were clipped to {space}"] * bool(
+            clipped
+        )
     signs = {
         "amplitude": least >= 0 and most > 1,
         "power": -1 <= least < 0 and most <= 1 < setting.interface.p_max,
