@@ -8,6 +8,7 @@ nav:
       - Score your algorithm: score-your-algorithm.md
       - Study your plant: study-your-plant.md
       - From a paper to a scenario: remote-estimation.md
+      - Many loops on few channels: networks.md
   - Guides:
       - The environments: environment.md
       - Scoring a policy: costs.md

@@ -27,6 +27,7 @@ from dos_power_benchmark.cli.main import app
 from dos_power_benchmark.ladders import figure as ladder_figure
 from dos_power_env import Scenario
 from dos_power_env._lib import plotting  # noqa: PLC2701
+from dos_power_env.network.rendering import draw_schedule
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 IMAGES = DOCS / "images"
@@ -129,10 +130,39 @@ def draw_hidden_jammer(steps=90, seed=0):
     plotting.save_figure(figure, IMAGES / "hidden-jammer.png")
 
 
+def draw_schedule_of(sent, delivered, **_):
+    figure, axes = plotting.new_figure(size=(7.2, 3.0))
+    draw_schedule(axes, np.arange(len(sent)), np.array(sent), np.array(delivered))
+    axes.set(xlabel="step", yticks=range(len(sent[0])))
+    plotting.legend_above(axes)
+    plotting.save_figure(figure, IMAGES / "network-schedule.png")
+
+
+def draw_cost_against_channels(rows, **_):
+    channels, low, high, greedy = np.transpose(rows)
+    figure, axes = plotting.new_figure(size=(7.2, 3.2))
+    axes.fill_between(channels, low, high, color=plotting.SKY, alpha=0.5, lw=0, label="the bracket on $J^*$")
+    axes.plot(channels, high, label="index policy", **plotting.style("value-iteration"))
+    axes.plot(channels, greedy, label="greedy", **plotting.style("greedy"))
+    axes.set(xlabel="channels", ylabel="cost $J$", xticks=channels, ylim=(0, None))
+    axes.legend(frameon=False)
+    plotting.save_figure(figure, IMAGES / "network-channels.png")
+
+
+def many_loops():
+    page, names = "networks.md", {}
+    Path("floor.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+    for code in blocks(page, "python"):
+        exec(code, names)
+    draw_schedule_of(**names)
+    draw_cost_against_channels(**names)
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, chdir(folder):
         score_your_algorithm()
         study_your_plant()
+        many_loops()
     draw_worst_jammer()
     draw_hidden_jammer()
     ladder_figure.draw(load_ladder(DOCS / "ladder.json").trials, IMAGES / "ladder.png")

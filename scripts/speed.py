@@ -37,9 +37,11 @@ TRACKING = {
 Measure = tuple[str, float, str, float | None]  # what, its value, ">=" or "<=", and the target
 
 
-def stepper(name: str, lanes: int | None, steps: int) -> Callable[[], None]:
+def stepper(name: str, lanes: int | None, steps: int, **arguments: Any) -> Callable[[], None]:
     """Steps with fresh random actions, resets included."""
-    env: Any = gym.make(name) if lanes is None else gym.make_vec(name, lanes, "vector_entry_point")
+    env: Any = (
+        gym.make(name) if lanes is None else gym.make_vec(name, lanes, "vector_entry_point", **arguments)
+    )
     env.reset(seed=0)
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(steps)]
@@ -156,6 +158,41 @@ def tables(other_path: str) -> Iterator[Measure]:
         ("hidden-jammer", {"preset": "hidden-jammer"}, 8),
     ):
         yield f"{label} / the default table", table_seconds(fields) / default, "<=", limit
+    yield from networks(default)
+
+
+def bracket_work(loops: int) -> tuple[float, float]:
+    """The processor time of a bracket in a fresh process, imports aside, and that process's peak memory."""
+    code = (
+        "import resource, time; from dos_power_baselines import IndexPolicy\n"
+        f"start = time.process_time(); IndexPolicy({network_of(loops)!r}).bracket\n"
+        "print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    spent, memory = subprocess.check_output([sys.executable, "-P", "-c", code], env=environment).split()
+    return float(spent), float(memory)
+
+
+def network_of(loops: int) -> dict[str, Any]:
+    """The four kinds of loop of `large-network`, with a channel for every five loops."""
+    from dos_power_env import Network  # `--against` runs this file on revisions that have none
+
+    preset = Network.load("large-network").to_dict()
+    return preset | {"channels": loops // 5, "loop": [x | {"count": loops // 4} for x in preset["loop"]]}
+
+
+def networks(default_table: float) -> Iterator[Measure]:
+    (spent, memory), (more_time, more_memory) = bracket_work(100), bracket_work(1_000)
+    yield "the bracket of 100 loops / the default table", spent / default_table, "<=", 8
+    yield "the bracket of 1,000 loops / 100, time", more_time / spent, "<=", 12
+    yield "the bracket of 1,000 loops / 100, memory", more_memory / memory, "<=", 12
+    few, many = (stepper("DoSPowerNetwork-v0", 40, 202, scenario=network_of(x)) for x in (100, 1_000))
+    for lanes, target in ((400, 0.5), (40, None)):
+        ours = stepper("DoSPowerNetwork-v0", lanes, 202, scenario=network_of(100))
+        ratio = time_ratio(stepper("DoSPower-v0", 100 * lanes, 202), ours)
+        yield f"{lanes} lanes of 100 loops, speed / single lanes'", ratio, ">=", target
+    yield "lanes of 1,000 loops / 100, time per step", time_ratio(many, few), "<=", 12
+    yield "lanes of 1,000 loops / 100, memory", peak_bytes(many) / peak_bytes(few), "<=", 12
 
 
 def slow() -> Iterator[Measure]:
