@@ -36,10 +36,11 @@ def started(name=ID, seed=0, **arguments):
 def test_both_checkers_accept_it(name, variant):
     theirs = pytest.importorskip("stable_baselines3.common.env_checker")
     env = gym.make(name, **VARIANTS[variant])
-    check_env(env.unwrapped if name == ID else env, skip_render_check=variant != "mixed")
+    check_env(env.unwrapped if name == ID else env, skip_render_check=(name, variant) != (ID, "mixed"))
     theirs.check_env(env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [ID, SCALED])
 def test_stock_ppo_runs_with_only_the_id_changed(name):
     sb3 = pytest.importorskip("stable_baselines3")

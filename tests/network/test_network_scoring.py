@@ -73,7 +73,8 @@ def test_rollouts_behind_wrappers_give_the_cost_of_the_same_rule(network):
     )
 
 
-@pytest.mark.parametrize("action_mode", [pytest.param("priority", marks=slow), "discrete"])
+@slow
+@pytest.mark.parametrize("action_mode", ["priority", "discrete"])
 def test_the_optimum_can_be_expressed_in_actions(action_mode):
     network = TWO.replace(lam=1, power_levels=[0, 0.5, 1])
     envs = gym.make_vec(ID, 100, scenario=network, action_mode=action_mode)
@@ -91,6 +92,7 @@ def test_single_environments_are_scored_too(mode):
     assert_agrees(cost, expected_cost(TWO, LargestErrorFirst(TWO), **QUICK))
 
 
+@slow
 def test_picked_starts_are_scored_by_their_returns():
     class Far(gym.vector.VectorWrapper):
         def reset(self, *, seed=None, options=None):
@@ -205,6 +207,7 @@ def test_errors_are_hidden_from_a_policy_of_the_ages():
         expected_cost(ages, Greedy(ages), optimum=IndexPolicy(TWO, **QUICK))
 
 
+@slow
 def test_the_command_writes_a_table_and_files_that_open_again(cli):
     SEVEN.save("floor.toml")
     printed = cli("benchmark", "floor.toml", "--accuracy", "quick", "--out", "results").out

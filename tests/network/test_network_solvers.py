@@ -75,25 +75,26 @@ def test_an_independent_solver_with_errors_seen(
         assert_sampled(expected_cost(network, rule), expected)
 
 
+@slow
 @pytest.mark.parametrize(
     ("loops", "channels", "relaxed", "optimum", "index", "oldest"),
     [
         (3, 1, 5.057, 5.5405, 5.56, 5.66),
-        pytest.param(4, 1, 9.345, 10.3014, 10.42, 10.94, marks=slow),
-        pytest.param(4, 2, 3.070, 3.1942, 3.196, 3.26, marks=slow),
-        pytest.param(20, 5, 46.73, None, 47.7, 49.6, marks=slow),
-        pytest.param(100, 25, 233.6, None, 234.8, 244.9, marks=slow),
+        (4, 1, 9.345, 10.3014, 10.42, 10.94),
+        (4, 2, 3.070, 3.1942, 3.196, 3.26),
+        (20, 5, 46.73, None, 47.7, 49.6),
+        (100, 25, 233.6, None, 234.8, 244.9),
     ],
 )
 def test_an_independent_solver_with_ages_alone(loops, channels, relaxed, optimum, index, oldest):
-    network, accuracy = reference_network(loops, channels, **BY_AGE), QUICK if loops == 3 else {}
-    policy = IndexPolicy(network, **accuracy)
+    network = reference_network(loops, channels, **BY_AGE)
+    policy = IndexPolicy(network)
     assert policy.relaxed_bound.value == pytest.approx(relaxed, rel=2e-3)
     if optimum:
-        assert ValueIteration(network, **accuracy).cost.value == pytest.approx(optimum, rel=2e-3)
+        assert ValueIteration(network).cost.value == pytest.approx(optimum, rel=2e-3)
     assert_sampled(policy.cost, index)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        assert_sampled(expected_cost(network, OldestFirst(network), **accuracy), oldest)
+        assert_sampled(expected_cost(network, OldestFirst(network)), oldest)
 
 
 def brute_force(network, ages, sweeps):
