@@ -58,7 +58,7 @@ def test_another_scenario_of_the_same_shape_is_flagged():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "format version 3"),
+        ({"version": 4}, "format version 4"),
         ({"weights_sha256": "0"}, "damaged"),
         ({"activations": ["os.system"]}, "unknown activation"),
         ({"activations": ["tanh"]}, "do not give one action"),

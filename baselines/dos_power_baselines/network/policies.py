@@ -252,7 +252,7 @@ class IndexPolicy(SolvedPolicy):
 
     Examples
     --------
-    >>> policy = IndexPolicy(Network(["scalar"] * 20, channels=5, observe="age"), accuracy="quick")
+    >>> policy = IndexPolicy(Network(["scalar"] * 20, channels=5, observe="age", gamma=1), accuracy="quick")
     >>> low, high = policy.bracket
     >>> low < policy.cost.value < high < 1.03 * low
     True
