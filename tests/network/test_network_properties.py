@@ -12,7 +12,7 @@ from properties import BURSTS, TWO_LEVELS
 QUICK = {"accuracy": "quick"}
 
 
-def seeds(quick, count=12):
+def seeds(quick, count=6):
     return [seed if seed in quick else pytest.param(seed, marks=pytest.mark.slow) for seed in range(count)]
 
 

@@ -8,7 +8,7 @@ one state, a Markov attack has its level, and a reactive one has its store and i
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -112,10 +112,7 @@ def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: A
     """An i.i.d. attack or, with a `start` and a `transition`, a Markov one whose level tells its state."""
     start, transition = chain or (np.ones(1), np.ones((1, 1)))
     channel, moves = model.channel, transition[None]
-
-    def read(state: State) -> Array:
-        return np.log(state.attack[None] + channel.radio.noise_power)  # the scale that the channel feels
-
+    read = partial(_attack_level, channel.radio.noise_power)
     levels = np.log(attacks[:, :1] + channel.radio.noise_power)
     any_power = [channel.p_min, channel.radio.p_max]
     known = len(start) == 1 or model.observe_attack
@@ -191,9 +188,17 @@ def jammer_states(model: ErrorModel) -> SideProcess:
         np.array(list(ranges.values())),
         after_loss=moves,
         after_delivery=moves,
-        read=lambda state: np.array([state.attack_state, state.attack]),
+        read=_memory_and_attack,
         known_to_sensor=machine.known_to_sensor or sees_the_law(model),
     )
+
+
+def _attack_level(noise_power: float, state: State) -> Array:
+    return np.log(state.attack[None] + noise_power)  # the scale that the channel feels
+
+
+def _memory_and_attack(state: State) -> Array:
+    return np.array([state.attack_state, state.attack])
 
 
 def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:

@@ -12,7 +12,7 @@ The power also probes the jammer, so the next state depends on its exact value. 
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from dos_power_env.model import ErrorModel, State
 from dos_power_env.model.criterion import long_run
 
 _MOST_LEVELS = 16
+_NO_LEVEL = -1e3  # the label of the state before which no level came
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
     nodes = np.eye(chain.modes) if line is None else np.column_stack([1 - line, line])
     beliefs, labels, start = nodes @ chain.transition, np.log1p(nodes @ levels / noise_power), own.first_law
     if not model.late:
-        beliefs, labels = np.vstack([beliefs, chain.first_law]), np.append(labels, -1e3)
+        beliefs, labels = np.vstack([beliefs, chain.first_law]), np.append(labels, _NO_LEVEL)
         start = np.eye(len(beliefs))[-1]
     # Along a line the best power of a smooth channel moves smoothly, so a few beliefs stand for all. A
     # power that suits one level alone may be the best probe, whatever the belief.
@@ -103,10 +104,6 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
             law = np.maximum(1 - np.abs(_on_line(line, masses)[1][..., None] - np.arange(len(line))), 0)
         return np.pad(law, ((0, 0), (0, 0), (0, len(beliefs) - len(nodes))))
 
-    def read(state: State) -> Array:
-        last = np.asarray(state.last_attack)
-        return np.where(last < 0, -1e3, np.log1p(np.abs(last) / noise_power))[None]
-
     return Beliefs(
         labels[:, None],
         start,
@@ -115,10 +112,15 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
         np.column_stack([powers, powers]),
         after_loss=law_after(q),
         after_delivery=law_after(1 - np.asarray(q)),
-        read=read if line is None else None,
+        read=partial(_last_level, noise_power) if line is None else None,
         known_to_sensor=model.late or line is not None,
         line=line,
     )
+
+
+def _last_level(noise_power: float, state: State) -> Array:
+    last = np.asarray(state.last_attack)
+    return np.where(last < 0, _NO_LEVEL, np.log1p(np.abs(last) / noise_power))[None]
 
 
 def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:

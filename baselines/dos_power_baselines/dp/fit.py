@@ -7,12 +7,12 @@ guarantee of its own: the bracket in `bound` measures how good it is.
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.memo import Memo
 from dos_power_baselines.dp.bellman import Bellman, Prices
 from dos_power_baselines.dp.driver import Future, Space, ValueFunction, solve
 from dos_power_baselines.dp.streaks import Guess, follow
@@ -54,8 +54,8 @@ class Features(Space):
         super().__init__(model, np.hstack([drift + noise, drift - noise, noise]))
         self.ordinary = slice(-noise.shape[1], None)
 
-        self._views = lru_cache(maxsize=256)(self._views_at)
-        self._for_stage = lru_cache(maxsize=1)(self._features_and_projections)
+        self._views = Memo(self._views_at, 256)
+        self._for_stage = Memo(self._features_and_projections)
         self._alike = _alike_stages(model.loss, self._lags[-1])
         # The logarithms bend among the costs that follow a delivery. The first error may be of any size.
         costs = self._costs(self._fitted[:, count // _FIRST_STREAKS :] if model.W.any() else self._fitted, 0)

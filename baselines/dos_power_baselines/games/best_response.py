@@ -7,7 +7,6 @@ the best attack sits exactly there. A list misses that place, and always in the 
 cases the attack is searched for again, more finely, between its neighbours in the list.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy, Resolution
 from dos_power_baselines.core.cost import Cost, infinite_cost, noted
 from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.memo import Memo
 from dos_power_baselines.core.scheduler import Scheduler
 from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.bellman import Choice, Points, Prices, mean_choice
@@ -57,7 +57,7 @@ class BestResponse(Game):
         super().__init__(scheduler.model)
         self._scheduler, self._attacks, self._jumps, self._coarser = scheduler, attacks, jumps, coarser
         # The coarsest grid is solved at many prices, so its options at every stage are kept.
-        self._options = lru_cache(maxsize=1 if coarser else None)(self._find_options)
+        self._options = Memo(self._find_options, 1 if coarser else None)
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
         options = self._options(points, stage)
@@ -119,7 +119,7 @@ class _AgainstJammer(Game):
     def __init__(self, model: ErrorModel, jammer: Scheduler, sensor: Scheduler | None, jumps: bool) -> None:
         super().__init__(model)
         self._jammer, self._sensor, self._jumps = jammer, sensor, jumps
-        self._moves = lru_cache(maxsize=1)(self._find_moves)
+        self._moves = Memo(self._find_moves)
 
     def _find_moves(self, points: Points, stage: int) -> Array:
         """The attack and the given power, [places, 2, 1, lanes]."""

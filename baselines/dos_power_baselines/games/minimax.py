@@ -12,6 +12,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.memo import Memo
 from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.bellman import Choice, Points, Prices
 from dos_power_baselines.games.limits import Game, GameSolution, Limits, solve_game
@@ -29,7 +30,7 @@ class StepGame(Game):
 
     def __init__(self, model: ErrorModel, limits: Limits, attack_nodes: int) -> None:
         super().__init__(model)
-        channel, self._best_plays = model.channel, lru_cache(maxsize=1)(self._find_best_plays)
+        channel, self._best_plays = model.channel, Memo(self._find_best_plays)
         fineness = _CORNER_FINENESS if model.observe_attack and not channel.smooth else 1
         self.attacks = limits.attacks(model, fineness * _ATTACKS_PER_NODE * attack_nodes)
         typical = min(channel.typical_power(0.0), channel.radio.p_max)

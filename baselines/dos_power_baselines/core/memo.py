@@ -1,0 +1,18 @@
+"""A cache for one object's method that can be pickled with that object, as `lru_cache` cannot."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, Generic, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Memo(Generic[Result]):
+    def __init__(self, method: Callable[..., Result], size: int | None = 1) -> None:
+        self._method, self._size, self._cached = method, size, lru_cache(size)(method)
+
+    def __call__(self, *arguments: Any) -> Result:
+        return self._cached(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, (self._method, self._size)
