@@ -91,7 +91,11 @@ def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
     values, slopes = np.split(
         means(np.concatenate([fresh, unit[..., None] + np.zeros(groups)])), [len(fresh)]
     )
-    change = np.linalg.solve(unit - slopes[..., :groups].T, (values[..., :groups] - fresh).T)
+    matrix, missed = unit - slopes[..., :groups].T, (values[..., :groups] - fresh).T
+    try:
+        change = np.linalg.solve(matrix, missed)
+    except np.linalg.LinAlgError:  # a jammer's cycle may bring each streak back to its own phase
+        change = np.linalg.pinv(matrix) @ missed
     return values + (slopes.T @ change).T
 
 

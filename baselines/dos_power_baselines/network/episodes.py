@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dos_power_baselines._lib import Array
+from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.stability import forgetting_time
 from dos_power_baselines.network.relaxation import AnswerKey
 from dos_power_baselines.sampling.tally import Tally
@@ -66,6 +67,7 @@ class NetworkTally(Tally):
         self._rngs = [np.random.default_rng([seed, 5]) for _ in range(2)]
         self._twin: NetworkState | None = None
         self.twin_totals = np.zeros((2, episodes))
+        self.step_costs = np.zeros(window.steps)  # summed over the episodes, with no discount
         for some in steps:
             self._charge(some, window)
             if pair:
@@ -79,6 +81,26 @@ class NetworkTally(Tally):
         assert isinstance(other, NetworkTally)
         super().merge(other)
         self.twin_totals = np.hstack([self.twin_totals, other.twin_totals])
+        self.step_costs += other.step_costs
+
+    def unsettled(self) -> list[Finding]:
+        assert self.window is not None
+        return super().unsettled() or [Kind.UNFINISHED()] * (self._next_peaks() > self.window.tolerance)
+
+    def _left_out(self) -> float:
+        return max(super()._left_out(), self._next_peaks())
+
+    def _next_peaks(self) -> float:
+        """The share of the cost beyond a cut window, if its dearest step after the first quarter recurs.
+
+        The cost of a loop that is served seldom comes in peaks, and the window may end between two.
+        """
+        assert self.window is not None
+        total, steps = self.totals.cost.sum(), self.window.steps
+        if self.window.settling or not 0 < total < np.inf:
+            return 0.0
+        beyond = self.network.gamma**steps * self.network.criterion.duration
+        return float(self.step_costs[steps // 4 :].max() * beyond / total)
 
     def _charge(self, steps: NetworkSteps, window: Window) -> None:
         lane, step, state, power, *_ = steps
@@ -87,6 +109,7 @@ class NetworkTally(Tally):
         share, side = (self.network.gamma**step * x[step] for x in (window.shares, window.drift_shares))
         (q, costs), totals = self.network.stage(state, power), self.totals
         totals.cost[lane] += share * costs.sum(axis=0)
+        self.step_costs[step] += costs.sum()
         totals.drift[lane] += side * costs.sum(axis=0)
         totals.power[lane] += share * power.mean(axis=0)
         totals.drops[lane] += share * q.mean(axis=0)

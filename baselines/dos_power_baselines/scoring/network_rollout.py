@@ -73,7 +73,8 @@ class _RecordedTally(NetworkTally):
             silence[:, lane] = silent = (silence[:, lane] + 1) * (power == 0)
             is_huge = model.loss_cost(state) * (state.age + 1) > huge
             self._served_when_huge |= (is_huge & (power > 0)).any(axis=1)
-            runs_away = diverged & (silent >= 2 * turn_length(model))
+            # A loop of little weight may leave its box long before it is worth a channel.
+            runs_away = diverged & is_huge & (silent >= 2 * turn_length(model))
             self._given_up |= (runs_away | (is_huge & (silent >= _LONG_SILENCE))).any(axis=1)
             self.diverged[:, lane] |= diverged
             yield steps
