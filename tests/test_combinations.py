@@ -42,7 +42,8 @@ def pairwise():
     while missing:
         case = max(pairs, key=lambda case: len(pairs[case] & missing))
         missing -= pairs[case]
-        yield pytest.param(dict(zip(CHOICES, case, strict=True)), id="-".join(map(str, case)))
+        marks = [pytest.mark.slow] if "average" in case else []
+        yield pytest.param(dict(zip(CHOICES, case, strict=True)), id="-".join(map(str, case)), marks=marks)
 
 
 @pytest.mark.filterwarnings("ignore::dos_power_env.ModelWarning")

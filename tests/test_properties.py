@@ -12,7 +12,7 @@ GROSS = 3  # errors. A miss this large is no chance
 @pytest.mark.parametrize(
     ("check", "seed"),
     [(examine, seed) for seed in (11, 12, 13, 14, 15, 19, 20, 26, 27, 28)]
-    + [(examine_views, 12), (examine_views, 14)],
+    + [(examine_views, 14), (examine_views, 20)],
 )
 def test_one_scenario_of_each_family(check, seed):
     checks = check(seed, "quick").checks

@@ -39,6 +39,7 @@ def cluster(tmp_path_factory):
         yield SimpleNamespace(address=client.scheduler.address, home=home, run_on=run_on)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_sends_the_runs_back(cluster, tmp_path, cli):
     hyper = hyper_flags(TINY_PPO | {"checkpoints": 1})
     result = cli(

@@ -84,6 +84,7 @@ def test_only_a_given_entry_that_conflicts_is_refused(old_run, given, conflict):
     assert list(Path("runs").iterdir()) == [old_run]
 
 
+@pytest.mark.slow
 def test_a_mean_power_finds_its_run_though_the_search_for_lambda_has_changed(cli):
     flags = *hyper_flags(OLD_SIZE), *QUICK_RUN_FLAGS
     cli("train", "scalar", "--lam=0.04339568524273768", *flags)  # what release 1.1 found for a power of 0.3

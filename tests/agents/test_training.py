@@ -79,6 +79,7 @@ def test_a_seed_gives_one_agent_even_across_an_interruption(tmp_path, monkeypatc
     assert run("other", seed=1) != whole
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_from_its_checkpoint(tmp_path, cli):
     recipe, out = TINY_PPO | {"steps": 4096, "checkpoints": 4}, tmp_path / "killed"
     arguments = ["train", "scalar", "--seed=3", f"--out={out}", *hyper_flags(recipe)]

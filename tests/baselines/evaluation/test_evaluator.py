@@ -35,6 +35,7 @@ def test_the_three_methods_agree(attack, horizon):
     assert sampled.value == pytest.approx(exact.value, abs=2 * sampled.error)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_heavy_tailed_cost():
     policy = ConstantDropRate(PAPER)
     costs = [

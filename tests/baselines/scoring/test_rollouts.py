@@ -173,6 +173,7 @@ def test_other_scenarios(s):
     assert abs(cost.gap.value - exact.value) < 1.5 * (cost.gap.error + exact.error) < 0.5 * exact.value
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_exact_cost_at_their_rate():
     envs, exact = make_vec(200), expected_cost(QUICK, Greedy(QUICK)).value
     costs = [rollout_cost(envs, GREEDY, episodes=200, seed=seed) for seed in range(100)]
