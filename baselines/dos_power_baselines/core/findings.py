@@ -77,6 +77,10 @@ class Kind(Enum):
         "the scheduler starves {loops}: an error there grows faster than its packets get through. Serve it "
         "more often, or with more power"
     )
+    NO_PROOF = (
+        "episodes cannot prove this, since they end when an unserved error leaves the observation space. "
+        "expected_cost follows a policy further"
+    )
     KEPT_WAITING = (
         "the scheduler starves loop {loop} while it tries again and again for {others}, and that error grows "
         "faster than such a wait becomes improbable. Let a large error go first"

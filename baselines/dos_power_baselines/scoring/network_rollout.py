@@ -143,7 +143,7 @@ def cost_of_rollouts(env: Any, agent: Any, episodes: int, seed: int, solution: N
         cost = Cost(
             math.inf, 0.0, "growth-rate", math.inf, episodes=rounds * env.lanes, average=model.average
         )
-        findings = [Kind.STARVED(loops=named_loops(tally.starved))]
+        findings = [Kind.STARVED(loops=named_loops(tally.starved)), Kind.NO_PROOF()]
     else:
         cost = cost_from(tally, solution.cost, by_returns=bool(diverged) or not own_starts)
         findings = [] if own_starts else [Kind.OTHER_STARTS()]
