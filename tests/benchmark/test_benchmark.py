@@ -77,7 +77,10 @@ def test_with_no_optimum_there_are_differences_and_no_gaps():
 
 @pytest.mark.parametrize(
     ("fields", "is_wide"),
-    [({}, False), pytest.param({"gamma": 0.99, "lam": 100}, True, marks=pytest.mark.slow)],
+    [
+        ({}, False),
+        pytest.param({"sampling_time": 0.001, "gamma": 0.995, "lam": 1e5}, True, marks=pytest.mark.slow),
+    ],
 )
 def test_a_larger_plant_gets_a_bracket_that_the_gaps_cover(fields, is_wide):
     report = benchmark(Scenario.load("batch-reactor", **fields), episodes=100, accuracy="quick")
