@@ -103,6 +103,10 @@ class Criterion(ABC):
         """Ever longer ones, as long as they are shorter than a cut one. They need a policy with no clock."""
         return iter(())
 
+    def plain_windows(self) -> list[Window]:
+        """For episodes of an agent that may have a clock: the cut ones if there are any, else the steady."""
+        return list(self.cut_windows()) or list(self.steady_windows())
+
     def cut_windows(self) -> Iterator[Window]:
         """Ever longer ones. There are none if the discount fades too slowly, and no horizon ends them."""
         fades = math.log(_NEGLIGIBLE) / math.log(self.gamma) + 2 if self.gamma < 1 else 1e18

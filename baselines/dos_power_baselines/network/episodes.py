@@ -10,13 +10,12 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.stability import forgetting_time
 from dos_power_baselines.network.relaxation import AnswerKey
+from dos_power_baselines.sampling.episodes import LARGEST
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import Window
 from dos_power_env.network import Draws, Group, NetworkModel, NetworkState, NetworkSteps
 
 Rule = Callable[[NetworkState, int], Array]  # the powers [loops, lanes] in a state and at a step
-
-_LARGEST = 1e100
 
 
 def advance(
@@ -24,7 +23,7 @@ def advance(
 ) -> NetworkState:
     """The model's step, with errors held short of overflow."""
     following = model.advance(state, power, lost, draws)
-    following.error.clip(-_LARGEST, _LARGEST, out=following.error)
+    following.error.clip(-LARGEST, LARGEST, out=following.error)
     return following
 
 

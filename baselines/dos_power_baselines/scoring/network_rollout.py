@@ -133,10 +133,7 @@ def cost_of_rollouts(env: Any, agent: Any, episodes: int, seed: int, solution: N
         steps = env.record(actor, rounds, window.steps, seed, lose_all=False)
         return _RecordedTally(solution, window, steps, rounds * env.lanes, seed)
 
-    criterion = model.criterion
-    tally = first_settled(
-        criterion.cut_windows() if criterion.start_weight else criterion.steady_windows(), run, False
-    )
+    tally = first_settled(model.criterion.plain_windows(), run, False)
     assert tally is not None
     own_starts, diverged = env.own_starts or model.average, int(tally.diverged.any(axis=0).sum())
     if tally.starved:

@@ -135,7 +135,7 @@ def _tally(
     tries: int | None = None,
 ) -> RecordedTally:
     """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
-    windows = list(model.criterion.cut_windows()) or list(model.criterion.steady_windows())
+    windows = model.criterion.plain_windows()
     tally = first_settled(
         windows[:tries], lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
     )

@@ -78,7 +78,6 @@ def optimal_rule(model: ErrorModel, side: SideProcess, nodes: int, accuracy: Acc
     return Optimal(model, side.condensed(nodes, model.channel.radio.noise_power), accuracy)
 
 
-@lru_cache(maxsize=4)
 def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
     """For an attack that is i.i.d., or Markov and seen."""
     if not attack_law(model).known_to_sensor:
