@@ -30,10 +30,12 @@ def test_a_short_run_beats_greedy_and_records_itself(tmp_path):
     assert Scenario(**saved["scenario"]) == Scenario()
     assert (saved["seed"], saved["recipe"]["steps"], "torch" in saved["versions"]) == (0, 400_000, True)
     rows = list(csv.DictReader((tmp_path / "curve.csv").read_text(encoding="utf-8").splitlines()))
-    assert (len(rows), float(rows[-1]["gap"])) == (2, run.gap.value)
+    assert float(rows[-1]["gap"]) == run.gap.value
+    doublings, checkpoints = [8192 * 2**k for k in range(6)], [204_800, 409_600]
+    assert [int(row["steps"]) for row in rows] == sorted(doublings + checkpoints)
     assert (tmp_path / "curve.png").stat().st_size > 10_000
     accumulator = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
-    assert len(accumulator.EventAccumulator(str(tmp_path)).Reload().Scalars("true/gap")) == 2
+    assert len(accumulator.EventAccumulator(str(tmp_path)).Reload().Scalars("true/gap")) == 8
 
 
 @pytest.mark.parametrize("algo", TINY)

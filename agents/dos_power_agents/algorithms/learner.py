@@ -179,7 +179,7 @@ class Learner:
         stage : int
             Counted from 0. The stages before it must have been run, or restored.
         progress : callable
-            Is told, again and again, how many environment steps the run has taken.
+            Is told, after each update, how many environment steps the model has learned from.
         """
         model = self.model
         (stage_seed,) = np.random.SeedSequence([self.seed, stage]).generate_state(1)
@@ -196,7 +196,8 @@ class Learner:
         if self.on_policy:
             while model.num_timesteps < (stage + 1) * self.stage_steps:
                 self._set_randomness_of_policy()
-                model.learn(1, after_step, reset_num_timesteps=False, log_interval=None)  # one rollout
+                model.learn(1, reset_num_timesteps=False, log_interval=None)  # one rollout
+                progress(model.num_timesteps)
         else:
             if isinstance(model, SquaredErrorDQN):
                 model.catch_up()

@@ -1,5 +1,6 @@
-"""The learning curve: an agent's true cost at each checkpoint, against the baselines.
+"""The learning curve: an agent's true cost in the course of training, against the baselines.
 
+It is scored at each checkpoint, and at 8,192 steps and every doubling of that, which all runs have in common.
 Scores are only recorded. Nothing here reaches the learner.
 """
 
@@ -8,6 +9,7 @@ import math
 import warnings
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -28,6 +30,7 @@ from dos_power_baselines.user_agents.policies import admit
 from dos_power_env import InputError, ModelWarning, Network, Scenario
 
 _ROUGH_EPISODES = 1_000
+_FIRST_MARK = 8_192  # steps
 
 
 class CurveOptions(NamedTuple):
@@ -55,13 +58,13 @@ _COST = _Measure("cost", "error", 1, "scheduling cost $J$")
 
 
 class Curve:
-    """The scores of one run, as a row for each checkpoint. `rows` are those of the stages already done."""
+    """The scores of one run, as a row for each. `rows` are those of the stages already done."""
 
     def __init__(
         self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
     ) -> None:
         self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
-        self.options = options
+        self.options, self._rows_logged = options, len(rows)
         self.solution = self._solve()
 
     def _solve(self) -> Any:
@@ -97,6 +100,11 @@ class Curve:
     def _gap(self, cost: Cost) -> Estimate | None:
         return self.solution.gap_to_optimum(cost) if self.solution else None
 
+    def is_due(self, steps: int) -> bool:
+        """Whether a doubling of the first mark has been reached since the last score."""
+        scored = self.rows[-1]["steps"] if self.rows else 0
+        return (steps // _FIRST_MARK).bit_length() > (scored // _FIRST_MARK).bit_length()
+
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
         cost = self._cost(agent) if final else self._rough_cost(agent)
@@ -118,20 +126,21 @@ class Curve:
         return cost, gap
 
     def write(self) -> None:
-        """Write `curve.csv` and `curve.png`, and log the last row for TensorBoard if it is installed."""
+        """Write `curve.csv` and `curve.png`, and log the new rows for TensorBoard if it is installed."""
         report_files.write_or_warn(self.folder / "curve.csv", lambda path: disk.write_csv(path, self.rows))
         if self.options.plot:
             report_files.write_or_warn(self.folder / "curve.png", self._plot)
         else:  # a picture from before a resumption would be out of date
             report_files.remove_or_warn(self.folder / "curve.png")
         if importlib.util.find_spec("tensorboard"):
-            self._log_to_tensorboard(self.rows[-1])
+            self._log_to_tensorboard(self.rows[self._rows_logged :])
+            self._rows_logged = len(self.rows)
 
-    def _log_to_tensorboard(self, row: dict[str, Any]) -> None:
+    def _log_to_tensorboard(self, rows: list[dict[str, Any]]) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
-        with SummaryWriter(str(self.folder), filename_suffix=f".{row['steps']}") as writer:
-            for name in ("cost", "gap"):
+        with SummaryWriter(str(self.folder), filename_suffix=f".{rows[-1]['steps']}") as writer:
+            for row, name in product(rows, ("cost", "gap")):
                 if row[name] is not None:
                     writer.add_scalar(f"true/{name}", row[name], row["steps"])
 
@@ -204,5 +213,4 @@ def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]])
         axes.yaxis.set_major_formatter("{x:g}")
     elif finite_rows and min(row["cost"] for row in finite_rows) > 0:
         axes.set_yscale("log")
-    axes.set(xlabel="environment steps", ylabel=measure.label)
-    axes.set_xlim(left=0)
+    axes.set(xlabel="environment steps", ylabel=measure.label, xscale="log")

@@ -4,7 +4,7 @@
 | --- | --- |
 | `run.json` | the scenario, algorithm, recipe, seed and library versions |
 | `checkpoint.npz` | all that is needed to go on; removed at the end |
-| `curve.csv`, `curve.png` | the true cost and gap at each checkpoint |
+| `curve.csv`, `curve.png` | the true cost and gap in the course of training |
 | `agent.json`, `weights.npz` | the final agent |
 | `result.json` | its cost and gap. Written last, so it marks the run as finished |
 """

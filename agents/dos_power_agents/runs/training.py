@@ -19,6 +19,7 @@ from dos_power_agents.runs import report_files, run_folder
 from dos_power_agents.runs.curve import CurveOptions, curve_for
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings
+from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.network.relaxation import require_solvable
 from dos_power_env import InputError, ModelWarning, Network
@@ -154,25 +155,33 @@ def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions
     """Train the stages that remain. Each ends with a score and a checkpoint, and the last with the agent."""
     checkpoint, about = folder / "checkpoint.npz", settings.describe()
     rows = _restore(learner, checkpoint) if checkpoint.exists() else []
-    seconds_before = rows[-1]["seconds"] if rows else 0
-    began = time.perf_counter() - seconds_before
-    with progress_bar(settings.algo, learner.stages * learner.stage_steps, progress) as update:
+    steps_before, seconds_before = (rows[-1]["steps"], rows[-1]["seconds"]) if rows else (0, 0)
+    began, all_steps = time.perf_counter() - seconds_before, learner.stages * learner.stage_steps
+    with progress_bar(settings.algo, all_steps, progress) as update:
         curve = curve_for(settings.scenario, folder, settings.algo, rows, options)
-        for stage in range(len(rows), learner.stages):
+
+        def score(steps: int) -> tuple[Cost, Estimate | None]:
+            seconds = time.perf_counter() - began
+            cost, gap = curve.score(learner.agent(about), steps, seconds, final=steps == all_steps)
+            measure = "gap at most" if cost.reference == run_folder.LOWER_BOUND else "gap"
+            text = f"{measure} {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
+            update(description=f"{settings.algo}: {text}")
+            return cost, gap
+
+        def after_update(steps: int) -> None:
+            update(completed=steps)
+            if curve.is_due(steps) and steps % learner.stage_steps:  # a stage's end is scored below
+                score(steps)
+
+        for stage in range(steps_before // learner.stage_steps, learner.stages):
             try:
-                learner.learn(stage, lambda steps: update(completed=steps))
+                learner.learn(stage, after_update)
             except (TypeError, ValueError) as error:
                 cause = str(error).splitlines()[0]
                 raise InputError(f"{settings.algo} failed with this recipe: {cause}") from error
-            agent = learner.agent(about)
-            steps_done = (stage + 1) * learner.stage_steps
-            final = stage + 1 == learner.stages
-            cost, gap = curve.score(agent, steps_done, time.perf_counter() - began, final)
-            measure = "gap at most" if cost.reference == run_folder.LOWER_BOUND else "gap"
-            score = f"{measure} {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
-            update(description=f"{settings.algo}: {score}")
-            if final:
-                agent.save(folder, overwrite=True)
+            cost, gap = score((stage + 1) * learner.stage_steps)
+            if stage + 1 == learner.stages:
+                learner.agent(about).save(folder, overwrite=True)
             else:
                 _save_checkpoint(learner, curve.rows, checkpoint)
             curve.write()
@@ -186,7 +195,7 @@ def _save_checkpoint(learner: Any, curve_rows: list[dict[str, Any]], checkpoint:
 
 
 def _restore(learner: Any, checkpoint: Path) -> list[dict[str, Any]]:
-    """Load a checkpoint into the learner, and return the curve so far: a row for each stage done."""
+    """Load a checkpoint into the learner, and return the curve up to it."""
     try:
         with np.load(checkpoint, allow_pickle=False) as file:
             state = dict(file)
