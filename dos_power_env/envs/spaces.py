@@ -182,7 +182,7 @@ class Interface:
         if not self.show:
             return self.layout.pack(state.error, attack, step, state.past)
         belief = self.model.belief_in(state) if self.layout.levels else None
-        extras = {"acks": state.past[2], "age": state.age, "belief": belief}
+        extras = {"acks": state.acks, "age": state.age, "belief": belief}
         return self.layout.pack(state.error, attack, step, state.past, **extras)
 
     def unpack(self, observations: Array) -> tuple[State, Array]:
@@ -192,6 +192,8 @@ class Interface:
         past[1] = parts["past_powers"]
         if model.shows_attack:
             attack, past[0] = parts["attack"][0], parts["past_attacks"]
+        if "acks" in self.show:
+            past[2] = parts["acks"]
         unknown = step = np.zeros(lanes, int)
         if model.horizon is not None:
             step = np.rint((1 - parts["time_left"][0]) * model.horizon).astype(int)

@@ -46,6 +46,11 @@ class State(NamedTuple):
         zeros, past = np.zeros(len(attack), int), np.zeros((3, history, len(attack)))
         return cls(error, attack, zeros, past, zeros + age, attack, np.zeros((0, len(attack))))
 
+    @property
+    def acks(self) -> Array:
+        """[steps back, lanes]: 1 for each packet that arrived."""
+        return self.past[2]
+
     def take(self, lanes: Array) -> State:
         """The state of these lanes, given by index."""
         return State(*(field.take(lanes, axis=-1) for field in self))

@@ -23,7 +23,7 @@ class NetworkFeatures:
     formulas, so changing them needs a new agent format version.
     """
 
-    history = 0
+    history, show = 0, ()
 
     def __init__(self, model: NetworkModel, layout: Any) -> None:
         """`layout` is that of the raw observations."""

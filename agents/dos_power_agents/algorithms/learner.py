@@ -16,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import VectorizedActionNoise
 
 from dos_power_agents._lib import Array, checks
+from dos_power_agents.algorithms.auction import LoopsAsLanes
 from dos_power_agents.algorithms.dqn import SquaredErrorDQN
 from dos_power_agents.algorithms.model_state import model_state, restore_model
 from dos_power_agents.algorithms.networks import policy_arguments
@@ -47,6 +48,8 @@ _OURS = {
     "entropy",
     "soap",
     "exploration",
+    "acks",
+    "share_weights",
 }
 # Arguments of that constructor which a recipe may not set.
 _RESERVED = {
@@ -103,7 +106,9 @@ class Learner:
         envs = _observed_lanes(scenario, recipe)
         scenario = self._network.loops[0] if self._network else scenario  # the loops share their criterion
         self.levels, self._horizon = None if self._network else scenario.power_levels, scenario.horizon or 1
-        self.features, self.env = envs.features, BatchedVecEnv(VectorScaleReward(envs))
+        self.features = envs.features
+        self.env = BatchedVecEnv((LoopsAsLanes if recipe.get("share_weights") else VectorScaleReward)(envs))
+        self._samples_per_step = self.env.num_envs // recipe["lanes"]  # with shared weights, one for each loop
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
         self.model = self._build(algo, recipe["discount"] if scenario.error_model.average else scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
@@ -121,6 +126,10 @@ class Learner:
         shortest_stage = max(rollout_length, self._horizon)
         self._most_stages = max(1, min(recipe["checkpoints"], per_lane // shortest_stage))
         self.stages = self._count_stages()
+
+    @property
+    def _steps_done(self) -> int:
+        return self.model.num_timesteps // self._samples_per_step if self.model else 0
 
     @property
     def stage_steps(self) -> int:
@@ -168,8 +177,7 @@ class Learner:
 
     def _annealed(self, name: str) -> float:
         """The present value of one of the recipe's schedules."""
-        share_done = self.model.num_timesteps / self.recipe["steps"] if self.model else 0.0
-        return scheduled(self.recipe[name], share_done)
+        return scheduled(self.recipe[name], self._steps_done / self.recipe["steps"])
 
     def learn(self, stage: int, progress: Callable[[int], None]) -> None:
         """Run one stage.
@@ -184,20 +192,20 @@ class Learner:
         model = self.model
         (stage_seed,) = np.random.SeedSequence([self.seed, stage]).generate_state(1)
         model.set_random_seed(int(stage_seed) // 2)  # halved, as each lane adds its number to the seed
-        model.num_timesteps = stage * self.stage_steps
+        model.num_timesteps = stage * self.stage_steps * self._samples_per_step
         model._last_obs = None  # noqa: SLF001 (this makes the model reset the environment)
         if self.recipe.get("stagger"):  # otherwise a rollout would see all lanes at the same few steps
             model.first_lengths = np.linspace(1, self._horizon, self.recipe["lanes"]).round().astype(int)
 
         def after_step(*_: Any) -> bool:
-            progress(model.num_timesteps)
+            progress(self._steps_done)
             return True
 
         if self.on_policy:
-            while model.num_timesteps < (stage + 1) * self.stage_steps:
+            while self._steps_done < (stage + 1) * self.stage_steps:
                 self._set_randomness_of_policy()
                 model.learn(1, reset_num_timesteps=False, log_interval=None)  # one rollout
-                progress(model.num_timesteps)
+                progress(self._steps_done)
         else:
             if isinstance(model, SquaredErrorDQN):
                 model.catch_up()
@@ -284,6 +292,7 @@ def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleOb
         recipe["lanes"],
         scenario.replace(attack=scenario.attack.fitting_part()),
         history=recipe["history"],
+        show=["acks"] if recipe.get("acks") else [],
         max_episode_steps=None if scenario.horizon else recipe.get("episode_steps", EPISODE_STEPS),
         autoreset_mode="SameStep",
     )

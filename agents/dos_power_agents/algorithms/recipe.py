@@ -1,6 +1,7 @@
 """Hyperparameters as data. `recipes.toml` holds one recipe per algorithm, and explains the keys."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,16 +9,18 @@ from typing import Any
 
 from dos_power_agents._lib import InputError, checks, disk
 from dos_power_env import Network, Scenario
+from dos_power_env.scenario import PRESETS
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
 # Keys of ours that an algorithm takes, though its recipe leaves them out.
+_FOR_ALL = ("discount", "episode_steps", "acks")
 OPTIONAL_KEYS = {
-    "ppo": ("discount", "episode_steps", "proposals", "entropy", "centre_critic", "stagger"),
-    "sac": ("discount", "episode_steps"),
-    "td3": ("discount", "episode_steps", "fast_kernels"),
-    "dqn": ("discount", "episode_steps"),
-    "stock-ppo": ("discount", "episode_steps", "layers"),
+    "ppo": (*_FOR_ALL, "proposals", "entropy", "centre_critic", "stagger", "share_weights"),
+    "sac": _FOR_ALL,
+    "td3": (*_FOR_ALL, "fast_kernels"),
+    "dqn": _FOR_ALL,
+    "stock-ppo": (*_FOR_ALL, "layers"),
 }
 
 _INTEGER_RANGES = {
@@ -28,9 +31,10 @@ _INTEGER_RANGES = {
     "proposals": (1, 64),
     "episode_steps": (1, 10**9),
 }
-_FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap")
+_FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap", "acks", "share_weights")
 _SCHEDULES = ("learning_rate", "noise", "power_noise", "entropy", "exploration")
 _WIDEST_LAYER = 4_096
+_FEWEST_LANES = 8  # of a network, whose loops may all meet the same attack
 
 
 def recipe_for(
@@ -51,7 +55,8 @@ def recipe_for(
     dict
         The whole recipe, in plain JSON values.
     """
-    changed = _built_in(checks.choice("algorithm", algo, RECIPES), scenario) | dict(overrides or {})
+    overrides = dict(overrides or {})
+    changed = _built_in(checks.choice("algorithm", algo, RECIPES), scenario, overrides) | overrides
     try:
         recipe = json.loads(json.dumps(changed, allow_nan=False))
     except (TypeError, ValueError):
@@ -89,26 +94,40 @@ def obstacle(algo: str, scenario: Scenario) -> str | None:
     return None
 
 
-def _built_in(algo: str, scenario: Scenario | None) -> dict[str, Any]:
+def _built_in(algo: str, scenario: Scenario | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
     recipe = dict(RECIPES[algo])
     if scenario is None:
         return recipe
     if reason := obstacle(algo, scenario):
         raise InputError(f"{reason}. ppo takes any kind")
-    for kind, applies in _kinds(scenario).items():
+    for kind, applies in _kinds(scenario, overrides).items():
         if applies:
             recipe |= ADJUSTMENTS[kind].get("all", {}) | ADJUSTMENTS[kind].get(algo, {})
+    if isinstance(scenario, Network) and recipe.get("share_weights"):
+        recipe |= _divided_among(len(scenario.loops), recipe)
     idle = _idle_on(scenario, recipe)
     return {name: value for name, value in recipe.items() if name not in idle}
 
 
-def _kinds(scenario: Scenario | Network) -> dict[str, bool]:
+def _divided_among(loops: int, recipe: dict[str, Any]) -> dict[str, int]:
+    """Each step of a network gives a sample for every loop, so it needs fewer steps and lanes."""
+    lanes = max(2 ** round(math.log2(recipe["lanes"] / loops)), _FEWEST_LANES)
+    batch_size = lanes * loops * recipe["batch_size"] // recipe["lanes"]
+    return {"steps": recipe["steps"] // loops, "lanes": lanes, "batch_size": batch_size}
+
+
+def _kinds(scenario: Scenario | Network, overrides: Mapping[str, Any]) -> dict[str, bool]:
     """Which of the tables under [when] apply."""
     if isinstance(scenario, Network):
         return {"network": True, "long": scenario.gamma > 0.9, "average": scenario.model.average}
+    # Elsewhere acknowledgements are opt-in, since they change the observations that the agent takes.
+    has_preset_jammer = (
+        scenario.observe_attack is False and scenario.to_dict()["attack"] == PRESETS["hidden-jammer"]["attack"]
+    )
     return {
         "reactive": scenario.attack.kind == "reactive",
         "trace": scenario.attack.kind == "trace",
+        "acks": bool(overrides.get("acks", has_preset_jammer and overrides.get("history") != 0)),
         "levels": scenario.power_levels is not None,
         "long": scenario.gamma > 0.9,
         "average": scenario.error_model.average,
@@ -184,9 +203,9 @@ def _train_frequency(value: Any) -> int:
 
 def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
     """The keys that mean nothing on this scenario, and why."""
-    idle: dict[str, str] = {}
+    idle = {"share_weights": "this is a single loop"}
     if isinstance(scenario, Network):
-        idle |= dict.fromkeys(("power_noise", "proposals", "entropy", "history"), "this is a network")
+        idle = dict.fromkeys(("power_noise", "proposals", "entropy", "history", "acks"), "this is a network")
         scenario = scenario.loops[0]
     elif scenario.power_levels is not None:
         idle |= dict.fromkeys(("noise", "power_noise", "proposals"), "the action is one of the power_levels")
@@ -208,6 +227,8 @@ def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
         "use_sde_at_warmup": "state-dependent exploration is not used",
         "stats_window_size": "the log of Stable-Baselines3 is not kept",
     }
+    if recipe.get("acks") and recipe.get("history") == 0:
+        idle["acks"] = "it shows one acknowledgement for each step of history, and history is 0"
     if algo == "ppo" and recipe.get("ent_coef") != 0:
         idle["ent_coef"] = "the policy's entropy follows the schedule `noise` or, with levels, `entropy`"
     if algo == "ppo" and not recipe.get("control_variate"):

@@ -16,12 +16,13 @@ from dos_power_agents._lib import Array, checks, disk
 from dos_power_env import InputError, ModelWarning, Network, Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
+from dos_power_env.network.scaling import ROW
 from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.files import arrays
 
-# Version 2 adds `power_levels`, and two activations. An agent that needs none of them is written as
-# version 1, which every release reads. Version 3 is the agent of a network.
-VERSION, NETWORK_VERSION = 2, 3
+# Version 2 adds `power_levels` and two activations, and version 3 acknowledgements and networks. An agent is
+# written in the lowest version that can hold it, so that earlier releases read it too.
+VERSION = 3
 _VERSION_1_ACTIVATIONS = {"tanh", "clip"}
 SHIPPED = {algo: Path(__file__).with_name("shipped") / algo for algo in ("ppo", "sac", "td3", "dqn")}
 
@@ -85,6 +86,15 @@ class Agent:
         """How many past steps of attack and power it needs in an observation."""
         return self._features.history
 
+    @property
+    def show(self) -> tuple[str, ...]:
+        """What else it needs there. Pass this and `history` to the environment."""
+        return self._features.show
+
+    @property
+    def _asks_for(self) -> list[str]:
+        return list(self.show)
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, None]:
@@ -112,15 +122,18 @@ class Agent:
         """The amplitude, or a score for each level."""
         size = self._features.layout.size
         if np.shape(observation)[-1:] != (size,):
+            arguments = f" (history={self.history}, show={list(self.show)})" if self.show else ""
             raise InputError(
-                f"this agent takes observations of {size} entries, got shape {np.shape(observation)}"
+                f"this agent takes observations of {size} entries{arguments}, got shape {np.shape(observation)}"
             )
-        x = self._features(observation)
+        return self._forward(self._features(observation))
+
+    def _forward(self, x: Array) -> Array:
         for layer in self._layers:
             x = _ACTIVATIONS[layer.activation](x @ layer.weights.T + layer.bias)
         return x
 
-    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None) -> Array:
+    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None, acks: Any = None) -> Array:
         """The power to send in each of N situations.
 
         Parameters
@@ -133,6 +146,8 @@ class Agent:
             The time step, which matters only on a finite horizon.
         past : array_like, [N, history, 2], optional
             The attack and the power of earlier steps, latest first. Needed if `history` is above 0.
+        acks : array_like, [N, history], optional
+            1 for each of those packets that arrived. Needed if `show` names it.
 
         Returns
         -------
@@ -143,11 +158,13 @@ class Agent:
             raise InputError(
                 f"this agent needs `past`, the attack and power of the last {self.history} steps"
             )
+        if self.show and acks is None:
+            raise InputError(f"this agent needs `acks`, whether each of the last {self.history} packets arrived")
         if len(error) != features.layout.states:
             raise InputError(
                 f"this agent takes errors of shape (N, {features.layout.states}), got {np.shape(e)}"
             )
-        observations = features.layout.pack(error, a, step, np.transpose(past), float)
+        observations = features.layout.pack(error, a, step, np.transpose(past), float, acks=np.transpose(acks))
         actions, _ = self.predict(observations)
         if self.power_levels is not None:
             return self.power_levels[actions]
@@ -178,6 +195,8 @@ class Agent:
         Agent
             The same network, which reads the time left against this scenario's horizon.
         """
+        if isinstance(s, Network):
+            raise InputError("the agent was trained for a single loop, and this is a network")
         features = self._features
         trained = _describe_shape(features.layout.states, features.observe_attack, features.horizon)
         given = _describe_shape(s.states, bool(s.observe_attack), s.horizon)
@@ -218,9 +237,10 @@ class Agent:
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
         """The format's version, and the scalings' plain values and arrays."""
         scalings, activations = dataclasses.asdict(self._features), (x.activation for x in self._layers)
-        del scalings["show"], scalings["levels"]  # our agents see no extras
-        views = scalings.pop("views")
-        return 1 if _VERSION_1_ACTIVATIONS.issuperset(activations) else VERSION, scalings, {"views": views}
+        views, show, _ = (scalings.pop(name) for name in ("views", "show", "levels"))
+        if show:
+            return 3, scalings | {"show": list(show)}, {"views": views}
+        return 1 if _VERSION_1_ACTIVATIONS.issuperset(activations) else 2, scalings, {"views": views}
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Agent:
@@ -239,11 +259,11 @@ class Agent:
         path = _find_document(source)
         document, weights = disk.read_document(path), path.with_name("weights.npz")
         version = document.get("version")
-        disk.check_version(version, version if version in (1, VERSION) else NETWORK_VERSION, path)
+        disk.check_version(version, version if version in (1, 2) else VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
             raise InputError(f"{weights} is damaged, or belongs to another agent than {path}")
         try:
-            build = _network_agent if version == NETWORK_VERSION else _from_parts
+            build = _network_agent if version == 3 and not document["scalings"] else _from_parts
             return build(document, arrays.read_npz(weights))
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -256,23 +276,46 @@ class Agent:
 class NetworkAgent(Agent):
     """The agent of a network. `predict` gives an action of `DoSPowerNetwork-v0` for its raw observation.
 
-    Its scalings follow from the network that `about` records.
+    Its scalings follow from a network: the one that `about` records, or the one that it is adapted to. With
+    shared weights its layers take one loop's row, and act for each loop in turn.
     """
 
     _features: Any
 
     @property
-    def action_space(self) -> Box:
-        return Box(-1.0, 1.0, self._layers[-1].bias.shape)
+    def _shares_weights(self) -> bool:
+        return self._layers[0].weights.shape[1] == ROW
 
-    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None) -> Array:
+    @property
+    def action_space(self) -> Box:
+        repeats = self._features.model.loops if self._shares_weights else 1
+        return Box(-1.0, 1.0, (repeats * len(self._layers[-1].bias),))
+
+    def _forward(self, x: Array) -> Array:
+        rows = x.reshape(-1, self._layers[0].weights.shape[1])
+        return super()._forward(rows).reshape(*x.shape[:-1], -1)
+
+    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None, acks: Any = None) -> Array:
         raise InputError("the agent was trained for a network, and acts on its observations through predict")
 
-    def adapted_to(self, s: Scenario) -> Agent:
-        raise InputError("the agent was trained for a network, and this is a single loop")
+    def adapted_to(self, s: Any) -> Agent:
+        """The same weights, with the scalings of this network. The evaluators flag another network."""
+        if not isinstance(s, Network):
+            raise InputError("the agent was trained for a network, and this is a single loop")
+        interface, own = NetworkInterface(s.model), self._features.model
+        if not self._shares_weights and own.loops != s.model.loops:
+            raise InputError(
+                f"the agent has weights of its own for each of {own.loops} loops, and this network has "
+                f"{s.model.loops}. One trained by ppo shares them, and runs on any number"
+            )
+        adapted = dataclasses.replace(self, _features=interface.features)
+        if adapted.action_space != interface.action_space:
+            has, lacks = ("this network", "its own")[:: 1 if interface.action_row == 2 else -1]
+            raise InputError(f"the agent cannot act here: {has} has a choice of power, and {lacks} has none")
+        return adapted
 
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
-        return NETWORK_VERSION, {}, {}
+        return 3, {}, {}
 
 
 def shipped_agents(s: Scenario) -> dict[str, Agent]:
@@ -336,6 +379,7 @@ def _from_parts(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
         checks.flag("observe_attack", given.observe_attack),
         None if given.horizon is None else checks.integer("horizon", given.horizon, 1, checks.MAX_HORIZON),
         checks.integer("history", given.history, 0, checks.MAX_HISTORY),
+        tuple(checks.choice("entry of show", name, ["acks"]) for name in given.show),
     )
     levels = None
     if "power_levels" in document:

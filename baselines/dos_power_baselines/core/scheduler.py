@@ -2,10 +2,11 @@
 
 A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
 One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
-the last h steps, newest first, and zeros before the first step. A policy with a parameter named `age` gets
-the number of packets lost since the last delivery, and one with `belief` the probability of each level of
-a Markov attack, as [N, levels]. One with `attack_state` gets what the attack remembers, and the attack even
-if the scenario hides it.
+the last h steps, newest first, and zeros before the first step. If it also has a parameter named `acks`,
+it gets [N, h] with a 1 for each of those packets that arrived. A policy with a parameter `age` gets the number
+of packets lost since the last delivery, and one with `belief` the probability of each level of a Markov attack,
+as [N, levels]. One with `attack_state` gets what the attack remembers, and the attack even if the scenario
+hides it.
 """
 
 import inspect
@@ -39,7 +40,7 @@ class Scheduler:
         self.ignores_error, self.has_no_clock = (
             _vouches(policy, x) for x in ("ignores_error", "_has_no_clock")
         )
-        self.asks_for = _extra_parameters(policy, 4 if self.history else 3)
+        self.asks_for = _extra_parameters(policy, self.history)
         self.was_rounded = False  # whether it has asked for a power between two levels
 
     @property
@@ -112,16 +113,17 @@ class OwnScheduler(Scheduler):
         return self.policy(state, step)
 
 
-def _extra_parameters(policy: Policy, positional: int) -> list[str]:
+def _extra_parameters(policy: Policy, history: int) -> list[str]:
     """Which of `_EXTRAS` the policy takes. One that `functools.partial` has bound stays so."""
     if _vouches(policy, "_has_no_clock") and hasattr(policy, "_asks_for"):
         return policy._asks_for  # noqa: SLF001  (one of our own, whose needs depend on its scenario)
     try:
-        later = list(inspect.signature(getattr(policy, "forward", policy)).parameters)[positional:]
+        later = list(inspect.signature(getattr(policy, "forward", policy)).parameters)[4 if history else 3 :]
     except (TypeError, ValueError):
         return []
     bound = policy.keywords if isinstance(policy, partial) else {}
-    return [name for name in later if name in _EXTRAS and name not in bound]
+    known = (*_EXTRAS, "acks") if history else _EXTRAS
+    return [name for name in later if name in known and name not in bound]
 
 
 def _vouches(policy: Policy, claim: str) -> bool:

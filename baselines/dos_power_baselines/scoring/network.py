@@ -52,7 +52,8 @@ class NetworkScheduler:
         if is_ours:
             self.findings.append(Kind.AGENT(doubt="the policy was built for another network"))
         if hasattr(policy, "predict"):
-            self.send = self._agent_rule(policy)
+            is_saved = hasattr(policy, "adapted_to")
+            self.send = self._agent_rule(policy.adapted_to(network) if is_saved else policy)
         elif is_torch_module(policy):
             raise InputError(f"a torch module maps observations to actions. {USE_ROLLOUTS}")
         elif not callable(policy) or isinstance(policy, type):

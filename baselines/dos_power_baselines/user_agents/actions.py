@@ -23,6 +23,7 @@ from dos_power_baselines.user_agents.libraries import (
     model_behind,
     predict_options,
 )
+from dos_power_env import Network
 from dos_power_env.envs.snapshot import Snapshot
 from dos_power_env.envs.stepping import Stepper, as_array
 
@@ -35,6 +36,8 @@ class Actor:
         if isinstance(agent, type) or not (callable(agent) or hasattr(agent, "predict")):
             needs = "a function of the observation, a torch module, or an object with predict"
             raise InputError(f"{checks.refusal('the agent', needs, agent)}. {function_to_write(agent)}")
+        if isinstance(env.scenario, Network) and hasattr(agent, "adapted_to"):
+            agent = agent.adapted_to(env.scenario)
         setting = Setting(env.scenario, env.interface, env.observation_space, env.action_space, env.stack)
         self._notes, self._env, self._setting = check_fit(agent, setting), env, setting
         self._agent = agent.with_clock() if hasattr(agent, "with_clock") else agent

@@ -107,8 +107,12 @@ def _check_actions(agent: Any, setting: Setting) -> list[str]:
 def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:
     own = getattr(agent, "observation_space", None)
     given, interface = setting.observation_space, setting.interface
-    if hasattr(agent, "trained_on") and agent.history == interface.history:
-        own = interface.observation_space
+    if hasattr(agent, "trained_on"):
+        needs = agent.history, getattr(agent, "show", ())
+        if needs == (interface.history, interface.show):
+            own = interface.observation_space
+        elif needs[1]:
+            own = Interface(interface.model, None, *needs).observation_space
     if not isinstance(own, gym.Space) or same_space(own, given):
         return []
     if not (wrappers and own.shape == given.shape) and (arguments := _arguments_with_show(own, interface)):

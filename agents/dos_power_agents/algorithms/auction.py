@@ -1,0 +1,70 @@
+"""A network's loops as lanes of their own, so that one small policy learns to act for any of them.
+
+The sum of all costs would tell each loop little of its own action. Its own cost alone would teach it to ask for
+the highest priority always. So the channels are auctioned: a loop's priority is its bid, and each loop that is
+served pays the highest bid that lost. In such an auction (Vickrey's) a loop does best by bidding what a channel
+is worth to it, and the channels go where they save the most.
+
+Only training sees the payments. They come from the policy's own actions, and the costs from the environment.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector import VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from dos_power_agents._lib import Array
+from dos_power_env.envs.scaling import scale_reward
+from dos_power_env.network.scaling import ROW
+
+_HIGHEST_PRIORITY = 10.0  # a priority x bids exp(x) − 1 ordinary stage costs of one loop
+_KEYS = ("power", "drop_probability", "delivered", "age")
+
+
+class LoopsAsLanes(VectorWrapper):
+    """Wraps a scaled network with same-step resets. Lane `i · loops + j` is loop j of its lane i."""
+
+    def __init__(self, envs: Any) -> None:
+        super().__init__(envs)
+        features = envs.features
+        self._loops, self._channels = features.model.loops, features.model.channels
+        self._unit = features.loop_unit
+        action_row = envs.single_action_space.shape[0] // self._loops
+        self.single_observation_space = Box(features.space.low[0], features.space.high[0], (ROW,))
+        self.single_action_space = Box(-_HIGHEST_PRIORITY, _HIGHEST_PRIORITY, (action_row,))
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    @property
+    def num_envs(self) -> int:  # type: ignore[override]
+        return self.env.num_envs * self._loops
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+        """`seed` is a list with an entry for each lane, as Stable-Baselines3 gives it."""
+        observations, _ = self.env.reset(seed=seed[:: self._loops])
+        return observations.reshape(-1, ROW), {}
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        rows = actions.reshape(self.env.num_envs, self._loops, -1)
+        observations, _, terminated, truncated, whole = self.env.step(rows)
+        rewards = scale_reward(-whole["cost"], self._unit) - self._payments(rows[..., 0], whole["power"] > 0)
+        info = {key: whole[key].ravel() for key in _KEYS} | {"diverged": self._spread(whole["diverged"])}
+        if "final_obs" in whole:
+            ended, last = whole["_final_obs"], observations.copy()
+            last[ended] = np.stack(whole["final_obs"][ended])
+            info |= {"final_obs": last.reshape(-1, ROW), "final_info": dict(info)}
+        flags = self._spread(terminated), self._spread(truncated)
+        return observations.reshape(-1, ROW), rewards.ravel(), *flags, info
+
+    def _spread(self, flags: Array) -> Array:
+        return np.repeat(flags, self._loops)
+
+    def _payments(self, priority: Array, served: Array) -> Array:
+        """[lanes, loops]. A channel is free of charge where one is left over."""
+        priority = priority.clip(0, _HIGHEST_PRIORITY)
+        last_winner = np.where(served, priority, np.inf).min(axis=1, keepdims=True)
+        lost = ~served & (priority <= last_winner)  # a loop that asks for no power makes no bid
+        price = np.expm1((lost * priority).max(axis=1, keepdims=True))
+        return served * price * (served.sum(axis=1, keepdims=True) == self._channels)
