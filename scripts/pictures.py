@@ -165,4 +165,4 @@ if __name__ == "__main__":
         many_loops()
     draw_worst_jammer()
     draw_hidden_jammer()
-    ladder_figure.draw(load_ladder(DOCS / "ladder.json").trials, IMAGES / "ladder.png")
+    ladder_figure.draw(load_ladder(DOCS / "ladder.json"), IMAGES / "ladder.png")

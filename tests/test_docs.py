@@ -35,7 +35,7 @@ import typer
 from dos_power_agents.algorithms.recipe import recipe_for
 from dos_power_benchmark import load_ladder
 from dos_power_benchmark.cli.main import app
-from dos_power_env import Scenario
+from dos_power_env.network import load_problem
 from helpers import QUICK_RUN_FLAGS, ROOT
 from released import MODULES
 
@@ -269,4 +269,4 @@ def test_the_ladders_table_shows_the_published_trials():
 
 def test_the_published_trials_used_todays_recipes():
     for trial in load_ladder(ROOT / "docs" / "ladder.json").trials:
-        assert trial.recipe == recipe_for(trial.algorithm, scenario=Scenario.load(trial.task)), trial.identity
+        assert trial.recipe == recipe_for(trial.algorithm, scenario=load_problem(trial.task)), trial.identity

@@ -135,6 +135,8 @@ class Features:
         for name in self.show:
             shown = entries[raw[name]]
             features[scaled[name]] = np.log(1 + shown) - 0.5 if name == "age" else 2 * shown - 1
+        if "acks" in self.show:  # the louder a packet was, the more its fate says of the attack
+            features[scaled["acks"]] *= np.log(1 + entries[raw["past_powers"]] / self.noise_power)
         return features
 
     @cached_property

@@ -1,9 +1,9 @@
 """A network's loops as lanes of their own, so that one small policy learns to act for any of them.
 
-The sum of all costs would tell each loop little of its own action. Its own cost alone would teach it to ask for
-the highest priority always. So the channels are auctioned: a loop's priority is its bid, and each loop that is
-served pays the highest bid that lost. In such an auction (Vickrey's) a loop does best by bidding what a channel
-is worth to it, and the channels go where they save the most.
+The sum of all costs would tell each loop little of its own action. Its own cost alone would teach it to ask
+for the highest priority always. So the channels are auctioned: a loop's priority is its bid, and each loop
+that is served pays the highest bid that lost. In such an auction (Vickrey's) a loop does best by bidding what
+a channel is worth to it, and the channels go where they save the most.
 
 Only training sees the payments. They come from the policy's own actions, and the costs from the environment.
 """

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import stable_baselines3 as sb3
 import torch
+from gymnasium.wrappers.vector import TransformReward
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import VectorizedActionNoise
 
@@ -45,10 +46,13 @@ _OURS = {
     "episode_steps",
     "discount",
     "proposals",
+    "constant_proposals",
+    "constant_noise",
     "entropy",
     "soap",
     "exploration",
     "acks",
+    "reward_scale",
     "share_weights",
 }
 # Arguments of that constructor which a recipe may not set.
@@ -107,8 +111,8 @@ class Learner:
         scenario = self._network.loops[0] if self._network else scenario  # the loops share their criterion
         self.levels, self._horizon = None if self._network else scenario.power_levels, scenario.horizon or 1
         self.features = envs.features
-        self.env = BatchedVecEnv((LoopsAsLanes if recipe.get("share_weights") else VectorScaleReward)(envs))
-        self._samples_per_step = self.env.num_envs // recipe["lanes"]  # with shared weights, one for each loop
+        self.env = BatchedVecEnv(_with_rewards(envs, recipe))
+        self._samples_per_step = self.env.num_envs // recipe["lanes"]  # the loops, if they share weights
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
         self.model = self._build(algo, recipe["discount"] if scenario.error_model.average else scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
@@ -215,8 +219,8 @@ class Learner:
     def _set_randomness_of_policy(self) -> None:
         if "noise" in self.recipe:
             self.model.policy.log_std.fill_(math.log(self._annealed("noise")))
-        if "power_noise" in self.recipe:
-            self.model.policy.power_noise = self._annealed("power_noise")
+        for name in self.recipe.keys() & {"power_noise", "constant_noise"}:
+            setattr(self.model.policy, name, self._annealed(name))
         if "entropy" in self.recipe:
             self.model.ent_coef = self._annealed("entropy")
 
@@ -297,6 +301,15 @@ def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleOb
         autoreset_mode="SameStep",
     )
     return VectorScaleObservation(envs)
+
+
+def _with_rewards(envs: Any, recipe: dict[str, Any]) -> Any:
+    """The lanes that the model steps, with their rewards on the scale that it learns from."""
+    if recipe.get("share_weights"):
+        return LoopsAsLanes(envs)
+    if "reward_scale" in recipe:
+        envs = TransformReward(envs, lambda rewards: recipe["reward_scale"] * rewards)
+    return VectorScaleReward(envs)
 
 
 def _truncate_open_episodes(buffer: Any) -> None:

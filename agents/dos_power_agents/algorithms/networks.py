@@ -34,7 +34,8 @@ def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
     if recipe.get("soap"):
         options |= {"optimizer_class": Soap, "optimizer_kwargs": {}}
     if "proposals" in recipe:
-        return {"policy": ProposalsPolicy, "policy_kwargs": options | {"proposals": recipe["proposals"]}}
+        counts = {"proposals": recipe["proposals"], "constant_proposals": recipe.get("constant_proposals", 0)}
+        return {"policy": ProposalsPolicy, "policy_kwargs": options | counts}
     policy = _PowerNoisePolicy if "power_noise" in recipe else "MlpPolicy"
     return {"policy": policy, "policy_kwargs": options}
 

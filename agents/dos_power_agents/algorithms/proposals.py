@@ -4,6 +4,9 @@ Against a jammer that listens, a good power stays just below the jammer's thresh
 then jumps well above it. One Gaussian cannot find that: from above the threshold, small changes never show
 that silence pays. A mixture of Gaussians tries both sides in the same state, and its choice gives the jump.
 
+Some proposals may be constants, which are learned too. A constant needs little noise, since all states
+teach it the same, and so it can stay far closer to the threshold.
+
 The network's outputs are the proposed amplitudes, followed by a score (a logit) for each.
 """
 
@@ -13,6 +16,7 @@ from typing import Any
 import torch
 from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy
+from torch.nn.utils import parametrize
 
 from dos_power_env.envs.spaces import power_of_amplitude
 
@@ -43,17 +47,34 @@ class _Mixture:
         return -(self.log_weights.exp() * self.log_weights).sum(dim=1)
 
 
+class _PartlyConstant(torch.nn.Module):
+    """Holds the first rows of a layer's weights at zero, so that those outputs are its biases."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self._rows = rows
+
+    def forward(self, weight: torch.Tensor) -> torch.Tensor:
+        return torch.cat([torch.zeros_like(weight[: self._rows]), weight[self._rows :]])
+
+
 class ProposalsPolicy(ActorCriticPolicy):
-    """Takes the arguments of `ActorCriticPolicy`, and the number of `proposals`."""
+    """Takes the arguments of `ActorCriticPolicy`, and the numbers of `proposals` and of `constant_proposals`."""
 
-    power_noise = 0.0  # the extra deviation at full power. The learner sets it before each rollout
+    # The extra deviation at full power, and that of the constants. The learner sets them before each rollout.
+    power_noise = constant_noise = 0.0
 
-    def __init__(self, *arguments: Any, proposals: int, **options: Any) -> None:
-        self.proposals = proposals
+    def __init__(self, *arguments: Any, proposals: int, constant_proposals: int, **options: Any) -> None:
+        self.proposals, self._constants = constant_proposals + proposals, constant_proposals
         super().__init__(*arguments, **options)
         biases: Any = self.action_net.bias
-        with torch.no_grad():  # the proposals start evenly spread over the amplitudes, −1 to 1
-            biases[:proposals] = (2 * torch.arange(proposals) + 1) / proposals - 1
+        with torch.no_grad():  # each kind starts evenly spread over the amplitudes, −1 to 1
+            spread = [(2 * torch.arange(count) + 1) / count - 1 for count in (constant_proposals, proposals)]
+            biases[: self.proposals] = torch.cat(spread)
+        if constant_proposals:
+            parametrize.register_parametrization(
+                self.action_net, "weight", _PartlyConstant(constant_proposals)
+            )
 
     def _build(self, lr_schedule: Any) -> None:
         self.action_dist = DiagGaussianDistribution(2 * self.proposals)  # only sizes the output layer
@@ -62,4 +83,7 @@ class ProposalsPolicy(ActorCriticPolicy):
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
         means, scores = self.action_net(latent_pi).chunk(2, dim=1)
         share_of_p_max = power_of_amplitude(means.detach().clamp(-1, 1), p_max=1.0)
-        return _Mixture(means, self.log_std[0].exp() + self.power_noise * share_of_p_max, scores)
+        deviations = self.log_std[0].exp() + self.power_noise * share_of_p_max
+        if self.constant_noise:
+            deviations[:, : self._constants] = self.constant_noise
+        return _Mixture(means, deviations, scores)

@@ -14,9 +14,18 @@ from dos_power_env.scenario import PRESETS
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
 # Keys of ours that an algorithm takes, though its recipe leaves them out.
-_FOR_ALL = ("discount", "episode_steps", "acks")
+_FOR_ALL = ("discount", "episode_steps", "acks", "reward_scale")
 OPTIONAL_KEYS = {
-    "ppo": (*_FOR_ALL, "proposals", "entropy", "centre_critic", "stagger", "share_weights"),
+    "ppo": (
+        *_FOR_ALL,
+        "proposals",
+        "constant_proposals",
+        "constant_noise",
+        "entropy",
+        "centre_critic",
+        "stagger",
+        "share_weights",
+    ),
     "sac": _FOR_ALL,
     "td3": (*_FOR_ALL, "fast_kernels"),
     "dqn": _FOR_ALL,
@@ -29,10 +38,12 @@ _INTEGER_RANGES = {
     "history": (0, checks.MAX_HISTORY),
     "checkpoints": (1, 10_000),
     "proposals": (1, 64),
+    "constant_proposals": (0, 64),
     "episode_steps": (1, 10**9),
 }
 _FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap", "acks", "share_weights")
-_SCHEDULES = ("learning_rate", "noise", "power_noise", "entropy", "exploration")
+_SCHEDULES = ("learning_rate", "noise", "power_noise", "constant_noise", "entropy", "exploration")
+_CONSTANTS = ("constant_proposals", "constant_noise")
 _WIDEST_LAYER = 4_096
 _FEWEST_LANES = 8  # of a network, whose loops may all meet the same attack
 
@@ -122,7 +133,8 @@ def _kinds(scenario: Scenario | Network, overrides: Mapping[str, Any]) -> dict[s
         return {"network": True, "long": scenario.gamma > 0.9, "average": scenario.model.average}
     # Elsewhere acknowledgements are opt-in, since they change the observations that the agent takes.
     has_preset_jammer = (
-        scenario.observe_attack is False and scenario.to_dict()["attack"] == PRESETS["hidden-jammer"]["attack"]
+        scenario.observe_attack is False
+        and scenario.to_dict()["attack"] == PRESETS["hidden-jammer"]["attack"]
     )
     return {
         "reactive": scenario.attack.kind == "reactive",
@@ -166,6 +178,8 @@ def _checked(name: str, value: Any) -> Any:
         return _schedule(name, value)
     if name == "discount":
         return _discount(value)
+    if name == "reward_scale":
+        return checks.number(name, value, above=0)
     if name == "layers":
         return [checks.integer(name, width, 1, _WIDEST_LAYER) for width in checks.powers(name, value)]
     if name == "train_freq":
@@ -205,12 +219,17 @@ def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
     """The keys that mean nothing on this scenario, and why."""
     idle = {"share_weights": "this is a single loop"}
     if isinstance(scenario, Network):
-        idle = dict.fromkeys(("power_noise", "proposals", "entropy", "history", "acks"), "this is a network")
+        idle = dict.fromkeys(
+            ("power_noise", "proposals", *_CONSTANTS, "entropy", "history", "acks"), "this is a network"
+        )
         scenario = scenario.loops[0]
     elif scenario.power_levels is not None:
-        idle |= dict.fromkeys(("noise", "power_noise", "proposals"), "the action is one of the power_levels")
+        idle |= dict.fromkeys(
+            ("noise", "power_noise", "proposals", *_CONSTANTS), "the action is one of the power_levels"
+        )
     elif "proposals" not in recipe:
         idle["entropy"] = "it needs power_levels or proposals. Change `noise`"
+        idle |= dict.fromkeys(_CONSTANTS, "it needs proposals")
     if scenario.horizon:
         idle["episode_steps"] = "the scenario has a horizon"
     else:
@@ -229,6 +248,8 @@ def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:
     }
     if recipe.get("acks") and recipe.get("history") == 0:
         idle["acks"] = "it shows one acknowledgement for each step of history, and history is 0"
+    if recipe.get("share_weights"):
+        idle["reward_scale"] = "with share_weights each loop has a reward of its own"
     if algo == "ppo" and recipe.get("ent_coef") != 0:
         idle["ent_coef"] = "the policy's entropy follows the schedule `noise` or, with levels, `entropy`"
     if algo == "ppo" and not recipe.get("control_variate"):

@@ -6,9 +6,6 @@ Scores are only recorded. Nothing here reaches the learner.
 
 import importlib.util
 import math
-import warnings
-from contextlib import suppress
-from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -18,18 +15,12 @@ import numpy as np
 from dos_power_agents._lib import checks, disk
 from dos_power_agents.runs import report_files
 from dos_power_agents.runs.run_folder import INDEX_POLICY, LOWER_BOUND
+from dos_power_agents.runs.scorer import scorer_for
 from dos_power_agents.saved.agent import Agent
-from dos_power_baselines import Cost, Estimate, Greedy
+from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
-from dos_power_baselines.network.solution import network_solution
-from dos_power_baselines.policies.known import known_solution
-from dos_power_baselines.scoring.compare import compare_schedulers
-from dos_power_baselines.scoring.lineup import INFORMED, lineup, optimum_row
-from dos_power_baselines.scoring.network import NetworkScheduler, network_costs
-from dos_power_baselines.user_agents.policies import admit
-from dos_power_env import InputError, ModelWarning, Network, Scenario
+from dos_power_env import Scenario
 
-_ROUGH_EPISODES = 1_000
 _FIRST_MARK = 8_192  # steps
 
 
@@ -63,42 +54,9 @@ class Curve:
     def __init__(
         self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
     ) -> None:
-        self.scenario, self.folder, self.label, self.rows = scenario, folder, label, rows
+        self.folder, self.label, self.rows = folder, label, rows
         self.options, self._rows_logged = options, len(rows)
-        self.solution = self._solve()
-
-    def _solve(self) -> Any:
-        return known_solution(self.scenario, self.options.accuracy)
-
-    @cached_property
-    def _baseline_costs(self) -> dict[str, Cost]:
-        scenario = self.scenario
-        greedy = "greedy" if scenario.observe_attack is True else "mean-attack-greedy"
-        reference = optimum_row(scenario.error_model)
-        if self.solution and self.solution.reference == LOWER_BOUND and reference != INFORMED:
-            reference = "seen late"
-        costs = {reference: self.solution.cost} if self.solution else {}
-        for name in ("value-iteration", greedy, "constant-power"):
-            if name in costs:
-                continue
-            with suppress(InputError):  # a baseline with no plan for this attack need not stop the training
-                costs[name] = self._rough_cost(
-                    lineup(scenario)[name].policy(scenario, accuracy=self.options.accuracy)
-                )
-        return costs
-
-    def _rough_cost(self, policy: Any) -> Cost:
-        method = "monte-carlo" if self.scenario.horizon else "auto"
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the curve keeps the note
-            return self._cost(policy, method, _ROUGH_EPISODES)
-
-    def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
-        schedulers = {"policy": admit(self.scenario, policy)}
-        comparison = compare_schedulers(schedulers, method, 0, episodes, self.solution, self.options.accuracy)
-        return comparison.costs["policy"]
-
-    def _gap(self, cost: Cost) -> Estimate | None:
-        return self.solution.gap_to_optimum(cost) if self.solution else None
+        self._scorer = scorer_for(scenario, options.accuracy)
 
     def is_due(self, steps: int) -> bool:
         """Whether a doubling of the first mark has been reached since the last score."""
@@ -107,8 +65,8 @@ class Curve:
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
-        cost = self._cost(agent) if final else self._rough_cost(agent)
-        gap = self._gap(cost)
+        cost = self._scorer.cost(agent) if final else self._scorer.rough_cost(agent)
+        gap = self._scorer.gap(cost)
         self.rows.append(
             {
                 "steps": steps,
@@ -163,9 +121,9 @@ class Curve:
             label=self.label,
             **plotting.style("agent"),
         )
-        for name, cost in self._baseline_costs.items():
+        for name, cost in self._scorer.baseline_costs.items():
             if math.isfinite(cost.value):
-                level = measure.scale * (self._gap(cost) or cost).value
+                level = measure.scale * (self._scorer.gap(cost) or cost).value
                 axes.axhline(level, label=name, **plotting.style(name) | {"marker": ""})
         if diverged := [row["steps"] for row in self.rows if not math.isfinite(row["cost"])]:
             at_the_top = {"transform": axes.get_xaxis_transform(), "color": plotting.RED}
@@ -173,35 +131,6 @@ class Curve:
         _scale_axes(axes, measure, finite)
         plotting.legend_above(axes)
         plotting.save_figure(figure, path)
-
-
-class _NetworkCurve(Curve):
-    scenario: Any
-
-    def _solve(self) -> Any:
-        return network_solution(self.scenario, self.options.accuracy)
-
-    @cached_property
-    def _baseline_costs(self) -> dict[str, Cost]:
-        reference = "index" if self.solution.reference == INDEX_POLICY else "value-iteration"
-        greedy = self._rough_cost(Greedy(self.scenario))
-        return {reference: self.solution.with_gap(self.solution.cost), "greedy": greedy}
-
-    def _rough_cost(self, policy: Any) -> Cost:
-        return self._cost(policy, episodes=max(100, _ROUGH_EPISODES // len(self.scenario.loops)))
-
-    def _cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
-        schedulers = {"policy": NetworkScheduler(self.scenario, policy)}
-        return network_costs(schedulers, method, 0, episodes, self.solution, self.options.accuracy)["policy"]
-
-    def _gap(self, cost: Cost) -> Estimate | None:
-        return cost.gap
-
-
-def curve_for(
-    scenario: Any, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
-) -> Curve:
-    return (_NetworkCurve if isinstance(scenario, Network) else Curve)(scenario, folder, label, rows, options)
 
 
 def _scale_axes(axes: Any, measure: _Measure, finite_rows: list[dict[str, Any]]) -> None:

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from dos_power_agents._lib import disk, progress_bar, require_rl
 from dos_power_agents.runs import report_files, run_folder
-from dos_power_agents.runs.curve import CurveOptions, curve_for
+from dos_power_agents.runs.curve import Curve, CurveOptions
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings
 from dos_power_baselines import Cost, Estimate
@@ -158,7 +158,7 @@ def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions
     steps_before, seconds_before = (rows[-1]["steps"], rows[-1]["seconds"]) if rows else (0, 0)
     began, all_steps = time.perf_counter() - seconds_before, learner.stages * learner.stage_steps
     with progress_bar(settings.algo, all_steps, progress) as update:
-        curve = curve_for(settings.scenario, folder, settings.algo, rows, options)
+        curve = Curve(settings.scenario, folder, settings.algo, rows, options)
 
         def score(steps: int) -> tuple[Cost, Estimate | None]:
             seconds = time.perf_counter() - began

@@ -124,7 +124,8 @@ class Agent:
         if np.shape(observation)[-1:] != (size,):
             arguments = f" (history={self.history}, show={list(self.show)})" if self.show else ""
             raise InputError(
-                f"this agent takes observations of {size} entries{arguments}, got shape {np.shape(observation)}"
+                f"this agent takes observations of {size} entries{arguments}, "
+                f"got shape {np.shape(observation)}"
             )
         return self._forward(self._features(observation))
 
@@ -159,12 +160,16 @@ class Agent:
                 f"this agent needs `past`, the attack and power of the last {self.history} steps"
             )
         if self.show and acks is None:
-            raise InputError(f"this agent needs `acks`, whether each of the last {self.history} packets arrived")
+            raise InputError(
+                f"this agent needs `acks`, whether each of the last {self.history} packets arrived"
+            )
         if len(error) != features.layout.states:
             raise InputError(
                 f"this agent takes errors of shape (N, {features.layout.states}), got {np.shape(e)}"
             )
-        observations = features.layout.pack(error, a, step, np.transpose(past), float, acks=np.transpose(acks))
+        observations = features.layout.pack(
+            error, a, step, np.transpose(past), float, acks=np.transpose(acks)
+        )
         actions, _ = self.predict(observations)
         if self.power_levels is not None:
             return self.power_levels[actions]

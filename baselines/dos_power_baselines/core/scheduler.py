@@ -3,10 +3,10 @@
 A policy is a callable `(e[N, n], a[N], step) -> power[N]` that treats each row on its own and keeps no state.
 One with an attribute `history = h > 0` gets a fourth argument, `past[N, h, 2]`: the attack and the power of
 the last h steps, newest first, and zeros before the first step. If it also has a parameter named `acks`,
-it gets [N, h] with a 1 for each of those packets that arrived. A policy with a parameter `age` gets the number
-of packets lost since the last delivery, and one with `belief` the probability of each level of a Markov attack,
-as [N, levels]. One with `attack_state` gets what the attack remembers, and the attack even if the scenario
-hides it.
+it gets [N, h] with a 1 for each of those packets that arrived. A policy with a parameter `age` gets the
+number of packets lost since the last delivery, and one with `belief` the probability of each level of a
+Markov attack, as [N, levels]. One with `attack_state` gets what the attack remembers, and the attack even if
+the scenario hides it.
 """
 
 import inspect

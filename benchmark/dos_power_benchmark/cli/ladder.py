@@ -9,7 +9,7 @@ from typer import Exit, Option
 from dos_power_benchmark.cli import options
 from dos_power_benchmark.ladders.files import FILES
 from dos_power_benchmark.ladders.recipes import ladder_of_recipes
-from dos_power_benchmark.ladders.tasks import TASKS
+from dos_power_benchmark.ladders.tasks import ALL_TASKS
 
 
 def ladder(
@@ -21,7 +21,10 @@ def ladder(
         str, Option(metavar="LIST", help="A count, as in 5, or seeds, as in 3,7 or 10-14.")
     ] = "5",
     task: Annotated[
-        list[str] | None, Option(metavar="LIST", help=f"Some of {', '.join(TASKS)}. Default: all.")
+        list[str] | None,
+        Option(
+            metavar="LIST", help=f"The tier basic (the default) or hard, or some of {', '.join(ALL_TASKS)}."
+        ),
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps, in place of each recipe's.")] = None,
     out: options.Out = Path("runs/ladder"),
@@ -32,7 +35,7 @@ def ladder(
     overwrite: Annotated[bool, Option("--overwrite", help="Start these runs again.")] = False,
     accuracy: options.Accuracy = "standard",
 ) -> None:
-    """Train and score algorithms on six fixed tasks, over seeds. Repeat the command to resume."""
+    """Train and score algorithms on fixed tasks, over seeds. Repeat the command to resume."""
     try:
         report, failures = ladder_of_recipes(
             options.listed(algo) or ["ppo"],

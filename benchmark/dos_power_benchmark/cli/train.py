@@ -37,6 +37,7 @@ def train(
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps, in place of the recipe's.")] = None,
     history: Annotated[int | None, Option(help="Past steps of attack and power shown to the agent.")] = None,
+    acks: Annotated[bool, Option("--acks", help="Also show which past packets arrived.")] = False,
     hyper: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Change any entry of the recipe. Repeatable.")
     ] = None,
@@ -62,7 +63,7 @@ def train(
     problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
     if mean_power:
         problems = [_as_stored(problem, out or _RUNS) for problem in problems]
-    overrides = _recipe_overrides(hyper, steps, history)
+    overrides = _recipe_overrides(hyper, steps, history) | ({"acks": True} if acks else {})
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
         if is_sweep:

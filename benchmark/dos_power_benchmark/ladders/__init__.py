@@ -1,1 +1,1 @@
-"""The ladder: six fixed tasks, on which an algorithm is trained and scored over seeds."""
+"""The ladder: two tiers of fixed tasks, on which an algorithm is trained and scored over seeds."""

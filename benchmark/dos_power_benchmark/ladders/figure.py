@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.summary import groups_of, median_gap
 from dos_power_benchmark.ladders.trial import Trial
 from dos_power_env._lib import plotting  # noqa: PLC2701
@@ -14,7 +15,8 @@ _LINEAR_BELOW = 0.1  # percent. A sampled gap can be zero or below, which a loga
 _MARKERS = "os^DvPX*"
 
 
-def draw(trials: list[Trial], path: Path) -> None:
+def draw(report: LadderReport, path: Path) -> None:
+    trials = report.trials
     groups = groups_of(trials)
     tasks = list(dict.fromkeys(task for task, _ in groups))
     labels = sorted({label for _, label in groups})
@@ -32,7 +34,10 @@ def draw(trials: list[Trial], path: Path) -> None:
         lines[label] = _draw_group(panels[task], group, colour, marker)
         lines[label].set_label(plotting.literal(label))
     for task, axes in panels.items():
-        axes.set_title(task, fontsize=10)
+        if task in report.greedy:
+            axes.axhline(100 * report.greedy[task].gap, color="grey", linestyle="--", linewidth=1)
+        is_bracketed = any(trial.task == task and trial.final.bracket_width for trial in trials)
+        axes.set_title(f"{task} (to the index policy)" if is_bracketed else task, fontsize=10)
         axes.set_xscale("log")
         axes.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.5)
         axes.yaxis.set_major_formatter("{x:g}")
@@ -43,7 +48,9 @@ def draw(trials: list[Trial], path: Path) -> None:
     grid.flat[0].set_xlim(_whole_decades(trials))
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
-    key = "bold: the median; thin: each seed" + ("; ×: an infinite cost" if math.inf in gaps else "")
+    key = "bold: the median; thin: each seed; dashed: greedy" + (
+        "; ×: an infinite cost" if math.inf in gaps else ""
+    )
     figure.supxlabel(f"environment steps ({key})", fontsize=10)
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)

@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents.runs import report_files
+from dos_power_baselines.core.accuracy import STANDARD, Accuracy
 from dos_power_benchmark._lib import InputError, checks, disk
+from dos_power_benchmark.ladders.greedy import with_greedy
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.summary import groups_of
-from dos_power_benchmark.ladders.tasks import TASKS
+from dos_power_benchmark.ladders.tasks import ALL_TASKS
 from dos_power_benchmark.ladders.trial import Score, Trial
 
 VERSION = 1
@@ -45,31 +47,39 @@ def load_ladder(source: str | os.PathLike[str]) -> LadderReport:
     document = disk.read_document(path)
     disk.check_version(document.get("version"), VERSION, path)
     try:
-        return LadderReport([_trial(entry) for entry in document["trials"]], list(document["notes"]))
+        greedy = {task: _score(entry) for task, entry in dict(document.get("greedy", {})).items()}
+        return LadderReport([_trial(entry) for entry in document["trials"]], list(document["notes"]), greedy)
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a ladder's report: {cause}") from None
 
 
-def stored_trials(folder: Path) -> list[Trial]:
-    """The trials in the folder's report, if it has one."""
-    return load_ladder(folder / DOCUMENT).trials if (folder / DOCUMENT).exists() else []
+def stored(folder: Path) -> LadderReport:
+    """The folder's report, which is empty if it has none."""
+    return load_ladder(folder / DOCUMENT) if (folder / DOCUMENT).exists() else LadderReport([])
 
 
 def update(
-    folder: Path, report: LadderReport, dropped: Collection[tuple[str, str, int]] = ()
+    folder: Path,
+    report: LadderReport,
+    dropped: Collection[tuple[str, str, int]] = (),
+    accuracy: Accuracy = STANDARD,
 ) -> LadderReport:
-    """Add a report to the folder's, and return the whole. Old trials stay unless replaced or `dropped`."""
-    trials = {trial.identity: trial for trial in stored_trials(folder) if trial.identity not in dropped}
+    """Add a report to the folder's, and return the whole. Old trials stay unless replaced or `dropped`.
+
+    `accuracy` is that of greedy's score on a task that is new to the folder.
+    """
+    before = stored(folder)
+    trials = {trial.identity: trial for trial in before.trials if trial.identity not in dropped}
     trials |= {trial.identity: trial for trial in report.trials}
     in_order = [trial for group in groups_of(trials.values()).values() for trial in group]
-    whole = LadderReport(in_order, report.notes)
+    whole = with_greedy(LadderReport(in_order, report.notes, before.greedy), accuracy)
     disk.write_json(folder / DOCUMENT, _document(whole))
     if whole.trials:
         from dos_power_benchmark.ladders import figure  # matplotlib is slow to import
 
         report_files.write_or_warn(folder / TABLE, lambda path: disk.write_csv(path, _rows(whole)))
-        report_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole.trials, path))
+        report_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole, path))
     else:
         report_files.remove_or_warn(folder / TABLE)
         report_files.remove_or_warn(folder / PICTURE)
@@ -85,19 +95,29 @@ def _rows(report: LadderReport) -> list[dict[str, Any]]:
 
 
 def _document(report: LadderReport) -> dict[str, Any]:
-    trials = [asdict(trial) for trial in report.trials]
-    for trial in trials:
-        for score in trial["curve"]:
-            score |= {name: disk.finite_or_none(score[name]) for name in _FIGURES}
-    release = metadata.version("dos-power-env")
-    return {"version": VERSION, "release": release, "notes": report.notes, "trials": trials}
+    return {
+        "version": VERSION,
+        "release": metadata.version("dos-power-env"),
+        "notes": report.notes,
+        "greedy": {task: _entry(score) for task, score in report.greedy.items()},
+        "trials": [
+            asdict(trial) | {"curve": [_entry(score) for score in trial.curve]} for trial in report.trials
+        ],
+    }
+
+
+def _entry(score: Score) -> dict[str, Any]:
+    entry = asdict(score) | {name: disk.finite_or_none(getattr(score, name)) for name in _FIGURES}
+    if not score.bracket_width:
+        del entry["bracket_width"]
+    return entry
 
 
 def _trial(entry: dict[str, Any]) -> Trial:
     if not entry["curve"]:
         raise ValueError("a trial has no score")
     return Trial(
-        checks.choice("task", entry["task"], TASKS),
+        checks.choice("task", entry["task"], ALL_TASKS),
         str(entry["algorithm"]),
         checks.integer("seed", entry["seed"], 0, 2**31),
         tuple(_score(score) for score in entry["curve"]),
@@ -111,4 +131,5 @@ def _score(entry: dict[str, Any]) -> Score:
         name: math.inf if entry[name] is None else checks.number(name, entry[name]) for name in _FIGURES
     }
     steps = checks.integer("steps", entry["steps"], 0, 2**63)
-    return Score(steps, method=str(entry["method"]), note=str(entry["note"]), **figures)
+    width = checks.number("bracket_width", entry.get("bracket_width", 0.0), least=0)
+    return Score(steps, method=str(entry["method"]), note=str(entry["note"]), bracket_width=width, **figures)

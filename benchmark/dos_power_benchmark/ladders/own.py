@@ -8,20 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents.algorithms.recipe import RECIPES
+from dos_power_agents.runs.scorer import scorer_for
 from dos_power_baselines import rollout_cost
 from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.policies.known import known_solution
+from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.user_agents.actions import is_policy
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
+from dos_power_benchmark.ladders.greedy import with_greedy
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
 from dos_power_benchmark.ladders.trial import Score, Trial, score_of
-from dos_power_env import Scenario
 from dos_power_env.envs.lanes import problem_of
+from dos_power_env.network import load_problem
 
 
 def ladder(
-    train: Callable[[Scenario, int], Any],
+    train: Callable[[Any, int], Any],
     seeds: Iterable[int] = (0, 1, 2, 3, 4),
     tasks: Iterable[str] | None = None,
     *,
@@ -43,7 +46,8 @@ def ladder(
         Scoring leaves `env` as it was, so it may be the one in training. To leave a task out, return None.
     seeds : iterable of int
     tasks : iterable of str, optional
-        Some of `LADDER_TASKS`. By default, all.
+        Tasks, or the tiers `"basic"` and `"hard"`. The default is the basic tier, `LADDER_TASKS`. On two of
+        the hard tasks, `train` is given a `Network`.
     name : str
         The algorithm's name in the report.
     episodes : int
@@ -93,7 +97,7 @@ def ladder(
             else:
                 report.notes.append(f"{name} is left out of {task} with seed {seed}: train gave no agent.")
             update(advance=1)
-    return files.update(folder, report) if folder else report
+    return files.update(folder, report) if folder else with_greedy(report, STANDARD)
 
 
 def _check_arguments(train: Any, name: Any, resume: bool, overwrite: bool) -> None:
@@ -111,7 +115,7 @@ def _open_folder(
     folder: Path, wanted: list[tuple[str, str, int]], resume: bool, overwrite: bool
 ) -> set[tuple[str, str, int]]:
     """Make the folder ready, and return the wanted trials that need no training."""
-    stored = {trial.identity for trial in files.stored_trials(folder)}.intersection(wanted)
+    stored = {trial.identity for trial in files.stored(folder).trials}.intersection(wanted)
     if stored and not (resume or overwrite):
         task, name, seed = min(stored)
         raise InputError(
@@ -123,8 +127,8 @@ def _open_folder(
     return stored if resume else set()
 
 
-def _curve(train: Callable[[Scenario, int], Any], task: str, seed: int, episodes: int) -> tuple[Score, ...]:
-    result = train(Scenario.load(task), seed)
+def _curve(train: Callable[[Any, int], Any], task: str, seed: int, episodes: int) -> tuple[Score, ...]:
+    result = train(load_problem(task), seed)
     if result is None:
         return ()
     scores: list[Score] = []
@@ -140,17 +144,23 @@ def _curve(train: Callable[[Scenario, int], Any], task: str, seed: int, episodes
 
 
 def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
-    scenario = Scenario.load(task)
-    if problem_of(env)[0] != scenario:
+    scenario = load_problem(task)
+    own, interface = problem_of(env)
+    if own != scenario:
         raise InputError(
             f"train gave an environment of another scenario than the task {task}. "
             "Pass scenario=scenario to gym.make or gym.make_vec"
         )
+    if task == "hidden-jammer":
+        asked = Scheduler(interface.model, agent).asks_for if is_policy(agent) else []
+        if told := {"belief", "attack_state"} & {*interface.show, *asked}:
+            raise InputError(
+                f"on {task} the agent must detect the jammer itself, and this one is given the {min(told)}. "
+                'Give it the acknowledgements: history=8, show=["acks"]'
+            )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)
-    solution = known_solution(scenario, STANDARD)
-    assert solution is not None, "every task has a known optimum"
-    if (gap := solution.gap_to_optimum(cost)) is None:
+    if (gap := scorer_for(scenario, STANDARD).gap(cost)) is None:
         raise InputError(
             f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
             "those. Give one without the wrapper or the options that choose them"

@@ -1,20 +1,23 @@
 """The built-in recipes on the ladder. Each trial is an ordinary run, in a folder of its own."""
 
 import csv
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from dos_power_agents import Run
 from dos_power_agents.algorithms.recipe import RECIPES, obstacle
 from dos_power_agents.runs.settings import Request
 from dos_power_agents.sweeps.sweep import train_plan
+from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
 from dos_power_benchmark.ladders.trial import Score, Trial, score_of
-from dos_power_env import Scenario
+from dos_power_env.network import load_problem
 
 
 def ladder_of_recipes(
@@ -31,7 +34,7 @@ def ladder_of_recipes(
 ) -> tuple[LadderReport, dict[Path, str]]:
     """Train what is missing, and return the report on all that `out` holds, with the runs that failed."""
     plan, notes = _plan(algos, chosen_seeds(seeds), chosen_tasks(tasks), out, steps)
-    files.stored_trials(out)  # a damaged report is refused now, and not after hours of training
+    files.stored(out)  # a damaged report is refused now, and not after hours of training
     sweep = train_plan(
         plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, progress=True
     )
@@ -41,7 +44,7 @@ def ladder_of_recipes(
     trials = [_trial(run) for run in sweep.runs if run.folder not in failures]
     failed = [(folder.parent.name, plan[folder].algo, plan[folder].seed) for folder in failures]
     notes += [f"{algo} on {task} failed with seed {seed}, which is left out." for task, algo, seed in failed]
-    return files.update(out, LadderReport(trials, notes), dropped=failed), failures
+    return files.update(out, LadderReport(trials, notes), failed, accuracy_named(accuracy)), failures
 
 
 def _plan(
@@ -51,16 +54,15 @@ def _plan(
     overrides = {} if steps is None else {"steps": steps}
     plan, notes = {}, []
     for algo in dict.fromkeys(checks.choice("algorithm", algo, RECIPES) for algo in algos):
-        left_out = {}
+        left_out = defaultdict(list)
         for task in tasks:
-            scenario = Scenario.load(task)
+            scenario = load_problem(task)
             if reason := obstacle(algo, scenario):
-                left_out[task] = reason
+                left_out[reason].append(task)
                 continue
             for seed in seeds:
                 plan[out / task / f"{algo}-seed{seed}"] = Request.checked(scenario, algo, seed, overrides)
-        for reason in set(left_out.values()):
-            notes.append(f"Left out of {', '.join(left_out)}: {reason}.")
+        notes += [f"Left out of {', '.join(names)}: {reason}." for reason, names in left_out.items()]
     if not plan:
         raise InputError(f"there is nothing to train. {' '.join(notes)}")
     return plan, notes
@@ -70,7 +72,8 @@ def _trial(run: Run) -> Trial:
     assert run.gap is not None
     about, curve = run.agent.about, _stored_curve(run)
     steps = curve[-1].steps if curve else about["recipe"]["steps"]
-    scores = (*curve[:-1], score_of(steps, run.cost, run.gap))
+    final = score_of(steps, run.cost, run.gap)
+    scores = (*(replace(score, bracket_width=final.bracket_width) for score in curve[:-1]), final)
     task = run.folder.parent.name
     return Trial(task, about["algo"], about["seed"], scores, round(run.seconds, 1), about["recipe"])
 

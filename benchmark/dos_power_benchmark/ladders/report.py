@@ -1,22 +1,19 @@
-"""The result of the ladder, and its table."""
+"""The result of the ladder."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
-from dos_power_baselines.core.cost import percent
+from dos_power_benchmark._lib import Array, InputError, checks
+from dos_power_benchmark.ladders import tiers
 from dos_power_benchmark.ladders.summary import groups_of, summary_row
-from dos_power_benchmark.ladders.trial import Trial
-from dos_power_benchmark.reports.layout import prose, table
-
-_HEADER = ("task", "algorithm", "steps", "seeds", "median gap", "worst gap", "method")
-_LEGEND = "A gap is J / J* − 1 for the final agent. ± is the error of scoring it, not the spread over seeds."
+from dos_power_benchmark.ladders.tasks import TIERS
+from dos_power_benchmark.ladders.text import report_text
+from dos_power_benchmark.ladders.trial import Score, Trial
 
 
 @dataclass(frozen=True)
 class LadderReport:
-    """The gaps of some algorithms on the ladder's tasks. Print it for the table.
+    """The gaps of some algorithms on the ladder's tasks. Print it for the tables.
 
     Attributes
     ----------
@@ -24,13 +21,16 @@ class LadderReport:
         One for each task, algorithm and seed.
     notes : list of str
         What was left out, and why.
+    greedy : dict of str to Score
+        The greedy rule's score on each task. A report of release 1.1 has none until more is added to it.
     """
 
     trials: list[Trial]
     notes: list[str] = field(default_factory=list)
+    greedy: dict[str, Score] = field(default_factory=dict)
 
     def summary(self) -> list[dict[str, Any]]:
-        """Summarise the final gaps over the seeds.
+        """Summarise each task over the seeds.
 
         Returns
         -------
@@ -44,34 +44,55 @@ class LadderReport:
             | `median`, `worst`, `worst_seed` | their final gaps, as fractions |
             | `median_error`, `worst_error` | the errors of those figures that come from scoring |
             | `method` | how the costs were computed |
+            | `steps_to_5`, `steps_to_1` | the steps from which most seeds stay within 5% or 1%, or None |
+            | `greedy`, `greedy_error` | the greedy rule's gap on that task, or None |
         """
-        return [summary_row(task, label, group) for (task, label), group in groups_of(self.trials).items()]
+        groups = groups_of(self.trials).items()
+        return [summary_row(task, label, group, self.greedy.get(task)) for (task, label), group in groups]
+
+    def tier_summary(self) -> list[dict[str, Any]]:
+        """Give each algorithm one score across a tier.
+
+        Returns
+        -------
+        list of dict
+            A row for each tier and each algorithm of its `scores`, with these keys:
+
+            | Key | Holds |
+            | --- | --- |
+            | `tier`, `algorithm`, `seeds` | the trials that the row covers; `seeds` counts them per task |
+            | `iqm` | the interquartile mean of their scores |
+            | `interval` | its 95% stratified bootstrap interval over the seeds; None with fewer than three |
+            | `error` | the error of `iqm` that comes from scoring |
+        """
+        return [
+            tiers.tier_row(tier, algorithm, trials)
+            for tier in TIERS
+            for algorithm, trials in tiers.trials_by_algorithm(self.trials, tier).items()
+            if not tiers.why_no_score(trials, tier)
+        ]
+
+    def scores(self, tier: str = "basic") -> dict[str, Array]:
+        """The final scores on a tier, in the form that rliable takes.
+
+        A score is 1 / (1 + gap), so the optimum scores 1 and an infinite cost 0.
+
+        Parameters
+        ----------
+        tier : {"basic", "hard"}
+
+        Returns
+        -------
+        dict of str to ndarray
+            An array [seeds, tasks] for each algorithm that has one recipe and equally many seeds on every
+            task of the tier. The tasks are in the ladder's order, and the seeds ascend.
+        """
+        found = tiers.trials_by_algorithm(self.trials, checks.choice("tier", tier, TIERS))
+        reasons = {algorithm: tiers.why_no_score(trials, tier) for algorithm, trials in found.items()}
+        if all(reasons.values()):
+            causes = "".join(f". For {algorithm}, {reason}" for algorithm, reason in reasons.items())
+            raise InputError(f"no algorithm in this report has the whole {tier} tier{causes}")
+        return {name: tiers.score_matrix(trials, tier) for name, trials in found.items() if not reasons[name]}
 
     def __str__(self) -> str:
-        if not self.trials:
-            return prose(["Nothing was scored.", *self.notes])
-        doubts = self._doubts()
-        cells = [_cells(row, (row["task"], row["algorithm"]) in doubts) for row in self.summary()]
-        rows = table(_HEADER, cells, text=("algorithm", "method"))
-        return f"{rows}\n\n{prose([_LEGEND, *self.notes, *chain(*doubts.values())])}"
-
-    def _doubts(self) -> dict[tuple[str, str], list[str]]:
-        """By task and label, the notes on the final scores, each with the seeds that have it."""
-        doubts = defaultdict(list)
-        for (task, label), group in groups_of(self.trials).items():
-            for note in dict.fromkeys(trial.final.note for trial in group if trial.final.note):
-                seeds = ", ".join(str(trial.seed) for trial in group if trial.final.note == note)
-                doubts[task, label].append(f"* {label} on {task}, seed {seeds}: {note}.")
-        return doubts
-
-
-def _cells(row: dict[str, Any], has_note: bool) -> list[str]:
-    return [
-        row["task"],
-        f"{row['algorithm']} *" if has_note else row["algorithm"],
-        f"{row['steps']:,}",
-        str(len(row["seeds"])),
-        percent(row["median"], row["median_error"]),
-        percent(row["worst"], row["worst_error"]),
-        row["method"],
-    ]
+        return report_text(self)

@@ -2,14 +2,16 @@
 
 import json
 import math
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from dos_power_baselines import Estimate
-from dos_power_benchmark.ladders.tasks import TASKS
+from dos_power_benchmark.ladders.tasks import ALL_TASKS
 from dos_power_benchmark.ladders.trial import Score, Trial
 
 
@@ -19,7 +21,7 @@ def groups_of(trials: Iterable[Trial]) -> dict[tuple[str, str], list[Trial]]:
     The label is the algorithm's name. Trials with different recipes are never pooled, so it may be numbered.
     """
     by_recipe = defaultdict(list)
-    for trial in sorted(trials, key=lambda trial: (TASKS.index(trial.task), trial.algorithm, trial.seed)):
+    for trial in sorted(trials, key=lambda trial: (ALL_TASKS.index(trial.task), trial.algorithm, trial.seed)):
         by_recipe[trial.task, trial.algorithm, json.dumps(trial.recipe, sort_keys=True)].append(trial)
     groups = {}
     recipes_met: Counter[tuple[str, str]] = Counter()
@@ -40,7 +42,17 @@ def median_gap(scores: list[Score]) -> Estimate:
     return Estimate(median, float(max(np.median(gaps + errors) - median, median - np.median(gaps - errors))))
 
 
-def summary_row(task: str, label: str, group: list[Trial]) -> dict[str, Any]:
+def steps_to_reach(gap: float, group: list[Trial]) -> int | None:
+    """The first scored step from which more than half of the trials stay at or below this gap."""
+    needed = []
+    for trial in group:
+        within = list(takewhile(lambda score: score.gap <= gap, reversed(trial.curve)))
+        needed.append(within[-1].steps if within else math.inf)
+    median = statistics.median_high(needed)
+    return int(median) if math.isfinite(median) else None
+
+
+def summary_row(task: str, label: str, group: list[Trial], greedy: Score | None) -> dict[str, Any]:
     finals = [trial.final for trial in group]
     median, worst = median_gap(finals), max(group, key=lambda trial: trial.final.gap)
     return {
@@ -54,4 +66,8 @@ def summary_row(task: str, label: str, group: list[Trial]) -> dict[str, Any]:
         "worst_error": worst.final.gap_error,
         "worst_seed": worst.seed,
         "method": ", ".join(sorted({score.method for score in finals})),
+        "steps_to_5": steps_to_reach(0.05, group),
+        "steps_to_1": steps_to_reach(0.01, group),
+        "greedy": greedy.gap if greedy else None,
+        "greedy_error": greedy.gap_error if greedy else None,
     }

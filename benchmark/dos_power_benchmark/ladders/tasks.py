@@ -4,18 +4,24 @@ from collections.abc import Iterable
 
 from dos_power_benchmark._lib import InputError, checks
 
-# Each is a preset.
-TASKS = ("paper", "power-levels", "bursts", "filtered-reactor", "average-cost", "reactive-jammer")
+# Each task is a preset.
+TIERS = {
+    "basic": ("paper", "power-levels", "bursts", "filtered-reactor", "average-cost", "reactive-jammer"),
+    "hard": ("hidden-jammer", "small-network", "large-network"),
+}
+TASKS = TIERS["basic"]  # the default
+ALL_TASKS = (*TASKS, *TIERS["hard"])
 
 
 def chosen_tasks(tasks: str | Iterable[str] | None) -> list[str]:
-    """The tasks that a user names, each once and in the ladder's order. By default, all."""
+    """The tasks and tiers that a user names, as each task once and in the ladder's order."""
     if tasks is None:
         return list(TASKS)
     names = list(tasks) if isinstance(tasks, Iterable) and not isinstance(tasks, str) else [tasks]
     if not names:
-        raise InputError(f"name at least one of the tasks: {', '.join(TASKS)}")
-    return sorted({checks.choice("task", name, TASKS) for name in names}, key=TASKS.index)
+        raise InputError(f"name at least one of the tasks or tiers: {', '.join([*ALL_TASKS, *TIERS])}")
+    checked = [checks.choice("task", name, [*ALL_TASKS, *TIERS]) for name in names]
+    return sorted({task for name in checked for task in TIERS.get(name, [name])}, key=ALL_TASKS.index)
 
 
 def chosen_seeds(seeds: Iterable[int]) -> list[int]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dos_power_agents.runs.run_folder import INDEX_POLICY
 from dos_power_baselines import Cost, Estimate
 
 
@@ -22,6 +23,8 @@ class Score:
         How the cost was found. For a sampled cost, the errors are 95% half-widths.
     note : str
         Warns of a figure that needs care.
+    bracket_width : float
+        If it is above zero, the gap is from a network's index policy, which may be this much above J*.
     """
 
     steps: int
@@ -31,10 +34,12 @@ class Score:
     gap_error: float
     method: str
     note: str = ""
+    bracket_width: float = 0.0
 
 
 def score_of(steps: int, cost: Cost, gap: Estimate) -> Score:
-    return Score(steps, cost.value, cost.error, gap.value, gap.error, cost.method, cost.note)
+    width = cost.bracket_width if cost.reference == INDEX_POLICY else 0.0
+    return Score(steps, cost.value, cost.error, gap.value, gap.error, cost.method, cost.note, width)
 
 
 @dataclass(frozen=True)

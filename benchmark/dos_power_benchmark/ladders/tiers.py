@@ -1,0 +1,76 @@
+"""One score for an algorithm across a tier: the interquartile mean, with a stratified bootstrap interval.
+
+Both follow R. Agarwal and others, "Deep Reinforcement Learning at the Edge of the Statistical Precipice",
+arXiv:2108.13264. A trial scores J* / J, which is 1 for the optimum and 0 for an infinite cost.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.stats import trim_mean
+
+from dos_power_benchmark._lib import Array
+from dos_power_benchmark.ladders.summary import groups_of
+from dos_power_benchmark.ladders.tasks import TIERS
+from dos_power_benchmark.ladders.trial import Trial
+
+_RESAMPLES = 10_000
+FEWEST_SEEDS = 3  # for an interval
+
+
+def trials_by_algorithm(trials: Iterable[Trial], tier: str) -> dict[str, list[Trial]]:
+    """Those on the tier's tasks, in the order of task and seed."""
+    found: dict[str, list[Trial]] = {}
+    for (task, _), group in groups_of(trials).items():
+        if task in TIERS[tier]:
+            found.setdefault(group[0].algorithm, []).extend(group)
+    return dict(sorted(found.items()))
+
+
+def why_no_score(trials: list[Trial], tier: str) -> str | None:
+    """One algorithm's score is fair only if every task counts equally, and no seed is left out."""
+    seeds = Counter(trial.task for trial in trials)
+    if missing := [task for task in TIERS[tier] if task not in seeds]:
+        return f"it lacks {', '.join(missing)}"
+    if len(groups_of(trials)) > len(seeds):
+        return "it has more than one recipe on a task"
+    if len(set(seeds.values())) > 1:
+        return "it has more seeds on some tasks than on others"
+    return None
+
+
+def score_matrix(trials: list[Trial], tier: str, shift: float = 0.0) -> Array:
+    """[seeds, tasks], with each gap moved by `shift` times its error."""
+    finals = (trial.final for trial in trials)
+    gaps = np.array([x.gap + (shift * x.gap_error if shift and math.isfinite(x.gap) else 0) for x in finals])
+    return 1 / np.maximum(1 + gaps, 1e-300).reshape(len(TIERS[tier]), -1).T
+
+
+def tier_row(tier: str, algorithm: str, trials: list[Trial]) -> dict[str, Any]:
+    scores = score_matrix(trials, tier)
+    iqm = float(_interquartile_mean(scores))
+    moved = [float(_interquartile_mean(score_matrix(trials, tier, shift))) for shift in (-1, 1)]
+    return {
+        "tier": tier,
+        "algorithm": algorithm,
+        "seeds": len(scores),
+        "iqm": iqm,
+        "interval": _bootstrap_interval(scores) if len(scores) >= FEWEST_SEEDS else None,
+        "error": max(abs(value - iqm) for value in moved),
+    }
+
+
+def _interquartile_mean(scores: Array) -> Any:
+    """Over the last two axes, which are the seeds and the tasks."""
+    return trim_mean(scores.reshape(*scores.shape[:-2], -1), 0.25, axis=-1)
+
+
+def _bootstrap_interval(scores: Array) -> tuple[float, float]:
+    """The middle 95% of the score, when each task's seeds are drawn again with replacement."""
+    seeds, tasks = scores.shape
+    drawn = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, seeds, tasks))
+    low, high = np.percentile(_interquartile_mean(scores[drawn, np.arange(tasks)]), [2.5, 97.5])
+    return float(low), float(high)
