@@ -59,7 +59,7 @@ class _PartlyConstant(torch.nn.Module):
 
 
 class ProposalsPolicy(ActorCriticPolicy):
-    """Takes the arguments of `ActorCriticPolicy`, and the numbers of `proposals` and of `constant_proposals`."""
+    """Takes the arguments of `ActorCriticPolicy`, and the numbers of both kinds of proposal."""
 
     # The extra deviation at full power, and that of the constants. The learner sets them before each rollout.
     power_noise = constant_noise = 0.0
