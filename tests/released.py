@@ -14,8 +14,15 @@ import gymnasium as gym
 import numpy as np
 import typer
 
-from dos_power_env import Scenario
+from dos_power_agents.runs import run_folder
+from dos_power_agents.saved import agent
+from dos_power_benchmark.ladders import files as ladder_files
+from dos_power_benchmark.ladders.tasks import TIERS
+from dos_power_benchmark.reports import report
+from dos_power_env import Network, Scenario
 from dos_power_env.scenario import PRESETS
+from dos_power_env.scenario.files import scenario_file
+from dos_power_env.scenario.presets import NETWORKS
 from helpers import ATTACKS, SKEWED
 
 MODULES = (
@@ -28,6 +35,7 @@ MODULES = (
     "dos_power_benchmark",
 )
 IDS = ("DoSPower-v0", "DoSPowerFinite-v0", "DoSPowerBlind-v0", "DoSPowerScaled-v0", "DoSPowerDiscrete-v0")
+NETWORK_IDS = ("DoSPowerNetwork-v0", "DoSPowerNetworkScaled-v0")
 ARGUMENTS = {
     "default": {},
     "skewed": SKEWED | {"attack": ATTACKS["markov"], "history": 2, "action_mode": "power"},
@@ -39,6 +47,8 @@ ARGUMENTS = {
         "channel": {"kind": "qam", "symbols": 4},
     },
     "diverging": {"A": 2.5, "B": 1, "W": 0.01, "X0": 0.1, "p_max": 0.05, "attack": ATTACKS["trace"]},
+    "late": {"attack": ATTACKS["markov"], "observe_attack": "late", "delay": 0},
+    "hidden": {"scenario": "hidden-jammer", "history": 2, "show": ["acks", "age", "belief"]},
 }
 STEPS = 230  # two time limits, and more than one block of the single environment's random draws
 KEPT_STEPS = (0, 1, 57, 100, 101, 229)
@@ -80,9 +90,23 @@ def vector_episodes(name, arguments, mode):
     return _summary(rows)
 
 
+def network_episodes(name, mode):
+    env = gym.make(name) if mode == "single" else gym.make_vec(name, 2, autoreset_mode=mode)
+    env.reset(seed=7)
+    rows, phases = [], np.arange(np.prod(env.action_space.shape)).reshape(env.action_space.shape)
+    for step in range(STEPS):
+        *results, info = env.step(np.sin(step + phases))
+        rows.append(np.concatenate([np.ravel(x) for x in (*results, *(info[key] for key in STEP_KEYS))]))
+        if mode == "single" and results[3]:
+            env.reset()
+    return _summary(rows)
+
+
 def episodes(case):
     """`case` is an id, a key of ARGUMENTS, and "single" or an autoreset mode, joined by spaces."""
     name, arguments, mode = case.split()
+    if name in NETWORK_IDS:
+        return network_episodes(name, mode)
     return single_episodes(name, arguments) if mode == "single" else vector_episodes(name, arguments, mode)
 
 
@@ -135,21 +159,38 @@ def flags():
 def scenarios():
     return (
         {name: Scenario.load(name) for name in PRESETS}
+        | {name: Network.load(name) for name in NETWORKS}
         | {f"{kind} attack": Scenario(attack=attack) for kind, attack in ATTACKS.items()}
         | {"finite and blind": Scenario(**SKEWED, horizon=20, observe_attack=False)}
     )
+
+
+def formats():
+    """The newest version of each stored format. A network file has that of a scenario file."""
+    modules = {
+        "scenario": scenario_file,
+        "agent": agent,
+        "run": run_folder,
+        "results": report,
+        "ladder": ladder_files,
+    }
+    return {name: module.VERSION for name, module in modules.items()}
 
 
 def record():
     modes = "single", "NextStep", "SameStep", "Disabled"
     cases = [f"{name} default {mode}" for name in IDS for mode in modes]
     cases += [f"DoSPower-v0 {arguments} {mode}" for arguments in list(ARGUMENTS)[1:] for mode in modes]
+    cases += ["DoSPowerScaled-v0 hidden single"]
+    cases += [f"{name} default {mode}" for name in NETWORK_IDS for mode in modes[:3]]
     return {
         "episodes": {case: episodes(case) for case in cases},
         "names": public_names(),
         "flags": flags(),
         "fingerprints": {name: s.fingerprint for name, s in scenarios().items()},
         "fields": Scenario().to_dict(),
+        "formats": formats(),
+        "tiers": TIERS,
     }
 
 

@@ -250,23 +250,36 @@ def test_the_api_reference_lists_exactly_the_public_names():
     assert sorted(listed) == sorted(public)
 
 
-def ladder_table():
-    """The rows of the manual's table, from the published trials. Gaps are in percent."""
-    report = load_ladder(ROOT / "docs" / "ladder.json")
+def ladder_tables(report):
+    """The rows of the manual's tables, from the published trials. Gaps are in percent."""
     for row in report.summary():
-        finals = [
-            trial.final for trial in report.trials if trial.identity[:2] == (row["task"], row["algorithm"])
-        ]
+        finals = [x.final for x in report.trials if x.identity[:2] == (row["task"], row["algorithm"])]
         gaps = ", ".join(f"{100 * score.gap:.2f}" for score in finals)
         error = max(0.01, math.ceil(10_000 * max(score.gap_error for score in finals)) / 100)
-        cells = f"`{row['task']}`", f"`{row['algorithm']}`", f"{row['steps']:,}", gaps
-        yield f"| {' | '.join(cells)} | **{100 * row['median']:.2f}** | {row['method']}, ± {error:.2f} |"
+        reached = [f"{row[key]:,}" if row[key] else "—" for key in ("steps_to_5", "steps_to_1")]
+        cells = (
+            f"`{row['task']}`",
+            f"`{row['algorithm']}`",
+            f"{row['steps']:,}",
+            gaps,
+            f"{error:.2f}",
+            *reached,
+        )
+        yield f"| {' | '.join(cells)} |"
+    for row in report.tier_summary():
+        low, high = row["interval"]
+        yield f"| {row['tier']} | `{row['algorithm']}` | {row['iqm']:.4f} | {low:.4f} to {high:.4f} |"
 
 
-def test_the_ladders_table_shows_the_published_trials():
-    assert "\n".join(ladder_table()) in (ROOT / "docs" / "ladder.md").read_text(encoding="utf-8")
+def test_the_ladders_tables_show_the_published_trials():
+    report = load_ladder(ROOT / "docs" / "ladder.json")
+    page = (ROOT / "docs" / "ladder.md").read_text(encoding="utf-8")
+    assert set(ladder_tables(report)) <= set(page.splitlines())
+    for task, greedy in report.greedy.items():
+        error = math.ceil(1000 * greedy.gap_error) / 10
+        assert re.search(rf"^\| `{task}` .* {100 * greedy.gap:.1f} ± {error:.1f} \|$", page, re.MULTILINE)
 
 
-def test_the_published_trials_used_todays_recipes():
+def test_the_published_trials_have_the_built_in_recipes():
     for trial in load_ladder(ROOT / "docs" / "ladder.json").trials:
         assert trial.recipe == recipe_for(trial.algorithm, scenario=load_problem(trial.task)), trial.identity

@@ -16,6 +16,11 @@ def test_the_example_scripts(name, row, capsys, monkeypatch):
     assert f"\n{row} " in capsys.readouterr().out
 
 
+def test_the_example_of_an_attack(capsys):
+    runpy.run_path(str(ROOT / "examples" / "drifting_jammer.py"))
+    assert "(monte-carlo)" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda path: path.name)
 def test_the_example_scenarios(path, cli, tmp_path):
     (tmp_path / "readings.txt").write_text("-98\n-90\n" * 10, encoding="utf-8")

@@ -1,6 +1,7 @@
 """A program written against an earlier release keeps working, and keeps its seeded episodes."""
 
 import json
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -9,15 +10,29 @@ import released
 from dos_power_baselines import Greedy, expected_cost
 from dos_power_benchmark import benchmark
 from dos_power_env import Attack, Scenario
-from helpers import FIXTURES
+from helpers import FIXTURES, ROOT
 
 RECORDS = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(FIXTURES.glob("release-*.json"))]
-EPISODES = [case for record in RECORDS for case in record["episodes"].items()]
 
 
-@pytest.mark.parametrize(("case", "expected"), EPISODES, ids=[case for case, _ in EPISODES])
-def test_seeded_episodes_stay_the_same(case, expected):
-    np.testing.assert_allclose(released.episodes(case), expected, rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize("case", sorted({case for record in RECORDS for case in record["episodes"]}))
+def test_seeded_episodes_stay_the_same(case):
+    today = released.episodes(case)
+    for expected in (record["episodes"][case] for record in RECORDS if case in record["episodes"]):
+        np.testing.assert_allclose(today, expected, rtol=1e-6, atol=1e-9)
+
+
+def test_this_release_has_a_record_and_a_citation():
+    release = metadata.version("dos-power-env")
+    assert (FIXTURES / f"release-{release.rpartition('.')[0]}.json").exists()
+    assert f"version: {release}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+def test_formats_never_go_back_and_tiers_never_change():
+    for name, version in RECORDS[-1]["formats"].items():
+        assert released.formats()[name] >= version
+    for name, tasks in RECORDS[-1]["tiers"].items():
+        assert list(released.TIERS[name]) == tasks
 
 
 @pytest.mark.parametrize("record", RECORDS)
@@ -29,7 +44,7 @@ def test_public_names_keep_their_parameters(record):
             continue
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
-        # The default action mode follows the scenario. It is "amplitude" for any that version 1.0 can state.
+        # The default action mode follows the scenario. It is "amplitude" where the power is continuous.
         before = [[*p[:2], "None"] if p[0] == "action_mode" else p for p in before]
         assert all(p in today[name] for p in before), name
         added = [p for p in today[name] if p not in before]
@@ -52,7 +67,7 @@ def test_fingerprints_stay_the_same(record):
 
 
 class Steady(Attack):
-    """An attack with nothing but the two methods that version 1.0 asked for."""
+    """An attack with nothing but the two methods that are required."""
 
     kind = "steady"
 

@@ -99,7 +99,8 @@ class Features:
 
     @property
     def space(self) -> Box:
-        return Box(-1.0, 200.0, (self.size,))  # every feature is a logarithm of a float32, or smaller
+        # Every feature is a logarithm of a float32, or smaller. That of a lost packet has a minus sign.
+        return Box(-200.0 if "acks" in self.show else -1.0, 200.0, (self.size,))
 
     def __call__(self, observation: Array) -> Array:
         observation = np.asarray(observation)

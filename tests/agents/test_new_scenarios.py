@@ -32,6 +32,8 @@ def learner_for(scenario, algo, changes):
         ("power-levels", "dqn", TINY_OFF_POLICY | {"target_update_interval": 80}),
         ("power-levels", "stock-ppo", TINY_STOCK),
         ("reactive-jammer", "ppo", TINY_PPO),
+        ("hidden-jammer", "ppo", TINY_PPO),
+        ("hidden-jammer", "td3", TINY_OFF_POLICY),
         (Scenario(gamma=1, horizon=20), "ppo", TINY_PPO),
         ("filtered-reactor", "stock-ppo", TINY_STOCK),
         (Scenario.load("remote-estimation", channel={"kind": "rayleigh", "threshold": 0.2}), "ppo", TINY_PPO),
@@ -63,15 +65,22 @@ def test_a_discrete_agent_costs_the_same_as_a_policy_and_in_its_environment():
         rollout_cost(gym.make_vec("DoSPower-v0", 200), agent)
 
 
-@pytest.mark.parametrize("name", ["agent-v2-levels", "agent-v2-proposals"])
-def test_a_version_2_agent_opens_and_acts_as_it_did(name):
+@pytest.mark.parametrize(
+    "name", ["agent-v2-levels", "agent-v2-proposals", "agent-v3-acks", "agent-v3-shared"]
+)
+def test_a_stored_agent_gives_its_stored_actions(name):
     expected = json.loads((FIXTURES / name / "actions.json").read_text(encoding="utf-8"))
     actions, _ = Agent.load(FIXTURES / name).predict(expected["observations"])
     np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)
 
 
 def test_an_agent_is_written_in_the_oldest_format_that_holds_it(tmp_path):
-    for name, version in (("run-v1", 1), ("agent-v2-levels", 2), ("agent-v2-proposals", 2)):
+    for name, version in (
+        ("run-v1", 1),
+        ("agent-v2-levels", 2),
+        ("agent-v2-proposals", 2),
+        ("agent-v3-acks", 3),
+    ):
         Agent.load(FIXTURES / name).save(tmp_path / name)
         assert json.loads((tmp_path / name / "agent.json").read_text(encoding="utf-8"))["version"] == version
 
@@ -90,6 +99,10 @@ def test_an_agent_is_written_in_the_oldest_format_that_holds_it(tmp_path):
         ("paper", "ppo", {"entropy": 0.1}, "entropy would have no effect"),
         ("paper", "ppo", {"discount": 0.9}, "discount would have no effect"),
         ("average-cost", "ppo", {"discount": 1}, "below 1"),
+        ("paper", "ppo", {"acks": True, "history": 0}, "acks would have no effect"),
+        ("paper", "ppo", {"share_weights": True}, "this is a single loop"),
+        ("paper", "ppo", {"constant_proposals": 2}, "it needs proposals"),
+        ("small-network", "ppo", {"acks": True}, "this is a network"),
     ],
 )
 def test_what_cannot_work_is_refused_before_anything_is_written(tmp_path, scenario, algo, changes, message):

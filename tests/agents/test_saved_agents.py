@@ -38,7 +38,7 @@ def test_a_new_process_gives_the_same_actions_without_torch(tmp_path):
         agent.save(tmp_path)
 
 
-def test_a_version_1_agent_opens_and_acts_as_it_did():
+def test_a_version_1_agent_gives_its_stored_actions():
     agent = Agent.load(FIXTURES / "run-v1")
     expected = json.loads((FIXTURES / "run-v1-actions.json").read_text(encoding="utf-8"))
     np.testing.assert_allclose(agent.predict(expected["observations"])[0], expected["actions"], atol=1e-6)
@@ -73,7 +73,7 @@ def test_a_damaged_agent_is_refused(tmp_path, change, message):
 
 
 @pytest.mark.parametrize(("module", "cls"), [("agent", Agent), ("run", Run), ("sweep", Sweep)])
-def test_a_pickle_of_release_1_1_finds_its_class(module, cls):
+def test_a_pickle_finds_its_class_under_each_released_module_name(module, cls):
     assert pickle.loads(f"cdos_power_agents.{module}\n{cls.__name__}\n.".encode()) is cls
 
 

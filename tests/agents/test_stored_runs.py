@@ -85,7 +85,7 @@ def test_only_a_given_entry_that_conflicts_is_refused(old_run, given, conflict):
 
 
 @pytest.mark.slow
-def test_a_mean_power_finds_its_run_though_the_search_for_lambda_has_changed(cli):
+def test_a_mean_power_finds_a_run_whose_lambda_differs_in_its_last_digits(cli):
     flags = *hyper_flags(OLD_SIZE), *QUICK_RUN_FLAGS
     cli("train", "scalar", "--lam=0.04339568524273768", *flags)  # what release 1.1 found for a power of 0.3
     (folder,) = Path("runs").iterdir()
@@ -149,3 +149,12 @@ def test_files_held_open_cost_nothing(old_run, held_open, cli):
     assert "warning" not in cli(*command).err
     assert float(rows_of(Path("runs/summary.csv"))[0]["median"]) == gap
     assert not Path("runs/summary.new.csv").exists()
+
+
+def test_a_stored_reactive_run_ends_as_an_unbroken_one_of_its_own_release(tmp_path):
+    """Its checkpoint holds proposals and the state of SOAP, and today's recipe has other keys."""
+    folder = shutil.copytree(FIXTURES / "unfinished-run-v1-proposals", tmp_path / "run")
+    run = train("reactive-jammer", out=folder, resume=True, **QUICK_RUN)
+    expected = json.loads((folder / "actions.json").read_text(encoding="utf-8"))
+    np.testing.assert_allclose(run.agent.predict(expected["observations"])[0], expected["actions"], atol=1e-5)
+    assert [row["steps"] for row in rows_of(folder / "curve.csv")] == ["1024", "2048"]

@@ -201,15 +201,13 @@ def test_a_checkpoint_keeps_the_stages_that_its_run_began_with():
     recipe = recipe_for("ppo", {"steps": 70_000, "lanes": 512, "n_steps": 64})
     learner = Learner(Scenario(), "ppo", recipe, 0)
     state = {name: np.asarray(value) for name, value in learner.state().items()}
-    learner.restore(
-        {name: value for name, value in state.items() if name != "stages"}
-    )  # as release 1.0 wrote it
+    learner.restore({name: value for name, value in state.items() if name != "stages"})
     assert (learner.stages, learner.stage_steps) == (2, 65_536)
     learner.restore(state)
     assert (learner.stages, learner.stage_steps) == (1, 98_304)
 
 
-def test_a_recipe_of_release_1_0_learns_as_it_did():
+def test_a_stored_recipe_gives_its_stored_agent():
     from dos_power_agents.algorithms.learner import Learner
 
     stored = json.loads((FIXTURES / "run-v1" / "run.json").read_text(encoding="utf-8"))

@@ -7,7 +7,7 @@ import gymnasium as gym
 import pytest
 
 from dos_power_agents.runs.run_folder import locked, read_run
-from dos_power_baselines import expected_cost
+from dos_power_baselines import IndexPolicy, expected_cost
 from dos_power_benchmark import LADDER_TASKS, LadderReport, Score, Trial, ladder, load_ladder
 from dos_power_benchmark.ladders import files
 from dos_power_env import InputError, Scenario
@@ -52,6 +52,7 @@ def test_an_own_algorithm_gets_its_true_gaps(tmp_path):
     for score, power in zip(only.curve, (3.0, 1.0), strict=True):
         exact = expected_cost(Scenario(), lambda e, a, step, p=power: p, optimum=solved(Scenario())).gap
         assert abs(score.gap - exact.value) < 2 * score.gap_error < 0.1 * exact.value
+    assert report.summary()[0]["greedy"] == pytest.approx(2.74138 / 2.195026 - 1, abs=1e-4)
     assert "mine is left out of power-levels" in str(report)
     assert load_ladder(tmp_path) == report
     assert (tmp_path / "ladder.png").read_bytes().startswith(b"\x89PNG")
@@ -85,6 +86,16 @@ def test_stored_trials_are_kept_refused_or_replaced_as_asked(tmp_path):
         ),
         (lambda s, seed: constant(1)(s, seed)[1:], {}, r"a tuple \(steps, env, agent\)"),
         (lambda s, seed: iter([constant(1)(s, seed)] * 2), {"episodes": 30}, "gave 10 after 10"),
+        (
+            lambda s, seed: (0, gym.make_vec("DoSPower-v0", 30, scenario=s, show="belief"), lambda x: 0),
+            {"tasks": "hidden-jammer"},
+            "is given the belief",
+        ),
+        (
+            lambda s, seed: (0, gym.make_vec("DoSPower-v0", 30, scenario=s), lambda e, a, step, belief: 1),
+            {"tasks": "hidden-jammer"},
+            "is given the belief",
+        ),
         (None, {}, "train must be a function"),
         (constant(1), {"seeds": 5}, "a list of seeds"),
         (constant(1), {"tasks": ["burst"]}, "Did you mean 'bursts'"),
@@ -105,8 +116,8 @@ def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path)
     assert (second["algorithm"], second["seeds"]) == ("ppo (recipe 2)", [3])
     assert "* ppo on paper, seed 1: it gives up." in str(report)
     assert str(report).count("ppo *") == 1
-    files.update(tmp_path, report)
-    assert load_ladder(tmp_path) == report
+    written = files.update(tmp_path, report)
+    assert load_ladder(tmp_path) == written and written.trials == report.trials
 
 
 def test_a_version_1_report_opens(tmp_path):
@@ -115,6 +126,23 @@ def test_a_version_1_report_opens(tmp_path):
         ("mine", 1000, math.inf),
         ("dqn", 640_000, pytest.approx(0.00151, abs=1e-5)),
     ]
+
+
+def test_a_stored_report_is_resumed_and_gains_greedy(tmp_path):
+    stored = load_ladder(shutil.copy(FIXTURES / "ladder-v1.json", tmp_path / "ladder.json"))
+    (mine,) = (trial for trial in stored.trials if trial.algorithm == "mine")
+    report = ladder(lambda scenario, seed: 1 / 0, [mine.seed], [mine.task], out=tmp_path, resume=True)
+    assert report.trials == stored.trials and not stored.greedy
+    assert all(0.2 < row["greedy"] < 0.3 for row in load_ladder(tmp_path).summary())
+
+
+@pytest.mark.slow
+def test_an_own_algorithm_is_given_a_network_when_it_asks_for_one():
+    def train(network, seed):
+        return 0, gym.make_vec("DoSPowerNetwork-v0", 200, scenario=network), IndexPolicy(network)
+
+    (row,) = ladder(train, [0], ["small-network"], episodes=400).summary()
+    assert 0 < row["median"] < 0.01 and row["greedy"] > 0.1
 
 
 @pytest.mark.parametrize(

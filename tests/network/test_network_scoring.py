@@ -180,7 +180,7 @@ class Counter:
         (lambda observation: observation, "rollout_cost"),
         (Counter(), "from call to call"),
         (Greedy(Scenario()), "errors of shape"),
-        (Agent.load("ppo"), "action_space"),
+        (Agent.load("ppo"), "trained for a single loop"),
         (Greedy(SEVEN), "shape"),
         (Greedy, "a policy must be"),
     ],

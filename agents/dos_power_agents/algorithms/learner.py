@@ -276,7 +276,7 @@ class Learner:
             The result of `state`, from a learner with the same settings.
         """
         restore_model(self.model, state)
-        # Release 1.0 did not record the number of stages, and always took the most.
+        # A checkpoint that does not record its number of stages has the most.
         self.stages = int(state.get("stages", self._most_stages))
 
 

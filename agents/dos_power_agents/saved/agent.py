@@ -307,7 +307,8 @@ class NetworkAgent(Agent):
         """The same weights, with the scalings of this network. The evaluators flag another network."""
         if not isinstance(s, Network):
             raise InputError("the agent was trained for a network, and this is a single loop")
-        interface, own = NetworkInterface(s.model), self._features.model
+        interface: Any = NetworkInterface(s.model)
+        own = self._features.model
         if not self._shares_weights and own.loops != s.model.loops:
             raise InputError(
                 f"the agent has weights of its own for each of {own.loops} loops, and this network has "

@@ -8,7 +8,8 @@ that streak exactly, backward. Charge it for the foresight: after a loss, it mee
 in place of its own value u(e⁺). Here V̂ comes from any guess of the price, and Ê averages fresh noise. The
 two V̂ terms have mean zero for a scheduler with no foresight, so the result is a lower bound whatever the
 guess is, and tight when it is good (Brown, Smith and Sun, Operations Research 58(4), 2010). A streak is cut
-where it has become improbable. It then ends in a free delivery, which can only lower the bound.
+where it has become improbable. It then ends in a free delivery, which lowers the bound as long as a
+delivery is never worse than a loss.
 
 The same recursion with the guess's own choices gives the cost of that policy: the upper end. There the guess
 prices what follows the cut, and that share is added to the error. Both ends are computed on independent

@@ -22,7 +22,7 @@ class LadderReport:
     notes : list of str
         What was left out, and why.
     greedy : dict of str to Score
-        The greedy rule's score on each task. A report of release 1.1 has none until more is added to it.
+        The greedy rule's score on each task. A file that lacks it gains it when it is next written.
     """
 
     trials: list[Trial]

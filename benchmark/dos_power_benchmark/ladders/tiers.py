@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from dos_power_benchmark._lib import Array
 from dos_power_benchmark.ladders.summary import groups_of
@@ -65,7 +64,9 @@ def tier_row(tier: str, algorithm: str, trials: list[Trial]) -> dict[str, Any]:
 
 def _interquartile_mean(scores: Array) -> Any:
     """Over the last two axes, which are the seeds and the tasks."""
-    return trim_mean(scores.reshape(*scores.shape[:-2], -1), 0.25, axis=-1)
+    ordered = np.sort(scores.reshape(*scores.shape[:-2], -1))
+    count = ordered.shape[-1]
+    return ordered[..., count // 4 : count - count // 4].mean(axis=-1)
 
 
 def _bootstrap_interval(scores: Array) -> tuple[float, float]:

@@ -26,7 +26,8 @@ class Report(Record):
     scenario : dict
         Its fields.
     lower_bound : dict or None
-        A bound on J* with its `value`, `error` and `method`. None where no optimum is known.
+        A bound on J* with its `value`, `error` and `method`, or None where no optimum is known. It also has
+        `"of": "late"` if it is the optimum of a late view.
     bracket : list of float or None
         The interval that holds J*.
     best : str or None

@@ -11,10 +11,29 @@ from dos_power_benchmark.reports.layout import error_of, rounded, table, with_er
 def sweep_text(sweep: Sweep) -> str:
     heading = "average cost J" if all(run.cost.average for run in sweep.runs) else "cost J"
     text = table(("run", heading, "error", "gap", "seconds", "method"), map(_one_run, sweep.runs))
-    if len(sweep.runs) < 2:
-        return text
-    header = ("algorithm", "λ", "seeds", "measure", "median", "worst", "worst seed", "mean ± 95% over seeds")
-    return f"{text}\n\n{table(header, map(_over_seeds, sweep.summary()))}"
+    if len(sweep.runs) > 1:
+        header = (
+            "algorithm",
+            "λ",
+            "seeds",
+            "measure",
+            "median",
+            "worst",
+            "worst seed",
+            "mean ± 95% over seeds",
+        )
+        text += f"\n\n{table(header, map(_over_seeds, sweep.summary()))}"
+    if any(map(_could_detect_the_jammer, sweep.runs)):
+        text += (
+            "\n\nWith --acks an agent sees which packets arrived, and can learn to detect this hidden jammer."
+        )
+    return text
+
+
+def _could_detect_the_jammer(run: Run) -> bool:
+    fields = run.agent.about["scenario"]
+    is_hidden = fields.get("observe_attack") is False
+    return is_hidden and fields["attack"]["kind"] in ("markov", "trace") and not run.agent.show
 
 
 def _one_run(run: Run) -> list[str]:

@@ -36,7 +36,7 @@ def test_a_rule_that_ignores_one_of_two_equal_modes_is_infinite(second):
         assert expected_cost(s, lambda e, a, step: 3.0 * (np.abs(e[:, 0]) > 4)).value == math.inf
 
 
-def test_an_age_with_a_default_is_still_given():
+def test_an_age_with_a_default_is_given():
     cost = expected_cost(Scenario(), lambda e, a, step, age=0: 0.3 + 0.5 * (age >= 1), accuracy="quick")
     assert cost.value == pytest.approx(5.19, abs=0.005 + 1.5 * cost.error) and cost.error < 0.15
 

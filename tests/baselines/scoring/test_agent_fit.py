@@ -205,7 +205,7 @@ def test_an_agent_must_act_lane_by_lane(agent):
         rollout_cost(make_vec(50, power_levels=[0, 0.25, 1, 3]), agent, 50)
 
 
-def test_constant_agents_and_weights_of_each_lane_still_work():
+def test_constant_agents_and_weights_of_each_lane_are_accepted():
     envs = make_vec(50, action_mode="power")
     assert rollout_cost(envs, lambda x: 1.0, 50).mean_power == pytest.approx(1)
     weights = np.linspace(1, 2, 50)

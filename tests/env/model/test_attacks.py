@@ -73,7 +73,7 @@ def test_every_form_of_scipy_law_is_right_and_can_be_saved(tmp_path, make, mean_
         assert np.sum(chain.weights * chain.levels**2) == pytest.approx(mean_square, rel=1e-5)
 
 
-def test_laws_that_version_1_took_keep_their_fingerprints():
+def test_scipy_laws_keep_their_fingerprints():
     assert Scenario(attack=stats.truncnorm(0, np.inf)).fingerprint == "0bfa72162dbc7a73"
     assert Scenario(attack=stats.foldnorm(1)).fingerprint == "6e34d5b37a0f90d1"
     histogram = stats.rv_histogram(([1, 0, 3], [0, 1, 2, 4.0]), density=True)
