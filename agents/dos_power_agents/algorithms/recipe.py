@@ -43,7 +43,7 @@ _INTEGER_RANGES = {
 }
 _FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap", "acks", "share_weights")
 _SCHEDULES = ("learning_rate", "noise", "power_noise", "constant_noise", "entropy", "exploration")
-_CONSTANTS = ("constant_proposals", "constant_noise")
+_CONSTANT_KEYS = ("constant_proposals", "constant_noise")
 _WIDEST_LAYER = 4_096
 _FEWEST_LANES = 8  # of a network, whose loops may all meet the same attack
 
@@ -220,16 +220,16 @@ def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
     idle = {"share_weights": "this is a single loop"}
     if isinstance(scenario, Network):
         idle = dict.fromkeys(
-            ("power_noise", "proposals", *_CONSTANTS, "entropy", "history", "acks"), "this is a network"
+            ("power_noise", "proposals", *_CONSTANT_KEYS, "entropy", "history", "acks"), "this is a network"
         )
         scenario = scenario.loops[0]
     elif scenario.power_levels is not None:
         idle |= dict.fromkeys(
-            ("noise", "power_noise", "proposals", *_CONSTANTS), "the action is one of the power_levels"
+            ("noise", "power_noise", "proposals", *_CONSTANT_KEYS), "the action is one of the power_levels"
         )
     elif "proposals" not in recipe:
         idle["entropy"] = "it needs power_levels or proposals. Change `noise`"
-        idle |= dict.fromkeys(_CONSTANTS, "it needs proposals")
+        idle |= dict.fromkeys(_CONSTANT_KEYS, "it needs proposals")
     if scenario.horizon:
         idle["episode_steps"] = "the scenario has a horizon"
     else:

@@ -4,8 +4,8 @@ Make some loops lose every packet that they send. That run of bad luck goes on w
 If it keeps a loop with growth γρ² from any delivery, and γρ² q ≥ 1, the cost is infinite. The loop may be an
 unlucky one, which the scheduler serves too seldom or too weakly, or another that has to wait for those.
 
-Some scheduler passes, even with one channel, if each loop alone has enough power. Serve a loop only once it is
-K steps old, and give way to the loops with a larger ρ(A). A loop then waits either during their streaks of
+Some scheduler passes, even with one channel, if each loop alone has enough power. Serve a loop only once it
+is K steps old, and give way to the loops with a larger ρ(A). A loop then waits either during their streaks of
 losses, which fade faster than its own error grows, or for their deliveries, which take a share of the time
 that vanishes as K grows.
 """

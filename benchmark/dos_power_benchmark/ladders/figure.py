@@ -48,9 +48,9 @@ def draw(report: LadderReport, path: Path) -> None:
     grid.flat[0].set_xlim(_whole_decades(trials))
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
-    key = "bold: the median; thin: each seed; dashed: greedy" + (
-        "; ×: an infinite cost" if math.inf in gaps else ""
-    )
+    key = "bold: the median; thin: each seed; dashed: greedy"
+    if math.inf in gaps:
+        key += "; ×: an infinite cost"
     figure.supxlabel(f"environment steps ({key})", fontsize=10)
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
