@@ -24,6 +24,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = COLOURS = (
 )
 _STYLES = {
     "value-iteration": (BLACK, "-", "o"),
+    "index": (BLACK, "--", "o"),
     "greedy": (BLUE, "-", "s"),
     "mean-attack-greedy": (ORANGE, "--", "x"),
     "constant-power": (GREEN, "-.", "^"),

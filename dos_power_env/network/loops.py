@@ -1,11 +1,13 @@
 """One loop of a network, from any of the forms that users give it in."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from dos_power_env._lib import checks
-from dos_power_env._lib.checks import InputError
+from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.scenario import Scenario
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.scenario import FIELDS, given_fields
@@ -22,6 +24,17 @@ class Loop(Scenario):
 def count_of(given: Any) -> int:
     """How many loops one entry stands for."""
     return checks.integer("count", given.get("count", 1), 1, MAX_LOOPS) if isinstance(given, Mapping) else 1
+
+
+def warn_of_unlike_steps(loops: Sequence[Any]) -> None:
+    stated = (loop.get("sampling_time") for loop in loops if isinstance(loop, Mapping))
+    if len(times := {time for time in stated if isinstance(time, Real)}) > 1:
+        warnings.warn(
+            f"the loops' sampling_time runs from {min(times):g} to {max(times):g}, but all of them take one "
+            "step at each step of the network",
+            ModelWarning,
+            stacklevel=3,
+        )
 
 
 def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:

@@ -16,7 +16,7 @@ from dos_power_env._lib import checks, disk
 from dos_power_env._lib.checks import InputError
 from dos_power_env.model.attacks import Attack, make_attack
 from dos_power_env.network import files
-from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop
+from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop, warn_of_unlike_steps
 from dos_power_env.network.model import NetworkModel
 from dos_power_env.scenario import Scenario
 from dos_power_env.scenario.files import scenario_file
@@ -85,6 +85,8 @@ class Network:
             observe=checks.choice("observe", observe, ("error", "age")),
             attack=None if attack is None else make_attack(attack),
         )
+        if "sampling_time" not in fields:
+            warn_of_unlike_steps(loops)
         vars(self)["loops"] = _made(loops, count, fields | ({"attack": self.attack} if self.attack else {}))
 
     @classmethod

@@ -46,8 +46,11 @@ def test_an_agent_with_acknowledgements_costs_the_same_as_a_policy_and_in_its_en
     branching = expected_cost(HIDDEN, DETECTOR, episodes=2_000, accuracy="quick")
     assert abs(played.value - branching.value) < played.error + branching.error < 0.15 * played.value
     assert played.gap.value < 0.05  # the best policy that ignores the acknowledgements is near 0.3
-    with pytest.raises(InputError, match=r"history=8, show=\['acks'\]"):
-        rollout_cost(gym.make_vec("DoSPower-v0", 30, scenario=HIDDEN), DETECTOR, accuracy="quick")
+    with pytest.raises(InputError, match=r"history=8, show=\['acks'\]"):  # these are as many entries
+        rollout_cost(gym.make_vec("DoSPower-v0", 30, scenario=HIDDEN, history=16), DETECTOR, accuracy="quick")
+    with pytest.raises(InputError, match="acts in DoSPower-v0"):
+        scaled = gym.make_vec("DoSPowerScaled-v0", 30, scenario=HIDDEN, history=8, show="acks")
+        rollout_cost(scaled, DETECTOR, accuracy="quick")
     with pytest.raises(InputError, match="needs `acks`"):
         DETECTOR([[0.1, 0]], [0], 0, np.zeros((1, 8, 2)))
 
@@ -56,10 +59,23 @@ def test_a_rule_of_the_last_acknowledgement_is_a_rule_of_the_age():
     def by_acks(e, a, step, past, acks):
         return 0.2 + (1 - acks[:, 0]) * (step > 0)
 
-    by_acks.history = 1
+    by_acks.history = np.int64(1)
     rules = by_acks, lambda e, a, step, age: 0.2 + (age > 0)
     one, other = (expected_cost("scalar", rule, episodes=2_000, accuracy="quick") for rule in rules)
     assert abs(one.value - other.value) < one.error + other.error < 0.05 * one.value
+
+
+@pytest.mark.parametrize(("largest", "is_finite"), [(np.inf, True), (100, False)])
+def test_a_history_that_sure_deliveries_rule_out_is_no_cause_of_an_infinite_cost(largest, is_finite):
+    def every_third_step(e, a, step, past, acks):
+        return ((acks[:, 2] > 0) | (step == 0)) * (np.abs(e[:, 0]) < largest)
+
+    every_third_step.history = 3
+    lossless = Scenario.load("random-walk", A=1.2, lam=5, X0=1)
+    cost = expected_cost(lossless, every_third_step, episodes=500, accuracy="quick")
+    # Each period costs λ, then the errors 1 and 1 + A² of two silent steps.
+    exact = (5 + 0.9 + 0.81 * 2.44) / (1 - 0.9**3)
+    assert cost.value == (pytest.approx(exact, abs=2 * cost.error) if is_finite else np.inf)
 
 
 def test_scaled_acknowledgements_stay_in_their_space():
@@ -111,11 +127,14 @@ def test_a_networks_run_resumes_exactly_and_counts_whole_steps(tmp_path, changes
     np.testing.assert_allclose(Agent.load(tmp_path).predict(observations)[0], expected, atol=1e-5)
 
 
-def test_shared_weights_act_for_each_loop_of_a_larger_network():
+def test_shared_weights_act_for_each_loop_of_a_larger_network(tmp_path):
     larger, observations = repeated(SMALL, 4), np.random.default_rng(0).lognormal(0, 1, (5, 3, 2))
     own = SHARED.predict(observations.reshape(5, 6))[0].reshape(5, 3, 2)
     there = SHARED.adapted_to(larger).predict(observations.repeat(4, axis=1).reshape(5, 24))[0]
     np.testing.assert_allclose(there.reshape(5, 12, 2), own.repeat(4, axis=1), atol=1e-5)
+    with pytest.raises(InputError, match="call adapted_to after loading"):
+        SHARED.adapted_to(larger).save(tmp_path)
+    SHARED.adapted_to(larger).adapted_to("small-network").save(tmp_path)
 
 
 @pytest.mark.slow

@@ -120,6 +120,15 @@ def test_the_summary_counts_infinite_costs_and_never_pools_two_recipes(tmp_path)
     assert load_ladder(tmp_path) == written and written.trials == report.trials
 
 
+def test_a_seed_that_was_left_out_is_noted_until_it_has_a_trial(tmp_path):
+    def notes(train, **options):
+        return ladder(train, [0], ["paper"], episodes=30, out=tmp_path, **options).notes
+
+    left_out = notes(lambda scenario, seed: None)
+    assert notes(constant(3.0), name="other") == left_out != []
+    assert notes(constant(3.0)) == []
+
+
 def test_a_version_1_report_opens(tmp_path):
     report = load_ladder(shutil.copy(FIXTURES / "ladder-v1.json", tmp_path / "LADDER.JSON"))
     assert [(row["algorithm"], row["steps"], row["median"]) for row in report.summary()] == [
@@ -193,6 +202,9 @@ def test_the_command_trains_reports_and_resumes(tmp_path, cli):
         assert "another recipe" in cli(*command, "--steps=2000", code=2).err
         (tmp_path / "out/paper/ppo-seed0/curve.csv").unlink()
         cli(*command, "--steps=16384")
+        assert load_ladder("out").trials == [stored]
+        (tmp_path / "out/ladder.json").unlink()
+        assert "has only its final score" in cli(*command, "--steps=16384").out
         assert load_ladder("out").trials[0].final.gap == run.gap.value
         failed = cli(*command, "--overwrite", code=1)
         assert "ppo on paper failed with seed 0" in failed.out

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dos_power_baselines import Greedy
-from dos_power_env import InputError, Network, Scenario
+from dos_power_env import InputError, ModelWarning, Network, Scenario
 from helpers import ATTACKS, SKEWED
 from networks import MIXED, scalar_loop
 
@@ -131,3 +131,9 @@ def test_a_network_is_not_taken_for_a_single_loop(source):
 def test_a_loop_with_free_power_stays_in_its_network():
     with pytest.raises(InputError, match="outside a network"):
         Greedy(Network.load(MIXED).loops[3])
+
+
+def test_loops_sampled_at_different_rates_get_a_warning():
+    loops = [{"A": 1, "B": 1, "W": 1, "X0": 1, "sampling_time": time} for time in (0.05, 0.1)]
+    with pytest.warns(ModelWarning, match="runs from 0.05 to 0.1"):
+        Network(loops, 1)

@@ -241,7 +241,7 @@ def test_check_says_whether_the_channels_can_keep_every_cost_finite(cli):
     def said(*arguments, code=0):
         return " ".join(cli("check", *arguments, code=code).out.split())
 
-    assert "2 can keep every cost finite" in said(MIXED)
+    assert "with 2, every cost can be kept finite" in said(MIXED)
     reference_network(5, 1, gamma=1).save("floor.toml")
     assert "infinite even at p_max: the scheduler starves loops 2, 3" in said("floor.toml")
     weak = said("floor.toml", "--set", "channel.drop=[1,0.65]", "--set", "channels=5", code=1)

@@ -161,6 +161,8 @@ def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions
         curve = Curve(settings.scenario, folder, settings.algo, rows, options)
 
         def score(steps: int) -> tuple[Cost, Estimate | None]:
+            if not curve.rows:
+                update(description=f"{settings.algo}: solving the problem, for the gaps")
             seconds = time.perf_counter() - began
             cost, gap = curve.score(learner.agent(about), steps, seconds, final=steps == all_steps)
             measure = "gap at most" if cost.reference == run_folder.LOWER_BOUND else "gap"

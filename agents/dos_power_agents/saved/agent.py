@@ -16,6 +16,7 @@ from dos_power_agents._lib import Array, checks, disk
 from dos_power_env import InputError, ModelWarning, Network, Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
+from dos_power_env.network import load_problem
 from dos_power_env.network.scaling import ROW
 from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.files import arrays
@@ -122,12 +123,15 @@ class Agent:
         """The amplitude, or a score for each level."""
         size = self._features.layout.size
         if np.shape(observation)[-1:] != (size,):
-            arguments = f" (history={self.history}, show={list(self.show)})" if self.show else ""
             raise InputError(
-                f"this agent takes observations of {size} entries{arguments}, "
-                f"got shape {np.shape(observation)}"
+                f"this agent takes observations of {size} entries, got shape {np.shape(observation)}. "
+                f"It acts in {self._environment}"
             )
         return self._forward(self._features(observation))
+
+    @property
+    def _environment(self) -> str:
+        return f"DoSPower-v0, unscaled, with history={self.history} and show={list(self.show)}"
 
     def _forward(self, x: Array) -> Array:
         for layer in self._layers:
@@ -296,6 +300,10 @@ class NetworkAgent(Agent):
         repeats = self._features.model.loops if self._shares_weights else 1
         return Box(-1.0, 1.0, (repeats * len(self._layers[-1].bias),))
 
+    @property
+    def _environment(self) -> str:
+        return "DoSPowerNetwork-v0, unscaled. For another network, call agent.adapted_to(network) first"
+
     def _forward(self, x: Array) -> Array:
         rows = x.reshape(-1, self._layers[0].weights.shape[1])
         return super()._forward(rows).reshape(*x.shape[:-1], -1)
@@ -305,7 +313,7 @@ class NetworkAgent(Agent):
 
     def adapted_to(self, s: Any) -> Agent:
         """The same weights, with the scalings of this network. The evaluators flag another network."""
-        if not isinstance(s, Network):
+        if not isinstance(s := load_problem(s), Network):
             raise InputError("the agent was trained for a network, and this is a single loop")
         interface: Any = NetworkInterface(s.model)
         own = self._features.model
@@ -314,7 +322,8 @@ class NetworkAgent(Agent):
                 f"the agent has weights of its own for each of {own.loops} loops, and this network has "
                 f"{s.model.loops}. One trained by ppo shares them, and runs on any number"
             )
-        adapted = dataclasses.replace(self, _features=interface.features)
+        kind = NetworkAgent if self.trained_on(s) else _AdaptedNetworkAgent
+        adapted = kind(interface.features, self._layers, self.about)
         if adapted.action_space != interface.action_space:
             has, lacks = ("this network", "its own")[:: 1 if interface.action_row == 2 else -1]
             raise InputError(f"the agent cannot act here: {has} has a choice of power, and {lacks} has none")
@@ -322,6 +331,14 @@ class NetworkAgent(Agent):
 
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
         return 3, {}, {}
+
+
+class _AdaptedNetworkAgent(NetworkAgent):
+    def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
+        raise InputError(
+            "a saved agent has the scalings of the network that it was trained on. Save that agent, and call "
+            "adapted_to after loading it"
+        )
 
 
 def shipped_agents(s: Scenario) -> dict[str, Agent]:

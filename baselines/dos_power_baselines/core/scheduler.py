@@ -13,6 +13,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Scheduler:
             model = replace(model, believed=believed)  # a policy keeps the belief that it was planned with
         self.model, self.policy = model, policy
         history = getattr(policy, "history", 0)
-        self.history = history if isinstance(history, int) else 0
+        self.history = int(history) if isinstance(history, Integral) else 0
         self.ignores_error, self.has_no_clock = (
             _vouches(policy, x) for x in ("ignores_error", "_has_no_clock")
         )
@@ -60,7 +61,7 @@ class Scheduler:
             if raised_inside_policy:
                 raise
             raise InputError(
-                f"a policy must take (e, a, step), and then past if it has a history: {error}. "
+                f"a policy must take (e, a, step), and past or acks only if it has a history: {error}. "
                 "For a function of the observation, use rollout_cost(env, agent), "
                 "or make a policy of it with from_predictor(scenario, agent)"
             ) from None

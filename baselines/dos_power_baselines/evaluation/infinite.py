@@ -52,7 +52,7 @@ def divergence(scheduler: Scheduler, accuracy: Accuracy) -> Finding | None:
         may_count(scheduler) or not attack_ignores_policy(model)
     )
     if not enough_power(model) or (
-        all(_escapes(scheduler, n) for n in lengths) and _any_age_is_met(scheduler)
+        all(_escapes(scheduler, n) for n in lengths) and _streaks_can_last(scheduler)
     ):
         return explanation(scheduler)
     return Kind.SIDEWAYS() if _escapes_sideways(scheduler) else None
@@ -168,20 +168,41 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
 
 
-def _any_age_is_met(scheduler: Scheduler) -> bool:
-    """False if there is an age at which the packet is sure to arrive, whatever the error and the attack."""
-    if "age" not in scheduler.asks_for:
+def _streaks_can_last(scheduler: Scheduler) -> bool:
+    """False if the policy's memory keeps it sending packets that are sure to arrive, whatever the error."""
+    model, reads_age = scheduler.model, "age" in scheduler.asks_for
+    if not (reads_age or scheduler.history):
         return True
-    model, step = scheduler.model, max(_late_step(scheduler.model), 1)
     state = _first_state(scheduler, 64)
     sizes = np.repeat([0, 1 / (_FAR * error_reach(model)), 1 / _FAR, 1], _DIRECTIONS)
-    state = state._replace(error=np.tile(far_errors(model)[0], 4) * sizes)
-    state = state.take(np.random.default_rng(0).permutation(64))._replace(error=state.error)
+    errors = np.tile(far_errors(model)[0], 4) * sizes
+    state = state.take(np.random.default_rng(0).permutation(64))._replace(error=errors)
+    if reads_age and not _any_age_is_met(scheduler, state):
+        return False
+    return not scheduler.history or _a_history_of_losses_is_met(scheduler, state)
+
+
+def _may_be_lost(model: ErrorModel, state: State, power: Array) -> Array:
+    return np.asarray(model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)) > 0)
+
+
+def _any_age_is_met(scheduler: Scheduler, state: State) -> bool:
+    step = max(_late_step(scheduler.model), 1)
     for age in range(min(step, 4 * LONGEST_CYCLE)):
-        power = scheduler.send(state._replace(age=np.full(64, age)), step)
-        if not model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)).any():
+        power = scheduler.send(state._replace(age=np.full(len(state.age), age)), step)
+        if not _may_be_lost(scheduler.model, state, power).any():
             return False
     return True
+
+
+def _a_history_of_losses_is_met(scheduler: Scheduler, state: State) -> bool:
+    """From the first step on, lose every packet that can be lost. Do deliveries then cease in any lane?"""
+    model, rng, errors, steps = scheduler.model, np.random.default_rng(0), state.error, 8 * scheduler.history
+    for step in range(steps + _WARM_UP):
+        power = scheduler.send(state, step)
+        lost = _may_be_lost(model, state, power)
+        state = model.advance(state, power, lost, np.zeros(1), rng.random(len(lost)))._replace(error=errors)
+    return bool(state.age.max() > steps // 2)
 
 
 def _escapes_sideways(scheduler: Scheduler) -> bool:

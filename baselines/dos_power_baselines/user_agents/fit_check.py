@@ -108,11 +108,10 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     own = getattr(agent, "observation_space", None)
     given, interface = setting.observation_space, setting.interface
     if hasattr(agent, "trained_on"):
-        needs = agent.history, getattr(agent, "show", ())
-        if needs == (interface.history, interface.show):
+        if not wrappers:
+            _require_plain_observations(agent, setting)
+        if agent.history == interface.history:
             own = interface.observation_space
-        elif needs[1]:
-            own = Interface(interface.model, None, *needs).observation_space
     if not isinstance(own, gym.Space) or same_space(own, given):
         return []
     if not (wrappers and own.shape == given.shape) and (arguments := _arguments_with_show(own, interface)):
@@ -137,6 +136,18 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
         f"{mismatch}. So it was trained on another problem, or behind a wrapper such as a frame stack or a "
         f"scaling. {USE_ROLLOUTS}"
     )
+
+
+def _require_plain_observations(agent: Any, setting: Setting) -> None:
+    """One of our own agents says what it must see, and scales that itself."""
+    interface, show = setting.interface, getattr(agent, "show", ())
+    if (agent.history, show) != (interface.history, interface.show):
+        raise InputError(
+            f"the agent takes the observations of gym.make(..., history={agent.history}, show={list(show)})"
+        )
+    if not same_space(setting.observation_space, interface.observation_space):
+        plain = "DoSPower-v0" if isinstance(interface, Interface) else "DoSPowerNetwork-v0"
+        raise InputError(f"this agent applies its own scaling to observations, so it acts in {plain}")
 
 
 def _arguments_with_show(own: gym.Space, interface: Interface) -> str:

@@ -30,7 +30,7 @@ def findings(network: Network) -> dict[str, str]:
         loop = network.loops[first]
         alike = f"The same holds for {named_loops(others)}." if others else ""
         found[f"loop {first}"] = (
-            f"{describe(loop.to_dict())}. Unstable modes: {unstable_modes(group.model)}. "
+            f"{describe(loop.to_dict())}. Modes of modulus 1 or more: {unstable_modes(group.model)}. "
             f"p_max = {power_needed(loop)}. {alike}"
         ).strip()
     if len(model.groups) > _SHOWN_KINDS:
@@ -47,9 +47,9 @@ def _channels(network: Network) -> str:
             f"no number of channels keeps the cost finite, since p_max is not enough in {named_loops(weak)}"
         )
     if not (needy := int(can_starve(network.model).sum())):
-        return f"{network.channels} can keep every cost finite, and so can silence"
+        return f"with {network.channels}, every cost can be kept finite, and so can silence"
     return (
-        f"{network.channels} can keep every cost finite, since each loop has enough power. For that, a "
+        f"with {network.channels}, every cost can be kept finite, since each loop has enough power. For that, a "
         f"scheduler must starve none of the {needy:,} loops whose errors grow, and let a large error go first"
     )
 

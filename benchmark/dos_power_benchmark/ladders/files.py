@@ -26,6 +26,9 @@ from dos_power_benchmark.ladders.trial import Score, Trial
 
 VERSION = 1
 FILES = DOCUMENT, TABLE, PICTURE = ("ladder.json", "ladder.csv", "ladder.png")
+# Notes on a missing trial, by its task, algorithm and seed. A folder keeps them until it holds that trial.
+FAILED = "{1} on {0} failed with seed {2}, which is left out."
+DECLINED = "{1} is left out of {0} with seed {2}: train gave no agent."
 _FIGURES = ("cost", "cost_error", "gap", "gap_error")  # JSON has no infinity, so these may be null
 
 
@@ -73,7 +76,8 @@ def update(
     trials = {trial.identity: trial for trial in before.trials if trial.identity not in dropped}
     trials |= {trial.identity: trial for trial in report.trials}
     in_order = [trial for group in groups_of(trials.values()).values() for trial in group]
-    whole = with_greedy(LadderReport(in_order, report.notes, before.greedy), accuracy)
+    notes = list(dict.fromkeys([*_still_missing(before.notes, trials), *report.notes]))
+    whole = with_greedy(LadderReport(in_order, notes, before.greedy), accuracy)
     disk.write_json(folder / DOCUMENT, _document(whole))
     if whole.trials:
         from dos_power_benchmark.ladders import figure  # matplotlib is slow to import
@@ -84,6 +88,13 @@ def update(
         report_files.remove_or_warn(folder / TABLE)
         report_files.remove_or_warn(folder / PICTURE)
     return whole
+
+
+def _still_missing(notes: list[str], held: Collection[tuple[str, str, int]]) -> list[str]:
+    forms = FAILED, DECLINED
+    endings = tuple(form.rpartition("}")[2] for form in forms)
+    outdated = {form.format(*identity) for form in forms for identity in held}
+    return [note for note in notes if note.endswith(endings) and note not in outdated]
 
 
 def _rows(report: LadderReport) -> list[dict[str, Any]]:

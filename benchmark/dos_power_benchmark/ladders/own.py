@@ -95,7 +95,7 @@ def ladder(
                 if folder:
                     files.update(folder, report)
             else:
-                report.notes.append(f"{name} is left out of {task} with seed {seed}: train gave no agent.")
+                report.notes.append(files.DECLINED.format(task, name, seed))
             update(advance=1)
     return files.update(folder, report) if folder else with_greedy(report, STANDARD)
 

@@ -1,14 +1,16 @@
 """The built-in recipes on the ladder. Each trial is an ordinary run, in a folder of its own."""
 
 import csv
+import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from dos_power_agents import Run
 from dos_power_agents.algorithms.recipe import RECIPES, obstacle
+from dos_power_agents.runs.report_files import spare_path
 from dos_power_agents.runs.settings import Request
 from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_baselines.core.accuracy import accuracy_named
@@ -34,16 +36,23 @@ def ladder_of_recipes(
 ) -> tuple[LadderReport, dict[Path, str]]:
     """Train what is missing, and return the report on all that `out` holds, with the runs that failed."""
     plan, notes = _plan(algos, chosen_seeds(seeds), chosen_tasks(tasks), out, steps)
-    files.stored(out)  # a damaged report is refused now, and not after hours of training
+    # A damaged report is refused now, and not after hours of training.
+    earlier = files.stored(out).trials
+    stored = {} if overwrite else {trial.identity: trial for trial in earlier}
     sweep = train_plan(
         plan, jobs=jobs, cluster=cluster, overwrite=overwrite, accuracy=accuracy, progress=True
     )
     failures = sweep.failures | {
         run.folder: "it was scored without an optimum. Overwrite it" for run in sweep.runs if run.gap is None
     }
-    trials = [_trial(run) for run in sweep.runs if run.folder not in failures]
+    trials = [_trial(run, stored) for run in sweep.runs if run.folder not in failures]
     failed = [(folder.parent.name, plan[folder].algo, plan[folder].seed) for folder in failures]
-    notes += [f"{algo} on {task} failed with seed {seed}, which is left out." for task, algo, seed in failed]
+    notes += [files.FAILED.format(*identity) for identity in failed]
+    notes += [
+        f"The learning curve of {x.algorithm} on {x.task} with seed {x.seed} has only its final score."
+        for x in trials
+        if len(x.curve) == 1
+    ]
     return files.update(out, LadderReport(trials, notes), failed, accuracy_named(accuracy)), failures
 
 
@@ -68,24 +77,24 @@ def _plan(
     return plan, notes
 
 
-def _trial(run: Run) -> Trial:
+def _trial(run: Run, stored: Mapping[tuple[str, str, int], Trial]) -> Trial:
     assert run.gap is not None
-    about, curve = run.agent.about, _stored_curve(run)
-    steps = curve[-1].steps if curve else about["recipe"]["steps"]
-    final = score_of(steps, run.cost, run.gap)
+    about = run.agent.about
+    task, algo, seed = identity = run.folder.parent.name, about["algo"], about["seed"]
+    curve = _curve(run, stored[identity].curve if identity in stored else ())
+    final = score_of(curve[-1].steps if curve else about["recipe"]["steps"], run.cost, run.gap)
     scores = (*(replace(score, bracket_width=final.bracket_width) for score in curve[:-1]), final)
-    task = run.folder.parent.name
-    return Trial(task, about["algo"], about["seed"], scores, round(run.seconds, 1), about["recipe"])
+    return Trial(task, algo, seed, scores, round(run.seconds, 1), about["recipe"])
 
 
-def _stored_curve(run: Run) -> list[Score]:
-    """The scores in `curve.csv`. There are none if it is lost or out of date, which costs only a line."""
-    with suppress(InputError, KeyError, TypeError, ValueError, csv.Error):
-        rows = csv.DictReader(disk.read_text(run.folder / "curve.csv").splitlines())
-        curve = [_stored_score(row) for row in rows]
-        if curve and curve[-1].cost == run.cost.value:
-            return curve
-    return []
+def _curve(run: Run, reported: Sequence[Score]) -> Sequence[Score]:
+    """The longest record of the run's scores that ends in its cost. A spreadsheet may have rounded a file."""
+    curves = [reported]
+    for path in (run.folder / "curve.csv", spare_path(run.folder / "curve.csv")):
+        with suppress(InputError, KeyError, TypeError, ValueError, csv.Error):
+            curves.append([_stored_score(row) for row in csv.DictReader(disk.read_text(path).splitlines())])
+    current = (x for x in curves if x and math.isclose(x[-1].cost, run.cost.value, rel_tol=1e-8))
+    return max(current, key=len, default=())
 
 
 def _stored_score(row: dict[str, str]) -> Score:

@@ -25,7 +25,7 @@ _TASK_HEADER = (
 )
 _TASK_LEGEND = (
     "A gap is J / J* − 1 for the final agent. ± is the error of scoring it, not the spread over seeds. "
-    "The columns to 5% and to 1% give the first scored step from which most seeds stay within that gap."
+    "The columns to 5% and to 1% say after how many steps most seeds reached that gap, and stayed there."
 )
 _TIER_HEADER = ("tier", "algorithm", "seeds", "IQM score", "95% interval", "as a gap")
 _TIER_LEGEND = (

@@ -48,7 +48,7 @@ def describes_a_network(names: Collection[str]) -> bool:
 
 
 def network_refusal(source: Any) -> InputError:
-    what = "this" if isinstance(source, Mapping) else source
+    what = source if isinstance(source, str | os.PathLike) else "this"
     return InputError(
         f"{what} is a network, and a single loop is needed here. For a network there are Network.load, "
         "DoSPowerNetwork-v0, expected_cost, compare, rollout_cost, benchmark, check and train"
