@@ -15,7 +15,7 @@ def resized(loops: int) -> Network:
 
 
 if __name__ == "__main__":
-    runs = train_many(resized(20), out=sys.argv[1], plot=False, progress=True).runs
+    runs = train_many(resized(20), seeds=range(3), out=sys.argv[1], plot=False, progress=True).runs
     large = resized(200)
     agents = {f"seed {run.agent.about['seed']}": run.agent for run in runs}
     costs = compare(large, agents, optimum=IndexPolicy(large)).costs

@@ -31,6 +31,7 @@ def test_acknowledgements_are_shown_by_default_only_against_the_presets_jammer()
     assert not recipe_for("ppo", {"history": 0}, HIDDEN).get("acks")
 
 
+@pytest.mark.slow
 def test_the_command_offers_acknowledgements_against_any_hidden_chain(cli):
     pytest.importorskip("stable_baselines3")
     Scenario.load("scalar", attack=MARKOV, observe_attack=False).save("hidden.json")

@@ -49,8 +49,9 @@ def _channels(network: Network) -> str:
     if not (needy := int(can_starve(network.model).sum())):
         return f"with {network.channels}, every cost can be kept finite, and so can silence"
     return (
-        f"with {network.channels}, every cost can be kept finite, since each loop has enough power. For that, a "
-        f"scheduler must starve none of the {needy:,} loops whose errors grow, and let a large error go first"
+        f"with {network.channels}, every cost can be kept finite, since each loop has enough power. For "
+        f"that, a scheduler must starve none of the {needy:,} loops whose errors grow, and let a large error "
+        "go first"
     )
 
 
