@@ -46,7 +46,7 @@ def test_an_agent_with_acknowledgements_costs_the_same_as_a_policy_and_in_its_en
     played = rollout_cost(envs, DETECTOR, 500, accuracy="quick")
     branching = expected_cost(HIDDEN, DETECTOR, episodes=2_000, accuracy="quick")
     assert abs(played.value - branching.value) < played.error + branching.error < 0.15 * played.value
-    assert played.gap.value < 0.05  # the best policy that ignores the acknowledgements is near 0.3
+    assert played.gap.value < 0.05  # that of greedy is 0.25
     with pytest.raises(InputError, match=r"history=8, show=\['acks'\]"):  # these are as many entries
         rollout_cost(gym.make_vec("DoSPower-v0", 30, scenario=HIDDEN, history=16), DETECTOR, accuracy="quick")
     with pytest.raises(InputError, match="acts in DoSPower-v0"):
