@@ -118,8 +118,18 @@ def quick() -> Iterator[Measure]:
     yield "4,096 lanes, speed / CartPole-v1's", time_ratio(stepper("CartPole-v1", 4_096, 202), few), ">=", 0.7
     scaled = stepper("DoSPowerScaled-v0", 4_096, 202)
     yield "4,096 scaled lanes, speed / plain lanes'", time_ratio(few, scaled), ">=", 0.7
-    pendulum, single = (stepper(name, None, 2_000) for name in ("Pendulum-v1", "DoSPower-v0"))
+    pendulum, single, single_scaled = (
+        stepper(name, None, 2_000) for name in ("Pendulum-v1", "DoSPower-v0", "DoSPowerScaled-v0")
+    )
     yield "one environment, speed / Pendulum-v1's", time_ratio(pendulum, single), ">=", 0.5
+    for name, run, steps in (
+        ("4,096 lanes", few, 4_096 * 202),
+        ("4,096 scaled lanes", scaled, 4_096 * 202),
+        ("one environment", single, 2_000),
+        ("one scaled environment", single_scaled, 2_000),
+    ):
+        typical = float(np.median([seconds(run) for _ in range(7)]))
+        yield f"{name}, million steps a second", steps / typical / 1e6, ">=", None
     yield "40,960 lanes / 4,096, time per step", time_ratio(many, few), "<=", 10
     yield "40,960 lanes / 4,096, memory", peak_bytes(many) / peak_bytes(few), "<=", 10
     yield "value iteration, s", seconds(lambda: ValueIteration(Scenario())), "<=", 1
