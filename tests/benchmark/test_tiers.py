@@ -90,6 +90,8 @@ def test_a_stored_report_of_the_hard_tier_says_what_its_gaps_are_from():
 
 def test_the_published_curves_overlap_and_the_hard_tier_is_hard():
     report = load_ladder(ROOT / "docs" / "ladder.json")
-    assert all(x.curve[0].steps < 17_000 and x.final.steps > 60_000 for x in report.trials)
+    for published in report.trials:
+        latest_start = 32_768 if published.task == "hidden-jammer" else 8_192  # there, one batch is as long
+        assert published.curve[0].steps <= latest_start and published.final.steps > 60_000
     assert all(report.greedy[task].gap > 0.1 for task in HARD)
     assert max(x.final.bracket_width for x in report.trials) < 0.03
