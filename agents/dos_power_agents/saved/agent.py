@@ -179,12 +179,12 @@ class Agent:
             return self.power_levels[actions]
         return power_of_amplitude(actions[:, 0].astype(float), features.p_max)
 
-    def trained_on(self, scenario: Scenario) -> bool:
+    def trained_on(self, scenario: Scenario | Network) -> bool:
         """Whether this is the very scenario that the agent learned on.
 
         Parameters
         ----------
-        scenario : Scenario
+        scenario : Scenario or Network
 
         Returns
         -------
