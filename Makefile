@@ -2,16 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: benchmark test test-slow interop lint docs figures speed
+.PHONY: benchmark test test-slow survey interop lint docs figures speed
 
 benchmark: .venv/core
 	@$(BIN)/dos-power benchmark
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow and not survey"
 
 test-slow: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+
+survey: .venv/dev
+	$(BIN)/pytest -q -m survey
 
 interop: .venv/interop
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/interop/test_libraries.py

@@ -1,4 +1,4 @@
-"""The relations of `properties`, on a few scenarios at once and on all of them in the slow tests."""
+"""The relations of `properties`, on a few scenarios, on a slice of them, and on all in `make survey`."""
 
 import numpy as np
 import pytest
@@ -19,16 +19,23 @@ def test_one_scenario_of_each_family(check, seed):
     assert [check for check in checks if check.miss > GROSS and not check.flagged] == []
 
 
-@pytest.mark.slow
-def test_the_intervals_hold_on_all_scenarios():
-    outcomes = survey(SEEDS, "standard")
+def slice_and_whole(seeds, count):
+    return [
+        pytest.param(seeds[:count], marks=pytest.mark.slow, id="slice"),
+        pytest.param(seeds, marks=pytest.mark.survey, id="whole"),
+    ]
+
+
+@pytest.mark.parametrize("seeds", slice_and_whole(SEEDS, 30))
+def test_the_intervals_hold_on_all_scenarios(seeds):
+    outcomes = survey(seeds, "standard")
     assert_few_misses(outcomes)
     assert np.mean([outcome.relative_error <= 0.005 for outcome in outcomes if outcome.states <= 2]) >= 0.95
 
 
-@pytest.mark.slow
-def test_the_views_of_an_attack_are_ordered():
-    assert_few_misses(survey(UNSEEN_SEEDS, "standard", examine_views))
+@pytest.mark.parametrize("seeds", slice_and_whole(UNSEEN_SEEDS, 3))
+def test_the_views_of_an_attack_are_ordered(seeds):
+    assert_few_misses(survey(seeds, "standard", examine_views))
 
 
 def assert_few_misses(outcomes):
