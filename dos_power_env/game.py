@@ -23,7 +23,8 @@ from pettingzoo import ParallelEnv  # noqa: E402
 
 __all__ = ["JammingGame", "parallel_env"]
 
-SENSOR, JAMMER = "sensor_0", "jammer_0"
+SENSOR = "sensor_0"
+JAMMER = "jammer_0"
 
 
 class JammingGame(ParallelEnv):
@@ -141,7 +142,8 @@ class JammingGame(ParallelEnv):
         if seed is not None:
             self._rng, _ = np_random(seed)
         self._state = self.interface.start(self._rng, 1, {"error": (options or {}).get("error")})
-        self.agents, self._step = list(self.possible_agents), 0
+        self.agents = list(self.possible_agents)
+        self._step = 0
         self._info = {"power": 0.0, "attack": 0.0, "drop_probability": 0.0, "delivered": False}
         self._info["diverged"] = self._keep_in_box()
         return {agent: self.state() for agent in self.agents}, {
@@ -164,7 +166,9 @@ class JammingGame(ParallelEnv):
             raise ResetNeeded("call reset() before step(), and again once the episode has ended")
         if set(actions) != set(self.agents):
             raise checks.refusal("actions", f"a dict with the keys {self.agents}", list(actions))
-        model, interface, agents = self.scenario.error_model, self.interface, self.agents
+        model = self.scenario.error_model
+        interface = self.interface
+        agents = self.agents
         attack = float(self.attack_of(one_number(actions[JAMMER])))
         power = float(
             interface.power(np.clip(one_number(actions[SENSOR]), interface.low, interface.high), attack)
@@ -174,7 +178,8 @@ class JammingGame(ParallelEnv):
         lost = bool(self._rng.random() < q)
         self._state = model.advance(state, power, lost, gaussian(self._rng, model.noise_root, 1), np.zeros(1))
         self._step += 1
-        diverged, terminated = self._keep_in_box(), self._step == model.horizon
+        diverged = self._keep_in_box()
+        terminated = self._step == model.horizon
         truncated = diverged or (self._step >= self.max_cycles and not terminated)
         if terminated or truncated:
             self.agents = []
@@ -196,7 +201,8 @@ class JammingGame(ParallelEnv):
 
     def _keep_in_box(self) -> bool:
         """Clip the error to the observation box, and say whether it had left."""
-        error, box = self._state.error, self.interface.box[:, None]
+        error = self._state.error
+        box = self.interface.box[:, None]
         left = bool((np.abs(error) > box).any())
         np.clip(error, -box, box, out=error)
         return left
@@ -222,7 +228,8 @@ class JammingGame(ParallelEnv):
         if self.render_mode is None or not self._info:
             logger.warn('render() needs render_mode="ansi", and a reset')
             return None
-        info, error = self._info, self._state.error[:, 0].round(4).tolist()
+        info = self._info
+        error = self._state.error[:, 0].round(4).tolist()
         outcome = "delivered" if info["delivered"] else "lost"
         sent = f"power {info['power']:.3g}, attack {info['attack']:.3g}"
         return f"step {self._step}: {sent}, {outcome}; error {error}"

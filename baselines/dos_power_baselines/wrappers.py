@@ -52,7 +52,8 @@ class _Grader:
             raise InputError(
                 f"no optimum is known, so there is no regret: {why_no_solution(scenario, STANDARD)}"
             )
-        self._value, self._regret = solution.value, solution.regret
+        self._value = solution.value
+        self._regret = solution.regret
         self._criterion = scenario.error_model.criterion
 
     def values(self) -> Array:
@@ -63,7 +64,8 @@ class _Grader:
         """What the environment returns, each lane's regret, and whether it sent and did not only reset."""
         before = self._stack.steps_taken()
         outcome = self._stack.env.step(actions)
-        taken, (state, steps, power) = self._stack.steps_taken() - before, self._stack.last_steps()
+        taken = self._stack.steps_taken() - before
+        (state, steps, power) = self._stack.last_steps()
         if (taken > 1).any():
             raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
         regret = self._by_step(steps, lambda lanes, k: self._regret(state.take(lanes), power[..., lanes], k))
@@ -71,7 +73,8 @@ class _Grader:
 
     def _by_step(self, steps: Array, function: Callable[[Array, int], Array]) -> Array:
         """Zero in a lane that has reached the horizon."""
-        stages, result = np.minimum(steps, self._criterion.stages - 1), np.zeros(len(steps))
+        stages = np.minimum(steps, self._criterion.stages - 1)
+        result = np.zeros(len(steps))
         goes_on = steps < self._criterion.steps_within(2**62)
         for stage in np.unique(stages[goes_on]).tolist():
             lanes = np.flatnonzero(goes_on & (stages == stage))
@@ -118,7 +121,8 @@ class VectorRecordRegret(ModeAware):
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observations, info = self.env.reset(seed=seed, options=options)
-        regret, every = np.zeros(self.num_envs), np.ones(self.num_envs, bool)
+        regret = np.zeros(self.num_envs)
+        every = np.ones(self.num_envs, bool)
         return observations, self._added_to(info, observations, regret, every)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:

@@ -86,7 +86,8 @@ def benchmark(
     >>> round(report["greedy"].gap, 3), report["half"].method
     (0.249, 'grid')
     """
-    policies, chosen = named({} if policies is None else policies), accuracy_named(accuracy)
+    policies = named({} if policies is None else policies)
+    chosen = accuracy_named(accuracy)
     if names_a_network(scenario):
         if worst_case is not False:
             raise InputError("worst cases are known for a single loop, and not for a network")
@@ -94,12 +95,14 @@ def benchmark(
     with _warnings_noted() as notes, progress_bar("planning", 4, progress) as update:
         s = Scenario.load(scenario)
         require_enough_power(s.error_model)
-        baselines, agents = lineup(s), shipped_agents(s) if shipped else {}
+        baselines = lineup(s)
+        agents = shipped_agents(s) if shipped else {}
         if limits := _jammer_limits(s, worst_case, notes):
             baselines["minimax"] = Baseline(partial(Minimax, peak=limits.peak, mean=limits.mean))
         if taken := {*baselines, *agents} & set(policies) & RESERVED:
             raise InputError(f"the name {taken.pop()!r} belongs to a built-in row: give your policy another")
-        baselines, agents = _renamed(baselines, policies), _renamed(agents, policies)
+        baselines = _renamed(baselines, policies)
+        agents = _renamed(agents, policies)
         guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
         built = _built(s, baselines, seed, chosen, notes)
         schedulers = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
@@ -154,7 +157,8 @@ def _benchmark_network(
     with _warnings_noted() as notes, progress_bar("planning", len(policies) + 7, progress) as update:
         guests = {name: _Guest(network, name, policy) for name, policy in policies.items()}
         solution = network_solution(network, accuracy, checks.integer("seed", seed, 0, 2**63))
-        baselines, costs = _renamed(network_lineup(network, seed, accuracy), policies), {}
+        baselines = _renamed(network_lineup(network, seed, accuracy), policies)
+        costs = {}
         for name, row in (baselines | guests).items():
             update(advance=1, description="scoring")
             scheduler: Any = row.scheduler if name in guests else NetworkScheduler(network, row)

@@ -165,7 +165,8 @@ def symmetric(name: str, value: Any, size: int, per: str, *, definite: bool = Fa
             f"{name} must be symmetric, got {name}[{i}][{j}] = {given[i, j]:.10g} "
             f"and {name}[{j}][{i}] = {given[j, i]:.10g}"
         )
-    given, unit = (given + given.T) / 2, (unit + unit.T) / 2
+    given = (given + given.T) / 2
+    unit = (unit + unit.T) / 2
     least = np.linalg.eigvalsh(unit)[0]
     if least <= (1e-14 if definite else -tolerance):
         needs = "positive definite" if definite else "positive semidefinite"

@@ -63,7 +63,8 @@ def _encoding(data: bytes) -> str:
 
 def read_document(path: Path) -> dict[str, Any]:
     """The table of fields in a TOML file or, with any other ending, a JSON file."""
-    text, toml = read_text(path), path.suffix.lower() == ".toml"
+    text = read_text(path)
+    toml = path.suffix.lower() == ".toml"
     try:
         document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:

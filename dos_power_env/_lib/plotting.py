@@ -58,7 +58,8 @@ def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    content, kind = io.BytesIO(), path.suffix[1:]
+    content = io.BytesIO()
+    kind = path.suffix[1:]
     with mpl.rc_context({"pdf.fonttype": 42}):  # embedded TrueType, as publishers ask
         figure.savefig(
             content, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None

@@ -19,13 +19,16 @@ def progress_lines(status: Callable[[], str], hint: str = "", patience: float = 
 
     The `hint` follows the first line. A thread prints, so the job need not call back.
     """
-    began, finished = time.monotonic(), threading.Event()
+    began = time.monotonic()
+    finished = threading.Event()
 
     def report() -> None:
-        wait, advice = patience, f"\n{hint}" if hint else ""
+        wait = patience
+        advice = f"\n{hint}" if hint else ""
         while not finished.wait(wait):
             print(f"{status()} after {time.monotonic() - began:.0f} s{advice}", file=sys.stderr, flush=True)
-            wait, advice = min(2 * wait, _LONGEST_SILENCE), ""
+            wait = min(2 * wait, _LONGEST_SILENCE)
+            advice = ""
 
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()

@@ -35,7 +35,8 @@ class Stack:
                 f"{type(env).__name__}. In place of another library's, pass "
                 'gym.make_vec("DoSPower-v0", 500), with the id, arguments and wrappers of your training'
             )
-        self.env, self.layers = env, [layer for layer in _layers(env) if hasattr(layer, "__dict__")]
+        self.env = env
+        self.layers = [layer for layer in _layers(env) if hasattr(layer, "__dict__")]
         self._own = [layer for layer in self.layers if isinstance(layer, Recordable)]
         pools = [x for x in self.layers if hasattr(type(x), "env_method") or hasattr(type(x), "call")]
         is_batched = any(isinstance(layer, gym.vector.VectorEnv) for layer in self._own)

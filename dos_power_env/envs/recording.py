@@ -25,8 +25,10 @@ class Recorder:
     """
 
     def __init__(self, lanes: int, steps: int, lose_all: bool) -> None:
-        self.steps, self._lose_all = steps, lose_all
-        self.running, self._step = np.ones(lanes, bool), 0
+        self.steps = steps
+        self._lose_all = lose_all
+        self.running = np.ones(lanes, bool)
+        self._step = 0
         self._rows: list[tuple[Any, ...]] = []
 
     @property
@@ -42,11 +44,13 @@ class Recorder:
 
     def take(self) -> list[Steps]:
         """The steps recorded since the last call."""
-        rows, self._rows = self._rows, []
+        rows = self._rows
+        self._rows = []
         if not rows:
             return []
         running, steps, *values = zip(*rows, strict=True)
-        count, lanes = len(rows), len(self.running)
+        count = len(rows)
+        lanes = len(self.running)
 
         def flat(column: tuple[Array, ...], is_vector: bool) -> Array:
             if is_vector:
@@ -80,7 +84,8 @@ class Recordable:
     def begin_loan(self, in_subprocess: bool) -> None:
         """In a subprocess the environment must save itself. Elsewhere the borrower's snapshot holds it."""
         self._before_loan = Snapshot([self, *generators()] if in_subprocess else [])
-        self._on_loan, self._drawn = True, []
+        self._on_loan = True
+        self._drawn = []
 
     def end_loan(self) -> None:
         self._before_loan.restore()
@@ -94,7 +99,8 @@ class Recordable:
         """Record from the present state on. True if that state is one plain draw from the scenario's law."""
         state, clocks = self.current_state()
         self._recorder = self._recorder_type(len(clocks), steps, lose_all)
-        drawn, self._drawn = self._drawn, []
+        drawn = self._drawn
+        self._drawn = []
         return len(drawn) == 1 and drawn[0] is not None and all(map(np.array_equal, drawn[0], state))
 
     def take_recording(self) -> tuple[list[Steps], bool]:
@@ -103,4 +109,5 @@ class Recordable:
         return self._recorder.take(), not self._recorder.running.any()
 
     def end_recording(self) -> None:
-        self._recorder, self._drawn = None, []
+        self._recorder = None
+        self._drawn = []

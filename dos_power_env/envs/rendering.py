@@ -30,7 +30,8 @@ class Screen:
         self._figure.subplots_adjust(left=0.17, right=0.97, top=0.93, bottom=0.12, hspace=0.4)
         self._figure.set_dpi(100)
         self._canvas = FigureCanvasAgg(self._figure)
-        self._window, self._pause = window, 1 / fps
+        self._window = window
+        self._pause = 1 / fps
         self._image: Any = None
 
     def draw(self, record: list[dict[str, Any]]) -> Array | None:

@@ -32,7 +32,8 @@ def cost_unit(model: ErrorModel) -> float:
     powers = model.channel.allowed(model.channel.radio.p_max * np.geomspace(1e-6, 1, 121))
     attacks, _ = model.attack.fitting_part().start((np.arange(256) + 0.5) / 256)
     q = model.channel.drop_probability(powers[:, None], attacks).mean(axis=1)
-    cost, loss = model.lam * powers, model.loss[0]
+    cost = model.lam * powers
+    loss = model.loss[0]
     with np.errstate(over="ignore", invalid="ignore"):
         for age in range(min(model.horizon or _LONGEST_RUN, _LONGEST_RUN)):
             cost = cost + q * (model.gamma * q) ** age * np.sum(loss @ covariance * loss)
@@ -78,7 +79,8 @@ class Features:
 
     @classmethod
     def of(cls, model: ErrorModel, history: int) -> "Features":
-        views, radio = model.loss_after(_LAGS) / np.sqrt(cost_unit(model)), model.channel.radio
+        views = model.loss_after(_LAGS) / np.sqrt(cost_unit(model))
+        radio = model.channel.radio
         return cls(views, radio.noise_power, radio.p_max, model.shows_attack, model.horizon, history)
 
     @cached_property
@@ -114,11 +116,13 @@ class Features:
 
     def _features_in(self, dtype: type, entries: Array) -> Array:
         """[size, lanes], computed at this precision, and in place where that saves time."""
-        raw, scaled = self.layout.places, self._scaled_layout.places
+        raw = self.layout.places
+        scaled = self._scaled_layout.places
         entries = entries.astype(dtype, order="C")
         features: Array = np.empty((self.size, entries.shape[1]), dtype)
 
-        costs, attack = features[scaled["error"]], features[scaled["attack"]]
+        costs = features[scaled["error"]]
+        attack = features[scaled["attack"]]
         self._write_doubled_costs(entries[raw["error"]], out=costs)
         np.divide(entries[raw["attack"]], self.noise_power, out=attack)
         both = features[: scaled["attack"].stop]
@@ -130,7 +134,8 @@ class Features:
         if self.horizon:
             features[scaled["time_left"]] = 2 * np.exp(-entries[raw["time_left"]] * self.horizon / _ENDGAME)
         if self.history:
-            past_attacks, past_powers = entries[raw["past_attacks"]], entries[raw["past_powers"]]
+            past_attacks = entries[raw["past_attacks"]]
+            past_powers = entries[raw["past_powers"]]
             features[scaled["past_attacks"]] = np.log(1 + past_attacks / self.noise_power) - 0.5
             features[scaled["past_powers"]] = 2 * np.sqrt(past_powers / self.p_max) - 0.5
         for name in self.show:

@@ -156,24 +156,26 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
 
     def _begin_episode(self, options: dict[str, Any]) -> None:
         # Each episode has a random stream of its own, so it does not depend on when the last one ended.
-        rng, box = np.random.default_rng(self.np_random.integers(2**63)), self.interface.box
+        rng = np.random.default_rng(self.np_random.integers(2**63))
+        box = self.interface.box
         first = self.interface.start(rng, 1, options)
         error = np.clip(first.error[:, 0], -box, box)
         attack, memory, last = (x.item() for x in (first.attack, first.attack_state, first.last_attack))
         self._state = State(error, attack, memory, first.past[..., 0], 0, last, first.belief[:, 0])
-        self._rng, self._step = rng, 0
+        self._rng = rng
+        self._step = 0
         if not self._steps_taken:
             self._last_step = self._state, 0, 0.0
-        self._x, self._estimate = self._plant.x0_mean + error, self._plant.x0_mean
+        self._x = self._plant.x0_mean + error
+        self._estimate = self._plant.x0_mean
         if self._plant.sensor is not None:
-            self._filter_error, self._filter_errors = (
-                self._plant.sensor.first_error(rng, 1)[:, 0],
-                np.empty(0),
-            )
+            self._filter_error = self._plant.sensor.first_error(rng, 1)[:, 0]
+            self._filter_errors = np.empty(0)
 
     def _draw_block(self) -> None:
         """The noise and the uniform numbers of the next steps."""
-        sensor, rng = self._plant.sensor, self._rng
+        sensor = self._plant.sensor
+        rng = self._rng
         if sensor is None:
             self._noise = gaussian(rng, self._model.noise_root, _BLOCK).T.copy()
         else:
@@ -213,7 +215,9 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         terminated, truncated : bool
         info : dict
         """
-        model, interface, step = self._model, self.interface, self._step
+        model = self._model
+        interface = self.interface
+        step = self._step
         if step is None or step == model.horizon:
             raise gym.error.ResetNeeded("call reset() before step(), and again once the horizon is reached")
         before = self._state
@@ -224,7 +228,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         slot = step % _BLOCK
         if slot == 0:
             self._draw_block()
-        noise, (channel_draw, attack_draw) = self._noise[slot], self._uniforms[slot]
+        noise = self._noise[slot]
+        (channel_draw, attack_draw) = self._uniforms[slot]
 
         if self._recorder is not None and self._recorder.loses_all:
             channel_draw = -1.0
@@ -246,12 +251,16 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         x = self._plant.next_state(self._x, control, noise)
         if self._may_drift:
             x = x.clip(-_LARGEST_STATE, _LARGEST_STATE)
-        self._x, self._estimate, self._step = x, x - state.error, step + 1
-        self._last_step, self._steps_taken = (before, step, power), self._steps_taken + 1
+        self._x = x
+        self._estimate = x - state.error
+        self._step = step + 1
+        self._last_step = (before, step, power)
+        self._steps_taken = self._steps_taken + 1
         terminated = step + 1 == model.horizon
         if (terminated or diverged) and self._on_loan:  # go on, as in a new episode
             state.error[:] = 0
-            self._estimate, self._step = x, 0 if terminated else step + 1
+            self._estimate = x
+            self._step = 0 if terminated else step + 1
             terminated = diverged = False
         info = self._info(power, q, lost, diverged, control)
         if self.render_mode:
@@ -313,7 +322,8 @@ def _time_limit_of_caller(env: gym.Env) -> int | None:
 
     `gym.make` tells an environment neither its limit nor its wrappers, so only the call stack shows it.
     """
-    limits, frame = [], inspect.currentframe()
+    limits = []
+    frame = inspect.currentframe()
     while frame is not None:
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
         if isinstance(caller, gym.wrappers.TimeLimit) and caller.unwrapped is env:

@@ -25,7 +25,8 @@ class Snapshot:
     def __init__(self, objects: Iterable[Any], depth: int = 2, randomness: bool = True) -> None:
         self._randomness = randomness
         self._undo: list[Callable[[], Any]] = []
-        seen, waiting = set(), deque((one, depth + 1) for one in objects)
+        seen = set()
+        waiting = deque((one, depth + 1) for one in objects)
         while waiting:
             value, levels = waiting.popleft()
             if isinstance(value, float | int | str | None) or id(value) in seen:

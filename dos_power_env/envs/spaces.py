@@ -101,7 +101,8 @@ class Layout:
         self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32, **extras: Any
     ) -> Array:
         """Observations [lanes, size], from arrays that have their lanes last."""
-        places, batched = self.places, error.ndim == 2
+        places = self.places
+        batched = error.ndim == 2
         observations = np.empty((error.shape[1], self.size) if batched else self.size, dtype)
         entries = observations.T if batched else observations
         if batched and self.states <= _FEW_STATES:
@@ -134,7 +135,9 @@ class Interface:
     def __init__(
         self, model: ErrorModel, action_mode: str | None = None, history: int = 0, show: Any = ()
     ) -> None:
-        self.model, self.p_max, self.levels = model, model.channel.radio.p_max, model.channel.radio.levels
+        self.model = model
+        self.p_max = model.channel.radio.p_max
+        self.levels = model.channel.radio.levels
         count = 0 if self.levels is None else len(self.levels)
         ranges = {
             "amplitude": (-1.0, 1.0),
@@ -187,11 +190,15 @@ class Interface:
 
     def unpack(self, observations: Array) -> tuple[State, Array]:
         """The state and the step behind a batch of observations. An unseen attack's mean stands in for it."""
-        model, parts, lanes = self.model, self.layout.split(observations), len(observations)
-        attack, past = np.full(lanes, model.attack.mean), np.full((3, self.history, lanes), model.attack.mean)
+        model = self.model
+        parts = self.layout.split(observations)
+        lanes = len(observations)
+        attack = np.full(lanes, model.attack.mean)
+        past = np.full((3, self.history, lanes), model.attack.mean)
         past[1] = parts["past_powers"]
         if model.shows_attack:
-            attack, past[0] = parts["attack"][0], parts["past_attacks"]
+            attack = parts["attack"][0]
+            past[0] = parts["past_attacks"]
         if "acks" in self.show:
             past[2] = parts["acks"]
         unknown = step = np.zeros(lanes, int)

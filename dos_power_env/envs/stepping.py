@@ -43,13 +43,17 @@ class Stepper:
     batched = False
 
     def __init__(self, stack: Stack) -> None:
-        self.stack, self.env = stack, stack.env
+        self.stack = stack
+        self.env = stack.env
         self.scenario, self.interface = stack.problem()
         self.lanes = self.env.num_envs if self.batched else 1
         self.observation_space = getattr(self.env, "single_observation_space", self.env.observation_space)
         self.action_space = getattr(self.env, "single_action_space", self.env.action_space)
         self.start_options: list[dict[str, Any]] = []  # what `VecEnv.set_options` has queued
-        self.own_starts, self.alters_observations, self.stray, self.progress = True, False, "", 0.0
+        self.own_starts = True
+        self.alters_observations = False
+        self.stray = ""
+        self.progress = 0.0
         # VecNormalize keeps the space of the observations that it takes in.
         self._normaliser = next((layer for layer in stack.owners("norm_obs") if layer.norm_obs), None)
         # VecFrameStack orders its bounds by entry and its observations by frame, so one frame is checked.
@@ -70,7 +74,8 @@ class Stepper:
         first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         for number in range(rounds):
             self.stack.call("end_recording")
-            observations, starts = self.reset(None if number else first_seed), np.ones(self.lanes, bool)
+            observations = self.reset(None if number else first_seed)
+            starts = np.ones(self.lanes, bool)
             self.own_starts &= all(self.stack.call("begin_recording", length, lose_all))
             if self.interface.model.horizon is not None and self.stack.states()[1].any():
                 raise InputError(
@@ -96,7 +101,8 @@ class Stepper:
 
     def power_encoder(self) -> Callable[[Array, Array], Any]:
         """A function from the lanes' powers and attacks to the actions that ask the wrappers for them."""
-        interface, space = self.interface, self.action_space
+        interface = self.interface
+        space = self.action_space
         rescales = "RescaleAction" in self.stack.active_wrappers()
         is_known = isinstance(space, gym.spaces.Box) and rescales != is_unbounded(space)  # or ClipAction
         if not (is_known or same_space(interface.action_space, space)):
@@ -117,7 +123,8 @@ class Stepper:
     def _is_plain(self, observations: Any) -> bool:
         if not isinstance(self.observation_space, gym.spaces.Box):
             return False
-        interface, seen = self.interface, as_array(observations).reshape(self.lanes, -1)
+        interface = self.interface
+        seen = as_array(observations).reshape(self.lanes, -1)
         raw = interface.observe(*self.stack.states())
         scaled = features_of(interface)(raw)
         return any(seen.shape == plain.shape and np.allclose(seen, plain) for plain in (raw, scaled))
@@ -132,7 +139,8 @@ class Stepper:
     def _stray(self, observations: Any) -> str:
         space = self.observation_space
         if self._normaliser is not None:
-            space, observations = self._normaliser.venv.observation_space, self._normaliser.old_obs
+            space = self._normaliser.venv.observation_space
+            observations = self._normaliser.old_obs
         for layer in self._frame_stacks:
             if space is layer.observation_space and len(space.shape or ()) == 1:
                 space = layer.venv.observation_space
@@ -149,14 +157,16 @@ class _VectorStepper(Stepper):
 
     def step(self, actions: Any) -> tuple[Any, Array]:
         observations, _, terminated, truncated, _ = self.env.step(actions)
-        ended, mode = as_array(terminated | truncated), self.env.metadata.get("autoreset_mode")
+        ended = as_array(terminated | truncated)
+        mode = self.env.metadata.get("autoreset_mode")
         if mode is gym.vector.AutoresetMode.SAME_STEP:
             return observations, ended
         if mode is gym.vector.AutoresetMode.DISABLED:
             if ended.any():
                 observations, _ = self.env.reset(options={"reset_mask": ended.copy()})
             return observations, ended
-        starts, self._resets_next = self._resets_next, ended
+        starts = self._resets_next
+        self._resets_next = ended
         return observations, starts
 
 
@@ -215,7 +225,9 @@ def _outside(space: gym.Space, observations: Any) -> str:
         return next(filter(None, (_outside(space[name], observations[name]) for name in names)), "")
     if not isinstance(space, gym.spaces.Box):
         return ""
-    low, high, values = space.low.ravel(), space.high.ravel(), as_array(observations)
+    low = space.low.ravel()
+    high = space.high.ravel()
+    values = as_array(observations)
     if values.size % low.size:
         return f"an observation has the shape {values.shape}, and its space {space.shape}"
     values = values.reshape(-1, low.size)

@@ -78,8 +78,10 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.single_observation_space = interface.observation_space
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
-        self._box, self._nearest_edge_squared = interface.box[..., None], interface.box.min() ** 2
-        self._started, self._steps_taken = False, np.zeros(self.num_envs, int)
+        self._box = interface.box[..., None]
+        self._nearest_edge_squared = interface.box.min() ** 2
+        self._started = False
+        self._steps_taken = np.zeros(self.num_envs, int)
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -121,9 +123,11 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             )
         super().reset(seed=seed)
         if mask is None or seed is not None or not self._started:
-            self._key, self._calls = int(self.np_random.integers(2**63)), 0
+            self._key = int(self.np_random.integers(2**63))
+            self._calls = 0
             self._rng = np.random.Generator(np.random.SFC64(self._key))
-            self._last_start, self._repeats = np.full(self.num_envs, -1), np.zeros(self.num_envs, int)
+            self._last_start = np.full(self.num_envs, -1)
+            self._repeats = np.zeros(self.num_envs, int)
         if self._recorder is None:  # otherwise a wrapper has ended a recorded episode, which carries on
             self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
         self._note_start(options)
@@ -145,11 +149,14 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             key = [self._key, self._calls, repeat] if repeat else [self._key, self._calls]
             first = self.interface.start(np.random.default_rng(key), self.num_envs, options)
             if not self._started:
-                self._state, self._started = first, True
-                self._steps, self._ended = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
+                self._state = first
+                self._started = True
+                self._steps = np.zeros(self.num_envs, int)
+                self._ended = np.zeros(self.num_envs, bool)
             chosen = lanes[repeats == repeat]
             self._place(chosen, first.take(chosen))
-        self._last_start[lanes], self._repeats[lanes] = self._calls, repeats
+        self._last_start[lanes] = self._calls
+        self._repeats[lanes] = repeats
 
     def current_state(self) -> tuple[State, Array]:
         """Every lane's state and step."""
@@ -171,13 +178,15 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self._state = type(first)(
             *(_replaced(old, lanes, new) for old, new in zip(self._state, first, strict=True))
         )
-        self._steps[lanes], self._ended[lanes] = 0, False
+        self._steps[lanes] = 0
+        self._ended[lanes] = False
 
     def _observe(self) -> Array:
         return self.interface.observe(self._state, self._steps)
 
     def _powers(self, actions: Any) -> Array:
-        interface, lanes = self.interface, self.num_envs
+        interface = self.interface
+        lanes = self.num_envs
         try:
             values = np.asarray(actions, dtype=float)
         except (TypeError, ValueError):
@@ -204,7 +213,8 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         """
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        mode, stepped = self.metadata["autoreset_mode"], ~self._ended
+        mode = self.metadata["autoreset_mode"]
+        stepped = ~self._ended
         resetting = self._ended.nonzero()[0]
         if resetting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
@@ -221,7 +231,8 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self._ended = terminated | truncated
         final: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
-            ended, stepped = self._ended.copy(), ~self._ended
+            ended = self._ended.copy()
+            stepped = ~self._ended
             final = self._final(ended, info)
             self._restart(np.flatnonzero(ended), {})
         return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
@@ -238,7 +249,10 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
     def _advance(
         self, power: Array, draws: tuple[Array, ...]
     ) -> tuple[Array, Array, Array, dict[str, Array]]:
-        model, before, recorder, limit = self._model, self._state, self._recorder, self._limit
+        model = self._model
+        before = self._state
+        recorder = self._recorder
+        limit = self._limit
         normals, channel_draws, attack_draws = draws
         noise = model.noise_root.dot(normals)
         if recorder is not None and recorder.loses_all:
@@ -253,19 +267,22 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             np.clip(error, -self._box, self._box, out=error)
         if recorder is not None:
             recorder.add(before, power, channel_draws, noise, diverged)
-        self._last_step, self._steps = (before, self._steps, power), self._steps + 1
+        self._last_step = (before, self._steps, power)
+        self._steps = self._steps + 1
         self._calls += 1
         terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
         truncated = diverged.copy() if limit is None else diverged | (self._steps >= limit)
         if self._on_loan:  # lanes that have ended go on, as in a new episode
-            error[:, diverged], self._steps[terminated] = 0, 0
+            error[:, diverged] = 0
+            self._steps[terminated] = 0
             terminated[:] = truncated[:] = diverged[:] = False
         info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
         info["age"] = self._state.age.copy()
         return -cost, terminated, truncated, info
 
     def _final(self, ended: Array, info: dict[str, Array]) -> dict[str, Any]:
-        observations, last = self._observe(), np.full(self.num_envs, None, dtype=object)
+        observations = self._observe()
+        last = np.full(self.num_envs, None, dtype=object)
         for lane in np.flatnonzero(ended):
             last[lane] = observations[lane]
         final_info = _masked({key: values.copy() for key, values in info.items()}, ended)

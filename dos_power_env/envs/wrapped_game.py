@@ -22,10 +22,12 @@ def wrappers_change_play(env: Any, agent: str) -> bool:
         return True
     if any(env.action_space(name) != game.action_space(name) for name in game.possible_agents):
         return True
-    before, bare = Snapshot([env, game, *generators()], depth=8), copy.deepcopy(game)
+    before = Snapshot([env, game, *generators()], depth=8)
+    bare = copy.deepcopy(game)
     try:
         wrapped = aec_to_parallel(env) if isinstance(env, AECEnv) else env
-        seen, expected = wrapped.reset(seed=0)[0], bare.reset(seed=0)[0]
+        seen = wrapped.reset(seed=0)[0]
+        expected = bare.reset(seed=0)[0]
         for number, space in enumerate(bare.action_spaces.values()):
             space.seed(number)
         for _ in range(_STEPS):
@@ -34,7 +36,8 @@ def wrappers_change_play(env: Any, agent: str) -> bool:
             if not (bare.agents and wrapped.agents):
                 break
             actions = {name: bare.action_space(name).sample() for name in bare.agents}
-            expected, seen = bare.step(actions)[0], wrapped.step(actions)[0]
+            expected = bare.step(actions)[0]
+            seen = wrapped.step(actions)[0]
             if vars(game)["_info"] != vars(bare)["_info"]:
                 return True
         return False

@@ -112,7 +112,8 @@ class Criterion(ABC):
         fades = math.log(_NEGLIGIBLE) / math.log(self.gamma) + 2 if self.gamma < 1 else 1e18
         for stretch in _STRETCHES if fades < _LONGEST_CUT or not self.lasting_discount else ():
             steps = self.steps_within(stretch * int(fades))
-            shares, late = np.ones(steps), np.zeros(steps)
+            shares = np.ones(steps)
+            late = np.zeros(steps)
             if (beyond := self.steps_within(2**62) - steps) > 0:  # the last step stands for all that follow
                 shares[-1] = (1 - self.gamma ** (beyond + 1)) / (1 - self.gamma)
                 late[3 * steps // 4 :] = shares[3 * steps // 4 :]
@@ -160,7 +161,8 @@ class Finite(Criterion):
         return min(limit, self.horizon)
 
     def later_costs(self, transition: Array, costs: Array) -> tuple[Array, Array]:
-        sums, following = np.zeros_like(costs), np.zeros_like(costs[0])
+        sums = np.zeros_like(costs)
+        following = np.zeros_like(costs[0])
         for stage in reversed(range(self.horizon)):
             sums[stage] = following = self.gamma * transition @ (costs[stage] + following)
         return sums, np.zeros_like(following)

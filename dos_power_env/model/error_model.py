@@ -43,7 +43,8 @@ class State(NamedTuple):
     @classmethod
     def of(cls, error: Array, attack: Array, history: int = 0, age: int = 0) -> State:
         """These errors and attacks, with nothing remembered. The attack has not just changed."""
-        zeros, past = np.zeros(len(attack), int), np.zeros((3, history, len(attack)))
+        zeros = np.zeros(len(attack), int)
+        past = np.zeros((3, history, len(attack)))
         return cls(error, attack, zeros, past, zeros + age, attack, np.zeros((0, len(attack))))
 
     @property
@@ -163,11 +164,13 @@ class ErrorModel:
 
     def start(self, normals: Array, u: Array, history: int = 0) -> State:
         """The first state, from standard normal numbers [states, lanes] and uniform ones [lanes]."""
-        (attack, attack_state), last_attack = self.attack.start(u), np.full(len(u), -1.0)
+        (attack, attack_state) = self.attack.start(u)
+        last_attack = np.full(len(u), -1.0)
         if self.late:  # the later digits of u are a second uniform number
             last_attack = np.asarray(attack, float)
             attack, attack_state = self.attack.step(attack_state, np.zeros(len(u)), u * 1_234_567.891 % 1)
-        past, age = np.zeros((3, history, len(u))), np.zeros(len(u), np.int32)
+        past = np.zeros((3, history, len(u)))
+        age = np.zeros(len(u), np.int32)
         belief = self.filter.first(len(u)) if self.filter else np.zeros((0, len(u)))
         return State(self.start_root.dot(normals), attack, attack_state, past, age, last_attack, belief)
 
@@ -191,11 +194,14 @@ class ErrorModel:
             error *= lost
         error += noise
         attack, attack_state = self.attack.step(state.attack_state, power, u)
-        past, belief = state.past, state.belief
+        past = state.past
+        belief = state.belief
         if past.size:
             past = np.empty_like(past)
             past[:, 1:] = state.past[:, :-1]
-            past[0, 0], past[1, 0], past[2, 0] = state.attack, power, np.logical_not(lost)
+            past[0, 0] = state.attack
+            past[1, 0] = power
+            past[2, 0] = np.logical_not(lost)
         if len(belief) and self.filter:
             belief = self.filter.after(belief, power, lost)
         return State(error, attack, attack_state, past, (state.age + 1) * lost, state.attack, belief)

@@ -43,10 +43,12 @@ class Filter:
 
     def run(self, rng: np.random.Generator, error: Array, steps: int) -> tuple[Array, Array]:
         """Filter real noise. For each step: the correction to the estimate, and the filter's next error."""
-        (process, measurement, _), lanes = self._roots, error.shape[1]
+        (process, measurement, _) = self._roots
+        lanes = error.shape[1]
         w = process @ rng.standard_normal((steps, len(process), lanes))
         v = measurement @ rng.standard_normal((steps, len(measurement), lanes))
-        corrections, errors = np.empty_like(w), np.empty_like(w)
+        corrections = np.empty_like(w)
+        errors = np.empty_like(w)
         for step in range(steps):
             predicted = self.A @ error + w[step]
             corrections[step] = self.K @ (self.C @ predicted + v[step])
@@ -63,7 +65,8 @@ def settled_filter(A: Array, C: Array, W: Array, V: Array) -> Filter | None:
     # Work in units where the states and the outputs are of order one.
     unit = diagonal_scale(spread(A, W))
     output_unit = diagonal_scale(C * unit @ (C * unit).T + V)
-    both, outputs = np.outer(unit, unit), np.outer(output_unit, output_unit)
+    both = np.outer(unit, unit)
+    outputs = np.outer(output_unit, output_unit)
     K, filtered, noise = _solve(
         A * unit / unit[:, None], C * unit / output_unit[:, None], W / both, V / outputs
     )

@@ -16,7 +16,8 @@ class AgeTable:
     """
 
     def __init__(self, model: ErrorModel) -> None:
-        self._model, self._table = model, np.zeros((2, 2, 0))
+        self._model = model
+        self._table = np.zeros((2, 2, 0))
 
     def loss(self, age: Array, first: Array | bool) -> Array:
         """tr(M C), the mean cost of losing this step's packet."""
@@ -27,14 +28,16 @@ class AgeTable:
         return self._look_up(1, age, first) > 1
 
     def _look_up(self, quantity: int, age: Array, first: Array | bool) -> Array:
-        table, oldest = self._table, int(np.max(age, initial=0))
+        table = self._table
+        oldest = int(np.max(age, initial=0))
         if oldest >= table.shape[2]:
             self._table = table = self._tabulate(max(64, 2 * oldest))
         return table[quantity].take(age + first * table.shape[2])
 
     def _tabulate(self, ages: int) -> Array:
         """[(loss, size), (later streak, first streak), ages]."""
-        model, box = self._model, error_box(self._model)[:, None]
+        model = self._model
+        box = error_box(self._model)[:, None]
         roots = np.array([model.noise_root, model.start_root])
         terms = np.empty((ages, 2, 1 + model.states))  # what noise of each age adds to the loss and variances
         for age in range(ages):

@@ -41,7 +41,8 @@ class NetworkRecorder(Recorder):
             self.running &= ~diverged.any(axis=0) & (self._step < self.steps)
 
     def take(self) -> list[Any]:
-        rows, self._rows = self._rows, []
+        rows = self._rows
+        self._rows = []
         return rows
 
 
@@ -74,7 +75,9 @@ class NetworkProblem(Problem):
 
     def _send(self, power: Array, draws: Draws) -> tuple[Array, Array, dict[str, Array]]:
         """Step every lane, and return its reward, whether it diverged, and `info`."""
-        model, before, recorder = self._model, self._state, self._recorder
+        model = self._model
+        before = self._state
+        recorder = self._recorder
         draws = draws if recorder is None else recorder.spoiled(draws)
         q, cost = model.stage(before, power)
         lost = draws.channel < q

@@ -55,7 +55,9 @@ class Group:
     """Loops with the same error model."""
 
     def __init__(self, model: ErrorModel, loops: Sequence[int], first_normal: int) -> None:
-        self.model, self.loops, self.ages = model, np.array(loops), AgeTable(model)
+        self.model = model
+        self.loops = np.array(loops)
+        self.ages = AgeTable(model)
         strides = set(np.diff(loops).tolist()) or {1}
         # A slice is faster than a list of indices.
         self.rows = slice(loops[0], loops[-1] + 1, strides.pop()) if len(strides) == 1 else self.loops
@@ -91,9 +93,14 @@ class NetworkModel:
     def __init__(
         self, models: Sequence[ErrorModel], channels: int, sees_errors: bool, shares_jammer: bool
     ) -> None:
-        self.channels, self.sees_errors, self.shares_jammer = channels, sees_errors, shares_jammer
-        self.loops, self.states = len(models), max(model.states for model in models)
-        self.gamma, self.criterion, self.average = models[0].gamma, models[0].criterion, models[0].average
+        self.channels = channels
+        self.sees_errors = sees_errors
+        self.shares_jammer = shares_jammer
+        self.loops = len(models)
+        self.states = max(model.states for model in models)
+        self.gamma = models[0].gamma
+        self.criterion = models[0].criterion
+        self.average = models[0].average
         self.offset = sum(model.offset for model in models)
         members: dict[ErrorModel, list[int]] = {}
         for loop, model in enumerate(models):
@@ -158,12 +165,15 @@ class NetworkModel:
         self, of_group: Callable[[Group, Array, Array], State], draws: Draws, step: Array
     ) -> NetworkState:
         shape = self.loops, len(step)
-        error, attack, memory = np.zeros((self.states, *shape)), np.empty(shape), np.empty(shape)
+        error = np.zeros((self.states, *shape))
+        attack = np.empty(shape)
+        memory = np.empty(shape)
         age = np.empty(shape, np.int32)
         # Loops that share a jammer have the same attack and the same number, so their attacks stay equal.
         u = np.broadcast_to(draws.attack, shape)
         for group in self.groups:
-            states, own_shape = group.model.states, (len(group.loops), len(step))
+            states = group.model.states
+            own_shape = (len(group.loops), len(step))
             own = of_group(group, draws.normals[group.normals].reshape(states, -1), group.part(u))
             error[:states, group.rows] = own.error.reshape(states, *own_shape)
             for whole, part in ((attack, own.attack), (memory, own.attack_state), (age, own.age)):

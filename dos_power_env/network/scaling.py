@@ -23,11 +23,14 @@ class NetworkFeatures:
     formulas, so changing them needs a new agent format version.
     """
 
-    history, show = 0, ()
+    history = 0
+    show = ()
 
     def __init__(self, model: NetworkModel, layout: Any) -> None:
         """`layout` is that of the raw observations."""
-        self.model, self.layout, self.size = model, layout, model.loops * ROW
+        self.model = model
+        self.layout = layout
+        self.size = model.loops * ROW
         self.space = Box(-1.0, 1e3, (self.size,))  # every feature is a logarithm of a float, or smaller
         wait = np.arange(min(math.ceil(model.loops / model.channels), _LONGEST_WAIT))
         self.loop_unit = float(model.per_loop(lambda group: _ordinary_cost(group, wait)).mean()) or 1.0
@@ -35,12 +38,14 @@ class NetworkFeatures:
         self._views = {group: group.model.loss_after(_LAGS.tolist(), growth=1.0) for group in model.groups}
 
     def __call__(self, observation: Array) -> Array:
-        model, shape = self.model, np.shape(observation)[:-1]
+        model = self.model
+        shape = np.shape(observation)[:-1]
         entries = np.asarray(observation, dtype=float).reshape(math.prod(shape), model.loops, -1).T
         rows = np.empty((ROW, *entries.shape[1:]), np.float32)
         for group in model.groups:
             *seen, attack = entries[:, group.rows]
-            channel, radio = group.model.channel, group.model.channel.radio
+            channel = group.model.channel
+            radio = group.model.channel.radio
             costs = np.minimum(self._loss_costs(group, np.array(seen)) / self.loop_unit, 1e300)
             rows[:-3, group.rows] = np.log1p(costs) - 1
             rows[-3, group.rows] = np.log1p(group.model.lam * radio.p_max / self.loop_unit) - 1

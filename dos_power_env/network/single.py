@@ -82,7 +82,9 @@ class DoSPowerNetworkEnv(NetworkProblem, gym.Env[Array, Array]):
         self.observation_space = self.interface.observation_space
         if render_mode is not None:
             choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode, self._state, self._steps_taken = render_mode, None, 0
+        self.render_mode = render_mode
+        self._state = None
+        self._steps_taken = 0
         self._frames: deque[dict[str, Any]] = deque(maxlen=EPISODE_STEPS)
         self._screen: Any = None
 

@@ -33,7 +33,10 @@ class NetworkLayout(NamedTuple):
 class NetworkInterface:
     """The spaces of one network environment, and the meaning of its observations and actions."""
 
-    history, show, low, high = 0, (), -1.0, 1.0
+    history = 0
+    show = ()
+    low = -1.0
+    high = 1.0
 
     def __init__(self, model: NetworkModel, action_mode: str | None = None) -> None:
         self.model = model
@@ -73,7 +76,8 @@ class NetworkInterface:
 
     def power(self, actions: Any, lanes: int) -> Array:
         """The powers [loops, lanes] that a batch of actions sends. At most one loop per channel has any."""
-        model, values = self.model, self._checked(actions, lanes)
+        model = self.model
+        values = self._checked(actions, lanes)
         if self.choices is not None:
             index = values.reshape(lanes).clip(0, self.choices.shape[1] - 1)
             if (index % 1).any():
@@ -84,10 +88,12 @@ class NetworkInterface:
             return model.served(priority) * model.p_max
 
         def asked(group: Group) -> Array:
-            channel, own = group.model.channel, amplitude[0][group.rows]
+            channel = group.model.channel
+            own = amplitude[0][group.rows]
             if not group.has_power_choice:
                 return np.full(own.shape, channel.radio.p_max)
-            power, levels = power_of_amplitude(own.clip(-1, 1), channel.radio.p_max), channel.radio.levels
+            power = power_of_amplitude(own.clip(-1, 1), channel.radio.p_max)
+            levels = channel.radio.levels
             return power if levels is None else np.maximum(channel.allowed(power), levels[1])
 
         power = model.gather(asked)
@@ -127,7 +133,8 @@ class NetworkInterface:
     def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> NetworkState:
         """The first state of each lane: drawn, unless the reset options pick its errors."""
         model = self.model
-        state, picked = model.start(model.draw(rng, lanes)), options.get("error")
+        state = model.start(model.draw(rng, lanes))
+        picked = options.get("error")
         for name in options:
             checks.choice("reset option", name, ("error",))
         if picked is None:
@@ -149,7 +156,8 @@ class NetworkInterface:
 
     def diverged(self, state: NetworkState) -> Array:
         """Which loops have left the observation box, [loops, lanes]. Their errors are clipped to it."""
-        model, box = self.model, self.box[..., None]
+        model = self.model
+        box = self.box[..., None]
         outside = np.asarray((np.abs(state.error) > box).any(axis=0))
         if outside.any():
             np.clip(state.error, -box, box, out=state.error)

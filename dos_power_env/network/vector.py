@@ -49,6 +49,7 @@ class DoSPowerNetworkVectorEnv(NetworkProblem, DoSPowerVectorEnv):
 
     def _advance(self, power: Array, draws: Any) -> tuple[Array, Array, Array, dict[str, Array]]:
         reward, diverged, info = self._send(power, draws)
-        self._steps, self._calls = self._steps + 1, self._calls + 1
+        self._steps = self._steps + 1
+        self._calls = self._calls + 1
         at_limit = False if self._limit is None or self._on_loan else self._steps >= self._limit
         return reward, np.zeros(self.num_envs, bool), diverged | at_limit, info

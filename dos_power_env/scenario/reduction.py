@@ -43,14 +43,13 @@ class _Weights(NamedTuple):
 def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
     """The error model and the loop around it, from a scenario's validated fields."""
     A, X0, mean, gamma, horizon = (fields[name] for name in ("A", "X0", "x0_mean", "gamma", "horizon"))
-    problem, controlled = (
-        Regulator(A, fields["B"], fields["Q"], fields["R"], gamma),
-        fields["objective"] == "control",
-    )
+    problem = Regulator(A, fields["B"], fields["Q"], fields["R"], gamma)
+    controlled = fields["objective"] == "control"
     sensor = None if fields["C"] is None else settled_filter(A, fields["C"], fields["W"], fields["V"])
     W = fields["W"] if sensor is None else frozen(sensor.noise)
     criterion = criterion_for(gamma, horizon)
-    start_weight, delayed = criterion.start_weight, fields["delay"] != 0
+    start_weight = criterion.start_weight
+    delayed = fields["delay"] != 0
     with np.errstate(all="ignore"):
         if not controlled:
             weights = _estimation(problem, horizon)
@@ -58,7 +57,8 @@ def reduce_scenario(fields: Mapping[str, Any]) -> tuple[ErrorModel, Plant]:
             weights = _stationary(problem, W, criterion.later_weight, delayed)
         else:
             weights = _finite(problem, W, fields["Q_N"], horizon, delayed)
-        P, root = weights.first.P, weights.first.root
+        P = weights.first.P
+        root = weights.first.root
         control_cost = start_weight * float(mean @ P @ mean + np.sum(P * X0)) + weights.noise_cost
         if sensor is not None:
             final = gamma**horizon * fields["Q_N"] if controlled and horizon else 0
@@ -93,7 +93,9 @@ def _estimation(problem: Regulator, horizon: int | None) -> _Weights:
 
 
 def _stationary(problem: Regulator, W: Array, later_weight: float, delayed: bool) -> _Weights:
-    A, gamma, gains = problem.A, problem.gamma, stationary_gains(problem)
+    A = problem.A
+    gamma = problem.gamma
+    gains = stationary_gains(problem)
     if (pole := spectral_radius(A - problem.B @ gains.L)) > 1 + 1e-9:
         warnings.warn(
             f"A − BL has a pole of modulus {pole:.4g}: the discounted cost is finite but the plant drifts "
@@ -111,9 +113,13 @@ def _stationary(problem: Regulator, W: Array, later_weight: float, delayed: bool
 
 
 def _finite(problem: Regulator, W: Array, Q_N: Array, horizon: int, delayed: bool) -> _Weights:
-    gamma, no_gain = problem.gamma, np.zeros(problem.B.T.shape)
+    gamma = problem.gamma
+    no_gain = np.zeros(problem.B.T.shape)
     following = Gains(Q_N, no_gain, no_gain)
-    L, loss, noise_cost, fresh_error_cost = [], [], 0.0, 0.0
+    L = []
+    loss = []
+    noise_cost = 0.0
+    fresh_error_cost = 0.0
     for gains in backward_gains(problem, Q_N, horizon):
         L.append(gains.L)
         loss.append(np.sqrt(gamma) * following.root @ problem.A if delayed else gains.root)

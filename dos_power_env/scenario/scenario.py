@@ -28,7 +28,8 @@ from dos_power_env.scenario.presets import PRESETS
 from dos_power_env.scenario.reduction import OBJECTIVES, reduce_scenario
 from dos_power_env.scenario.state_space import in_discrete_time, state_space_fields
 
-_PAPERS_ALPHA, _PAPERS_P_MAX = 3.0, 3.0
+_PAPERS_ALPHA = 3.0
+_PAPERS_P_MAX = 3.0
 # Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
 # state keeps its fingerprint, by which saved agents and runs know it.
 _OMITTED_DEFAULTS: dict[str, Any] = {

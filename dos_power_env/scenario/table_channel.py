@@ -81,7 +81,8 @@ class Table(Channel):
                 'decibels. Set channel.unit to "dB" or "linear"'
             )
         linear = 10 ** (self._given / 10) if self.unit == "dB" else self._given
-        self._x, self._q = np.append(0.0, linear[linear > 0]), np.append(1.0, self._drops[linear > 0])
+        self._x = np.append(0.0, linear[linear > 0])
+        self._q = np.append(1.0, self._drops[linear > 0])
 
     def drop(self, sinr: Array) -> Array:
         return np.interp(sinr, self._x, self._q)

@@ -94,11 +94,14 @@ class Trace(Replay):
         self.unit = units.chosen_unit("attack", unit)
         self.empty = checks.choice("attack.empty", empty, ("refuse", "skip", "hold", "zero"))
         self.rows = checks.flag("attack.rows", rows)
-        self.column, self.skip_columns, self.decimal = column, skip_columns, decimal
+        self.column = column
+        self.skip_columns = skip_columns
+        self.decimal = decimal
         self.noise_floor_dbm = units.chosen_floor("attack", noise_floor_dbm)
         self.split = None if split is None else checks.number("attack.split", split, above=0, most=1)
         self.empty_values = None if empty_values is None else _listed_readings(empty_values)
-        self.file, self.values = None, None
+        self.file = None
+        self.values = None
         if file is None:
             readings = self.values = checks.vector("attack.values", values, np.size(values))
         else:

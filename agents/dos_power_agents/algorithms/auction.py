@@ -29,7 +29,8 @@ class LoopsAsLanes(VectorWrapper):
     def __init__(self, envs: Any) -> None:
         super().__init__(envs)
         features = envs.features
-        self._loops, self._channels = features.model.loops, features.model.channels
+        self._loops = features.model.loops
+        self._channels = features.model.channels
         self._unit = features.loop_unit
         action_row = envs.single_action_space.shape[0] // self._loops
         self.single_observation_space = Box(features.space.low[0], features.space.high[0], (ROW,))
@@ -52,7 +53,8 @@ class LoopsAsLanes(VectorWrapper):
         rewards = scale_reward(-whole["cost"], self._unit) - self._payments(rows[..., 0], whole["power"] > 0)
         info = {key: whole[key].ravel() for key in _KEYS} | {"diverged": self._spread(whole["diverged"])}
         if "final_obs" in whole:
-            ended, last = whole["_final_obs"], observations.copy()
+            ended = whole["_final_obs"]
+            last = observations.copy()
             last[ended] = np.stack(whole["final_obs"][ended])
             info |= {"final_obs": last.reshape(-1, ROW), "final_info": dict(info)}
         flags = self._spread(terminated), self._spread(truncated)

@@ -78,7 +78,8 @@ class _Exploration(VectorizedActionNoise):
     """Gaussian noise for all lanes in one draw."""
 
     def __init__(self, lanes: int, deviation: Callable[[], float]) -> None:
-        self._lanes, self._deviation = lanes, deviation
+        self._lanes = lanes
+        self._deviation = deviation
 
     def __call__(self) -> Array:
         return self._deviation() * torch.randn(self._lanes, 1).numpy()
@@ -105,11 +106,13 @@ class Learner:
     """
 
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
-        self.recipe, self.seed = recipe, seed
+        self.recipe = recipe
+        self.seed = seed
         self._network = scenario if isinstance(scenario, Network) else None
         envs = _observed_lanes(scenario, recipe)
         scenario = self._network.loops[0] if self._network else scenario  # the loops share their criterion
-        self.levels, self._horizon = None if self._network else scenario.power_levels, scenario.horizon or 1
+        self.levels = None if self._network else scenario.power_levels
+        self._horizon = scenario.horizon or 1
         self.features = envs.features
         self.env = BatchedVecEnv(_with_rewards(envs, recipe))
         self._samples_per_step = self.env.num_envs // recipe["lanes"]  # the loops, if they share weights

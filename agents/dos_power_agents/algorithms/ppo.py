@@ -78,7 +78,8 @@ class ControlVariatePPO(PPO):
         new_observations, rewards, terminated, truncated, info = envs.step(actions.numpy())  # it clips them
         self._last_obs = new_observations
 
-        next_observations, luck = new_observations, _luck(info)
+        next_observations = new_observations
+        luck = _luck(info)
         ended = terminated | truncated
         if ended.any():  # these lanes have already begun their next episode
             next_observations = new_observations.copy()

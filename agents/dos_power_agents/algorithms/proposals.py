@@ -25,7 +25,9 @@ class _Mixture:
     """Gaussians and the logits of their weights, each [batch, proposals]."""
 
     def __init__(self, means: torch.Tensor, deviations: torch.Tensor, scores: torch.Tensor) -> None:
-        self.means, self.deviations, self.log_weights = means, deviations, scores.log_softmax(dim=1)
+        self.means = means
+        self.deviations = deviations
+        self.log_weights = scores.log_softmax(dim=1)
 
     def sample(self) -> torch.Tensor:
         chosen = torch.multinomial(self.log_weights.exp(), 1)
@@ -65,7 +67,8 @@ class ProposalsPolicy(ActorCriticPolicy):
     power_noise = constant_noise = 0.0
 
     def __init__(self, *arguments: Any, proposals: int, constant_proposals: int, **options: Any) -> None:
-        self.proposals, self._constants = constant_proposals + proposals, constant_proposals
+        self.proposals = constant_proposals + proposals
+        self._constants = constant_proposals
         super().__init__(*arguments, **options)
         biases: Any = self.action_net.bias
         with torch.no_grad():  # each kind starts evenly spread over the amplitudes, −1 to 1

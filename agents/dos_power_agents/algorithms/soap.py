@@ -57,7 +57,9 @@ def _first_state(rows: int, columns: int) -> dict[str, torch.Tensor]:
 def _direction(G: Array, state: dict[str, Array]) -> Array:
     """Update the state in place, and return the step for a learning rate of 1."""
     state["step"] += 1
-    steps, U, V = int(state["step"]), state["U"], state["V"]
+    steps = int(state["step"])
+    U = state["U"]
+    V = state["V"]
     state["mean"] += (1 - _MOMENTUM) * (G - state["mean"])
     state["left"] += (1 - _MEMORY) * (G @ G.T - state["left"])
     state["right"] += (1 - _MEMORY) * (G.T @ G - state["right"])
@@ -72,6 +74,8 @@ def _direction(G: Array, state: dict[str, Array]) -> Array:
 
 def _renew_bases(state: dict[str, Array]) -> None:
     """Carry the second moments over to the new eigenvectors, as if their entries were uncorrelated."""
-    U, V = np.linalg.eigh(state["left"]).eigenvectors, np.linalg.eigh(state["right"]).eigenvectors
+    U = np.linalg.eigh(state["left"]).eigenvectors
+    V = np.linalg.eigh(state["right"]).eigenvectors
     state["square"][:] = (U.T @ state["U"]) ** 2 @ state["square"] @ (state["V"].T @ V) ** 2
-    state["U"][:], state["V"][:] = U, V
+    state["U"][:] = U
+    state["V"][:] = V

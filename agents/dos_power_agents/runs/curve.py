@@ -54,8 +54,11 @@ class Curve:
     def __init__(
         self, scenario: Scenario, folder: Path, label: str, rows: list[dict[str, Any]], options: CurveOptions
     ) -> None:
-        self.folder, self.label, self.rows = folder, label, rows
-        self.options, self._rows_logged = options, len(rows)
+        self.folder = folder
+        self.label = label
+        self.rows = rows
+        self.options = options
+        self._rows_logged = len(rows)
         self._scorer = scorer_for(scenario, options.accuracy)
 
     def is_due(self, steps: int) -> bool:

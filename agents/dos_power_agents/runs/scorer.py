@@ -23,7 +23,8 @@ class Scorer:
     """That of a single loop. Its `solution` is None where no optimum is known."""
 
     def __init__(self, scenario: Any, accuracy: Accuracy) -> None:
-        self.scenario, self.accuracy = scenario, accuracy
+        self.scenario = scenario
+        self.accuracy = accuracy
         self.solution = self._solve()
 
     def _solve(self) -> Any:

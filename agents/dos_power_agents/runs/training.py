@@ -73,7 +73,8 @@ def train(
     Run
         The final agent, with its true cost and its gap to the optimum.
     """
-    request, folder = Request.checked(scenario, algo, seed, recipe), Path(out)
+    request = Request.checked(scenario, algo, seed, recipe)
+    folder = Path(out)
     options = CurveOptions.checked(accuracy, plot)
     if resume and overwrite:
         raise InputError("choose either resume or overwrite")
@@ -130,7 +131,8 @@ def _prepare(folder: Path, settings: Settings, resume: bool, overwrite: bool) ->
 
 
 def _warn_of_odd_lengths(learner: Any) -> None:
-    wanted, total = learner.recipe["steps"], learner.stages * learner.stage_steps
+    wanted = learner.recipe["steps"]
+    total = learner.stages * learner.stage_steps
     if total > 1.05 * wanted:
         text = f"{wanted:,} steps are rounded up to {total:,}, a whole number of rollouts"
         warnings.warn(text, ModelWarning, stacklevel=4)
@@ -153,10 +155,12 @@ def _one_core() -> Iterator[None]:
 
 def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions, progress: bool) -> None:
     """Train the stages that remain. Each ends with a score and a checkpoint, and the last with the agent."""
-    checkpoint, about = folder / "checkpoint.npz", settings.describe()
+    checkpoint = folder / "checkpoint.npz"
+    about = settings.describe()
     rows = _restore(learner, checkpoint) if checkpoint.exists() else []
     steps_before, seconds_before = (rows[-1]["steps"], rows[-1]["seconds"]) if rows else (0, 0)
-    began, all_steps = time.perf_counter() - seconds_before, learner.stages * learner.stage_steps
+    began = time.perf_counter() - seconds_before
+    all_steps = learner.stages * learner.stage_steps
     with progress_bar(settings.algo, all_steps, progress) as update:
         curve = Curve(settings.scenario, folder, settings.algo, rows, options)
 

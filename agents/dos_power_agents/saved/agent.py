@@ -158,7 +158,8 @@ class Agent:
         -------
         ndarray, [N]
         """
-        features, error = self._features, np.atleast_2d(e).T
+        features = self._features
+        error = np.atleast_2d(e).T
         if features.history and past is None:
             raise InputError(
                 f"this agent needs `past`, the attack and power of the last {self.history} steps"
@@ -245,7 +246,8 @@ class Agent:
 
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
         """The format's version, and the scalings' plain values and arrays."""
-        scalings, activations = dataclasses.asdict(self._features), (x.activation for x in self._layers)
+        scalings = dataclasses.asdict(self._features)
+        activations = (x.activation for x in self._layers)
         views, show, _ = (scalings.pop(name) for name in ("views", "show", "levels"))
         if show:
             return 3, scalings | {"show": list(show)}, {"views": views}
@@ -266,7 +268,8 @@ class Agent:
         Agent
         """
         path = _find_document(source)
-        document, weights = disk.read_document(path), path.with_name("weights.npz")
+        document = disk.read_document(path)
+        weights = path.with_name("weights.npz")
         version = document.get("version")
         disk.check_version(version, version if version in (1, 2) else VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):

@@ -115,7 +115,8 @@ def model_in(folder: Path) -> Path | None:
 
 
 def open_model(path: Path) -> SavedModel:
-    model, zoo = _load(path), next(path.parent.glob("*/config.yml"), None)
+    model = _load(path)
+    zoo = next(path.parent.glob("*/config.yml"), None)
     if zoo is not None and not zoo.with_name("args.yml").is_file():
         zoo = None
     config, arguments = (_read_yaml(zoo), _read_yaml(zoo.with_name("args.yml"))) if zoo else ({}, {})

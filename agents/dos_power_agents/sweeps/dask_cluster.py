@@ -105,7 +105,8 @@ def _require_installation(release: str, needs_rl: bool) -> None:
 
 def _as_completed(client: Any, tasks: list[Any]) -> Iterator[Any]:
     """Yield each task as it ends. If all workers leave, say so, and wait: a batch queue may send more."""
-    pending, last_seen_a_worker = set(tasks), time.monotonic()
+    pending = set(tasks)
+    last_seen_a_worker = time.monotonic()
     while pending:
         time.sleep(_POLL_SECONDS)
         ended = {task for task in pending if task.done()}

@@ -56,7 +56,8 @@ class _Worker:
         self._pool = _pool_of_one()
 
     def start(self, job: Job) -> Future[Outcome]:
-        self.job, self._is_retry = job, False
+        self.job = job
+        self._is_retry = False
         self._settings_before = _written_at(job.folder / "run.json")
         return self._submit(job)
 

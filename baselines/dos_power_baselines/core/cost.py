@@ -147,7 +147,8 @@ def rates_from(model: ErrorModel, totals: Array, errors: Array) -> tuple[Estimat
 
 
 def rates_of(cost: Cost) -> tuple[Estimate, Estimate]:
-    power, drops = cost.mean_power or 0.0, cost.drop_rate or 0.0
+    power = cost.mean_power or 0.0
+    drops = cost.drop_rate or 0.0
     return Estimate(power, cost.mean_power_error), Estimate(drops, cost.drop_rate_error)
 
 

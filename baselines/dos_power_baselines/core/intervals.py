@@ -20,7 +20,8 @@ def t_half_width(samples: Array, confidence: float = 0.95) -> Array:
 
 def mean_with_error(samples: Array) -> Estimate:
     """The interval for many samples, widened for their skew by the Cornish–Fisher term."""
-    count, (deviation, skew) = len(samples), _deviation_and_skew(samples)
+    count = len(samples)
+    (deviation, skew) = _deviation_and_skew(samples)
     width = _Z + (_Z**3 + _Z) / (4 * count) + skew * (2 * _Z**2 + 1) / 6
     return Estimate(float(samples.mean()), width * deviation / math.sqrt(count))
 

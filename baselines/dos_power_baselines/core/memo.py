@@ -9,7 +9,9 @@ Result = TypeVar("Result")
 
 class Memo(Generic[Result]):
     def __init__(self, method: Callable[..., Result], size: int | None = 1) -> None:
-        self._method, self._size, self._cached = method, size, lru_cache(size)(method)
+        self._method = method
+        self._size = size
+        self._cached = lru_cache(size)(method)
 
     def __call__(self, *arguments: Any) -> Result:
         return self._cached(*arguments)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-_STRIDE, _STRIDES = math.log(5), 20
+_STRIDE = math.log(5)
+_STRIDES = 20
 
 
 class Tangent(NamedTuple):
@@ -52,6 +53,7 @@ def search_multiplier(
         return Found(math.exp(root), 0.0, enclosed=True)
     other = min((x for x in tangents if overspend(x) * overspend(root) < 0), key=lambda x: abs(x - root))
     # The function may have a corner here. Its extreme is then where the tangents on both sides cross.
-    second, (low, high) = tangents[other], sorted((math.exp(root), math.exp(other)))
+    second = tangents[other]
+    (low, high) = sorted((math.exp(root), math.exp(other)))
     crossing = min(max((first.cost - (second.cost or 0)) / (second.slope - first.slope), low), high)
     return Found(crossing, min(abs(first.slope), abs(second.slope)) * (high - low), enclosed=True)

@@ -35,7 +35,8 @@ class Scheduler:
         believed = getattr(policy, "_filter", None) if _vouches(policy, "_has_no_clock") else None
         if believed is not None and not believed.agrees_with(model.filter):
             model = replace(model, believed=believed)  # a policy keeps the belief that it was planned with
-        self.model, self.policy = model, policy
+        self.model = model
+        self.policy = policy
         history = getattr(policy, "history", 0)
         self.history = int(history) if isinstance(history, Integral) else 0
         self.ignores_error, self.has_no_clock = (
@@ -65,7 +66,8 @@ class Scheduler:
                 "For a function of the observation, use rollout_cost(env, agent), "
                 "or make a policy of it with from_predictor(scenario, agent)"
             ) from None
-        asked, channel = _checked_powers(answer, state, step), self.model.channel
+        asked = _checked_powers(answer, state, step)
+        channel = self.model.channel
         power = channel.allowed(asked)
         if channel.radio.levels is not None and not self.was_rounded:
             self.was_rounded = not np.allclose(power, asked.clip(channel.p_min, channel.radio.p_max))
@@ -95,7 +97,8 @@ class Scheduler:
 
     def _arguments(self, state: State, step: int) -> list[Any]:
         """Copies with the lanes first, so that a policy may write to them."""
-        attack, past = np.array(state.attack, dtype=float), state.past[:2].T.copy()
+        attack = np.array(state.attack, dtype=float)
+        past = state.past[:2].T.copy()
         if not self.model.observe_attack and "attack_state" not in self.asks_for:
             attack[:] = state.last_attack if self.model.late else self.model.attack.mean
             past[..., 0] = past[..., 0] if self.model.late else self.model.attack.mean
@@ -108,7 +111,8 @@ class OwnScheduler(Scheduler):
 
     def __init__(self, model: ErrorModel, policy: Callable[[State, int], Array], asks_for: list[str]) -> None:
         super().__init__(model, policy)
-        self.has_no_clock, self.asks_for = True, asks_for
+        self.has_no_clock = True
+        self.asks_for = asks_for
 
     def send(self, state: State, step: int) -> Array:
         return self.policy(state, step)

@@ -111,7 +111,8 @@ class SideProcess:
 def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: Array) -> SideProcess:
     """An i.i.d. attack or, with a `start` and a `transition`, a Markov one whose level tells its state."""
     start, transition = chain or (np.ones(1), np.ones((1, 1)))
-    channel, moves = model.channel, transition[None]
+    channel = model.channel
+    moves = transition[None]
     read = partial(_attack_level, channel.radio.noise_power)
     levels = np.log(attacks[:, :1] + channel.radio.noise_power)
     any_power = [channel.p_min, channel.radio.p_max]
@@ -179,7 +180,8 @@ def jammer_states(model: ErrorModel) -> SideProcess:
             f"the jammer's {len(machine.attacks)} states times the horizon exceed {_MOST_STATE_STEPS:,}"
         )
     ranges = _power_ranges(model, machine)
-    moves, attacks = machine.transitions[list(ranges)][:, machine.state_of], machine.attacks[:, None]
+    moves = machine.transitions[list(ranges)][:, machine.state_of]
+    attacks = machine.attacks[:, None]
     return SideProcess(
         np.column_stack([machine.states[machine.state_of], machine.attacks]),
         machine.start @ moves[0] if model.late else machine.start,
@@ -203,7 +205,9 @@ def _memory_and_attack(state: State) -> Array:
 
 def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:
     """The lowest and the highest power of each of the machine's ranges that holds any."""
-    radio, edges, ranges = model.channel.radio, [-math.inf, *machine.edges, math.inf], {}
+    radio = model.channel.radio
+    edges = [-math.inf, *machine.edges, math.inf]
+    ranges = {}
     for number, (below, above) in enumerate(pairwise(edges)):
         if radio.levels is None:
             low = below * (1 + _MARGIN) + 1e-9 * radio.p_max
@@ -217,10 +221,13 @@ def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float,
 
 def _gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
     """Golub and Welsch: the rule is the spectrum of the matrix that the Lanczos recurrence gives."""
-    basis, diagonal, off_diagonal = [np.sqrt(weights)], [], []
+    basis = [np.sqrt(weights)]
+    diagonal = []
+    off_diagonal = []
     while True:
         diagonal.append(basis[-1] @ (x * basis[-1]))
-        residual, known = x * basis[-1], np.array(basis)
+        residual = x * basis[-1]
+        known = np.array(basis)
         for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
             residual = residual - known.T @ (known @ residual)
         norm = np.linalg.norm(residual)

@@ -33,14 +33,17 @@ class Excited(NamedTuple):
 def excited(model: ErrorModel) -> Excited:
     scale = checks.diagonal_scale(model.spread)
     values, vectors = np.linalg.eigh(model.spread / np.outer(scale, scale))
-    A, inside = model.A * scale / scale[:, None], vectors[:, values > 1e-12]
+    A = model.A * scale / scale[:, None]
+    inside = vectors[:, values > 1e-12]
     leak = np.linalg.norm(A @ inside - inside @ (inside.T @ A @ inside))
     if inside.shape[1] == model.states or leak > 1e-10 * np.linalg.norm(A):
         inside = np.eye(model.states)
     elif not inside.size:
         inside = np.zeros((model.states, 1))  # no noise at all: the error stays at zero
-    into, A = inside.T / scale, inside.T @ A @ inside
-    W, X0 = into @ model.W @ into.T, into @ model.X0 @ into.T
+    into = inside.T / scale
+    A = inside.T @ A @ inside
+    W = into @ model.W @ into.T
+    X0 = into @ model.X0 @ into.T
     return Excited(scale[:, None] * inside, into, A, W, X0, linalg.spectral_radius(A))
 
 

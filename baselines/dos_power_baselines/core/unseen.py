@@ -80,13 +80,18 @@ def why_unsolved(model: ErrorModel) -> str:
 def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Beliefs:
     if reason := why_unsolved(model):
         raise InputError(reason)
-    chain, own, noise_power = model.chain, model.attack.chain(), model.channel.radio.noise_power
+    chain = model.chain
+    own = model.attack.chain()
+    noise_power = model.channel.radio.noise_power
     assert chain is not None and own is not None
     levels = chain.levels[:, 0]
     nodes = np.eye(chain.modes) if line is None else np.column_stack([1 - line, line])
-    beliefs, labels, start = nodes @ chain.transition, np.log1p(nodes @ levels / noise_power), own.first_law
+    beliefs = nodes @ chain.transition
+    labels = np.log1p(nodes @ levels / noise_power)
+    start = own.first_law
     if not model.late:
-        beliefs, labels = np.vstack([beliefs, chain.first_law]), np.append(labels, _NO_LEVEL)
+        beliefs = np.vstack([beliefs, chain.first_law])
+        labels = np.append(labels, _NO_LEVEL)
         start = np.eye(len(beliefs))[-1]
     # Along a line the best power of a smooth channel moves smoothly, so a few beliefs stand for all. A
     # power that suits one level alone may be the best probe, whatever the belief.
@@ -125,7 +130,8 @@ def _last_level(noise_power: float, state: State) -> Array:
 
 def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:
     """Few powers, such that one is nearly as good as the best at any price, for each of these beliefs."""
-    channel, radio = model.channel, model.channel.radio
+    channel = model.channel
+    radio = model.channel.radio
     if radio.levels is not None:
         return radio.levels
     # Prices are in units of λ. Those far above an ordinary one are rare, and may be served less well.
@@ -134,10 +140,12 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
     prices = np.exp(np.arange(np.log(1e-3 * weakest), np.log(1e5 * ordinary), 0.04))[:, None]
     corners = channel.best_power(prices[::8], levels).ravel()
     candidates = np.unique([0.0, *corners, *np.geomspace(1e-7 * weakest, radio.p_max, 1_500)])
-    places, intervals = np.arange(len(candidates)), list[tuple[int, int]]()
+    places = np.arange(len(candidates))
+    intervals = list[tuple[int, int]]()
     for q in beliefs @ channel.drop_probability(candidates, levels[:, None]):
         costs = candidates + prices * q
-        best, least = costs.argmin(axis=1)[:, None], costs.min(axis=1, keepdims=True)
+        best = costs.argmin(axis=1)[:, None]
+        least = costs.min(axis=1, keepdims=True)
         worse = costs > least + regret * (candidates[best] + least / 20) * np.sqrt(1 + prices / ordinary / 10)
         first = np.where(worse & (places < best), places, -1).max(axis=1) + 1
         last = np.where(worse & (places > best), places, len(places)).min(axis=1) - 1

@@ -31,7 +31,8 @@ class Points:
     """Errors [states, points] at which the step is taken."""
 
     def __init__(self, model: ErrorModel, errors: Array) -> None:
-        self.model, self.errors = model, errors
+        self.model = model
+        self.errors = errors
 
     def loss(self, stage: int) -> Array:
         return self.model.loss_cost(self.errors, stage)
@@ -75,7 +76,8 @@ class Bellman(ABC):
     shortfall = 0.0  # the share of the cost that its choices may lose to the best ones
 
     def __init__(self, model: ErrorModel, side: SideProcess) -> None:
-        self.model, self.side = model, side
+        self.model = model
+        self.side = side
 
     @cached_property
     def unit(self) -> float:
@@ -96,7 +98,8 @@ class Bellman(ABC):
 
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
         """From H(Ae) and H(0), each [..., states, points or 1]."""
-        gamma, side = self.model.gamma, self.side
+        gamma = self.model.gamma
+        side = self.side
         base = (gamma * side.after_delivery) @ fresh[..., None, :, :]
         following = after_loss[..., None, :, :]
         price = gamma * side.after_loss * following if side.size == 1 else gamma * side.after_loss @ following
@@ -203,7 +206,8 @@ class Optimal(Bellman):
         every = np.concatenate([attacks, weights], axis=-1).reshape(-1, 2 * attacks.shape[-1])
         laws, law_of = np.unique(every, axis=0, return_inverse=True)
         self._law_of = law_of.reshape(attacks.shape[:2])
-        (attacks, weights), spacing = np.hsplit(laws, 2), accuracy.price_spacing
+        (attacks, weights) = np.hsplit(laws, 2)
+        spacing = accuracy.price_spacing
         self._tables = [PriceTable(model, attacks, weights, x, self.unit, spacing) for x in side.ranges]
 
     @cached_property
@@ -229,7 +233,8 @@ class Optimal(Bellman):
     def _choose_in_case(self, prices: Prices, laws: Array) -> Choice:
         costs = np.array(list(self._costs(prices, laws)))
         used = np.arange(len(costs))[:, None, None] == (costs.argmin(axis=0) if len(costs) > 1 else 0)
-        lost, power = np.zeros(costs.shape), np.zeros(costs.shape[1:])
+        lost = np.zeros(costs.shape)
+        power = np.zeros(costs.shape[1:])
         for number, (table, price) in enumerate(zip(self._tables, prices.price, strict=True)):
             q = table.drop_rate(price, laws)
             lost[number] = used[number] * q
@@ -244,7 +249,8 @@ class Optimal(Bellman):
 
     def best_power(self, attack: Array, prices: Prices, index: Array) -> Array:
         """In each lane of an episode."""
-        law, ranges = self._law_of[0, index], zip(self._tables, prices.price, strict=True)
+        law = self._law_of[0, index]
+        ranges = zip(self._tables, prices.price, strict=True)
         powers = np.array([table.best_power(price, attack, law) for table, price in ranges])
         if len(powers) == 1:
             return powers[0]

@@ -68,28 +68,39 @@ def _latin_hypercubes(rng: np.random.Generator, states: int, count: int) -> Arra
     The two outermost strata would skew the groups' means, so each stands at its root mean square.
     """
     size = count // _GROUPS
-    normals, edge = ndtri((np.arange(size) + rng.random((states, _GROUPS, size))) / size), -ndtri(1 / size)
+    normals = ndtri((np.arange(size) + rng.random((states, _GROUPS, size))) / size)
+    edge = -ndtri(1 / size)
     outermost = np.sqrt(1 + size * edge * np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi))
-    normals[..., 0], normals[..., -1] = -outermost, outermost
+    normals[..., 0] = -outermost
+    normals[..., -1] = outermost
     return rng.permuted(normals, axis=2).reshape(states, count)
 
 
 class _Sampler:
     def __init__(self, bellman: Bellman, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
-        self.bellman, self.guess, self.accuracy, self.model = bellman, guess, accuracy, bellman.model
-        self.rng, self.work = np.random.default_rng(seed), 0
+        self.bellman = bellman
+        self.guess = guess
+        self.accuracy = accuracy
+        self.model = bellman.model
+        self.rng = np.random.default_rng(seed)
+        self.work = 0
 
     def sample(self, start: int, root: Array, share: float) -> _Sample:
         """Streaks whose first error has this covariance root. `share` scales their number."""
-        bellman, model = self.bellman, self.model
+        bellman = self.bellman
+        model = self.model
         count = _GROUPS * max(2, round(share * self.accuracy.streaks))
         control = _by_group(
             self._value(root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count), start)
         )
-        ages, beyond = list[Age](), np.zeros(1)
-        cost, length, cost_of_silence = 1e-300, 0.0, np.zeros(count)
+        ages = list[Age]()
+        beyond = np.zeros(1)
+        cost = 1e-300
+        length = 0.0
+        cost_of_silence = np.zeros(count)
         for now in follow(bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
-            value, loss = bellman.worth(now.choice, now.prices), now.points.loss(now.stage)
+            value = bellman.worth(now.choice, now.prices)
+            loss = now.points.loss(now.stage)
             if ages:
                 ages[-1].correction = beyond - value
             else:
@@ -98,11 +109,13 @@ class _Sampler:
             if model.criterion.is_last(start + len(ages) - 1):
                 return _Sample(ages, control, np.zeros(1), 0.0)
             beyond = self._mean_value(now, start + len(ages), len(ages))
-            length, self.work = length + now.alive.sum(), self.work + _SWEEPS * (count + _CALL_OVERHEAD)
+            length = length + now.alive.sum()
+            self.work = self.work + _SWEEPS * (count + _CALL_OVERHEAD)
             cost += np.sum(now.alive * (model.lam * now.choice.power + now.choice.lost.sum(axis=0) * loss))
             cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
             # The relaxed scheduler could stay silent until the free delivery, which would loosen the bound.
-            discount, (price, base) = model.gamma ** (len(ages) - 1), now.prices
+            discount = model.gamma ** (len(ages) - 1)
+            (price, base) = now.prices
             cost_of_silence += discount * ((price + base).max(axis=(0, 1)) - value.max(axis=0))
             gain = (
                 np.maximum(1.2 * discount * (price - loss).max(axis=(0, 1)) - cost_of_silence, 0).sum() / cost
@@ -130,12 +143,14 @@ class _End:
     """One end of the bracket, in each group. The lower end is `relaxed`: its scheduler sees the noise."""
 
     def __init__(self, optimal: Bellman, relaxed: bool) -> None:
-        self.rule, self.relaxed = optimal if relaxed else _AsGuessed(optimal), relaxed
+        self.rule = optimal if relaxed else _AsGuessed(optimal)
+        self.relaxed = relaxed
         self.fresh = [np.zeros((1, optimal.side.size, _GROUPS))] * optimal.model.criterion.stages  # H(0)
 
     def mean_value(self, sample: _Sample, fresh: list[Array]) -> Array:
         """E u at the start of these streaks."""
-        count, stages = len(sample.ages[0].losses) // _GROUPS, {age.stage for age in sample.ages}
+        count = len(sample.ages[0].losses) // _GROUPS
+        stages = {age.stage for age in sample.ages}
         by_streak = {stage: np.repeat(fresh[stage], count, axis=-1) for stage in stages}
         cost_row = np.eye(len(fresh[-1]), 1)[..., None]  # the other rows are derivatives
         beyond = by_streak[sample.ages[-1].stage] if self.relaxed else cost_row * sample.beyond
@@ -158,7 +173,8 @@ class _End:
 
 def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
     """Each end's cost in each group, and the share of the cost that was cut off."""
-    model, weight = sampler.model, sampler.model.criterion.start_weight
+    model = sampler.model
+    weight = sampler.model.criterion.start_weight
     first = sampler.sample(0, model.start_root if weight else 0 * model.start_root, weight / 2)
     cut = weight * first.cut_share
     if model.horizon is None:
@@ -179,13 +195,17 @@ def estimate_ends(
     bellman: Bellman, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
 ) -> list[Estimate]:
     """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths."""
-    costs, cuts, work = list[Array](), list[float](), 0.0
+    costs = list[Array]()
+    cuts = list[float]()
+    work = 0.0
     for number in itertools.count():
         sampler = _Sampler(bellman, guess, accuracy, [seed, 2, number])
         groups, cut = _batch(sampler, [_End(bellman, relaxed) for relaxed in (True, False)[: 1 + upper]])
-        costs, cuts = [*costs, *groups], [*cuts, cut]
+        costs = [*costs, *groups]
+        cuts = [*cuts, cut]
         work += sampler.work * effort(bellman.model.states) * (3 + bellman.side.size) / 4
-        values, errors = np.mean(costs, axis=0), t_half_width(np.array(costs))
+        values = np.mean(costs, axis=0)
+        errors = t_half_width(np.array(costs))
         if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
             break
     errors += 1e-5 * np.abs(values)  # for the tables and the outermost strata

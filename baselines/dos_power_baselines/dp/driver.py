@@ -83,21 +83,31 @@ def fixed_point(
     """
     remembered = int(np.clip(_MOST_REMEMBERED_VALUES / values.size, 4, _REMEMBERED))
     results, residuals = np.zeros((2, remembered, values.size))
-    products, kept, least = np.zeros((remembered, remembered)), 0, math.inf
-    best, best_iteration = math.inf, 0
+    products = np.zeros((remembered, remembered))
+    kept = 0
+    least = math.inf
+    best = math.inf
+    best_iteration = 0
     for iteration in range(1, limit + 1):
         result = step(values)
         residual = ((result - values) / (size(result) + 1e-300)).ravel()
         change = float(np.abs(residual).max())
         if change < best:
-            best, best_iteration = change, iteration
+            best = change
+            best_iteration = iteration
         if change < tolerance or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
             break
         if change > _ROUGH or change > 10 * least:  # far from the answer, only plain steps are safe
-            values, kept, least = (values + 7 * result) / 8, 0, math.inf
+            values = (values + 7 * result) / 8
+            kept = 0
+            least = math.inf
             continue
-        slot, kept, least = kept % remembered, kept + 1, min(least, change)
-        results[slot], residuals[slot], used = result.ravel(), residual, min(kept, remembered)
+        slot = kept % remembered
+        kept = kept + 1
+        least = min(least, change)
+        results[slot] = result.ravel()
+        residuals[slot] = residual
+        used = min(kept, remembered)
         products[slot, :used] = products[:used, slot] = residuals[:used] @ residual
         gram = products[:used, :used]
         weights = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), np.ones(used))
@@ -152,7 +162,8 @@ class ValueFunction:
 
     def prices_in(self, index: Array, errors: Array, step: int, growth: Array | None = None) -> Prices:
         """In one state for each lane."""
-        model, side = self.bellman.model, self.bellman.side
+        model = self.bellman.model
+        side = self.bellman.side
         stage = model.criterion.stage(step)
         following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, most, lanes]
         rows = following.reshape(-1, len(index))
@@ -184,7 +195,8 @@ def solve(
         after_loss = space.growth_at_points(future, stage) + offsets
         return bellman.back_up(space, stage, after_loss, offsets, quantities)
 
-    values, horizon = np.zeros((quantities, bellman.side.size, space.size)), bellman.model.horizon
+    values = np.zeros((quantities, bellman.side.size, space.size))
+    horizon = bellman.model.horizon
     with np.errstate(over="ignore", invalid="ignore"):
         if horizon is None:
             outcome = fixed_point(
@@ -199,7 +211,8 @@ def solve(
         futures: list[Future] = []
         repeats = 0
         for stage in reversed(range(horizon)):
-            future, before = space.future(values, stage), values
+            future = space.future(values, stage)
+            before = values
             values = step(future, stage)
             # Far from the horizon the values stop changing, and the stages can share their arrays.
             settled = len(futures) > 1 and np.allclose(values, before, rtol=1e-11, atol=0)

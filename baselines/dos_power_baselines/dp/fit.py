@@ -19,14 +19,17 @@ from dos_power_baselines.dp.streaks import Guess, follow
 from dos_power_env.model import gaussian
 
 _PAIRS = 8  # antithetic pairs of noise at each error
-_LAGS, _BENDS = 6, 4
+_LAGS = 6
+_BENDS = 4
 _FIRST_STREAKS = 4  # one streak in this many begins at the first error
 _LOOSER = 1_000  # than the grid's tolerance, since the fit is far less exact in any case
 
 
 def solve_by_fit(bellman: Bellman, accuracy: Accuracy, seed: int, limit: int) -> ValueFunction:
     """Each round draws its errors from the policy of the round before. The first has the greedy one."""
-    model, rng, iterations = bellman.model, np.random.default_rng([seed, 1]), 0
+    model = bellman.model
+    rng = np.random.default_rng([seed, 1])
+    iterations = 0
     nothing = np.zeros((bellman.side.size, 1))
 
     def greedy(errors: Array, step: int) -> Prices:
@@ -36,7 +39,8 @@ def solve_by_fit(bellman: Bellman, accuracy: Accuracy, seed: int, limit: int) ->
     loose = accuracy._replace(iteration_tolerance=_LOOSER * accuracy.iteration_tolerance)
     for _ in range(3 if model.criterion.stages < 20 else 2):  # a round takes as long as there are stages
         solved = solve(bellman, Features(bellman, guess, accuracy.fit_errors, rng), loose, limit=limit)
-        guess, iterations = solved.prices, iterations + solved.outcome.iterations
+        guess = solved.prices
+        iterations = iterations + solved.outcome.iterations
     return replace(solved, outcome=solved.outcome._replace(iterations=iterations))
 
 
@@ -44,7 +48,8 @@ class Features(Space):
     """The errors that are fitted, and their features. V is kept at the errors that follow them."""
 
     def __init__(self, bellman: Bellman, earlier: Guess, count: int, rng: np.random.Generator) -> None:
-        model, self._unit = bellman.model, bellman.unit
+        model = bellman.model
+        self._unit = bellman.unit
         self._fitted, visits = _visited_errors(bellman, earlier, count, rng)
         streak = visits.sum(axis=0).mean()  # the mean number of steps from one delivery to the next
         self._lags = sorted({round(lag) for lag in np.geomspace(1, max(_LAGS + 1, 2.5 * streak), _LAGS)})
@@ -88,7 +93,8 @@ class Features(Space):
 
     def _features_and_projections(self, stage: int) -> tuple[Array, Array]:
         """φ at the points, and for each state the matrix that takes targets to θ."""
-        features, projections = self._features(self._fitted, stage), []
+        features = self._features(self._fitted, stage)
+        projections = []
         for weights in self._weights:
             norms = np.linalg.norm(features * weights, axis=1, keepdims=True) + 1e-100
             design = features * weights / norms
@@ -136,12 +142,15 @@ def _visited_errors(
     first = gaussian(rng, model.noise_root, count)
     normals = rng.standard_normal((model.states, count // _FIRST_STREAKS))
     first[:, : normals.shape[1]] = model.counted_start(normals, rng.random(1)).error
-    picked, visits, total_chance = first.copy(), np.zeros((bellman.side.size, count)), np.zeros(count)
+    picked = first.copy()
+    visits = np.zeros((bellman.side.size, count))
+    total_chance = np.zeros(count)
     for age, now in enumerate(follow(bellman, guess, first, 0, rng)):
         chance = np.sqrt(now.alive.sum(axis=0)) + 1e-100
         total_chance += chance
         take = rng.random(count) * total_chance < chance
-        picked[:, take], visits[:, take] = now.points.errors[:, take], (now.alive / chance)[:, take]
+        picked[:, take] = now.points.errors[:, take]
+        visits[:, take] = (now.alive / chance)[:, take]
         if chance.mean() < 1e-2 or age >= 1_000 or np.abs(now.points.errors).max() > 1e60:
             break
     return picked, visits * total_chance

@@ -38,7 +38,8 @@ class Grid(Space):
         self.ordinary = np.flatnonzero((np.abs(_mesh(axes)) <= 2 * scales.finest[:, None]).all(axis=0))
 
         splines = [make_interp_spline(x, np.eye(len(x))) for x in axes]
-        self._knots, self._fitters = [spline.t for spline in splines], [spline.c for spline in splines]
+        self._knots = [spline.t for spline in splines]
+        self._fitters = [spline.c for spline in splines]
         noise = np.sqrt(np.abs(np.diag(scales.to_axes @ model.W @ scales.to_axes.T)))
         self._smoothers = [
             spline.c @ _gaussian_smoother(x, spline, deviation)
@@ -52,7 +53,8 @@ class Grid(Space):
 
     def _axes(self, shifts: Array) -> list[Array]:
         """The nodes along each axis, moved by these shares of their spacing."""
-        scales, axes = self._scales, []
+        scales = self._scales
+        axes = []
         for *scale, reach, count, shift in zip(*scales[2:], self._shape, shifts, strict=False):
             distances = scale[0] * np.sinh(np.linspace(-1, 1, 20_001) * np.arcsinh(2 * reach / scale[0]))
             wanted = (np.linspace(-1, 1, count) + 2 * shift / (count - 1)) * _position(reach, *scale)
@@ -93,7 +95,8 @@ class Grid(Space):
             spline = NdBSpline(tuple(self._knots), coefficients.T.reshape(*self._shape, -1), 3)
             return spline(points.T).T * beyond_edge**2
         # The row is one more axis, along which the spline is piecewise constant.
-        knots, degrees = (np.arange(len(coefficients) + 1) - 0.5, *self._knots), (0, *[3] * len(points))
+        knots = (np.arange(len(coefficients) + 1) - 0.5, *self._knots)
+        degrees = (0, *[3] * len(points))
         spline = NdBSpline(knots, coefficients.reshape(-1, *self._shape), degrees)
         return np.array([spline(np.vstack([row, points]).T) for row in rows]) * beyond_edge**2
 
@@ -110,8 +113,10 @@ class Grid(Space):
 
     def _interpolation(self, errors: Array) -> scipy.sparse.csr_array:
         """The matrix that takes spline coefficients to values at errors that are used often."""
-        (points, beyond_edge), lanes = self._pulled_inside(errors), errors.shape[1]
-        weights, columns = beyond_edge[:, None] ** 2, np.zeros((lanes, 1), np.int32)
+        (points, beyond_edge) = self._pulled_inside(errors)
+        lanes = errors.shape[1]
+        weights = beyond_edge[:, None] ** 2
+        columns = np.zeros((lanes, 1), np.int32)
         for x, knots, count in zip(points, self._knots, self._shape, strict=True):
             basis = BSpline.design_matrix(x, knots, 3, extrapolate=True)  # four splines are nonzero at each x
             weights = (weights[:, :, None] * basis.data.reshape(lanes, 1, 4)).reshape(lanes, -1)

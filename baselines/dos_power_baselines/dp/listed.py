@@ -40,11 +40,14 @@ class BestOfList(Bellman):
 
     def _best(self, prices: Prices, pick: Callable[..., Array]) -> Array:
         """The least Q or its place in the list, [states, points]."""
-        (price, base), size = (x[:, 0] for x in prices), self.side.size
+        (price, base) = (x[:, 0] for x in prices)
+        size = self.side.size
         terms = self._terms.reshape(-1, 2 * size + 1)
         if base.shape[1] == 1:  # then the bases join the constant
-            terms, base = np.hstack([terms[:, :size], terms[:, size:-1] @ base + terms[:, -1:]]), price[:0]
-        factors, step = np.vstack([price, base, np.ones(price.shape[1])]), max(_CHUNK // len(terms), 16)
+            terms = np.hstack([terms[:, :size], terms[:, size:-1] @ base + terms[:, -1:]])
+            base = price[:0]
+        factors = np.vstack([price, base, np.ones(price.shape[1])])
+        step = max(_CHUNK // len(terms), 16)
         chunks = (terms @ factors[:, first : first + step] for first in range(0, price.shape[1], step))
         return np.hstack([pick(chunk.reshape(len(self.powers), size, -1), axis=0) for chunk in chunks])
 

@@ -22,7 +22,10 @@ class PriceTable:
     def __init__(
         self, model: ErrorModel, attacks: Array, weights: Array, powers: Array, unit: float, spacing: float
     ) -> None:
-        self.model, self.attacks, self.weights, self.unit = model, attacks, weights, unit
+        self.model = model
+        self.attacks = attacks
+        self.weights = weights
+        self.unit = unit
         self.low, self.high = powers
         self.blind = not model.observe_attack and attacks.shape[1] > 1
         if self.low == self.high:
@@ -43,8 +46,10 @@ class PriceTable:
 
     def _solve(self, log_prices: Array) -> tuple[Array, Array]:
         """(F(c) − F(0)) / c and F′(c), each [laws, prices]."""
-        price, laws = self.unit * np.exp(log_prices), np.arange(len(self.attacks))[:, None, None]
-        attacks, weights = self.attacks[..., None], self.weights[..., None]
+        price = self.unit * np.exp(log_prices)
+        laws = np.arange(len(self.attacks))[:, None, None]
+        attacks = self.attacks[..., None]
+        weights = self.weights[..., None]
         power = self.best_power(price, attacks, laws)
         q = np.sum(weights * self.model.channel.drop_probability(power, attacks), axis=1)
         return q + self.model.lam * np.sum(weights * (power - self.low), axis=1) / price, q

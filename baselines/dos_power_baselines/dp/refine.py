@@ -51,7 +51,8 @@ def on_grid(
     limit: int = ITERATIONS,
 ) -> ValueFunction:
     """The value function on one grid, unchecked. The search starts from one that is `near` it."""
-    grid, guess = grid_for(bellman.model, nodes), None
+    grid = grid_for(bellman.model, nodes)
+    guess = None
     if near is not None and isinstance(near.space, Grid):
         guess = np.zeros((quantities, bellman.side.size, grid.size))
         known = near.values[0][:quantities]
@@ -80,7 +81,10 @@ def solve_checked(
     limit: int = ITERATIONS,
 ) -> Checked:
     """Raises `ConvergenceError` if too few grids converge. A figure that stays unsure has a finding."""
-    totals, failures, solved, best = [], [], None, None
+    totals = []
+    failures = []
+    solved = None
+    best = None
     for resolution in accuracy.resolutions + (accuracy.refinements if allowance.refine else ()):
         try:
             solved = on_grid(
@@ -117,7 +121,8 @@ def _relative_error(checked: Checked) -> float:
 
 def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowance: Allowance) -> Cost:
     """From the totals [grids, quantities] so far."""
-    model, value = solved.bellman.model, totals[-1, COST] + allowance.value
+    model = solved.bellman.model
+    value = totals[-1, COST] + allowance.value
     errors = allowance.factor * np.abs(totals[-3:] - totals[-1]).max(axis=0)
     # The tables interpolate, and the iteration stops short of its fixed point.
     shared = (

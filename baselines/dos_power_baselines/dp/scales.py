@@ -43,7 +43,8 @@ def obstacle_to_grid(scheduler: Scheduler, peak: float | None = None) -> Obstacl
 
 @lru_cache(maxsize=8)
 def scales_of(model: ErrorModel) -> Scales:
-    space, channel = excited(model), model.channel
+    space = excited(model)
+    channel = model.channel
     typical_power = min(channel.typical_power(model.attack.mean), channel.radio.p_max)
     met, price = _typical_streak(model, space.W, typical_power)
     if np.sum(met * price) <= 0:  # the noise costs nothing, so the first error is all that matters
@@ -67,7 +68,8 @@ def scales_of(model: ErrorModel) -> Scales:
 
 def _typical_streak(model: ErrorModel, noise: Array, typical_power: float) -> tuple[Array, Array]:
     """The mean covariance of a streak's errors, and a P such that eᵀPe is about the price of a loss."""
-    space, criterion = excited(model), model.criterion
+    space = excited(model)
+    criterion = model.criterion
     powers = np.eye(len(noise))[None]  # of A
     while len(powers) < _OLDEST and np.abs(powers[-1]).max() < 1e20:
         powers = np.concatenate([powers, powers @ (space.A @ powers[-1])])

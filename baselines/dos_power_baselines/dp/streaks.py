@@ -42,14 +42,16 @@ def follow(
     bellman: Bellman, guess: Guess, first: Array, start: int, rng: np.random.Generator
 ) -> Iterator[Followed]:
     """Streaks that begin with these errors at the step `start`, for as long as there are steps."""
-    model, side = bellman.model, bellman.side
+    model = bellman.model
+    side = bellman.side
     shares = (
         0.8 * side.stationary + 0.2 / side.size
     )  # a state that is rare in the long run may count at first
     alive = np.tile(shares[:, None], first.shape[1])
     steps = range(start, model.criterion.steps_within(start + 20_000))
     for step, error in zip(steps, streak_errors(model, first, rng), strict=False):
-        stage, points = model.criterion.stage(step), Points(model, error)
+        stage = model.criterion.stage(step)
+        points = Points(model, error)
         prices = guess(error, stage)
         choice = bellman.choose(points, stage, prices)
         surviving = model.gamma * bellman.carried(alive, choice)
@@ -61,7 +63,10 @@ class Age(Points):
     """Streaks at one age. `correction` is added to the value that follows a loss."""
 
     def __init__(self, losses: Array, stage: int = 0, choice: Choice | None = None) -> None:
-        self.losses, self.stage, self.choice, self.correction = losses, stage, choice, np.zeros(1)
+        self.losses = losses
+        self.stage = stage
+        self.choice = choice
+        self.correction = np.zeros(1)
 
     def loss(self, stage: int) -> Array:
         return self.losses
@@ -71,7 +76,8 @@ def sweep(
     bellman: Bellman, ages: Sequence[Age], fresh: Mapping[int, Array], beyond: Array, quantities: int = 1
 ) -> list[Array]:
     """V at each age, from H(0) at each stage, and from V after a loss at the last age."""
-    values, following = [], beyond
+    values = []
+    following = beyond
     for age in reversed(ages):
         removed = bellman.removed(fresh[age.stage])
         after_loss = following - removed + np.zeros(len(age.losses))
@@ -87,11 +93,13 @@ def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
     `means` gives that mean for any H(0). With one group it may give further means on the last axis, and the
     result has them too. The derivatives ride along as further quantities. For a given rule it is exact.
     """
-    unit, groups = np.eye(fresh.shape[1]), fresh.shape[2]
+    unit = np.eye(fresh.shape[1])
+    groups = fresh.shape[2]
     values, slopes = np.split(
         means(np.concatenate([fresh, unit[..., None] + np.zeros(groups)])), [len(fresh)]
     )
-    matrix, missed = unit - slopes[..., :groups].T, (values[..., :groups] - fresh).T
+    matrix = unit - slopes[..., :groups].T
+    missed = (values[..., :groups] - fresh).T
     try:
         change = np.linalg.solve(matrix, missed)
     except np.linalg.LinAlgError:  # a jammer's cycle may bring each streak back to its own phase
@@ -120,7 +128,9 @@ class Streaks(Space):
     """
 
     def __init__(self, model: ErrorModel, losses: Array) -> None:
-        self.model, self.losses, self.ordinary = model, losses, slice(losses.shape[-1])
+        self.model = model
+        self.losses = losses
+        self.ordinary = slice(losses.shape[-1])
         self._ages = [Age(loss.ravel()) for loss in losses[0]]
         each = losses[0, 0].size
         self._places: dict[Points, slice] = {
@@ -139,7 +149,8 @@ class Streaks(Space):
 
     def future(self, values: Array, stage: int) -> Future:
         fresh = self.by_age(values)[..., 0, 0, :].mean(axis=-1, keepdims=True)
-        growth, each_age = np.zeros_like(values), self.losses[0, 0].size
+        growth = np.zeros_like(values)
+        each_age = self.losses[0, 0].size
         growth[..., :-each_age] = values[..., each_age:] - fresh
         return Future(fresh, growth)
 

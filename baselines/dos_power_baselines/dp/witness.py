@@ -51,7 +51,8 @@ class _Visits(NamedTuple):
 
 def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> list[Estimate]:
     """The two parts of the true cost minus the grid's, each with its half-width at 99.9%."""
-    model, rng = solved.bellman.model, np.random.default_rng([seed, solved.space.size])
+    model = solved.bellman.model
+    rng = np.random.default_rng([seed, solved.space.size])
     lanes = _GROUPS * max(4, accuracy.witness_errors // 500)
     visits, weights = _sampled_visits(solved, lanes, rng)
     # Only some steps are examined. Those that cost much are more often among them.
@@ -60,9 +61,11 @@ def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> l
     )
     chances = np.minimum(accuracy.witness_errors * worth / worth.sum(), 1)
     kept = np.flatnonzero(rng.random(len(chances)) < chances)
-    visits, weights = visits.take(kept), weights[kept] / chances[kept] * _GROUPS / lanes
+    visits = visits.take(kept)
+    weights = weights[kept] / chances[kept] * _GROUPS / lanes
 
-    sums, stages = np.zeros((2, _GROUPS)), np.minimum(visits.step, model.criterion.stages - 1)
+    sums = np.zeros((2, _GROUPS))
+    stages = np.minimum(visits.step, model.criterion.stages - 1)
     for stage in np.unique(stages).tolist():
         rows = np.flatnonzero(stages == stage)
         for total, terms in zip(sums, _residuals(solved, visits.take(rows), stage, rng), strict=True):
@@ -75,8 +78,10 @@ def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> l
 
 def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> tuple[_Visits, Array]:
     """Every step and its weight, in episodes that outlast both the discount's reach and several streaks."""
-    model, steps = solved.bellman.model, list[_Visits]()
-    episodes, criterion = _episodes(solved, lanes, rng), model.criterion
+    model = solved.bellman.model
+    steps = list[_Visits]()
+    episodes = _episodes(solved, lanes, rng)
+    criterion = model.criterion
     for window in chain(criterion.steady_windows(), criterion.cut_windows()):
         steps += islice(episodes, window.steps - len(steps)) if window.steps > len(steps) else []
         discounts = model.gamma ** np.arange(window.steps)
@@ -91,7 +96,9 @@ def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator)
 
 
 def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> Iterator[_Visits]:
-    bellman, model, side = solved.bellman, solved.bellman.model, solved.bellman.side
+    bellman = solved.bellman
+    model = solved.bellman.model
+    side = solved.bellman.side
     state = model.counted_start(rng.standard_normal((model.states, lanes)), rng.random(lanes))
     index = _draw(np.tile(side.start, (lanes, 1)), rng)
     for step in count():
@@ -117,10 +124,13 @@ def _draw(laws: Array, rng: np.random.Generator) -> Array:
 
 def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.random.Generator) -> list[Array]:
     """The terms of both sums, for steps of one stage."""
-    bellman, model, grid = solved.bellman, solved.bellman.model, solved.space
+    bellman = solved.bellman
+    model = solved.bellman.model
+    grid = solved.space
     lanes = np.arange(len(visits.step))
     assert isinstance(grid, Grid)
-    points, prices = Points(model, visits.error), solved.prices(visits.error, stage)
+    points = Points(model, visits.error)
+    prices = solved.prices(visits.error, stage)
     choice = bellman.choose(points, stage, prices)
 
     following = np.zeros_like(solved.values[stage][COST])
@@ -136,7 +146,8 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
 
     own = bellman.side.range_of(visits.power), visits.side
     q = model.channel.drop_probability(visits.power, visits.attack)
-    tables, means = (bellman.side.after_loss, bellman.side.after_delivery), solved.means(visits.error, stage)
+    tables = (bellman.side.after_loss, bellman.side.after_delivery)
+    means = solved.means(visits.error, stage)
     lost, delivered = (np.sum(table[own].T * mean, axis=0) for table, mean in zip(tables, means, strict=True))
     later = model.gamma * (q * lost + (1 - q) * delivered)
     real = visits.cost - bellman.jammer_price * visits.attack + later
@@ -162,7 +173,8 @@ def _noisy_means(grid: Grid, values: Array, centres: Array, covariance: Array, u
     space = excited(grid.model)
     root = space.basis @ linalg.covariance_root(space.coordinates @ covariance @ space.coordinates.T)
     root = np.pad(root, ((0, 0), (0, 2 - root.shape[1])))
-    squared_radius, angle = 2 * gammaincinv(2, uniforms[0]) + 1e-12, np.pi * uniforms[1]
+    squared_radius = 2 * gammaincinv(2, uniforms[0]) + 1e-12
+    angle = np.pi * uniforms[1]
     x, y = np.sqrt(squared_radius) * [np.cos(angle), np.sin(angle)]
     one, other = root @ [x, y], root @ [-y, x]
     errors = np.hstack([centres + draw for draw in (0 * one, one, -one, other, -other)])

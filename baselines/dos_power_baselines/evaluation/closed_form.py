@@ -29,7 +29,8 @@ _COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the 
 
 def closed_form_cost(scheduler: Scheduler) -> Cost:
     model = scheduler.model
-    sums, errors = closed_form_sums(scheduler, attack_law(model)), np.zeros(3)
+    sums = closed_form_sums(scheduler, attack_law(model))
+    errors = np.zeros(3)
     if math.isfinite(sums[0]):
         errors = (
             np.abs(sums - closed_form_sums(scheduler, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
@@ -45,7 +46,8 @@ def state_rates(scheduler: Scheduler, law: SideProcess) -> tuple[Array, Array]:
 
 def closed_form_sums(scheduler: Scheduler, law: SideProcess) -> Array:
     """J, and the like sums of the power and of the drop probability."""
-    model, (power, q) = scheduler.model, state_rates(scheduler, law)
+    model = scheduler.model
+    (power, q) = state_rates(scheduler, law)
     sent, drops = occupancy(law, model.criterion) @ np.column_stack([power, q])
     moments = _Moments(model, law, q)
     error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()
@@ -56,7 +58,10 @@ class _Moments:
     """The recursion of the second moments, which are arrays [modes, states, states]."""
 
     def __init__(self, model: ErrorModel, chain: SideProcess, q: Array) -> None:
-        self.model, self.chain, self.q, self.space = model, chain, q, excited(model)
+        self.model = model
+        self.chain = chain
+        self.q = q
+        self.space = excited(model)
         self.first = chain.start[:, None, None]
         self.lost = model.gamma * (q[:, None] * chain.transition).T
 
@@ -68,7 +73,9 @@ class _Moments:
         return float(np.sum(loss @ np.tensordot(self.q, moments, 1) * loss))
 
     def finite_cost(self, horizon: int) -> float:
-        total, moments, law = 0.0, self.first * self.space.X0, self.first
+        total = 0.0
+        moments = self.first * self.space.X0
+        law = self.first
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(horizon):
                 total += self.charge(moments, step)
@@ -77,7 +84,8 @@ class _Moments:
         return total if math.isfinite(total) else math.inf
 
     def stationary_cost(self) -> float:
-        model, space = self.model, self.space
+        model = self.model
+        space = self.space
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
         if lasting_growth(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf

@@ -36,7 +36,8 @@ from dos_power_env.model.riccati import show_mode
 
 _FAR = 1e6  # times the size of error at which full power starts to pay
 _WARM_UP = 32  # steps
-_DIRECTIONS, _LANES = 16, 256
+_DIRECTIONS = 16
+_LANES = 256
 _COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
 _FINE_NODES = 2_000
 _SHOWN_STATES = 6
@@ -59,7 +60,8 @@ def divergence(scheduler: Scheduler, accuracy: Accuracy) -> Finding | None:
 
 
 def _escapes(scheduler: Scheduler, steps: int) -> bool:
-    model, growth = scheduler.model, lasting_growth(scheduler.model)
+    model = scheduler.model
+    growth = lasting_growth(scheduler.model)
     if not has_law(model) or scheduler.remembers:
         return _surely_above(_far_log_rates(scheduler, steps), -math.log(growth) - 1e-12)
     q = _persistence(scheduler, law_for_policies(model, 12), steps)
@@ -81,13 +83,16 @@ def _late_step(model: ErrorModel) -> int:
 @lru_cache(maxsize=4)
 def far_errors(model: ErrorModel, steps: int = 0) -> Array:
     """The errors of streaks along the fastest modes, held at one great size: [steps, states, directions]."""
-    space, rng, errors = excited(model), np.random.default_rng(0), []
+    space = excited(model)
+    rng = np.random.default_rng(0)
+    errors = []
     high_power_of_a = space.A
     for _ in range(12):
         high_power_of_a = high_power_of_a @ high_power_of_a
         high_power_of_a /= np.linalg.norm(high_power_of_a) + 1e-300
     direction = gaussian(rng, high_power_of_a, _DIRECTIONS)
-    ordinary, size = ordinary_root(model), _FAR * error_reach(model)
+    ordinary = ordinary_root(model)
+    size = _FAR * error_reach(model)
     for _ in range(_WARM_UP + min(steps, 512)):
         direction = space.A @ direction
         direction /= np.linalg.norm(direction, axis=0) + 1e-300
@@ -97,7 +102,8 @@ def far_errors(model: ErrorModel, steps: int = 0) -> Array:
 
 def _far_drop_rates(scheduler: Scheduler, attacks: Array, steps: int) -> Array:
     """q along those streaks, [steps, attacks, directions]."""
-    errors, late = far_errors(scheduler.model, steps), _late_step(scheduler.model)
+    errors = far_errors(scheduler.model, steps)
+    late = _late_step(scheduler.model)
     if may_count(scheduler):
         asked = ((errors[k % len(errors)], max(late + k, 0)) for k in range(_WARM_UP + steps))
         return np.array([scheduler.response(attacks, error, step)[1] for error, step in asked])
@@ -116,7 +122,8 @@ def _persistence(scheduler: Scheduler, law: SideProcess, steps: int) -> float:
     """That probability, summed over the attack's law."""
     by_attack = _far_drop_rates(scheduler, law.attacks.ravel(), steps)
     by_state = np.einsum("sn,ksnd->ksd", law.weights, by_attack.reshape(-1, *law.attacks.shape, _DIRECTIONS))
-    state_law, rates = np.tile(law.reachable[:, None] / law.reachable.sum(), _DIRECTIONS), []
+    state_law = np.tile(law.reachable[:, None] / law.reachable.sum(), _DIRECTIONS)
+    rates = []
     for q in by_state:
         lost = state_law * (q + 1e-300)
         rates.append(lost.sum(axis=0))
@@ -154,8 +161,12 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
     A replayed record decides every streak alike in the end, so each lane is one sample. Under a random attack
     unlucky streaks dominate, so lanes are resampled by their chance of going on, and each step is one sample.
     """
-    model, rng, state, drops = scheduler.model, np.random.default_rng(0), _first_state(scheduler, _LANES), []
-    replayed, errors = model.attack.replayed_powers() is not None, far_errors(model, steps)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
+    state = _first_state(scheduler, _LANES)
+    drops = []
+    replayed = model.attack.replayed_powers() is not None
+    errors = far_errors(model, steps)
     directions = np.arange(_LANES) % (_DIRECTIONS if replayed else 1)
     for k in range(_WARM_UP + steps):
         step = max(_late_step(model) + k, 0)
@@ -170,7 +181,8 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
 
 def _streaks_can_last(scheduler: Scheduler) -> bool:
     """False if the policy's memory keeps it sending packets that are sure to arrive, whatever the error."""
-    model, reads_age = scheduler.model, "age" in scheduler.asks_for
+    model = scheduler.model
+    reads_age = "age" in scheduler.asks_for
     if not (reads_age or scheduler.history):
         return True
     state = _first_state(scheduler, 64)
@@ -197,7 +209,10 @@ def _any_age_is_met(scheduler: Scheduler, state: State) -> bool:
 
 def _a_history_of_losses_is_met(scheduler: Scheduler, state: State) -> bool:
     """From the first step on, lose every packet that can be lost. Do deliveries then cease in any lane?"""
-    model, rng, errors, steps = scheduler.model, np.random.default_rng(0), state.error, 8 * scheduler.history
+    model = scheduler.model
+    rng = np.random.default_rng(0)
+    errors = state.error
+    steps = 8 * scheduler.history
     for step in range(steps + _WARM_UP):
         power = scheduler.send(state, step)
         lost = _may_be_lost(model, state, power)
@@ -210,11 +225,14 @@ def _escapes_sideways(scheduler: Scheduler) -> bool:
 
     Real streaks find that mix, if they are resampled by their chance of going on times their growth.
     """
-    model, space, rng = scheduler.model, excited(scheduler.model), np.random.default_rng(0)
+    model = scheduler.model
+    space = excited(scheduler.model)
+    rng = np.random.default_rng(0)
     fastest = np.sum(np.abs(np.linalg.eigvals(space.A)) > space.radius * (1 - 1e-6))
     if fastest < 2 or model.gamma * space.radius < 1 or space.radius < 1.004:
         return False
-    lanes, rates = 4 * _LANES, []
+    lanes = 4 * _LANES
+    rates = []
     to_get_far = math.ceil(math.log(1e3 * error_reach(model), space.radius)) + 8
     to_measure = math.ceil(math.log(1e6, space.radius)) + 8
     state = _first_state(scheduler, lanes)._replace(error=gaussian(rng, ordinary_root(model), lanes))
@@ -234,7 +252,8 @@ def _escapes_sideways(scheduler: Scheduler) -> bool:
 
 def explanation(scheduler: Scheduler) -> Finding:
     """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
-    model, growth = scheduler.model, lasting_growth(scheduler.model)
+    model = scheduler.model
+    growth = lasting_growth(scheduler.model)
     if not enough_power(model):
         return Kind.TOO_LITTLE_POWER()
     if not model.W.any() and model.gamma == 1 and growth < 1 + 1e-9:
@@ -249,7 +268,8 @@ def explanation(scheduler: Scheduler) -> Finding:
     power = scheduler.send_at(rows, np.resize(attacks, rows.shape[1]), max(_late_step(model), 0))
     power = power.reshape(*errors.shape[1:], -1)
     q = model.channel.drop_probability(power, attacks).mean(axis=2)
-    holds, limits = growth * q < 1, {"growth": growth, "limit": 1 / growth}
+    holds = growth * q < 1
+    limits = {"growth": growth, "limit": 1 / growth}
     if not holds.any():
         return Kind.DROPS_TOO_MANY(**limits)
     # The smallest error, along the fastest modes, beyond which the drop rate stays too high:
@@ -267,7 +287,8 @@ def neglected_modes(scheduler: Scheduler) -> list[Finding]:
     The faster modes stay small by chance with probability up to 1 / ∏|μ| a step. If the policy is quiet while
     they do, a slower mode grows unchecked. That bounds the rate and does not give it, so this is no verdict.
     """
-    model, rng = scheduler.model, np.random.default_rng(0)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
     for mode, direction, growth in _slower_unstable_modes(model):
         phases = np.exp(2j * np.pi * rng.random(_LANES))
         error = _FAR * error_reach(model) * np.outer(direction, phases).real
@@ -283,7 +304,8 @@ def _slower_unstable_modes(model: ErrorModel) -> list[tuple[complex, Array, floa
     """Each such mode, its direction, and the growth per loss that neglect of it could reach."""
     if lasting_growth(model) < 1:
         return []
-    space, found = excited(model), []
+    space = excited(model)
+    found = []
     modes, vectors = np.linalg.eig(space.A)
     sizes = np.abs(modes)
     for number, (mode, size) in enumerate(zip(modes, sizes, strict=True)):

@@ -39,7 +39,8 @@ class Obstacle(Enum):
 
 def _questions(scheduler: Scheduler) -> Callable[[int], bool]:
     """A function that says whether the answers to some questions at a step differ from the first ones."""
-    model, rng = scheduler.model, np.random.default_rng(0)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
     sizes = np.geomspace(0.03, 300 * error_reach(model), _LANES // 4)
     attack, attack_state = model.attack.start(rng.random(len(sizes)))
     error = gaussian(rng, np.hstack([ordinary_root(model), model.noise_root]), len(sizes)) * sizes
@@ -85,7 +86,8 @@ def grid_obstacle(
         return Obstacle.HISTORY if scheduler.history else Obstacle[[*scheduler.asks_for, "late"][0].upper()]
     if varies := variation(scheduler):
         return varies
-    model, rng = scheduler.model, np.random.default_rng(0)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
     rays, other_rays = (gaussian(rng, root, _LANES) for _ in range(2))
     (attack, _), (other_attack, _) = (model.attack.start(rng.random(_LANES)) for _ in range(2))
     if peak is not None:
@@ -110,13 +112,18 @@ def grid_obstacle(
 
 def _jumps(scheduler: Scheduler, starts: Array, ends: Array, step: int) -> bool:
     """Close in on the largest change along each segment. Without a jump it vanishes."""
-    shares, lanes, largest = np.linspace(0, 1, 9)[:, None], np.arange(starts.shape[1]), 0.0
+    shares = np.linspace(0, 1, 9)[:, None]
+    lanes = np.arange(starts.shape[1])
+    largest = 0.0
     for _ in range(8):
         points = starts[:, None] + shares * (ends - starts)[:, None]
         flat = points.reshape(len(points), -1)
-        error, attack = flat[:-1], flat[-1]
+        error = flat[:-1]
+        attack = flat[-1]
         amplitudes = np.sqrt(scheduler.send_at(error, attack, step)).reshape(len(shares), -1)
-        changes, largest = np.abs(np.diff(amplitudes, axis=0)), max(largest, amplitudes.max())
+        changes = np.abs(np.diff(amplitudes, axis=0))
+        largest = max(largest, amplitudes.max())
         piece = changes.argmax(axis=0)
-        starts, ends = points[:, piece, lanes], points[:, piece + 1, lanes]
+        starts = points[:, piece, lanes]
+        ends = points[:, piece + 1, lanes]
     return bool(changes.max() > _JUMP * largest)

@@ -82,8 +82,10 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
             charge(model.criterion.start_weight * first + model.criterion.later_weight * later, 0)
             for first, later in moments()
         )
-    total, nothing = 0.0, np.zeros_like(excited(model).A)
-    after_deliveries, padded = nothing, itertools.chain(moments(), itertools.repeat((nothing, nothing)))
+    total = 0.0
+    nothing = np.zeros_like(excited(model).A)
+    after_deliveries = nothing
+    padded = itertools.chain(moments(), itertools.repeat((nothing, nothing)))
     for step, (first, later) in zip(range(model.horizon), padded, strict=False):
         total += charge(first + after_deliveries, step)
         after_deliveries = model.gamma * (after_deliveries + later)
@@ -98,7 +100,8 @@ def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
             log_loss = math.log(max(np.sum(loss @ moments * loss), 1e-300))
             total[age.starts] = np.logaddexp(total[age.starts], age.log_weights + log_loss)
     criterion = model.criterion
-    log_discount, log_start = math.log(criterion.fading), math.log(criterion.start_weight + 1e-300)
+    log_discount = math.log(criterion.fading)
+    log_start = math.log(criterion.start_weight + 1e-300)
     following = np.roll(looped_series(np.full(len(q), log_discount), log_later), -1)
     return np.logaddexp(
         log_start + log_first, log_discount + following - math.log(criterion.memory / model.duration)
@@ -106,24 +109,33 @@ def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
 
 
 def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
-    space, slots, log_q = excited(model), len(q), np.log(q + 1e-300)
+    space = excited(model)
+    slots = len(q)
+    log_q = np.log(q + 1e-300)
     growth = max(space.radius, 0.5)
     log_factors = log_q + math.log(model.gamma * growth**2)
     log_prospects = _log_prospects(model, log_factors)
     # A matrix that is not normal grows by a power of the age as well.
     margin = _NEGLIGIBLE + min(2 * (len(space.A) - 1) * math.log(slots + 100), 70)
-    starts, log_weights, log_sum = np.arange(slots), log_q, -math.inf
-    start_root, noise_root = linalg.covariance_root(space.X0), linalg.covariance_root(space.W)
+    starts = np.arange(slots)
+    log_weights = log_q
+    log_sum = -math.inf
+    start_root = linalg.covariance_root(space.X0)
+    noise_root = linalg.covariance_root(space.W)
     for age in range(model.criterion.steps_within(_LONGEST_STREAK)):
         yield _Age(starts, log_weights, start_root @ start_root.T, noise_root @ noise_root.T)
-        log_sum, following = max(log_sum, log_weights.max()), (starts + age + 1) % slots
+        log_sum = max(log_sum, log_weights.max())
+        following = (starts + age + 1) % slots
         if age >= len(space.A):
             matters = np.flatnonzero(log_weights + log_prospects[following] > log_sum - margin)
             if not matters.size:
                 return
-            starts, log_weights, following = starts[matters], log_weights[matters], following[matters]
+            starts = starts[matters]
+            log_weights = log_weights[matters]
+            following = following[matters]
         log_weights = log_weights + log_factors[following]
-        start_root, noise_root = space.A @ start_root / growth, space.A @ noise_root / growth
+        start_root = space.A @ start_root / growth
+        noise_root = space.A @ noise_root / growth
     if age + 1 == _LONGEST_STREAK:
         raise ConvergenceError("the sum over streaks of losses did not converge: the loop is barely stable")
 

@@ -55,7 +55,10 @@ class BestResponse(Game):
         self, scheduler: Scheduler, attacks: Array, jumps: bool, coarser: ValueFunction | None
     ) -> None:
         super().__init__(scheduler.model)
-        self._scheduler, self._attacks, self._jumps, self._coarser = scheduler, attacks, jumps, coarser
+        self._scheduler = scheduler
+        self._attacks = attacks
+        self._jumps = jumps
+        self._coarser = coarser
         # The coarsest grid is solved at many prices, so its options at every stage are kept.
         self._options = Memo(self._find_options, 1 if coarser else None)
 
@@ -72,10 +75,12 @@ class BestResponse(Game):
             return options
         terms = self.model.lam, self._coarser.prices(points.errors, stage).price[0], self.jammer_price
         index = options.best_index(*terms)
-        best, (low, high) = options.take(index), (self._attacks.take(index + x, mode="clip") for x in (-1, 1))
+        best = options.take(index)
+        (low, high) = (self._attacks.take(index + x, mode="clip") for x in (-1, 1))
         for _ in range(_ROUNDS):  # narrow an interval around each point's best attack, again and again
             best = best.joined(self._responses(np.linspace(low, high, _CANDIDATES + 2)[1:-1], points, stage))
-            best, spacing = best.take(best.best_index(*terms)), (high - low) / (_CANDIDATES + 1)
+            best = best.take(best.best_index(*terms))
+            spacing = (high - low) / (_CANDIDATES + 1)
             low, high = np.maximum(best.attack[0] - spacing, low), np.minimum(best.attack[0] + spacing, high)
         return options.joined(best)
 
@@ -96,7 +101,9 @@ def has_jumps(scheduler: Scheduler, peak: float) -> bool:
 
 
 def best_response(scheduler: Scheduler, limits: Limits, accuracy: Accuracy) -> GameSolution:
-    model, jumps, growth = scheduler.model, has_jumps(scheduler, limits.peak), lasting_growth(scheduler.model)
+    model = scheduler.model
+    jumps = has_jumps(scheduler, limits.peak)
+    growth = lasting_growth(scheduler.model)
     # Large errors are rare, so no mean power and no price keeps a jammer from its peak there.
     if (
         growth >= 1
@@ -118,7 +125,9 @@ class _AgainstJammer(Game):
 
     def __init__(self, model: ErrorModel, jammer: Scheduler, sensor: Scheduler | None, jumps: bool) -> None:
         super().__init__(model)
-        self._jammer, self._sensor, self._jumps = jammer, sensor, jumps
+        self._jammer = jammer
+        self._sensor = sensor
+        self._jumps = jumps
         self._moves = Memo(self._find_moves)
 
     def _find_moves(self, points: Points, stage: int) -> Array:
@@ -132,7 +141,8 @@ class _AgainstJammer(Game):
         return np.array(moves)[:, :, None]
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
-        choices, channel = [], self.model.channel
+        choices = []
+        channel = self.model.channel
         for attack, given in self._moves(points, stage):
             power = given if self._sensor else channel.best_power(prices.price[0] / self.model.lam, attack)
             choices.append(Choice(power, channel.drop_probability(power, attack)[None], attack=attack))
@@ -145,5 +155,6 @@ def payoff_of(
     """E Σ γᵏ (g − μ a) against a given jammer, which comes as a scheduler whose power is the attack."""
     peak = jammer.model.channel.radio.p_max
     jumps = has_jumps(jammer, 0.0) | (sensor is not None and has_jumps(sensor, peak))
-    game, limits = _AgainstJammer(model, jammer, sensor, jumps), Limits(peak, None, jammer_price)
+    game = _AgainstJammer(model, jammer, sensor, jumps)
+    limits = Limits(peak, None, jammer_price)
     return solve_game(lambda *_: game, limits, accuracy, jumps).cost

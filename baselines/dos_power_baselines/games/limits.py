@@ -26,7 +26,8 @@ _LONGEST_HORIZON = 300
 # The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
 _ACROSS_JUMPS = Allowance(factor=2.0, share=3e-3, refine=False)
 # Every list of attacks misses the best one in the same direction, the more so if the drop law has corners.
-_SMOOTH, _CORNERS = Allowance(share=2e-5), Allowance(share=2e-4)
+_SMOOTH = Allowance(share=2e-5)
+_CORNERS = Allowance(share=2e-4)
 
 
 def why_no_game(model: ErrorModel) -> str:
@@ -87,8 +88,11 @@ def solve_game(
 ) -> GameSolution:
     """At the jammer's price, or at the one that holds it to its mean, as found on the coarsest grid."""
     coarsest = accuracy.resolutions[0]
-    game, near = game_at(coarsest, None), None
-    model, jammer_price, slack = game.model, limits.price or 0.0, 0.0
+    game = game_at(coarsest, None)
+    near = None
+    model = game.model
+    jammer_price = limits.price or 0.0
+    slack = 0.0
     game.jammer_price = jammer_price
     allowed = (limits.mean or 0.0) * model.duration  # the most that E Σ γᵏ a may be
 

@@ -30,7 +30,8 @@ class StepGame(Game):
 
     def __init__(self, model: ErrorModel, limits: Limits, attack_nodes: int) -> None:
         super().__init__(model)
-        channel, self._best_plays = model.channel, Memo(self._find_best_plays)
+        channel = model.channel
+        self._best_plays = Memo(self._find_best_plays)
         fineness = _CORNER_FINENESS if model.observe_attack and not channel.smooth else 1
         self.attacks = limits.attacks(model, fineness * _ATTACKS_PER_NODE * attack_nodes)
         typical = min(channel.typical_power(0.0), channel.radio.p_max)

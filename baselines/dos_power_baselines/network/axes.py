@@ -36,9 +36,11 @@ class ErrorAxis(Axis):
     degree = 3
 
     def __init__(self, model: ErrorModel, nodes: int, reach: float) -> None:
-        scales, self._weight = scales_of(model), float(np.sum(model.loss**2))
+        scales = scales_of(model)
+        self._weight = float(np.sum(model.loss**2))
         unit = abs(scales.from_axes.item()) or 1.0
-        finest, bulk = unit * max(2 * scales.finest.item(), scales.bulk.item() / 6), unit * scales.bulk.item()
+        finest = unit * max(2 * scales.finest.item(), scales.bulk.item() / 6)
+        bulk = unit * scales.bulk.item()
         self._end = max(reach * 60 * bulk, 6 * model.criterion.start_weight * model.start_root.item())
         sizes = finest * np.sinh(np.linspace(0, math.asinh(self._end / finest), nodes))
         flat = [(1, np.zeros(nodes))], [(3, np.zeros(nodes))]  # a function of |e| is flat at zero
@@ -50,7 +52,9 @@ class ErrorAxis(Axis):
             places = np.abs(centres[:, None] + root.item() * normals) / self._end
             return weights @ spline(np.minimum(places, 1))
 
-        self.loss, self.knots, self.fitter = self._weight * sizes**2, spline.t, spline.c
+        self.loss = self._weight * sizes**2
+        self.knots = spline.t
+        self.fitter = spline.c
         self.after_loss = means(model.A.item() * sizes, model.noise_root)
         self.after_delivery, self.start = (
             means(np.zeros(1), x) for x in (model.noise_root, model.start_root)
@@ -69,11 +73,14 @@ class AgeAxis(Axis):
 
     def __init__(self, group: Group, ages: int) -> None:
         self._ages, self._streaks = ages, self.streaks(group)
-        age, first = np.arange(ages), np.arange(self._streaks)[:, None]
+        age = np.arange(ages)
+        first = np.arange(self._streaks)[:, None]
         self.loss = group.ages.loss(age, first > 0).ravel()
-        self.fitter, self.knots = np.eye(len(self.loss)), np.arange(len(self.loss) + 1) - 0.5
+        self.fitter = np.eye(len(self.loss))
+        self.knots = np.arange(len(self.loss) + 1) - 0.5
         self.after_loss = self.fitter[(np.minimum(age + 1, ages - 1) + ages * first).ravel()]
-        self.after_delivery, self.start = self.fitter[:1], self.fitter[-ages][None]
+        self.after_delivery = self.fitter[:1]
+        self.start = self.fitter[-ages][None]
         self.losses_to_the_end = ages - 1
 
     @staticmethod

@@ -30,7 +30,9 @@ class _Charged(Channel, listed=False):
     def __init__(self, model: ErrorModel, charge: float) -> None:
         radio = model.channel.radio
         self._model = model if model.lam * radio.p_max > _ROUNDING * charge else replace(model, lam=0.0)
-        self._charge, self._lam, self._plain = charge, self._model.lam, model.channel
+        self._charge = charge
+        self._lam = self._model.lam
+        self._plain = model.channel
         levels = radio.levels if self._lam else np.array([0, radio.p_max])
         self.radio = radio._replace(
             p_max=float(self._spent(radio.p_max)), levels=None if levels is None else self._spent(levels)
@@ -63,7 +65,8 @@ class Counting(Bellman):
     """The optimal rule of a charged model, which also counts its packets. It needs no table of prices."""
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
-        side, channel = self.side, self.model.channel
+        side = self.side
+        channel = self.model.channel
         attacks = side.attacks[..., None]
         spent = channel.best_power(prices.price[0][:, None], attacks)
         lost = side.mean(channel.drop_probability(spent, attacks))

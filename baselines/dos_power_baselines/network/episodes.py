@@ -29,9 +29,11 @@ def advance(
 
 def play(model: NetworkModel, rule: Rule, lanes: int, rng: np.random.Generator) -> Iterator[NetworkSteps]:
     """Endless episodes. With one generator, all rules meet the same luck."""
-    state, none_diverged = model.start(model.draw(rng, lanes), counted=True), np.zeros((1, lanes), bool)
+    state = model.start(model.draw(rng, lanes), counted=True)
+    none_diverged = np.zeros((1, lanes), bool)
     for step in itertools.count():
-        power, draws = rule(state, step), model.draw(rng, lanes)
+        power = rule(state, step)
+        draws = model.draw(rng, lanes)
         yield NetworkSteps(np.arange(lanes), step, state, power, draws, none_diverged)
         state = advance(
             model, state, power, draws.channel < model.drop_probability(power, state.attack), draws
@@ -59,7 +61,8 @@ class NetworkTally(Tally):
         seed: int,
         pair: bool,
     ) -> None:
-        self.key, self.network = key, key.model
+        self.key = key
+        self.network = key.model
         slowest = max(key.model.groups, key=_memory).model
         super().__init__(replace(slowest, offset=key.model.offset), episodes, window)
         self._memory = key.model.per_loop(_memory)
@@ -95,7 +98,8 @@ class NetworkTally(Tally):
         The cost of a loop that is served seldom comes in peaks, and the window may end between two.
         """
         assert self.window is not None
-        total, steps = self.totals.cost.sum(), self.window.steps
+        total = self.totals.cost.sum()
+        steps = self.window.steps
         if self.window.settling or not 0 < total < np.inf:
             return 0.0
         beyond = self.network.gamma**steps * self.network.criterion.duration
@@ -106,7 +110,8 @@ class NetworkTally(Tally):
         if not window.shares[step]:
             return
         share, side = (self.network.gamma**step * x[step] for x in (window.shares, window.drift_shares))
-        (q, costs), totals = self.network.stage(state, power), self.totals
+        (q, costs) = self.network.stage(state, power)
+        totals = self.totals
         totals.cost[lane] += share * costs.sum(axis=0)
         self.step_costs[step] += costs.sum()
         totals.drift[lane] += side * costs.sum(axis=0)

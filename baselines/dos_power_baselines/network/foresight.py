@@ -35,7 +35,9 @@ from dos_power_env.model import State
 from dos_power_env.network import NetworkModel, NetworkSteps
 
 _LONGEST, _OLDEST = 150, 48  # steps and ages
-_FEWEST_PATHS, _MOST_PATHS, _NODES_AT_A_TIME = 8, 4_000, 1e6
+_FEWEST_PATHS = 8
+_MOST_PATHS = 4_000
+_NODES_AT_A_TIME = 1e6
 _FRESH_DRAWS = 12
 _PENALTY = 0.5  # any share of the charge for foresight gives a bound. The whole would overcharge
 _MOMENTUM, _STRIDE = 0.7, 0.15  # of the ascent
@@ -59,17 +61,20 @@ def applies(relaxation: Relaxation) -> bool:
 
 
 def bound_with_foresight(relaxation: Relaxation, accuracy: Accuracy, seed: int) -> Estimate:
-    model, base = relaxation.model, relaxation.base
+    model = relaxation.model
+    base = relaxation.base
     steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _LONGEST)
     ages = min(2 * turn_length(model) + 6, steps, _OLDEST)
     nodes = steps * ages * model.loops
     paths = int(np.clip(accuracy.foresight_nodes / nodes, _FEWEST_PATHS, _MOST_PATHS))
-    batches, sums = min(math.ceil(paths * nodes / _NODES_AT_A_TIME), paths), []
+    batches = min(math.ceil(paths * nodes / _NODES_AT_A_TIME), paths)
+    sums = []
     for number in range(batches):
         rng = np.random.default_rng([seed, 6, number])
         lattice = _lattice(relaxation, steps, ages, math.ceil(paths / batches), rng)
         sums.append(lattice.unit * _ascend(relaxation, lattice, accuracy.foresight_rounds))
-    gain, error = float(np.mean(sums)), float(t_half_width(np.concatenate(sums)))
+    gain = float(np.mean(sums))
+    error = float(t_half_width(np.concatenate(sums)))
     return Estimate(base.value + gain, error + base.error + relaxation.error_from_prices(gain))
 
 
@@ -95,12 +100,15 @@ def _rivals(model: NetworkModel, saving: Array) -> Array:
 
 
 def _crowds(relaxation: Relaxation, paths: int, rng: np.random.Generator) -> Iterator[_Crowd]:
-    model, copies, before = relaxation.model, np.tile(np.arange(paths), _FRESH_DRAWS), None
+    model = relaxation.model
+    copies = np.tile(np.arange(paths), _FRESH_DRAWS)
+    before = None
     for now in play(model, lambda state, _: relaxation.best_power(state), paths, rng):
         *_, saving = relaxation.sends(now.state)
         likely = _rivals(model, saving)[None]
         if before is not None:  # the attack stays as it was drawn, since a shared one moves every saving
-            state, power = before.state.take(copies), before.power[:, copies]
+            state = before.state.take(copies)
+            power = before.power[:, copies]
             draws = model.draw(rng, len(copies))._replace(attack=before.draws.attack[:, copies])
             lost = draws.channel < model.drop_probability(power, state.attack)
             *_, savings = relaxation.sends(advance(model, state, power, lost, draws))
@@ -111,8 +119,10 @@ def _crowds(relaxation: Relaxation, paths: int, rng: np.random.Generator) -> Ite
 
 def _lattice(relaxation: Relaxation, steps: int, ages: int, paths: int, rng: np.random.Generator) -> Lattice:
     model = relaxation.model
-    costs, rivals = np.zeros((3, steps, ages + 1, model.loops, paths)), np.zeros((steps, paths))
-    errors, nothing = np.zeros((model.states, ages, model.loops, paths)), np.zeros((model.loops, paths), bool)
+    costs = np.zeros((3, steps, ages + 1, model.loops, paths))
+    rivals = np.zeros((steps, paths))
+    errors = np.zeros((model.states, ages, model.loops, paths))
+    nothing = np.zeros((model.loops, paths), bool)
     for crowd in islice(_crowds(relaxation, paths, rng), steps):
         _, step, state, _, draws, _ = crowd.steps
         errors += 0 if step else state.error[:, None]
@@ -138,7 +148,9 @@ def _lattice(relaxation: Relaxation, steps: int, ages: int, paths: int, rng: np.
 
 def _regrets(loop: ByError, state: State, draw: Array) -> tuple[Array, Array]:
     """The regret of each outcome at this draw of the channel, at the best power for it; and the saving."""
-    model, channel, price = loop.group.model, loop.group.model.channel, loop.price_at(state)
+    model = loop.group.model
+    channel = loop.group.model.channel
+    price = loop.price_at(state)
     best, saving = best_send(model, price, state.attack)
     if (levels := channel.radio.levels) is not None:
         options = [(p, draw < channel.drop_probability(p, state.attack)) for p in levels[1:]]
@@ -159,8 +171,10 @@ def _regrets(loop: ByError, state: State, draw: Array) -> tuple[Array, Array]:
 
 def _ascend(relaxation: Relaxation, lattice: Lattice, rounds: int) -> Array:
     """The best bound that any round finds for each path."""
-    model, multipliers = relaxation.model, lattice.first_multipliers
-    best, velocity = np.array(-np.inf), np.zeros(multipliers.shape)
+    model = relaxation.model
+    multipliers = lattice.first_multipliers
+    best = np.array(-np.inf)
+    velocity = np.zeros(multipliers.shape)
     discounts = model.gamma ** np.arange(len(multipliers))
     for number in range(rounds):
         least, sent = _schedule(lattice, multipliers.astype(np.float32), model.gamma)
@@ -177,7 +191,8 @@ def _schedule(lattice: Lattice, multipliers: Array, gamma: float) -> tuple[Array
     later = np.zeros((ages + 1, loops, paths), np.float32)  # by the age at the next step
     misses, hits = np.empty((2, *lattice.wait.shape), bool)
     for step in reversed(range(steps)):
-        wait, miss = lattice.wait[step], lattice.miss[step] + multipliers[step]
+        wait = lattice.wait[step]
+        miss = lattice.miss[step] + multipliers[step]
         np.less(miss, wait, out=misses[step])
         without_delivery = np.minimum(wait, miss, out=miss)
         without_delivery += later[1:]
@@ -186,7 +201,9 @@ def _schedule(lattice: Lattice, multipliers: Array, gamma: float) -> tuple[Array
         np.minimum(hit, without_delivery, out=later[:-1])
         later[-1] = later[-2]
         later *= gamma
-    age, own, sent = np.zeros(loops * paths, int), np.arange(loops * paths), np.empty((steps, paths))
+    age = np.zeros(loops * paths, int)
+    own = np.arange(loops * paths)
+    sent = np.empty((steps, paths))
     for step in range(steps):
         node = age * len(own) + own
         delivered = hits[step].take(node)

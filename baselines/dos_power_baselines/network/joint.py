@@ -54,7 +54,8 @@ def plan_for(model: NetworkModel, accuracy: Accuracy) -> Plan:
         raise InputError(f"its {model.loops} loops have too many joint states")
     if model.sees_errors and model.states > 1:
         raise InputError("with the errors seen, each loop must have one state")
-    options, attacks = list(_options(model, groups)), accuracy.resolutions[0].attacks
+    options = list(_options(model, groups))
+    attacks = accuracy.resolutions[0].attacks
     cases = math.prod(law.attacks.size for law in _jammers(model, attacks))
     per_node = cases * len(options) * (1 if model.sees_errors else math.prod(map(AgeAxis.streaks, groups)))
     nodes = int((accuracy.joint_work / per_node) ** (1 / model.loops))
@@ -95,7 +96,8 @@ class JointKey(AnswerKey):
 
     def __init__(self, relaxation: Relaxation, plan: Plan, share: float, accuracy: Accuracy) -> None:
         self.model = model = relaxation.model
-        self._groups, self._options = _group_of_each_loop(model), plan.options
+        self._groups = _group_of_each_loop(model)
+        self._options = plan.options
         nodes = round(share * plan.nodes)
         self.axes: list[Axis] = [
             ErrorAxis(relaxation.loops[group].model, nodes, share**2)
@@ -115,7 +117,8 @@ class JointKey(AnswerKey):
             raise ConvergenceError(
                 f"the iteration over the joint state still changes by {outcome.change:.2g}"
             )
-        gain, criterion = self._gain(outcome.values), model.criterion
+        gain = self._gain(outcome.values)
+        criterion = model.criterion
         first = self._first @ self._mean(outcome.values, [axis.start for axis in self.axes]).ravel()
         cost = criterion.start_weight * first + criterion.later_weight * gain
         self.base = Estimate(float(cost), float(20 * outcome.change * abs(cost)))
@@ -124,7 +127,8 @@ class JointKey(AnswerKey):
 
     def _attack_cases(self) -> Iterator[tuple[Array, list[Array]]]:
         """For each combination of nodes, its chance and each loop's attack, by the jammers' state."""
-        jammers, shape = self._jammers, (-1, *[1] * self.model.loops)
+        jammers = self._jammers
+        shape = (-1, *[1] * self.model.loops)
         states = np.indices([law.size for law in jammers]).reshape(len(jammers), -1)
         for nodes in itertools.product(*(range(law.attacks.shape[1]) for law in jammers)):
             places = list(zip(jammers, states, nodes, strict=True))
@@ -136,7 +140,9 @@ class JointKey(AnswerKey):
     def _mean(values: Array, matrices: Sequence[Array]) -> Array:
         """Apply one matrix along each loop's axis, those that shrink the array first."""
         for loop in sorted(range(len(matrices)), key=lambda loop: len(matrices[loop])):
-            before, after, matrix = values.shape[: loop + 1], values.shape[loop + 2 :], matrices[loop]
+            before = values.shape[: loop + 1]
+            after = values.shape[loop + 2 :]
+            matrix = matrices[loop]
             if after:
                 values = matrix @ values.reshape(math.prod(before), matrix.shape[1], -1)
             else:
@@ -210,7 +216,8 @@ class JointKey(AnswerKey):
             np.abs(law.attacks[:, :1] - a).argmin(axis=0)
             for law, a in zip(self._jammers, state.attack, strict=False)
         ]
-        jammers, later = np.ravel_multi_index(levels, [law.size for law in self._jammers]), {}
+        jammers = np.ravel_multi_index(levels, [law.size for law in self._jammers])
+        later = {}
         for delivered, (loops, spline) in self._splines.items():
             if isinstance(spline, NdBSpline):
                 values = spline(np.column_stack([places[loop] for loop in loops]))
@@ -223,7 +230,8 @@ class JointKey(AnswerKey):
         values, free_powers = zip(
             *self._candidates(self._costs_in(state)[0], list(state.attack)), strict=True
         )
-        best, power = np.argmin(values, axis=0), np.zeros(state.attack.shape)
+        best = np.argmin(values, axis=0)
+        power = np.zeros(state.attack.shape)
         for number, (fixed, free) in enumerate(self._options):
             for loop, sent in (*fixed.items(), (free, free_powers[number])):
                 power[loop] += (best == number) * sent
@@ -231,7 +239,8 @@ class JointKey(AnswerKey):
 
     def regret(self, state: NetworkState, power: Array) -> Array:
         """Beyond the end of an axis it includes the loss that the axis leaves out, so its sum stays right."""
-        (costs, on_the_axes), attacks = self._costs_in(state), list(state.attack)
+        (costs, on_the_axes) = self._costs_in(state)
+        attacks = list(state.attack)
         q_value = self._q_value(costs, dict(enumerate(power)), attacks)
         return np.maximum(q_value - self._least(on_the_axes, attacks), 0)
 
@@ -248,7 +257,8 @@ def _outcome_costs(later: dict[Loops, Array], losses: Sequence[Array]) -> dict[L
 
 def solve_jointly(relaxation: Relaxation, plan: Plan, accuracy: Accuracy) -> JointKey:
     """The last of several solutions. Its error covers their disagreement, and the tails that all cut off."""
-    model, costs = relaxation.model, list[float]()
+    model = relaxation.model
+    costs = list[float]()
     # A longer axis of ages can only raise the cost, ever less. So it grows until the cost has settled.
     shares = (
         _SHARES if model.sees_errors else [x for x in _AGE_SHARES if x * plan.nodes >= turn_length(model) + 3]

@@ -34,7 +34,8 @@ class ChargedLoop(ABC):
     cost: Estimate
 
     def __init__(self, group: Group, charge: float) -> None:
-        self.group, self.charge = group, charge
+        self.group = group
+        self.charge = charge
         self.model = charged(group.model, charge)
         self.side = attack_law(self.model)
 
@@ -67,7 +68,8 @@ class ByError(ChargedLoop):
         super().__init__(group, charge)
         self._optimum = optimum = solve_optimum(self.model, self.side, accuracy, seed=seed)
         cost = optimum.checked if isinstance(optimum, GridOptimum) else optimum.cost
-        self.exact, self.cost = optimum.exact, Estimate(cost.value, cost.error)
+        self.exact = optimum.exact
+        self.cost = Estimate(cost.value, cost.error)
 
     @property
     def lower(self) -> Estimate:
@@ -91,7 +93,8 @@ class ByAge(ChargedLoop):
     def __init__(self, group: Group, charge: float, accuracy: Accuracy) -> None:
         super().__init__(group, charge)
         self._solved, change = _solve_by_age(group, Counting(self.model, self.side), accuracy)
-        cost, error = self._solved.totals[COST], change
+        cost = self._solved.totals[COST]
+        error = change
         if self.side.attacks.shape[1] > 1:  # a coarser rule for the attack shows the error of this one
             coarser, _ = _solve_by_age(
                 group, Counting(self.model, attack_law(self.model, panels=16)), accuracy
@@ -102,14 +105,17 @@ class ByAge(ChargedLoop):
         self._prices = self._tabulate(self._depth)
 
     def price(self, state: NetworkState) -> Array:
-        own, first, prices = self.group.state(state), self.group.part(state.first), self._prices
+        own = self.group.state(state)
+        first = self.group.part(state.first)
+        prices = self._prices
         if (oldest := int(own.age.max())) >= prices.shape[1]:  # another policy may wait for far longer
             self._prices = prices = self._tabulate(2 * oldest)
         return prices[self.side.locate(own), own.age, first.astype(int)]
 
     def _tabulate(self, ages: int) -> Array:
         """Prices [states, ages, (later streak, first streak)], by a sweep from far beyond those ages."""
-        rule, fresh = self._solved.bellman, self._solved.futures[0].fresh[:1]
+        rule = self._solved.bellman
+        fresh = self._solved.futures[0].fresh[:1]
         losses = _losses(self.group, ages + self._depth)[0, ..., 0]
         values = sweep(rule, [Age(loss) for loss in losses], {0: fresh}, fresh)
         after_loss = np.concatenate(values[1 : ages + 1], axis=-1)[COST] - rule.removed(fresh[COST])
@@ -117,7 +123,9 @@ class ByAge(ChargedLoop):
         return price.reshape(-1, ages, 2)
 
     def value(self, state: NetworkState) -> Array:
-        own, price, offsets = self.group.state(state), self.price(state), self._solved.offsets(0)
+        own = self.group.state(state)
+        price = self.price(state)
+        offsets = self._solved.offsets(0)
         later = self._solved.bellman.prices(0.0, offsets, offsets).base[0, :, 0] + self._solved.removed[0]
         _, saving = best_send(self.group.model, price, own.attack)
         return price - np.maximum(saving - self.charge, 0) + later[self.side.locate(own)]
@@ -127,10 +135,12 @@ def _solve_by_age(
     group: Group, rule: Counting, accuracy: Accuracy, scale: float = 0.0
 ) -> tuple[ValueFunction, float]:
     """Follow ever more ages until the cost has settled, beside this `scale`. Also give its last change."""
-    before, ages = math.inf, 16
+    before = math.inf
+    ages = 16
     while ages <= _DEEPEST:
         solved = Streaks(rule.model, _losses(group, ages)).solve(rule, accuracy, PACKETS + 1)
-        change, before = abs(solved.totals[COST] - before), solved.totals[COST]
+        change = abs(solved.totals[COST] - before)
+        before = solved.totals[COST]
         if change <= accuracy.iteration_tolerance * (abs(before) + scale):
             return solved, change
         ages *= 2
@@ -158,7 +168,8 @@ def _losses(group: Group, ages: int) -> Array:
 
 def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float | None, float]:
     """J_i(ν), or None where it is fitted, and the like sum of the packets. Neither is checked."""
-    finest, model = _SEARCH.resolutions[-1], charged(group.model, charge)
+    finest = _SEARCH.resolutions[-1]
+    model = charged(group.model, charge)
     rule = Counting(model, attack_law(model, finest.attacks))
     if not sees_errors:
         # A stable loop that costs far less than a packet does not move the charge.
@@ -176,7 +187,9 @@ def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float
 
 def _packets_by_fit(rule: Counting) -> float:
     """From streaks that begin at a delivery, and others that begin with the first error."""
-    model, rng, sums = rule.model, np.random.default_rng(0), []
+    model = rule.model
+    rng = np.random.default_rng(0)
+    sums = []
     nodes = _SEARCH.resolutions[-1].attacks
     solved = solve_by_fit(optimal_rule(model, rule.side, nodes, _SEARCH), _SEARCH, 0, 200)
     for root in (model.noise_root, model.start_root):

@@ -28,7 +28,8 @@ def periodic_cost(model: NetworkModel, powers: Array) -> Cost:
     starved: list[int] = []
     for group in model.groups:
         patterns, pattern_of = np.unique(powers[:, group.loops], axis=1, return_inverse=True)
-        law, (levels, level_of) = attack_law(group.model), np.unique(patterns, return_inverse=True)
+        law = attack_law(group.model)
+        (levels, level_of) = np.unique(patterns, return_inverse=True)
         by_level = law.mean(group.model.channel.drop_probability(levels, law.attacks[..., None]))
         q = np.where(levels > 0, by_level, 1.0).T[level_of.reshape(patterns.shape)]
         with np.errstate(all="ignore"):
@@ -51,8 +52,11 @@ def named_loops(loops: list[int]) -> str:
 
 def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:
     """Each pattern's cost of the errors, and its error, from drop rates [steps, patterns, states]."""
-    space, law, period = excited(model), attack_law(model), len(q)
-    loss, growth = model.loss[0] @ space.basis, max(space.radius, 1.0)
+    space = excited(model)
+    law = attack_law(model)
+    period = len(q)
+    loss = model.loss[0] @ space.basis
+    growth = max(space.radius, 1.0)
 
     def back_through_period(Y: Array) -> tuple[Array, Array]:
         """Y_0 from Y_period, and what fresh noise costs at steps 1 to `period`."""
@@ -66,7 +70,8 @@ def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:
 
     # Y_0 = C + G · BᵀY_0 B, where G mixes the attack's states and B has its growth divided out.
     Y, _ = back_through_period(np.zeros((*q.shape[1:], *space.A.shape)))
-    G, B = np.eye(law.size), np.linalg.matrix_power(space.A / growth, period)
+    G = np.eye(law.size)
+    B = np.linalg.matrix_power(space.A / growth, period)
     for step in range(period):
         G = G @ (q[step, ..., None] * model.gamma * growth**2 * law.transition)
     overflowed = ~np.isfinite(G).all(axis=(1, 2))  # then only a sure delivery keeps the cost finite
@@ -80,7 +85,8 @@ def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:
             break
         Y = Y + _mixed(G, B.T @ Y @ B)
         size = max(np.abs(B @ B).max(), 1e-150)  # moved into G, so that neither overflows
-        G, B = G @ G * size**2, B @ B / size
+        G = G @ G * size**2
+        B = B @ B / size
     again, fresh = back_through_period(Y)
 
     discounts = model.gamma ** np.arange(period)

@@ -42,7 +42,8 @@ class NetworkPolicy(ABC):
         return self.send(self._state(e, a, step, age), step).T
 
     def _state(self, e: Any, a: Any, step: int, age: Any) -> NetworkState:
-        model, attack = self.network.model, np.asarray(a, dtype=float)
+        model = self.network.model
+        attack = np.asarray(a, dtype=float)
         if attack.ndim != 2 or attack.shape[1] != model.loops:
             raise InputError(f"this policy takes attacks of shape (N, {model.loops}), got {attack.shape}")
         shape = *attack.shape, model.states
@@ -135,7 +136,8 @@ class RoundRobin(PeriodicSchedule):
 
     def __init__(self, network: Any, power: Any = None) -> None:
         network = Network.load(network)
-        loops, channels = len(network.loops), network.channels
+        loops = len(network.loops)
+        channels = network.channels
         turns = np.arange(math.lcm(loops, channels)) % loops
         super().__init__(network, turns.reshape(-1, channels), power)
 
@@ -265,7 +267,8 @@ class IndexPolicy(SolvedPolicy):
         require_solvable(self.network.model)
         seed = checks.integer("seed", seed, 0, 2**63)
         self.solution = index_solution(self.network.model, accuracy_named(accuracy), seed)
-        self.charge, self.relaxed_bound = self.solution.relaxation.charge, self.solution.relaxation.bound
+        self.charge = self.solution.relaxation.charge
+        self.relaxed_bound = self.solution.relaxation.bound
 
 
 class NetworkValueIteration(SolvedPolicy):
@@ -288,9 +291,11 @@ class NetworkValueIteration(SolvedPolicy):
 
 def checked_powers(network: Network, answer: Any, lanes: int) -> Array:
     """A user's powers [lanes, loops], as the loops send them: [loops, lanes]."""
-    model, shape = network.model, (lanes, len(network.loops))
+    model = network.model
+    shape = (lanes, len(network.loops))
     try:
-        is_mask, asked = np.asarray(answer).dtype == bool, np.asarray(answer, dtype=float)
+        is_mask = np.asarray(answer).dtype == bool
+        asked = np.asarray(answer, dtype=float)
     except (TypeError, ValueError):
         raise checks.refusal("a policy's result", "an array of powers", answer) from None
     if is_mask or asked.shape not in (shape, shape[1:]):

@@ -101,7 +101,8 @@ def turn_length(model: NetworkModel) -> int:
 
 class Relaxation(AnswerKey):
     def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int) -> None:
-        self.model, self.charge = model, _best_charge(model)
+        self.model = model
+        self.charge = _best_charge(model)
         self.loops: dict[Group, ChargedLoop] = {
             group: ByError(group, self.charge, accuracy, seed)
             if model.sees_errors
@@ -171,7 +172,8 @@ def _best_charge(model: NetworkModel) -> float:
         float(x.ages.loss(np.array(turn), False) or x.ages.loss(np.array(0), True)) for x in model.groups
     ]
     losses = [loss for loss in losses if loss > 0] or [1.0]
-    least, capacity = _NEGLIGIBLE * min(losses), model.channels * model.criterion.duration
+    least = _NEGLIGIBLE * min(losses)
+    capacity = model.channels * model.criterion.duration
     if model.channels == model.loops:
         return least
 

@@ -32,7 +32,8 @@ def sample(
     has_clock: bool = False,
 ) -> NetworkTally:
     """Run these `episodes`, or else sample until the cost is known to `tolerance`, within a budget."""
-    model, criterion = key.model, key.model.criterion
+    model = key.model
+    criterion = key.model.criterion
     batches = math.ceil((episodes or 1) / max(_FEWEST, _MOST_ENTRIES // (model.loops * model.states)))
 
     def batch(window: Window, number: int = 0) -> NetworkTally:
@@ -77,7 +78,8 @@ def cost_from(tally: NetworkTally, reference: Cost | None = None, by_returns: bo
     findings = tally.unsettled()
     by_regret = None if by_returns else _by_regret(tally, cost, reference)
     if by_regret is not None and _returns_agree(tally, by_regret):
-        cost, samples = by_regret, totals.excess
+        cost = by_regret
+        samples = totals.excess
     else:
         findings += [] if by_regret is None else [Kind.RETURNS_DISAGREE(value=by_regret.value)]
         if reference is not None and (own := tally.twin_totals[0]).any():
@@ -107,6 +109,7 @@ def _by_regret(tally: NetworkTally, plain: Cost, reference: Cost | None) -> Cost
 
 def _returns_agree(tally: NetworkTally, by_regret: Cost) -> bool:
     """Each episode's return, less its excess, has the key's `base` as its mean."""
-    base, (value, error) = tally.key.base, tally.mean(tally.totals.cost - tally.totals.excess)[0]
+    base = tally.key.base
+    (value, error) = tally.mean(tally.totals.cost - tally.totals.excess)[0]
     bias = 0.0 if tally.key.exact else 0.02 * by_regret.value
     return returns_agree(Estimate(max(abs(value - base.value) - base.error - bias, 0), error), by_regret)

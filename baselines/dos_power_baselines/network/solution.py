@@ -65,11 +65,13 @@ class IndexSolution(NetworkSolution):
 
     def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int) -> None:
         self.key = self.relaxation = relaxation_of(model, accuracy, seed)
-        self._accuracy, self._seed = accuracy, seed
+        self._accuracy = accuracy
+        self._seed = seed
 
     @cached_property
     def cost(self) -> Cost:  # type: ignore[override]
-        key, accuracy = self.key, self._accuracy
+        key = self.key
+        accuracy = self._accuracy
         tally = sample(
             key,
             lambda state, _: key.best_power(state),
@@ -108,7 +110,8 @@ class ExactSolution(NetworkSolution):
     reference = "optimum"
 
     def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int) -> None:
-        plan, relaxation = plan_for(model, accuracy), relaxation_of(model, accuracy, seed)
+        plan = plan_for(model, accuracy)
+        relaxation = relaxation_of(model, accuracy, seed)
         self.key = key = solve_jointly(relaxation, plan, accuracy)
         # Its policy is played twice. Its own key shows what the axes cut off, and the relaxation's, which
         # knows nothing of the joint grid, gives its cost by another route.
@@ -123,7 +126,8 @@ class ExactSolution(NetworkSolution):
             )
             for one in (key, relaxation)
         )
-        (value, error), played = key.base, cost_from(other)
+        (value, error) = key.base
+        played = cost_from(other)
         cut_off, _ = own.mean(own.totals.excess)
         error += abs(cut_off.value) + cut_off.error
         if not abs(played.value - value) <= error + 2 * played.error + bool(played.note) * 0.02 * value:

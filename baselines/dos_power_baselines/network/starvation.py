@@ -83,7 +83,8 @@ def examine(model: NetworkModel, rule: Rule, accuracy: Accuracy) -> tuple[Findin
         again, q[worst] = _run(model, rule, [trials[i] for i in worst], max(4 * steps, 1_024), lanes)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
     if confirmed := [i for i in worst if rates[i] >= 1 - _MARGIN]:
-        loop, unlucky = int(loops[confirmed[0]]), trials[confirmed[0]].unlucky
+        loop = int(loops[confirmed[0]])
+        unlucky = trials[confirmed[0]].unlucky
         if loop in unlucky or q[confirmed[0]] == 1:
             alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
             return Kind.STARVED(loops=named_loops(list({loop} | alike))), []
@@ -94,7 +95,8 @@ def examine(model: NetworkModel, rule: Rule, accuracy: Accuracy) -> tuple[Findin
 
 def _steps_needed(model: NetworkModel, accuracy: Accuracy) -> int:
     """The later half of a trial spans several turns. With ages alone, the losses are huge by then."""
-    steps, huge = max(accuracy.far_steps // 2, 16 * turn_length(model)), huge_price(model)
+    steps = max(accuracy.far_steps // 2, 16 * turn_length(model))
+    huge = huge_price(model)
     for group in [] if model.sees_errors else model.groups:
         while can_starve(model)[group.loops[0]] and steps < _LONGEST:
             if steps // 2 * group.ages.loss(np.array(steps // 2 - turn_length(model)), False) > huge:
@@ -123,7 +125,9 @@ def _run(
 
     The lanes of a trial are resampled by their chance of the bad luck, which follows the attack's bursts.
     """
-    rng, huge, count = np.random.default_rng(1), huge_price(model), len(trials) * lanes
+    rng = np.random.default_rng(1)
+    huge = huge_price(model)
+    count = len(trials) * lanes
     state = model.start(model.draw(rng, count), counted=True)
     unlucky = np.zeros((model.loops, count), bool)
     for number, (loops, starts_large) in enumerate(trials):
@@ -134,12 +138,16 @@ def _run(
             error = ordinary_root(plant) @ rng.standard_normal((plant.states, lanes))
             size = math.sqrt(_HUGE * huge / (np.mean(plant.loss_cost(error, 0)) + 1e-300))
             state.error[: plant.states, loops[0], own] = min(size, 1e50) * error
-    log_q, possible, leader = np.zeros(len(trials)), np.ones(len(trials), bool), np.zeros(0, int)
+    log_q = np.zeros(len(trials))
+    possible = np.ones(len(trials), bool)
+    leader = np.zeros(0, int)
     for step in range(steps):
         _hold(model, state, _HUGE**2 * huge)
         if step == steps // 2:
-            log_q[:], leader = 0, _neediest(model, state, huge)
-        power, draws = rule(state, step), model.draw(rng, count)
+            log_q[:] = 0
+            leader = _neediest(model, state, huge)
+        power = rule(state, step)
+        draws = model.draw(rng, count)
         q = model.drop_probability(power, state.attack)
         logs = np.where(unlucky, np.log(q + 1e-300), 0).sum(axis=0).reshape(len(trials), lanes)
         possible &= logs.max(axis=1) > -600

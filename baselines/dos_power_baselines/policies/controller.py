@@ -30,8 +30,11 @@ class CEController:
         scenario = Scenario.load(scenario)
         if not scenario.plant.controlled:
             raise InputError('a scenario with objective="estimation" has no controller')
-        self._horizon, self._plant = scenario.horizon, scenario.plant
-        self.P, self.L, self.Sigma = self._plant.P, self._plant.gain(0), self._plant.Sigma
+        self._horizon = scenario.horizon
+        self._plant = scenario.plant
+        self.P = self._plant.P
+        self.L = self._plant.gain(0)
+        self.Sigma = self._plant.Sigma
 
     def gain(self, step: int) -> Array:
         """The gain at one step.

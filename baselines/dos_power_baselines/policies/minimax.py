@@ -66,7 +66,8 @@ class Minimax:
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
         assert self._solved is not None
-        model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
+        model = self.scenario.error_model
+        error = lanes_last(self.scenario, e, step)
         prices = self._solved.prices(error, step)
         if model.observe_attack:
             return model.channel.best_power(prices.price[0, 0] / model.lam, np.ravel(a))

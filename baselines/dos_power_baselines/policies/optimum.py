@@ -76,16 +76,21 @@ class ValueIteration:
         max_iterations: int = 5_000,
         accuracy: str = "standard",
     ) -> None:
-        self.scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
-        model, seed = self.scenario.error_model, checks.integer("seed", seed, 0, 2**63)
+        self.scenario = Scenario.load(scenario)
+        chosen = accuracy_named(accuracy)
+        model = self.scenario.error_model
+        seed = checks.integer("seed", seed, 0, 2**63)
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
         checks.choice("method", method, ("auto", "grid", "fit"))
         require_enough_power(model)
         self._adopt(best_policy(self.scenario, chosen, method, seed, limit))
 
     def _adopt(self, policy: Optimum) -> None:
-        self._policy, self.solution, self.method = policy, policy.answer_key, policy.method
-        self._asks_for, self._filter = policy.scheduler.asks_for, policy.model.filter
+        self._policy = policy
+        self.solution = policy.answer_key
+        self.method = policy.method
+        self._asks_for = policy.scheduler.asks_for
+        self._filter = policy.model.filter
         _, self.iterations, _, self.converged = policy.solved.outcome
         if not self.converged:
             warnings.warn(
@@ -189,7 +194,8 @@ class ValueIteration:
         """A user's errors and attacks as a state. One row of any serves all lanes."""
         if attack_state is None and "attack_state" in self._policy.scheduler.asks_for:
             raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
-        error, attack = lanes_last(self.scenario, e, step), np.asarray(a, dtype=float).ravel()
+        error = lanes_last(self.scenario, e, step)
+        attack = np.asarray(a, dtype=float).ravel()
         memory = checks.array("attack_state", 0 if attack_state is None else attack_state).ravel()
         belief = self._checked_belief(belief)
         sizes = {error.shape[1], len(attack), len(memory), belief.shape[1], lanes}
@@ -310,15 +316,19 @@ def lower_bound(
     Estimate
         The bound and its 95% half-width.
     """
-    scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+    scenario = Scenario.load(scenario)
+    chosen = accuracy_named(accuracy)
     if price is None and is_unseen_chain(scenario.error_model):
         return ValueIteration(scenario, seed=seed, accuracy=accuracy).lower_bound
-    rule, seed = rule_for_law(scenario.error_model, chosen), checks.integer("seed", seed, 0, 2**63)
-    guess, states = price or ValueIteration(scenario, seed=seed, accuracy=accuracy).price, rule.side.size
+    rule = rule_for_law(scenario.error_model, chosen)
+    seed = checks.integer("seed", seed, 0, 2**63)
+    guess = price or ValueIteration(scenario, seed=seed, accuracy=accuracy).price
+    states = rule.side.size
     require_enough_power(scenario.error_model)
 
     def prices(error: Array, step: int) -> Prices:
-        lanes, values = error.shape[1], np.asarray(guess(error.T.copy(order="F"), step), dtype=float)
+        lanes = error.shape[1]
+        values = np.asarray(guess(error.T.copy(order="F"), step), dtype=float)
         if values.shape not in ((lanes,), (lanes, states)) or not np.isfinite(values).all():
             raise InputError(f"price must return one finite number per error, got shape {values.shape}")
         return Prices(np.broadcast_to(values.T, (1, states, lanes)), np.zeros((1, states, 1)))

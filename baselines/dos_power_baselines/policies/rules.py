@@ -55,7 +55,8 @@ class BestThreshold:
         if power is None or threshold is None:
             require_enough_power(self.scenario.error_model)
             power, threshold = best_threshold(self.scenario.error_model, power, accuracy_named(accuracy))
-        self.power, self.threshold = float(power), checks.number("threshold", threshold, least=0)
+        self.power = float(power)
+        self.threshold = checks.number("threshold", threshold, least=0)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
         loss = self.scenario.error_model.loss_cost(lanes_last(self.scenario, e, step), step)
@@ -85,13 +86,15 @@ class BestAge:
     """
 
     def __init__(self, scenario: Scenario, *, accuracy: str = "standard") -> None:
-        self.scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+        self.scenario = Scenario.load(scenario)
+        chosen = accuracy_named(accuracy)
         self._rule = rule_for_law(self.scenario.error_model, chosen)
         require_enough_power(self._rule.model)
         self._prices, self.cost = solve_by_age(self._rule, chosen)
 
     def __call__(self, e: Any, a: Any, step: int, age: Any) -> Array:
-        model, error = self._rule.model, lanes_last(self.scenario, e, step)
+        model = self._rule.model
+        error = lanes_last(self.scenario, e, step)
         attack = np.broadcast_to(np.asarray(a, float), error.shape[1])
         age = np.broadcast_to(np.asarray(age, int), error.shape[1])
         index = self._rule.side.locate(State.of(error, attack))

@@ -17,7 +17,8 @@ from dos_power_env import Scenario
 
 def lanes_last(scenario: Scenario, e: Any, step: int) -> Array:
     """Check the arguments of a policy, and lay the errors out as [states, lanes]."""
-    errors, horizon = np.atleast_2d(np.asarray(e, dtype=float)), scenario.horizon
+    errors = np.atleast_2d(np.asarray(e, dtype=float))
+    horizon = scenario.horizon
     if errors.ndim != 2 or errors.shape[1] != scenario.states:
         raise InputError(f"this policy takes errors of shape (N, {scenario.states}), got {np.shape(e)}")
     if horizon is not None:
@@ -84,7 +85,8 @@ class MeanAttackGreedy(Greedy):
         self.realise_q = realise_q
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        mean, noise_power = self.scenario.attack.mean, self.scenario.noise_power
+        mean = self.scenario.attack.mean
+        noise_power = self.scenario.noise_power
         planned = super().__call__(e, mean, step)
         if not self.realise_q:
             return planned

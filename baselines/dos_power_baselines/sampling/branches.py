@@ -42,21 +42,27 @@ class Episodes:
         seed: list[int],
         window: Window | None,
     ) -> None:
-        self.scheduler, self.importance, self.solution, self.lanes = scheduler, importance, solution, lanes
+        self.scheduler = scheduler
+        self.importance = importance
+        self.solution = solution
+        self.lanes = lanes
         self.model = model = scheduler.model
         self.last_step = model.criterion.steps_within(window.steps if window else 2**62) - 1
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
         self.inner = np.random.default_rng([*seed, 2])  # for the solution; common too
-        normals, u = self.common.standard_normal((model.states, lanes)), self.common.random(lanes)
+        normals = self.common.standard_normal((model.states, lanes))
+        u = self.common.random(lanes)
         self.likelihood_ratio = np.ones(lanes)
         if offsets is not None:
             slot = np.cumsum(offsets)[:-1].searchsorted(u)
-            u, self.likelihood_ratio = (slot + 0.5) / len(offsets), 1 / (offsets[slot] * len(offsets))
+            u = (slot + 0.5) / len(offsets)
+            self.likelihood_ratio = 1 / (offsets[slot] * len(offsets))
 
         # For each branch: its state, the episode that it belongs to, and its weight.
         self.state = model.counted_start(normals, u, scheduler.history)
-        self.episode, self.weight = np.arange(lanes), np.ones(lanes)
+        self.episode = np.arange(lanes)
+        self.weight = np.ones(lanes)
         if importance.modes and not model.late:
             self.likelihood_ratio = self._draw_modes(importance.modes.law.start[:, None], u, 0)
         if importance.prospects_ahead:
@@ -64,7 +70,8 @@ class Episodes:
 
         self.tally = Tally(model, lanes, window, reweighted=True)
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
-        self.mass_so_far, self.work = np.zeros(lanes), 0
+        self.mass_so_far = np.zeros(lanes)
+        self.work = 0
         remembers = scheduler.history or model.filter or importance.modes
         self.parents_differ = bool(remembers) or not attack_ignores_policy(model)
 
@@ -103,7 +110,9 @@ class Episodes:
 
     def _split(self, power: Array, q: Array, step: int) -> None:
         """Every branch goes on as lost, and each episode gains one branch for its delivered mass."""
-        model, branches, modes = self.model, self.episode.size, self.importance.modes
+        model = self.model
+        branches = self.episode.size
+        modes = self.importance.modes
         noise = gaussian(self.common, model.noise_root, self.lanes)
         attack_draws = self.common.random(self.lanes)
         worth = np.ones(branches)  # of a delivery in each branch, relative to the others
@@ -116,7 +125,8 @@ class Episodes:
         lost = np.arange(parents.size) < branches
         self.weight = model.gamma * np.concatenate([self.weight * q, merged[merged > 0] / worth[chosen]])
         self.episode = episode = self.episode[parents]
-        before, draws = self.state.take(parents), attack_draws[episode]
+        before = self.state.take(parents)
+        draws = attack_draws[episode]
         self.state = model.advance(before, power[parents], lost, noise.take(episode, axis=1), draws)
         if modes:
             self.weight *= self._draw_modes(modes.law.transition[modes.law.locate(before)].T, draws, step + 1)
@@ -134,7 +144,8 @@ class Episodes:
 
     def _draw_parents(self, mass: Array) -> Array:
         """One branch of each episode, drawn in proportion to its mass by an exponential race."""
-        parent, winners = np.zeros(self.lanes, int), np.arange(self.episode.size)
+        parent = np.zeros(self.lanes, int)
+        winners = np.arange(self.episode.size)
         if self.parents_differ:
             times = self.dice.standard_exponential(self.episode.size) / (mass + 1e-300)
             first = np.full(self.lanes, np.inf)
@@ -150,14 +161,16 @@ class Episodes:
         threshold = _ROULETTE / math.sqrt(self.model.criterion.memory) * crowding**2
         survival = np.minimum(self._shares(sizes, step) / threshold, 1)
         kept = np.flatnonzero(self.dice.random(self.episode.size) < survival)
-        self.state, self.episode = self.state.take(kept), self.episode[kept]
+        self.state = self.state.take(kept)
+        self.episode = self.episode[kept]
         self.weight = self.weight[kept] / survival[kept]
         return sizes[:, kept].max(initial=0) <= _OVERFLOW and self.state.error.size <= checks.MAX_ENTRIES
 
     def _shares(self, sizes: Array, step: int) -> Array:
         """A branch matters by its share of the episode's mass, of its error so far, or of the cost ahead."""
         self.exposure += [self._per_episode(self.weight * size) for size in sizes]
-        near_size, near_exposure = sizes[0], self.exposure[0]
+        near_size = sizes[0]
+        near_exposure = self.exposure[0]
         shares = self.weight * (1 + near_size * (self.mass_so_far / (near_exposure + 1e-300))[self.episode])
         if self.importance.prospects_ahead:
             prospects = self.weight * self.importance.prospects(sizes, self.state, self.episode, step)

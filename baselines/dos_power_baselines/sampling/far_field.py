@@ -32,7 +32,8 @@ def steps_to_the_edge(model: ErrorModel) -> int:
 
 def doubts_about(model: ErrorModel, losses: Steps) -> list[Finding]:
     """Doubts about a cost, from the steps of such episodes."""
-    growth, stretch = lasting_growth(model), max(2, steps_to_the_edge(model) // 6)
+    growth = lasting_growth(model)
+    stretch = max(2, steps_to_the_edge(model) // 6)
     last_step = np.zeros(losses.lane.max() + 1, int)
     np.maximum.at(last_step, losses.lane, losses.step)
     late = losses.take(np.flatnonzero(losses.step > last_step[losses.lane] - stretch))
@@ -42,7 +43,8 @@ def doubts_about(model: ErrorModel, losses: Steps) -> list[Finding]:
         mean_log_q = np.bincount(late.lane, log_q) / np.bincount(late.lane)
         return float(np.mean(np.exp(stretch * mean_log_q)) ** (1 / stretch))
 
-    q, least = persistence(late.power), persistence(model.channel.radio.p_max)
+    q = persistence(late.power)
+    least = persistence(model.channel.radio.p_max)
     if growth * q >= 1 > growth * least:
         return [Kind.SEEMS_TO_GIVE_UP(q=q, limit=1 / growth)]
     return [Kind.HEAVY_TAIL()] if growth**2 * q >= _HEAVY else []

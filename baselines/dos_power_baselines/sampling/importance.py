@@ -13,7 +13,8 @@ from dos_power_baselines.evaluation.replay import log_cost_by_offset
 from dos_power_baselines.sampling.prospects import ChainProspects, RecordProspects
 from dos_power_env.model import ErrorModel, State
 
-_NEAR_LAGS, _FAR_LAG = (0, 1, 2, 5, 16, 64), 256
+_NEAR_LAGS = (0, 1, 2, 5, 16, 64)
+_FAR_LAG = 256
 
 
 class Importance:
@@ -76,7 +77,8 @@ def offset_law(importances: list[Importance]) -> Array | None:
             distinct.append(prospects)
     laws = []
     for prospects in distinct:
-        model, log_q = prospects.model, np.log(prospects.q + 1e-300)
+        model = prospects.model
+        log_q = np.log(prospects.q + 1e-300)
         if log_q.mean() + math.log(lasting_growth(model) + 1e-300) < -1e-3:
             laws.append(softmax(log_cost_by_offset(model, prospects.q)))
     return (np.mean(laws, axis=0) + 1 / len(distinct[0].q)) / 2 if laws else None

@@ -80,12 +80,15 @@ class _Sampler:
     def __init__(
         self, schedulers: Sequence[Scheduler], accuracy: Accuracy, seed: int, solution: Solution | None
     ) -> None:
-        self.schedulers, self.seed, self.model = schedulers, seed, schedulers[0].model
+        self.schedulers = schedulers
+        self.seed = seed
+        self.model = schedulers[0].model
         solution = solution if solution and solution.cost.value > 0 else None  # a gap divides by it
         self.solutions = [solution if solution and solution.can_score(x) else None for x in schedulers]
         self.importances = [Importance(scheduler) for scheduler in schedulers]
         self.offsets = offset_law(self.importances)
-        self.effort, self.work = effort(self.model.states), 0.0
+        self.effort = effort(self.model.states)
+        self.work = 0.0
         steps = min(self.model.criterion.memory, 100) * self.effort * (solution.effort if solution else 1)
         self.lanes = int(np.clip(accuracy.batch_steps / steps, 128, 2_048))
 
@@ -102,14 +105,17 @@ class _Sampler:
                     break
             # Later batches are larger, since the last few branches of each take many steps.
             wanted = episodes - done if episodes else max(int(done * (budget / self.work - 1)), most)
-            lanes, baselines = min(int(np.clip(done // 2, most, _LARGEST_BATCH * most)), wanted), {}
+            lanes = min(int(np.clip(done // 2, most, _LARGEST_BATCH * most)), wanted)
+            baselines = {}
             for number, tally in enumerate(tallies):
                 tally.merge(self._batch(number, batch, lanes, tally.window, baselines))
         return samples
 
     def _first_batch(self, number: int, lanes: int, baselines: dict[int, Array]) -> Tally:
         """It also finds how long this policy's episodes must be. They can end once they have settled."""
-        scheduler, criterion, tally = self.schedulers[number], self.model.criterion, None
+        scheduler = self.schedulers[number]
+        criterion = self.model.criterion
+        tally = None
         run = partial(self._batch, number, 0, lanes, baselines=baselines)
         can_run_out = bool(criterion.start_weight)  # since the discount or the horizon ends every branch
         if next(criterion.steady_windows(), None) is None:
@@ -124,7 +130,8 @@ class _Sampler:
         self, number: int, batch: int, lanes: int, window: Window | None, baselines: dict[int, Array]
     ) -> Tally:
         """One policy's episodes. A fitted solution's own excess on the same draws is kept in `baselines`."""
-        solution, common = self.solutions[number], (lanes, self.offsets, [self.seed, 3, batch], window)
+        solution = self.solutions[number]
+        common = (lanes, self.offsets, [self.seed, 3, batch], window)
         episodes = Episodes(self.schedulers[number], self.importances[number], solution, *common)
         tally = episodes.run()
         self.work += episodes.work * self.effort * (solution.effort if solution else 1)
@@ -148,7 +155,8 @@ def _summary(tally: Tally, importance: Importance, solution: Solution | None) ->
             doubts = _doubts(importance, samples) or [Kind.RETURNS_DISAGREE(value=by_regret.value)]
             return Sample(noted(cost, *tally.unsettled(), *doubts), samples)
         if excess.error < cost.error:
-            cost, samples = by_regret, solution.cost.value + excesses
+            cost = by_regret
+            samples = solution.cost.value + excesses
     scatter_is_rounding = mean_with_error(samples).error <= 1e-6 * cost.value
     doubts = [] if scatter_is_rounding else _doubts(importance, samples)
     return Sample(noted(cost, *tally.unsettled(), *doubts), samples)

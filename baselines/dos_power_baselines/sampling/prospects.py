@@ -25,7 +25,8 @@ from dos_power_baselines.evaluation.infinite import far_errors
 from dos_power_baselines.evaluation.replay import looped_series
 from dos_power_env.model import State
 
-_DIRECTIONS, _PERIODS = 8, 32
+_DIRECTIONS = 8
+_PERIODS = 32
 _MOST_LEVELS = 2_000
 _LARGEST = 1e140  # so that a product with a squared error stays finite
 _HEAVY = 0.8  # the growth per step of the cost's second moment, above which the attack is reweighted
@@ -86,7 +87,8 @@ class ChainProspects:
         self.infinite_variance = lasting_growth(model) ** 2 * persistence(law, squares) >= 1 > q.min()
         if model.horizon is None:
             held = min(growth, 0.9999 / (persistence(law, q) + 1e-300))
-            unit, mix = np.eye(law.size), model.criterion.fading * law.transition
+            unit = np.eye(law.size)
+            mix = model.criterion.fading * law.transition
             streak = np.abs(np.linalg.solve(unit - held * q[:, None] * law.transition, q))
             self._ahead = Ahead(streak[None], np.linalg.solve(unit - mix, mix @ streak)[None])
         else:

@@ -34,15 +34,20 @@ class RecordedTally(Tally):
         seed: int,
     ) -> None:
         super().__init__(model, episodes, window)
-        self.solution, self.diverged, self._rng = solution, 0, np.random.default_rng([seed, 5])
+        self.solution = solution
+        self.diverged = 0
+        self._rng = np.random.default_rng([seed, 5])
         self._twin_error = np.zeros((model.states, episodes))  # of the solution's policy, on the same draws
-        self._age, self._first_steps = np.zeros(episodes, int), list[Steps]()
-        buffer, entries = [], 0
+        self._age = np.zeros(episodes, int)
+        self._first_steps = list[Steps]()
+        buffer = []
+        entries = 0
         for steps in recorded:
             buffer.append(steps)
             if (entries := entries + steps.error.size) > _BUFFERED_ENTRIES:
                 self._charge_all(buffer)
-                buffer, entries = [], 0
+                buffer = []
+                entries = 0
         self._charge_all(buffer)
 
     def _charge_all(self, buffer: list[Steps]) -> None:
@@ -56,7 +61,8 @@ class RecordedTally(Tally):
         """One step of several episodes."""
         self._first_steps += [steps] if step == 0 else []
         self.diverged += int(steps.diverged.sum())
-        state, excess = steps.state._replace(age=self._age[steps.lane]), self._excess(steps, step)
+        state = steps.state._replace(age=self._age[steps.lane])
+        excess = self._excess(steps, step)
         q = self.add(steps.lane, self.model.gamma**step, state, steps.power, step, lambda: excess)
         self._age[steps.lane] = (state.age + 1) * (steps.channel_draw < q)
 
@@ -82,7 +88,8 @@ class RecordedTally(Tally):
 
     def checked_cost(self, doubts: list[Finding], own_starts: bool) -> Cost:
         """`doubts` are findings from elsewhere. With `own_starts`, the starts follow the scenario's law."""
-        first, own_starts = joined(self._first_steps), own_starts or not self.model.criterion.start_weight
+        first = joined(self._first_steps)
+        own_starts = own_starts or not self.model.criterion.start_weight
         remarks = [] if own_starts else [Kind.OTHER_STARTS()]
         if len(np.unique(first.channel_draw)) < len(first.lane):
             remarks.append(Kind.SAME_DRAWS())
@@ -90,7 +97,8 @@ class RecordedTally(Tally):
         if self.solution and (own_starts or self.solution.any_start):
             by_regret, excesses, agree = self._cost_by_regret(self.solution, cost, first, own_starts)
             if agree or self.diverged:
-                cost, samples = by_regret, excesses
+                cost = by_regret
+                samples = excesses
             else:
                 remarks.append(Kind.RETURNS_DISAGREE(value=by_regret.value))
         if self.diverged:
@@ -110,7 +118,8 @@ class RecordedTally(Tally):
         if solution.exact and self.model.criterion.start_weight:
             values[first.lane] = solution.value(first.state, 0)
         if not own_starts:  # the mean of V*(s₀) takes the place of J*
-            least, (value, error) = float(values.mean()), mean_with_error(values + excesses)
+            least = float(values.mean())
+            (value, error) = mean_with_error(values + excesses)
             from_the_price = cost.error * max(least / solution.cost.value, 1)
             gap_error = (
                 mean_with_error(excesses * least - excess.value * values).error + from_the_price * least

@@ -43,7 +43,9 @@ class Tally:
     def __init__(
         self, model: ErrorModel, episodes: int, window: Window | None, reweighted: bool = False
     ) -> None:
-        self.model, self.window, self.reweighted = model, window, reweighted
+        self.model = model
+        self.window = window
+        self.reweighted = reweighted
         self.totals = Totals(*np.zeros((len(Totals._fields), episodes)))
 
     def add(
@@ -57,7 +59,8 @@ class Tally:
     ) -> Array:
         """Charge one step, and return its drop probabilities. `weight` includes the discount."""
         q, cost = self.model.stage(state, power, step)
-        window, age = self.window, state.age
+        window = self.window
+        age = state.age
         share, drift = (window.shares[step], window.drift_shares[step]) if window else (1.0, 0.0)
         if share:
             terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
@@ -89,7 +92,9 @@ class Tally:
 
         The jammer's state counts too: the cost stays level while a large store runs down, and then changes.
         """
-        window, totals, model = self.window, self.totals, self.model
+        window = self.window
+        totals = self.totals
+        model = self.model
         if window is None or not np.isfinite(totals.cost).all():
             return []
         if not window.settling:
@@ -104,7 +109,8 @@ class Tally:
 
         The mass is a control variate: its mean is known, and it carries the noise of any reweighting.
         """
-        mass, duration = self.totals.mass, self.model.duration
+        mass = self.totals.mass
+        duration = self.model.duration
         if self.reweighted and mass.var() > 1e-20 * duration**2:
             values = values - np.mean((mass - mass.mean()) * values) / mass.var() * (mass - duration)
         value, error = mean_with_error(values)
@@ -112,7 +118,8 @@ class Tally:
 
     def _left_out(self) -> float:
         """The share of the cost that the window misses, or counts twice."""
-        window, totals = self.window, self.totals
+        window = self.window
+        totals = self.totals
         if window is None or not window.drift_shares.any():
             return 1e-10
         if window.settling:
@@ -123,7 +130,8 @@ class Tally:
     def cost(self, method: str) -> tuple[Cost, Array]:
         """The cost by returns, and each episode's estimate of it."""
         (value, error), samples = self.mean(self.totals.cost)
-        mass, rates = self.totals.mass, []
+        mass = self.totals.mass
+        rates = []
         for total in (self.totals.power, self.totals.drops):
             rate = total.sum() / (mass.sum() or np.nan)
             spread = mean_with_error(total - rate * mass).error / (mass.mean() or np.nan)
@@ -161,12 +169,14 @@ def first_settled(
     windows: Iterable[Window], run: Callable[[Window], SomeTally], may_count: bool, shortest: float = 0
 ) -> SomeTally | None:
     """Run ever longer episodes until they are long enough, and else return the longest. None if none ran."""
-    tally, skipped = None, None
+    tally = None
+    skipped = None
     for window in windows:
         if 0 < window.settling < shortest:
             skipped = window
             continue
-        tally, skipped = run(window), None
+        tally = run(window)
+        skipped = None
         shortest = tally.settling_needed(may_count)
         if not tally.unsettled() and window.settling >= shortest:
             break

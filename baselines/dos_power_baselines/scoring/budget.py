@@ -42,7 +42,8 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
     >>> round(price_for_budget(Scenario.load("scalar"), 0.2), 2)
     0.1
     """
-    scenario, chosen = Scenario.load(scenario), accuracy_named(accuracy)
+    scenario = Scenario.load(scenario)
+    chosen = accuracy_named(accuracy)
     budget = checks.number("mean_power", mean_power, above=scenario.channel.p_min)
     if budget >= scenario.p_max:
         raise checks.refusal("mean_power", f"below p_max = {scenario.p_max:g}", mean_power)

@@ -37,7 +37,8 @@ BASELINES: dict[str, Callable[..., Policy]] = {
     "max-power": MaxPower,
 }
 
-INFORMED, BELIEF = "value-iteration-informed", "value-iteration-belief"
+INFORMED = "value-iteration-informed"
+BELIEF = "value-iteration-belief"
 
 # A user's policy may not take one of these names. Any other built-in row yields its name to a user's policy.
 RESERVED = {*BASELINES, "value-iteration-iid", "value-iteration-markov", "ppo", "sac", "td3"}
@@ -76,7 +77,9 @@ def optimum_row(model: ErrorModel) -> str:
 
 def lineup(scenario: Scenario) -> dict[str, Baseline]:
     model = scenario.error_model
-    known_law, hidden, optimum = has_law(model), not model.observe_attack, optimum_row(model)
+    known_law = has_law(model)
+    hidden = not model.observe_attack
+    optimum = optimum_row(model)
     need_the_attack = {"greedy", "mean-attack-greedy-q", "constant-drop-rate"}
     need_a_model = set() if known_law else {"constant-power", "constant-drop-rate", "best-threshold"}
     if not sees_the_law(model):

@@ -30,7 +30,8 @@ _GRID_HORIZON = 300  # a longer one asks the policy for more powers than Monte C
 
 def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy) -> Cost | None:
     """The cost by the closed form, the growth rate or the grid. None leaves it to Monte Carlo."""
-    model, record = scheduler.model, scheduler.model.attack.replayed_powers()
+    model = scheduler.model
+    record = scheduler.model.attack.replayed_powers()
     if method in ("auto", "closed-form") and (own := _own_cost(scheduler)) is not None:
         return own
     if method in ("auto", "closed-form") and _has_closed_form(scheduler):

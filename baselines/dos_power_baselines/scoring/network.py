@@ -43,7 +43,9 @@ class NetworkScheduler:
     """A policy at work on one network: one of ours, a user's callable, or an object with `predict`."""
 
     def __init__(self, network: Network, policy: Any, may_keep_state: bool = False) -> None:
-        self.network, self.policy, self.findings = network, policy, list[Finding]()
+        self.network = network
+        self.policy = policy
+        self.findings = list[Finding]()
         is_ours = isinstance(policy, NetworkPolicy) and type(policy).__module__ == NetworkPolicy.__module__
         self.is_own = is_ours and policy.network == network
         if self.is_own:
@@ -120,7 +122,8 @@ class NetworkScheduler:
 
     def _check(self, may_keep_state: bool) -> None:
         """It must treat each row on its own, and here it may keep no count or memory."""
-        model, rng = self.network.model, np.random.default_rng(0)
+        model = self.network.model
+        rng = np.random.default_rng(0)
         first = model.start(model.draw(rng, _ROWS))._replace(step=np.full(_ROWS, 6))
         batches = [
             (
@@ -194,7 +197,8 @@ def _cost(
     solution: NetworkSolution | None,
     accuracy: Accuracy,
 ) -> Cost:
-    model, policy = scheduler.network.model, scheduler.policy if scheduler.is_own else None
+    model = scheduler.network.model
+    policy = scheduler.policy if scheduler.is_own else None
     exact = periodic_cost(model, policy.powers) if isinstance(policy, PeriodicSchedule) else None
     if exact is not None and (method != "monte-carlo" or math.isinf(exact.value)):
         return exact
@@ -208,7 +212,8 @@ def _cost(
     ):
         return policy.solution.cost
     require_solvable(model)
-    reason, doubts = None, heavy_tails_at_full_power(model)
+    reason = None
+    doubts = heavy_tails_at_full_power(model)
     if policy is None or policy.can_starve:
         reason, more = examine(model, scheduler.send, accuracy)
         doubts = doubts or more

@@ -34,7 +34,9 @@ class _PolicyActor:
     """Plays a policy behind wrappers. It reads the true state, and its actions pass through them."""
 
     def __init__(self, scheduler: NetworkScheduler, env: Stepper) -> None:
-        self._scheduler, self._env, self._actions_for = scheduler, env, env.power_encoder()
+        self._scheduler = scheduler
+        self._env = env
+        self._actions_for = env.power_encoder()
 
     def begin(self) -> None:
         """A policy is told the step, and needs no reset."""
@@ -60,12 +62,14 @@ class _RecordedTally(NetworkTally):
         seed: int,
     ) -> None:
         model = solution.key.model
-        self.diverged, self.first_draws = np.zeros((model.loops, episodes), bool), np.zeros(episodes)
+        self.diverged = np.zeros((model.loops, episodes), bool)
+        self.first_draws = np.zeros(episodes)
         self._given_up, self._served_when_huge = np.zeros((2, model.loops), bool)
         super().__init__(solution.key, window, self._watched(model, steps), episodes, seed, pair=True)
 
     def _watched(self, model: NetworkModel, recorded: Iterable[NetworkSteps]) -> Iterator[NetworkSteps]:
-        silence, huge = np.zeros(self.diverged.shape, int), huge_price(model)
+        silence = np.zeros(self.diverged.shape, int)
+        huge = huge_price(model)
         for steps in _by_step(recorded):
             lane, step, state, power, draws, diverged = steps
             if step == 0:
@@ -97,12 +101,14 @@ class _RecordedTally(NetworkTally):
 
 def _by_step(recorded: Iterable[NetworkSteps]) -> Iterator[NetworkSteps]:
     """Join the lanes of equal steps, which single environments record one at a time."""
-    buffer, entries = list[NetworkSteps](), 0
+    buffer = list[NetworkSteps]()
+    entries = 0
     for steps in recorded:
         buffer.append(steps)
         if (entries := entries + steps.state.error.size + 50) > _BUFFERED_ENTRIES:
             yield from _joined(buffer)
-            buffer, entries = [], 0
+            buffer = []
+            entries = 0
     yield from _joined(buffer)
 
 
@@ -113,16 +119,15 @@ def _joined(buffer: list[NetworkSteps]) -> Iterator[NetworkSteps]:
     for step, group in groupby(sorted(buffer, key=lambda steps: steps.step), lambda steps: steps.step):
         parts = list(group)
         lane, power, diverged = side_by_side((x.lane, x.power, x.diverged) for x in parts)
-        state, draws = (
-            NetworkState(*side_by_side(x.state for x in parts)),
-            Draws(*side_by_side(x.draws for x in parts)),
-        )
+        state = NetworkState(*side_by_side(x.state for x in parts))
+        draws = Draws(*side_by_side(x.draws for x in parts))
         yield NetworkSteps(lane, step, state, power, draws, diverged)
 
 
 def cost_of_rollouts(env: Any, agent: Any, episodes: int, seed: int, solution: NetworkSolution) -> Cost:
     """`env` is the `Stepper` of an environment that is borrowed."""
-    model, rounds = solution.key.model, math.ceil(episodes / env.lanes)
+    model = solution.key.model
+    rounds = math.ceil(episodes / env.lanes)
     actor = (
         _PolicyActor(NetworkScheduler(env.scenario, agent, True), env)
         if is_policy(agent)
@@ -135,7 +140,8 @@ def cost_of_rollouts(env: Any, agent: Any, episodes: int, seed: int, solution: N
 
     tally = first_settled(model.criterion.plain_windows(), run, False)
     assert tally is not None
-    own_starts, diverged = env.own_starts or model.average, int(tally.diverged.any(axis=0).sum())
+    own_starts = env.own_starts or model.average
+    diverged = int(tally.diverged.any(axis=0).sum())
     if tally.starved:
         cost = Cost(
             math.inf, 0.0, "growth-rate", math.inf, episodes=rounds * env.lanes, average=model.average
@@ -163,7 +169,8 @@ def _doubts_about_large_errors(env: Any, actor: Any, seed: int) -> list[Finding]
     model = env.scenario.model
     length = max(far_field.steps_to_the_edge(group.model) for group in model.groups)
     rounds = math.ceil(min(max(far_field.EPISODES, 4 * model.loops), 1_000) / env.lanes) if length else 0
-    victims, parts = np.zeros(rounds * env.lanes, int), []
+    victims = np.zeros(rounds * env.lanes, int)
+    parts = []
     for lane, step, state, power, draws, diverged in _by_step(
         env.record(actor, rounds, length, seed, lose_all=True)
     ):
@@ -174,7 +181,8 @@ def _doubts_about_large_errors(env: Any, actor: Any, seed: int) -> list[Finding]
         parts.append(Steps(**dict.fromkeys(Steps._fields, lane) | needed))  # the other fields are not read
     if not parts:
         return []
-    losses, given_up = joined(parts), {}
+    losses = joined(parts)
+    given_up = {}
     reached_the_edge = np.unique(losses.lane[losses.diverged])
     for group in model.groups:
         for loop in group.loops.tolist():

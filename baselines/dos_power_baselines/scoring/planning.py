@@ -11,7 +11,8 @@ from dos_power_env.model.attacks.iid import Discrete
 from dos_power_env.model.attacks.markov import Markov
 from dos_power_env.model.attacks.replay import fit_iid, fit_markov
 
-_LANES, _STEPS = 512, 100
+_LANES = 512
+_STEPS = 100
 
 
 def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Scenario:
@@ -53,8 +54,10 @@ def approximate(scenario: Scenario, kind: str = "iid", *, levels: int = 4) -> Sc
 
 def with_attack_seen(scenario: Scenario) -> Scenario:
     """The same attack, in plain view. Seen late, its `start` was the law one step before the first."""
-    model, attack = scenario.error_model, scenario.attack
-    shifted, own = model.chain, attack.chain() if model.late else None
+    model = scenario.error_model
+    attack = scenario.attack
+    shifted = model.chain
+    own = attack.chain() if model.late else None
     if shifted and own and not np.allclose(shifted.first_law, own.first_law, rtol=1e-9, atol=1e-14):
         attack = Markov(shifted.levels[:, 0], shifted.transition, shifted.first_law)
     return scenario.replace(observe_attack=True, attack=attack)

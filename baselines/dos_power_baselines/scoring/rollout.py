@@ -84,7 +84,8 @@ def rollout_cost(
 
 def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Any) -> Cost:
     """`rollout_cost` with a given solution, or with none."""
-    episodes, seed = checks.integer("episodes", episodes, 30, 10**7), checks.integer("seed", seed, 0, 2**63)
+    episodes = checks.integer("episodes", episodes, 30, 10**7)
+    seed = checks.integer("seed", seed, 0, 2**63)
     stepper = stepper_for(env)
     model = stepper.interface.model
     hint = _USE_LANES if stepper.lanes < 100 else ""
@@ -103,7 +104,8 @@ def _play(
     env: Stepper, agent: Any, solution: Solution | None, episodes: int, seed: int
 ) -> tuple[RecordedTally, list[Steps], list[str]]:
     """The episodes, the steps of a few more that lose every packet, and notes on the agent."""
-    model, rounds = env.scenario.error_model, math.ceil(episodes / env.lanes)
+    model = env.scenario.error_model
+    rounds = math.ceil(episodes / env.lanes)
     probe_steps = far_field.steps_to_the_edge(model)
     scheduler = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
     solution = solution if solution and (not scheduler or solution.can_score(scheduler)) else None
@@ -147,12 +149,14 @@ def _policy_steps(
     scheduler: Scheduler, lanes: int, length: int, seed: int, lose_all: bool
 ) -> Iterator[Steps]:
     """As the environment would record them: an episode ends when its error leaves the observation box."""
-    model, running = scheduler.model, np.ones(lanes, bool)
+    model = scheduler.model
+    running = np.ones(lanes, bool)
     box = error_box(model)[:, None]
     for number, step in enumerate(
         run_episodes(scheduler, lanes, length, np.random.default_rng(seed), lose_all)
     ):
-        state, diverged = step.state, np.asarray((np.abs(step.next_error) > box).any(axis=0))
+        state = step.state
+        diverged = np.asarray((np.abs(step.next_error) > box).any(axis=0))
         recorded = *recorded_of(state), step.power, step.channel_draw, step.noise
         every = Steps._make([np.arange(lanes), np.full(lanes, number), *recorded, diverged])
         yield every.take(np.flatnonzero(running))

@@ -76,7 +76,8 @@ def simulate(
     (5, 101, 2)
     """
     s = Scenario.load(scenario)
-    scheduler, plant = admit(s, policy, may_keep_state=True), s.plant
+    scheduler = admit(s, policy, may_keep_state=True)
+    plant = s.plant
     if plant.controlled:
         controller = controller or CEController(s)
     elif controller is not None:
@@ -95,14 +96,19 @@ def simulate(
         noises, later = plant.sensor.run(rng, first, steps)
         unseen = np.concatenate([first[None], later])
     sensed, estimates, errors = np.empty((3, steps + 1, s.states, lanes))
-    controls, delivered = np.zeros((steps, s.inputs, lanes)), np.empty((steps, lanes), bool)
+    controls = np.zeros((steps, s.inputs, lanes))
+    delivered = np.empty((steps, lanes), bool)
     attacks, powers, drops = np.empty((3, steps, lanes))
     scheduling, total = np.zeros((2, lanes))
     for k, step in enumerate(run_episodes(scheduler, lanes, steps, rng, noises=noises)):
         if k == 0:
-            errors[0], estimates[0] = step.state.error, s.x0_mean[:, None]
+            errors[0] = step.state.error
+            estimates[0] = s.x0_mean[:, None]
             sensed[0] = estimates[0] + errors[0]
-        attacks[k], powers[k], drops[k], delivered[k] = step.state.attack, step.power, step.q, ~step.lost
+        attacks[k] = step.state.attack
+        powers[k] = step.power
+        drops[k] = step.q
+        delivered[k] = ~step.lost
         updated = np.where(step.lost, estimates[k], sensed[k])
         if plant.controlled:
             controls[k] = _control(controller, estimates[k] if plant.delayed else updated, k, s.inputs)

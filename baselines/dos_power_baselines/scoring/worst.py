@@ -64,7 +64,8 @@ class WorstJammer:
     ) -> None:
         self.scenario = Scenario.load(scenario)
         self._limits = Limits.checked(self.scenario.error_model, peak, mean, price)
-        self._sensor, self._accuracy = admit(self.scenario, policy), accuracy_named(accuracy)
+        self._sensor = admit(self.scenario, policy)
+        self._accuracy = accuracy_named(accuracy)
         with progress_lines(lambda: "still searching for the worst jammer"):
             response = best_response(self._sensor, self._limits, self._accuracy)
         self.cost, self.jammer_price, self._solved = response
@@ -74,7 +75,8 @@ class WorstJammer:
     def __call__(self, e: Any, step: int = 0) -> Array:
         if self._solved is None:
             raise InputError(f"the worst case is infinite, so no one jammer is the worst: {self.cost.note}")
-        model, error = self.scenario.error_model, lanes_last(self.scenario, e, step)
+        model = self.scenario.error_model
+        error = lanes_last(self.scenario, e, step)
         attacks = self._limits.attacks(model, _ATTACKS)
         options = Options(*self._sensor.response(attacks, error, step), attacks[:, None])
         return attacks[
@@ -183,7 +185,8 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
             "lambda x: wrap_action(policy(wrap_observation(x)))"
         )
     player = FromPredictor(game.scenario, game.interface, policy, False, game.action_space(agent))
-    model, value = game.scenario.error_model, game.game_value
+    model = game.scenario.error_model
+    value = game.game_value
     if agent == "sensor_0":
         reply = worst_case(game.scenario, player, peak=game.peak, price=game.price)
         loss = reply.value - value.value

@@ -26,7 +26,9 @@ _LARGEST = 1e200
 
 def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     """The prices [stages, states, ages, kinds of streak], and the rule's cost."""
-    model, criterion, before = optimal.model, optimal.model.criterion, np.inf
+    model = optimal.model
+    criterion = optimal.model.criterion
+    before = np.inf
     for depth in _DEPTHS:
         ages = criterion.steps_within(depth)
         entries = criterion.stages * ages * optimal.side.size
@@ -34,12 +36,14 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
         streaks = Streaks(model, _losses(model, ages))
         solved = streaks.solve(optimal, accuracy, 1)
         is_whole = ages == criterion.steps_within(2 * depth)
-        change, before = 0.0 if is_whole else abs(solved.totals[COST] - before), solved.totals[COST]
+        change = 0.0 if is_whole else abs(solved.totals[COST] - before)
+        before = solved.totals[COST]
         if change <= accuracy.iteration_tolerance * before:
             break
     if not change <= 1e-2 * before:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
-    prices, coarse = _prices(solved, streaks), attack_law(model, accuracy.resolutions[-2].attacks)
+    prices = _prices(solved, streaks)
+    coarse = attack_law(model, accuracy.resolutions[-2].attacks)
     totals = streaks.totals_of(_played(optimal, streaks, prices, optimal.side), accuracy, DROPS + 1)
     errors = np.abs(
         streaks.totals_of(_played(optimal, streaks, prices, coarse), accuracy, DROPS + 1) - totals

@@ -25,7 +25,8 @@ class BeliefPolicy(Optimum):
 
     def __init__(self, bound: Optimum) -> None:
         super().__init__(bound.solved, bound.accuracy, bound.seed, bound.accuracy.cross_check)
-        self.bound, self.method = bound, bound.method
+        self.bound = bound
+        self.method = bound.method
 
     @property
     def answer_key(self) -> Optimum:
@@ -73,7 +74,9 @@ class OnBeliefGrid(GridOptimum):
         return self.checked
 
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
-        solved, side, belief = self.solved, self.side, state.belief
+        solved = self.solved
+        side = self.side
+        belief = state.belief
         assert isinstance(solved.space, Grid) and isinstance(side, Beliefs) and side.line is not None
         values = solved.space.interpolate(solved.values[self.model.criterion.stage(step)][COST], state.error)
         # The nodes stand for beliefs about the step before, and this belief has moved on by the chain.
@@ -95,7 +98,8 @@ class BeliefOptimum(BeliefPolicy):
     @cached_property
     def cost(self) -> Cost:
         """The bound, plus what the policy loses to it in episodes with the real attack and belief."""
-        grid, precision = self.bound.checked, self.accuracy.sampling
+        grid = self.bound.checked
+        precision = self.accuracy.sampling
         shorter = self.accuracy._replace(sampling=precision._replace(budget=precision.budget / 8))
         ((played, _),) = monte_carlo([self.scheduler], shorter, self.seed, None, self.bound)
         error = max(played.error, grid.error) + abs(played.value - grid.value)

@@ -94,8 +94,13 @@ class Optimum(Solution):
     method: str
 
     def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
-        self.solved, self.rule, self.side = solved, solved.bellman, solved.bellman.side
-        self.model, self.accuracy, self.seed, self._precision = self.rule.model, accuracy, seed, precision
+        self.solved = solved
+        self.rule = solved.bellman
+        self.side = solved.bellman.side
+        self.model = self.rule.model
+        self.accuracy = accuracy
+        self.seed = seed
+        self._precision = precision
         self.effort *= 1 if self.side.autonomous else 1 + len(self.side.ranges) / 6
         self.any_start = self.exact and not isinstance(self.side, Beliefs)
         self.shortfall = self.rule.shortfall if self.exact else 0.0
@@ -167,11 +172,14 @@ class GridOptimum(Optimum):
     @cached_property
     def rates(self) -> tuple[Estimate, Estimate]:
         """The policy is scored as a given one, since its rates depend on just where it jumps."""
-        jumps, accuracy = not self.model.channel.smooth or len(self.side.ranges) > 1, self.accuracy
+        jumps = not self.model.channel.smooth or len(self.side.ranges) > 1
+        accuracy = self.accuracy
         apart = self.side.read is None  # from the model, whose episodes therefore cannot play this rule
         if isinstance(self.side, Beliefs):
             return rates_of(self._sampled_rates)
-        rule, near, totals = self.solved.as_given(jumps), self.solved, []
+        rule = self.solved.as_given(jumps)
+        near = self.solved
+        totals = []
         with suppress(ConvergenceError):
             for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES or apart else ():
                 near = on_grid(rule, resolution.errors, accuracy, DROPS + 1, near)
@@ -189,7 +197,10 @@ class GridOptimum(Optimum):
 
 
 class FittedOptimum(Optimum):
-    method, reference, exact, effort = "fit", "fitted policy", False, 4.0
+    method = "fit"
+    reference = "fitted policy"
+    exact = False
+    effort = 4.0
 
     def __init__(
         self, model: ErrorModel, side: SideProcess, accuracy: Accuracy, seed: int, limit: int
@@ -208,7 +219,8 @@ class FittedOptimum(Optimum):
         if reason := divergence(self.scheduler, self.accuracy):
             return infinite_cost(self.model, "growth-rate", reason)
         # The bracket has the more exact cost. A short run of the evaluator adds the rates, and checks it.
-        rough, (lower, upper) = self._sampled_rates, self.ends
+        rough = self._sampled_rates
+        (lower, upper) = self.ends
         if not math.isfinite(rough.value):
             return rough
         apart = abs(rough.value - upper.value)
@@ -227,10 +239,14 @@ class FittedOptimum(Optimum):
 
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
-        model, rule, solved, criterion = self.model, self.rule, self.solved, self.model.criterion
+        model = self.model
+        rule = self.rule
+        solved = self.solved
+        criterion = self.model.criterion
         growth = np.zeros((self.side.size, len(power)))
         if not criterion.is_last(step):
-            drift, stage = model.A @ state.error, criterion.stage(step + 1)
+            drift = model.A @ state.error
+            stage = criterion.stage(step + 1)
             errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
             values = rule.value(Points(model, errors), stage, solved.prices(errors, stage))
             plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)

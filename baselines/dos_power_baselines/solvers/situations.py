@@ -34,7 +34,8 @@ class InState(Situation):
 
     def __init__(self, solved: ValueFunction, state: State, step: int, growth: Array | None = None) -> None:
         assert isinstance(solved.bellman, Optimal)
-        self._rule, self.index = solved.bellman, solved.bellman.side.locate(state)
+        self._rule = solved.bellman
+        self.index = solved.bellman.side.locate(state)
         self._known = state.attack, solved.prices_in(self.index, state.error, step, growth), self.index
 
     @cached_property
@@ -52,8 +53,11 @@ class WithBelief(Situation):
         self, solved: ValueFunction, state: State, step: int, belief: Array, growth: Array | None = None
     ) -> None:
         assert isinstance(solved.bellman.side, Beliefs)
-        self._model, self._side, self._belief = solved.bellman.model, solved.bellman.side, belief
-        self._loss, self.index = self._model.loss_cost(state.error, step), np.zeros(len(state.attack), int)
+        self._model = solved.bellman.model
+        self._side = solved.bellman.side
+        self._belief = belief
+        self._loss = self._model.loss_cost(state.error, step)
+        self.index = np.zeros(len(state.attack), int)
         self._after_loss, fresh = solved.means(state.error, step, growth)
         self._fresh = np.broadcast_to(fresh, self._after_loss.shape)
 
@@ -67,7 +71,8 @@ class WithBelief(Situation):
 
     def _costs(self, powers: Array) -> Array:
         """Q at powers [count, lanes or 1]."""
-        model, side = self._model, self._side
+        model = self._model
+        side = self._side
         lost = self._belief[:, None] * model.channel.drop_probability(powers, side.attacks[0, :, None, None])
         later = side.mean_after(lost, self._after_loss) + side.mean_after(
             self._belief[:, None] - lost, self._fresh

@@ -38,7 +38,8 @@ class Threshold(NamedTuple):
 class _Blurred(Bellman):
     def __init__(self, model: ErrorModel, rule: Threshold) -> None:
         super().__init__(model, attack_law(model, 16))
-        self.rule, self.idle = rule, model.channel.p_min
+        self.rule = rule
+        self.idle = model.channel.p_min
         drops = (
             model.channel.drop_probability(power, self.side.attacks) for power in (self.idle, rule.power)
         )
@@ -63,7 +64,8 @@ def best_threshold(model: ErrorModel, power: float | None, accuracy: Accuracy) -
     for depth in _DEPTHS:
         streaks = _sampled_streaks(model, model.criterion.steps_within(depth), accuracy)
         rule = _search(streaks, power, accuracy)
-        blurred, later = _Blurred(model, rule), streaks.losses[0, :, 0]
+        blurred = _Blurred(model, rule)
+        later = streaks.losses[0, :, 0]
         q = blurred.side.stationary @ blurred.at_loss(later.ravel()).lost[0]
         outlasting = np.prod(model.gamma * q.reshape(later.shape), axis=0).mean()
         if outlasting < _OUTLASTING or len(later) == model.criterion.steps_within(depth + 1):
@@ -74,7 +76,8 @@ def best_threshold(model: ErrorModel, power: float | None, accuracy: Accuracy) -
 
 def _sampled_streaks(model: ErrorModel, ages: int, accuracy: Accuracy) -> Streaks:
     size = 2 * ages * model.criterion.stages**0.5 * attack_law(model).size * effort(model.states) ** 0.5
-    count, rng = int(np.clip(accuracy.threshold_errors / size, 48, 2_000)), np.random.default_rng(6)
+    count = int(np.clip(accuracy.threshold_errors / size, 48, 2_000))
+    rng = np.random.default_rng(6)
     first = np.hstack([gaussian(rng, root, count) for root in (model.noise_root, model.start_root)])
     errors = np.hstack(list(islice(streak_errors(model, first, rng), ages)))
     losses = [model.loss_cost(errors, stage) for stage in range(model.criterion.stages)]
@@ -83,7 +86,8 @@ def _sampled_streaks(model: ErrorModel, ages: int, accuracy: Accuracy) -> Streak
 
 def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Threshold:
     """A scan, and then a local search in the logarithms from the best rule of each power that is fixed."""
-    model, radio = streaks.model, streaks.model.channel.radio
+    model = streaks.model
+    radio = streaks.model.channel.radio
     fixed = [power] if power is not None else None if radio.levels is None else radio.levels[1:].tolist()
     typical = min(model.channel.typical_power(model.attack.mean), radio.p_max)
     powers = fixed or sorted({min(typical * factor, radio.p_max) for factor in (0.5, 1.5, 5)} | {radio.p_max})
@@ -108,7 +112,8 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
             moved = start.power if fixed else min(start.power * math.exp(x[-1]), radio.p_max)
             return Threshold(moved, start.threshold * math.exp(np.clip(x[0], -50, 50)))
 
-        size, tolerance = 1 if fixed else 2, accuracy.sampling.tolerance
+        size = 1 if fixed else 2
+        tolerance = accuracy.sampling.tolerance
         simplex = np.vstack([np.zeros(size), -0.4 * np.eye(size)])
         options = {"initial_simplex": simplex, "xatol": 8 * tolerance, "fatol": tolerance / 30, "maxfev": 80}
         return rule_at(
@@ -120,8 +125,12 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
 
 def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
     """At the best threshold, sending just pays at the rule's own price of a lost packet."""
-    model, rule, space, near = blurred.model, blurred.rule, excited(blurred.model), None
-    slope, saved = float(np.sum(model.loss_cost(space.basis, 0))), (blurred.quiet - blurred.loud).item()
+    model = blurred.model
+    rule = blurred.rule
+    space = excited(blurred.model)
+    near = None
+    slope = float(np.sum(model.loss_cost(space.basis, 0)))
+    saved = (blurred.quiet - blurred.loud).item()
     if slope <= 0 or saved <= 0:
         return rule
 

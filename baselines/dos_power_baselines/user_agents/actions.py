@@ -39,7 +39,9 @@ class Actor:
         if isinstance(env.scenario, Network) and hasattr(agent, "adapted_to"):
             agent = agent.adapted_to(env.scenario)
         setting = Setting(env.scenario, env.interface, env.observation_space, env.action_space, env.stack)
-        self._notes, self._env, self._setting = check_fit(agent, setting), env, setting
+        self._notes = check_fit(agent, setting)
+        self._env = env
+        self._setting = setting
         self._agent = agent.with_clock() if hasattr(agent, "with_clock") else agent
         self._options = predict_options(agent) if hasattr(agent, "predict") else []
         # A callable object with no `reset` has its attributes put back before each episode.
@@ -144,7 +146,9 @@ class Actor:
         return answer
 
     def _actions(self, observations: Any, starts: Array) -> Any:
-        answer, env, space = self._answer(observations, starts), self._env, self._env.action_space
+        answer = self._answer(observations, starts)
+        env = self._env
+        space = self._env.action_space
         if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
             return answer
         if isinstance(answer, tuple):
@@ -152,7 +156,8 @@ class Actor:
                 f"the agent returned {len(answer)} values, and not the action alone. To carry a state, give "
                 f"it predict(observations, state, episode_start). {function_to_write(self._agent)}"
             )
-        actions, count = as_array(answer), env.lanes * int(np.prod(space.shape))
+        actions = as_array(answer)
+        count = env.lanes * int(np.prod(space.shape))
         shape = (env.lanes, *space.shape) if env.batched else space.shape
         if isinstance(space, gym.spaces.Discrete) and actions.size == count * space.n > count:
             actions = space.start + actions.reshape(count, -1).argmax(axis=1)  # logits, or Q-values

@@ -46,7 +46,8 @@ def check_fit(agent: Any, setting: Setting) -> list[str]:
 
 
 def _check_statistics(agent: Any, setting: Setting) -> list[str]:
-    verdict, stack = was_normalised(agent, setting.interface), setting.stack
+    verdict = was_normalised(agent, setting.interface)
+    stack = setting.stack
     statistics = stack.observation_statistics() if stack else []
     if not (stack and statistics):
         if verdict == "yes":
@@ -55,7 +56,8 @@ def _check_statistics(agent: Any, setting: Setting) -> list[str]:
             )
         doubt = "the agent may have been trained on observations from VecNormalize, and is scored without it"
         return [doubt] if verdict == "maybe" and not (stack and stack.has("norm_obs")) else []
-    steps, own = getattr(agent, "num_timesteps", None), getattr(agent, "observation_space", None)
+    steps = getattr(agent, "num_timesteps", None)
+    own = getattr(agent, "observation_space", None)
     takes_raw = hasattr(agent, "trained_on") or hasattr(agent, "with_clock")  # our own agents and predictors
     if takes_raw or (verdict == "no" and own == setting.interface.observation_space):
         raise InputError(f"this environment normalises observations, and the agent's did not. {USE_ROLLOUTS}")
@@ -87,7 +89,9 @@ def _check_against_live(live: Any, given: Any, stack: Stack) -> list[str]:
 
 
 def _check_actions(agent: Any, setting: Setting) -> list[str]:
-    own, given, interface = getattr(agent, "action_space", None), setting.action_space, setting.interface
+    own = getattr(agent, "action_space", None)
+    given = setting.action_space
+    interface = setting.interface
     if not isinstance(own, gym.Space) or same_space(own, given):
         return []
     inner = [interface.action_space, *(setting.stack.values("action_space") if setting.stack else [])]
@@ -106,7 +110,8 @@ def _check_actions(agent: Any, setting: Setting) -> list[str]:
 
 def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> list[str]:
     own = getattr(agent, "observation_space", None)
-    given, interface = setting.observation_space, setting.interface
+    given = setting.observation_space
+    interface = setting.interface
     if hasattr(agent, "trained_on"):
         if not wrappers:
             _require_plain_observations(agent, setting)
@@ -140,7 +145,8 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
 
 def _require_plain_observations(agent: Any, setting: Setting) -> None:
     """One of our own agents says what it must see, and scales that itself."""
-    interface, show = setting.interface, getattr(agent, "show", ())
+    interface = setting.interface
+    show = getattr(agent, "show", ())
     if (agent.history, show) != (interface.history, interface.show):
         raise InputError(
             f"the agent takes the observations of gym.make(..., history={agent.history}, show={list(show)})"
@@ -166,7 +172,8 @@ def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     """A wrapper can change the meaning of a space and leave its bounds, which only the environment shows."""
     try:
         training = Stack(agent.get_env())
-        (scenario, trained), missing = training.problem(), training.active_wrappers() - wrappers
+        (scenario, trained) = training.problem()
+        missing = training.active_wrappers() - wrappers
     except (AttributeError, InputError, OSError, EOFError):  # no environment, not ours, or closed
         return []
     if trained.action_mode != setting.interface.action_mode and not wrappers:
@@ -188,7 +195,8 @@ def check_range(agent: Any, setting: Setting, least: float, most: float) -> list
 
     A network's output often overshoots a `Box`, so that alone is no sign.
     """
-    space, mode = setting.action_space, setting.interface.action_mode
+    space = setting.action_space
+    mode = setting.interface.action_mode
     if hasattr(agent, "action_space") or not same_space(space, setting.interface.action_space):
         return []
     if not isinstance(setting.interface, Interface):  # a network's priorities may have any size

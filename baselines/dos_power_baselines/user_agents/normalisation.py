@@ -31,7 +31,8 @@ def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
         return "yes" if all(row in space for row in raw) else "maybe"
     if not isinstance(interface, Interface) or (ordinary := ordinary_observations(interface, space)) is None:
         return "maybe" if on_policy else "no sign"
-    mean, deviation = ordinary.mean(axis=0), ordinary.std(axis=0) + 1e-4
+    mean = ordinary.mean(axis=0)
+    deviation = ordinary.std(axis=0) + 1e-4
     if on_policy:  # how often would all lanes lie inside the space, had they been normalised?
         chance = np.mean(((ordinary - mean) / deviation >= space.low - 1e-2).all(axis=1)) ** len(last)
         return "maybe" if chance > 0.01 else "no sign"

@@ -16,7 +16,8 @@ from dos_power_baselines.user_agents.predictors import from_predictor
 from dos_power_env import Scenario
 from dos_power_env.model import gaussian
 
-_ROWS, _MEMORY_ROWS = 8, 64
+_ROWS = 8
+_MEMORY_ROWS = 64
 
 
 def named(policies: Any) -> Mapping[str, Any]:
@@ -64,7 +65,8 @@ def _takes_three_arguments(function: Any) -> bool:
 
 def _require_no_memory(scheduler: Scheduler) -> None:
     """Ask one question after a calm past and after a stormy one. Only a memory can tell the two apart."""
-    model, rng = scheduler.model, np.random.default_rng(0)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
     ordinary = gaussian(rng, ordinary_root(model), _MEMORY_ROWS)
     attack, _ = model.attack.start(rng.random(_MEMORY_ROWS))
     question = ordinary * np.geomspace(1e-2, 30 * error_reach(model), _MEMORY_ROWS)
@@ -101,7 +103,8 @@ def _require_no_memory(scheduler: Scheduler) -> None:
 
 
 def require_lane_by_lane(scheduler: Scheduler) -> None:
-    model, rng = scheduler.model, np.random.default_rng(0)
+    model = scheduler.model
+    rng = np.random.default_rng(0)
     batches = [
         (size * gaussian(rng, ordinary_root(model), _ROWS).T, model.attack.start(rng.random(_ROWS))[0])
         for size in np.geomspace(1e-3, 1e3, 8)

@@ -44,7 +44,8 @@ class FromPredictor:
                 "this takes a function of the observation alone. For a policy (e, a, step), pass "
                 "as_predictor(env.unwrapped.scenario, policy), with the action_mode of the environment"
             )
-        features, seen = Features.matching(interface), getattr(agent, "observation_space", None)
+        features = Features.matching(interface)
+        seen = getattr(agent, "observation_space", None)
         if scaled and seen not in (None, features.space):
             raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
         self._features = features if scaled or seen == features.space else None
@@ -52,7 +53,8 @@ class FromPredictor:
         setting = Setting(scenario, interface, observation_space, action_space or interface.action_space)
         for note in check_fit(agent, setting):
             warnings.warn(note, ModelWarning, stacklevel=3)
-        self._interface, self._model = interface, agent if hasattr(agent, "predict") else _Function(agent)
+        self._interface = interface
+        self._model = agent if hasattr(agent, "predict") else _Function(agent)
         self._options = {"deterministic": True} if "deterministic" in predict_options(self._model) else {}
         self.history = interface.history
 
@@ -122,7 +124,8 @@ class PolicyActor:
     """Plays a policy behind wrappers. It reads the true state, and its actions pass through them."""
 
     def __init__(self, scheduler: Scheduler, env: Stepper) -> None:
-        self._scheduler, self._env = scheduler, env
+        self._scheduler = scheduler
+        self._env = env
         self._actions_for = env.power_encoder()
         if scheduler.model.believed:
             raise InputError("this policy was planned for another attack: score it by expected_cost")
@@ -144,8 +147,10 @@ class PolicyActor:
 
 class _Predictor:
     def __init__(self, interface: Interface, scheduler: Scheduler) -> None:
-        self._interface, self._scheduler = interface, scheduler
-        self.observation_space, self.action_space = interface.observation_space, interface.action_space
+        self._interface = interface
+        self._scheduler = scheduler
+        self.observation_space = interface.observation_space
+        self.action_space = interface.action_space
         self._counts_steps = False
 
     def with_clock(self) -> "_Predictor":
@@ -157,13 +162,15 @@ class _Predictor:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, int | None]:
-        size, shape = self._interface.layout.size, np.shape(observation)
+        size = self._interface.layout.size
+        shape = np.shape(observation)
         if shape[-1:] != (size,):
             raise InputError(f"an observation must have {size} entries, got shape {shape}")
         seen, steps = self._interface.unpack(np.reshape(observation, (-1, size)))
         next_state = None
         if self._counts_steps:
-            steps, next_state = steps + (state or 0), (state or 0) + 1
+            steps = steps + (state or 0)
+            next_state = (state or 0) + 1
         actions = self._interface.actions(_send(self._scheduler, seen, steps), seen.attack)
         return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 

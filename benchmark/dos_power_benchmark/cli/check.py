@@ -28,7 +28,8 @@ _TRADE_OFF = (0.05, 0.9)  # shares of the way from the least drop rate to the la
 
 
 def findings(scenario: Scenario) -> dict[str, str]:
-    model, attack = scenario.error_model, scenario.attack
+    model = scenario.error_model
+    attack = scenario.attack
     found = {
         "scenario": describe(scenario.to_dict()),
         "attack": f"{attack!r}, with mean {attack.mean:.4g} and peak {attack.peak:.4g}",
@@ -74,7 +75,8 @@ def unstable_modes(model: ErrorModel) -> str:
 
 
 def _stabilisability(scenario: Scenario) -> str:
-    A, B = scenario.A, scenario.B
+    A = scenario.A
+    B = scenario.B
     if (mode := unreachable_mode(A, B)) is not None:
         excuse = "the horizon" if scenario.horizon else "the discount"
         return f"no: no input moves the mode at {show_mode(mode)}. Only {excuse} keeps the cost finite"
@@ -95,7 +97,8 @@ def _power_for_persistence(model: ErrorModel, q: float) -> float:
 
 
 def power_needed(scenario: Scenario) -> str:
-    model, p_max = scenario.error_model, scenario.p_max
+    model = scenario.error_model
+    p_max = scenario.p_max
     if persistence_at(model, p_max) is None:
         worst = scenario.replace(attack={"kind": "constant", "value": scenario.attack.peak})
         return (
@@ -125,7 +128,8 @@ def _more_than(power: float) -> str:
 
 def _burst(scenario: Scenario) -> str | None:
     """A warning, if a stretch of a replayed record is so bad that it may carry the cost."""
-    model, record = scenario.error_model, scenario.attack.replayed_powers()
+    model = scenario.error_model
+    record = scenario.attack.replayed_powers()
     if record is None or not enough_power(model):
         return None
     burst = worst_burst(model, record)

@@ -22,7 +22,8 @@ def short_of_power(network: Network) -> list[int]:
 
 
 def findings(network: Network) -> dict[str, str]:
-    model, found = network.model, {"network": describe(network.to_dict())}
+    model = network.model
+    found = {"network": describe(network.to_dict())}
     if network.attack:
         found["attack"] = f"{network.attack!r}, which hits all loops alike"
     for group in sorted(model.groups, key=lambda group: enough_power(group.model))[:_SHOWN_KINDS]:

@@ -129,7 +129,8 @@ def simulate(
 
     s = Scenario.load(_one_scenario(scenario, changes, mean_power))
     disk.require_free(out, trajectory.FILES, overwrite)
-    name, named = policy or ("greedy" if s.observe_attack is True else "mean-attack-greedy"), lineup(s)
+    name = policy or ("greedy" if s.observe_attack is True else "mean-attack-greedy")
+    named = lineup(s)
     if Path(name).exists() and name not in RESERVED:
         named.pop(name, None)
     if not (Path(name).exists() or set(name) & set(":./\\")):

@@ -60,7 +60,8 @@ def train(
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite")
     # The accuracy is left out here: it would move the λ of a mean power, and so change the agent.
-    problems, algos = options.scenarios(scenario, changes, lam, mean_power), options.listed(algo)
+    problems = options.scenarios(scenario, changes, lam, mean_power)
+    algos = options.listed(algo)
     if mean_power:
         problems = [_as_stored(problem, out or _RUNS) for problem in problems]
     overrides = _recipe_overrides(hyper, steps, history) | ({"acks": True} if acks else {})

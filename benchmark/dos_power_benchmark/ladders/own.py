@@ -83,7 +83,8 @@ def ladder(
     folder = None if out is None else Path(out).expanduser()
     done = _open_folder(folder, wanted, resume, overwrite) if folder else set()
 
-    report, missing = LadderReport([]), [identity for identity in wanted if identity not in done]
+    report = LadderReport([])
+    missing = [identity for identity in wanted if identity not in done]
     if done:
         report.notes.append(f"Kept from an earlier call: {len(done)} of the {len(wanted)} trials of {name}.")
     with progress_bar(name, len(missing), progress) as update:

@@ -61,7 +61,8 @@ def _plan(
 ) -> tuple[dict[Path, Request], list[str]]:
     """The run for each folder, and a note for each algorithm that cannot do some of the tasks."""
     overrides = {} if steps is None else {"steps": steps}
-    plan, notes = {}, []
+    plan = {}
+    notes = []
     for algo in dict.fromkeys(checks.choice("algorithm", algo, RECIPES) for algo in algos):
         left_out = defaultdict(list)
         for task in tasks:

@@ -54,7 +54,8 @@ def steps_to_reach(gap: float, group: list[Trial]) -> int | None:
 
 def summary_row(task: str, label: str, group: list[Trial], greedy: Score | None) -> dict[str, Any]:
     finals = [trial.final for trial in group]
-    median, worst = median_gap(finals), max(group, key=lambda trial: trial.final.gap)
+    median = median_gap(finals)
+    worst = max(group, key=lambda trial: trial.final.gap)
     return {
         "task": task,
         "algorithm": label,

@@ -95,7 +95,8 @@ def _task_cells(row: dict[str, Any], has_note: bool) -> list[str]:
 
 
 def _tier_cells(row: dict[str, Any]) -> list[str]:
-    iqm, error = row["iqm"], row["error"]
+    iqm = row["iqm"]
+    error = row["error"]
     interval = "" if row["interval"] is None else "{:.4f} to {:.4f}".format(*row["interval"])
     rounded_up = math.ceil(min(error, 1) * 1e4) / 1e4
     as_a_gap = percent(1 / iqm - 1) if iqm else "infinite"

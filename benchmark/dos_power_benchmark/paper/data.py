@@ -45,7 +45,8 @@ _TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)  # they span the pap
 _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)
 _TRADE_OFF_POLICIES = ("value-iteration", "greedy", "mean-attack-greedy")
 _POLICIES_UNDER_EACH_LAW = ("greedy", "constant-drop-rate", "value-iteration")
-_MAP_EDGE, _MAP_NODES = 0.3, 121
+_MAP_EDGE = 0.3
+_MAP_NODES = 121
 
 
 def single_runs(seed: int) -> dict[str, Trajectories]:
@@ -58,7 +59,8 @@ class Experiments:
     """The experiments that need many trials. `advance` is called after each of their `size` rows."""
 
     def __init__(self, trials: Trials, advance: Callable[[], None]) -> None:
-        self._trials, self._advance = trials, advance
+        self._trials = trials
+        self._advance = advance
         # Columns by scenario and policy. Figures 4 and 5 share those of the paper's own attack.
         self._exact: dict[tuple[Scenario, str], Row] = {}
         self._empirical: dict[tuple[Scenario, str], Row] = {}

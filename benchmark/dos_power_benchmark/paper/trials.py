@@ -27,7 +27,8 @@ class Trials:
     """`count` episodes of 100 steps, on which any number of policies can be run."""
 
     def __init__(self, count: int, seed: int) -> None:
-        self.count, self.seed = count, seed
+        self.count = count
+        self.seed = seed
         self.method = f"mean of {count} trials"
         self._draws = _RecordedDraws(seed)
 

@@ -46,7 +46,8 @@ def _lower_bound(optimum: Optimum) -> dict[str, Any]:
 
 def with_network_gaps(report: Report, solution: NetworkSolution, costs: dict[str, Cost]) -> Report:
     """Gaps to the exact optimum or to the index policy. Their `gap_error` covers the whole bracket."""
-    (low, high), bound = solution.bracket, solution.lower_bound
+    (low, high) = solution.bracket
+    bound = solution.lower_bound
     if not math.isfinite(high):
         return report
     rows = []
@@ -78,7 +79,8 @@ def with_informed_gaps(
     report: Report, solution: Optimum, costs: dict[str, Cost], informed: str | None
 ) -> Report:
     """Gaps to the optimum, or to a bound on it. That is the row `informed`, if one is named."""
-    at_most, (low, high) = solution.reference == "lower bound", solution.bracket
+    at_most = solution.reference == "lower bound"
+    (low, high) = solution.bracket
     if at_most:
         best = report[report.best] if report.best else None
         if best is None:

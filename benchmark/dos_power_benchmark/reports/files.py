@@ -53,12 +53,16 @@ def _gaps(reports: Sequence[Report]) -> Any:
         base = report[report.best].cost if report.best else math.nan
         for place, row in enumerate(report.rows):
             if row.gap is not None:
-                value, error, text = row.gap, shown_gap_error(row) or 0.0, gap_text(row)
+                value = row.gap
+                error = shown_gap_error(row) or 0.0
+                text = gap_text(row)
             elif row.difference is not None and base > 0:
                 value, error = row.difference / base, (row.difference_error or 0.0) / base
                 text = percent(value, error)
             else:
-                value, error, text = 0.0, 0.0, f"J = {with_error(row.cost, row.error)}"
+                value = 0.0
+                error = 0.0
+                text = f"J = {with_error(row.cost, row.error)}"
             value, error = (100 * value, 100 * error) if math.isfinite(value) else (0.0, 0.0)
             axes.barh(place, value, 0.6, xerr=error, color=plotting.style(row.policy)["color"], ecolor="0.4")
             end = max(value + error, 0)
@@ -103,7 +107,8 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
     figure, axes = plotting.new_figure(size=(7.6, 4.2))
     for index, (name, points) in enumerate(curves.items()):
         if len(points) > 1 and name != "max-power":  # its one far point would squeeze all the curves
-            powers, errors = [row.mean_power for row, _ in points], [error for _, error in points]
+            powers = [row.mean_power for row, _ in points]
+            errors = [error for _, error in points]
             axes.plot(powers, errors, label=_label(points[0][0]), **plotting.style(name, index))
     axes.set(xlabel="mean power", ylabel="mean cost of the error per step")
     if all(row.mean_power and error > 0 for points in curves.values() for row, error in points):

@@ -57,7 +57,8 @@ def _gap(run: Run) -> str:
 
 
 def _over_seeds(group: dict[str, Any]) -> list[str]:
-    gap, interval = group["measure"] != "cost", group["interval"]
+    gap = group["measure"] != "cost"
+    interval = group["interval"]
     median, worst, mean = (
         percent(group[key]) if gap else rounded(group[key], group["error"])
         for key in ("median", "worst", "mean")

@@ -21,7 +21,9 @@ _WORST_CASE = (
 def describe(scenario: dict[str, Any]) -> str:
     if "loop" in scenario:
         return describe_network(scenario)
-    states, inputs, horizon = len(scenario["B"]), len(scenario["B"][0]), scenario["horizon"]
+    states = len(scenario["B"])
+    inputs = len(scenario["B"][0])
+    horizon = scenario["horizon"]
     parts = [
         "1 state" if states == 1 else f"{states} states",
         scenario.get("objective") or ("1 input" if inputs == 1 else f"{inputs} inputs"),
@@ -97,7 +99,8 @@ def _rate(value: float | None, error: float | None, style: str) -> str:
     """Its error is shown where that reaches the digits printed."""
     if value is None:
         return ""
-    text, error = f"{value:{style}}".rstrip("."), error or 0.0
+    text = f"{value:{style}}".rstrip(".")
+    error = error or 0.0
     last_digit = 10.0 ** Decimal(text).as_tuple().exponent if value > 0 else math.inf  # type: ignore[operator]
     return f"{text} ± {error:.2g}" if error > last_digit / 2 else text
 
@@ -134,7 +137,8 @@ def _optimum(report: Record) -> str:
     if report.bracket is None or report.lower_bound is None:
         paired = " Differences are paired: the rows meet the same random numbers." if report.best else ""
         return f"No optimum is known for this scenario.{paired}"
-    (low, high), bound = report.bracket, report.lower_bound
+    (low, high) = report.bracket
+    bound = report.lower_bound
     if is_from_index_policy(report):
         return bracket_text(low, high, bound)
     if any(row.gap_at_most for row in report.rows):

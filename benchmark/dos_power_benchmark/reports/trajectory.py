@@ -88,5 +88,6 @@ def _draw(axes: Any, panel: _Panel, run: Trajectories) -> None:
 
 def _attack_divisor(run: Trajectories) -> float:
     """A power of ten that keeps a strong attack from flattening the curve of the transmit power."""
-    attack, power = run.attack[0].max(), run.power[0].max()
+    attack = run.attack[0].max()
+    power = run.power[0].max()
     return 10.0 ** round(math.log10(attack / power)) if attack > 5 * power > 0 else 1.0

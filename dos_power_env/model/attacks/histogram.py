@@ -50,13 +50,16 @@ def approximate_law(
     """
     tails = np.geomspace(TAIL, 0.01, 11)
     u = np.concatenate([[0], tails, np.arange(1, 32) / 32, 1 - tails[::-1]])
-    edges, median = quantile(u), quantile(np.array(0.5))
+    edges = quantile(u)
+    median = quantile(np.array(0.5))
     to_halve = np.arange(len(u) - 1)  # bin i lies between the edges i and i + 1
     for _ in range(_MAX_HALVINGS):
         if to_halve.size == 0 or len(u) + to_halve.size > _MAX_BINS:
             break
-        left, width = edges[to_halve], np.diff(edges)[to_halve]
-        below, mass = u[to_halve], np.diff(u)[to_halve]
+        left = edges[to_halve]
+        width = np.diff(edges)[to_halve]
+        below = u[to_halve]
+        mass = np.diff(u)[to_halve]
         if cdf is None:
             new_u = below + mass / 2
             new_edges = quantile(new_u)

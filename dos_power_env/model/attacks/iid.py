@@ -116,10 +116,12 @@ class Tabulated(Independent):
     """A law with finitely many levels."""
 
     def _tabulate(self, levels: Array, weights: Array) -> None:
-        self._levels, weights = levels[weights > 0], weights[weights > 0] / weights.sum()
+        self._levels = levels[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
         self._atoms = self._levels, weights
         self._edges = np.cumsum(weights)[:-1]
-        self.mean, self.peak = self._mean(), float(self._levels.max())
+        self.mean = self._mean()
+        self.peak = float(self._levels.max())
 
     def quantile(self, u: Lanes) -> Lanes:
         return self._levels[self._edges.searchsorted(u, side="right")]

@@ -31,10 +31,12 @@ class Markov(Attack):
         if self._start is None:
             self._first = self._stationary = _stationary_law(self.transition)
         else:
-            self._first, self._stationary = self._start, self._start @ long_run(self.transition)
+            self._first = self._start
+            self._stationary = self._start @ long_run(self.transition)
         # Column i cuts [0, 1) into one interval for each level that may follow level i.
         self._edges = np.cumsum(self.transition, axis=1)[:, :-1].T
-        self.mean, self.peak = float(self._stationary @ self.levels), float(self.levels.max())
+        self.mean = float(self._stationary @ self.levels)
+        self.peak = float(self.levels.max())
 
     def to_dict(self) -> dict[str, Any]:
         """The argument `start` cannot be stored under its own name, which is that of a method."""

@@ -46,7 +46,8 @@ class Reactive(Attack):
             return round(attack / unit, 10), round(store / unit, 10)
 
         found = [(self.low, self.capacity)]
-        numbers, following = {mode(*found[0]): 0}, []
+        numbers = {mode(*found[0]): 0}
+        following = []
         for _, store in found:  # the list grows as the loop goes on
             reached = [self.step(store, power, 0.0) for power in (0.0, np.inf)]
             for attack, left in reached:

@@ -16,7 +16,8 @@ class Replay(Attack):
 
     def _play(self, powers: Array) -> None:
         self.powers = checks.frozen(powers)
-        self.mean, self.peak = float(powers.mean()), float(powers.max())
+        self.mean = float(powers.mean())
+        self.peak = float(powers.max())
 
     def replayed_powers(self) -> Array:
         return self.powers
@@ -50,7 +51,8 @@ class Periodic(Replay):
 
     def machine(self, most_modes: int) -> Machine:
         require_few_modes(self.period, most_modes, "each step of its period is one")
-        phases, uniform = np.arange(self.period), np.full(self.period, 1 / self.period)
+        phases = np.arange(self.period)
+        uniform = np.full(self.period, 1 / self.period)
         shift = np.roll(np.eye(self.period), 1, axis=1)
         return Machine(phases, self.powers, phases, uniform, np.zeros(0), shift[None], False)
 

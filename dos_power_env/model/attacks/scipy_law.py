@@ -14,7 +14,8 @@ from dos_power_env.model.attacks.histogram import Histogram, approximate_law
 from dos_power_env.model.attacks.iid import MAX_LEVELS, TAIL, Discrete, Tabulated, Uniform
 
 # Tolerances of `approximate_law`. The mean is then right to about eight and to about five digits.
-_FOR_SAMPLING, _FOR_SAVING = 1e-12, 1e-9
+_FOR_SAMPLING = 1e-12
+_FOR_SAVING = 1e-9
 _SLOW_QUANTILES = ("ksone", "kstwo")  # they have a quantile function of their own, but it is a search too
 _UNNAMED = "custom"
 
@@ -88,7 +89,8 @@ class ScipyLaw(Tabulated):
     def to_dict(self) -> dict[str, Any]:
         fields = self.identifying_fields()
         if fields.get("law") == _UNNAMED:
-            edges, probabilities = self._stand_in.edges.tolist(), self._stand_in.probabilities.tolist()
+            edges = self._stand_in.edges.tolist()
+            probabilities = self._stand_in.probabilities.tolist()
             return fields | {"kwds": {"edges": edges, "probabilities": probabilities}}
         return _spell_infinities(fields)
 

@@ -118,7 +118,8 @@ class Channel(Part, ABC):
         float or ndarray
             The least power that gives q, or `p_max` where none does.
         """
-        power, levels = np.minimum(self._least_power(q, attack), self.radio.p_max), self.radio.levels
+        power = np.minimum(self._least_power(q, attack), self.radio.p_max)
+        levels = self.radio.levels
         return power if levels is None else levels[levels.searchsorted(power * (1 - 1e-6))]
 
     def _least_power(self, q: Lanes, attack: Lanes) -> Lanes:
@@ -251,10 +252,12 @@ class Channel(Part, ABC):
 
 
 def _best_level(levels: Array, price: Lanes, drop: Callable[[Array], Lanes]) -> Array:
-    best, least = levels[0], np.inf
+    best = levels[0]
+    least = np.inf
     for level in levels:
         cost = level + price * drop(np.asarray(level))
-        best, least = np.where(cost < least, level, best), np.minimum(cost, least)
+        best = np.where(cost < least, level, best)
+        least = np.minimum(cost, least)
     return np.asarray(best)
 
 

@@ -15,7 +15,8 @@ from dos_power_env._lib.checks import Array, Lanes
 
 _DECADES, _FIRST_NODES = 18, 4_001  # below the largest x
 _TOLERANCE = 1e-7  # of a straight line between two nodes, relative to q
-_HALVINGS, _MOST_NODES = 40, 200_000
+_HALVINGS = 40
+_MOST_NODES = 200_000
 
 
 class _Stretch(NamedTuple):
@@ -30,7 +31,8 @@ class Envelope:
     """`drop` is the law q(x), for x from 0 to `largest`."""
 
     def __init__(self, drop: Callable[[Array], Array], largest: float) -> None:
-        self._drop, self._largest = drop, largest
+        self._drop = drop
+        self._largest = largest
         self._x, self._q = _sample(drop, largest)
         self._stretches = _convex_stretches(self._x, self._q)
 
@@ -47,7 +49,8 @@ class Envelope:
         high = self._largest if high is None else high
         at_low, at_high = (x + price * self._drop(np.asarray(x, dtype=float)) for x in (low, high))
         shape = np.broadcast(at_low, at_high).shape
-        best, least = np.where(at_high < at_low, high, low).ravel(), np.minimum(at_low, at_high).ravel()
+        best = np.where(at_high < at_low, high, low).ravel()
+        least = np.minimum(at_low, at_high).ravel()
         price, low, high = (np.broadcast_to(values, shape).ravel() for values in (price, low, high))
         log_price = np.log(np.maximum(price, 1e-300))
         for stretch in self._stretches:
@@ -61,7 +64,8 @@ class Envelope:
                 x = np.clip(candidate, low[lanes], high[lanes])
                 cost = x + price[lanes] * self._drop(x)
                 better = cost < least[lanes]
-                best[lanes[better]], least[lanes[better]] = x[better], cost[better]
+                best[lanes[better]] = x[better]
+                least[lanes[better]] = cost[better]
         return best.reshape(shape)
 
 
@@ -71,7 +75,8 @@ def _sample(drop: Callable[[Array], Array], largest: float) -> tuple[Array, Arra
     q = drop(x)
     # While q is within rounding of 1, its slope is noise.
     first = min(max(np.count_nonzero(q > 1 - 1e-9) - 1, 0), len(x) - 2)
-    x, q = x[first:], q[first:]
+    x = x[first:]
+    q = q[first:]
     unchecked = np.ones(len(x) - 1, bool)
     for _ in range(_HALVINGS):
         segments = np.flatnonzero(unchecked)
@@ -82,7 +87,8 @@ def _sample(drop: Callable[[Array], Array], largest: float) -> tuple[Array, Arra
             break
         unchecked[segments] = bent
         places = segments[bent] + 1
-        x, q = np.insert(x, places, middle[bent]), np.insert(q, places, q_middle[bent])
+        x = np.insert(x, places, middle[bent])
+        q = np.insert(q, places, q_middle[bent])
         unchecked = np.insert(unchecked, places, True)
     return np.append(0.0, x), np.minimum.accumulate(np.append(1.0, q))
 
@@ -92,7 +98,8 @@ def _convex_stretches(x: Array, q: Array) -> list[_Stretch]:
     saving = -np.diff(q) / width
     rounding = 1e-15 * q[:-1] / width + 1e-9 * saving
     turns_concave = np.flatnonzero(np.diff(saving) > rounding[:-1] + rounding[1:]) + 1
-    starts, ends = np.append(0, turns_concave), np.append(turns_concave, len(saving))
+    starts = np.append(0, turns_concave)
+    ends = np.append(turns_concave, len(saving))
     stretches = []
     for start, end in zip(starts[ends - starts > 1], ends[ends - starts > 1], strict=True):
         savings = np.minimum.accumulate(saving[start:end])

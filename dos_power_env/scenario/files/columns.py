@@ -153,7 +153,8 @@ def _index(table: Table | _ArrayTable, key: Any) -> int:
     if not isinstance(key, str):
         last = table.margin + table.width - 1
         return integer(f"the index of a column of {table.source}", key, table.margin, last) - table.margin
-    wanted, upwards = plain(key).strip().casefold(), reversed(table.headings)
+    wanted = plain(key).strip().casefold()
+    upwards = reversed(table.headings)
     in_each = ([i for i, name in enumerate(names) if name.casefold() == wanted] for names in upwards)
     found = next(filter(None, in_each), [])
     if len(found) != 1:

@@ -59,7 +59,8 @@ def _unit(cell: str) -> str | None:
     if len(cell.split()) > _MOST_WORDS:
         cell = " ".join(re.findall(r"[(\[][^)\]]*", cell))
     cell = _NO_UNIT.sub("", re.sub(r"^db (?=[a-z])", "", cell))  # as in "db export"
-    other, decibels = _first_match(_UNITS, cell), _DECIBELS.search(cell)
+    other = _first_match(_UNITS, cell)
+    decibels = _DECIBELS.search(cell)
     if decibels is None:
         return other
     if other == "linear":  # as in "dB to linear"

@@ -82,7 +82,8 @@ def _first_data_row(source: str, rows: list[Row]) -> int:
     if not sample:
         last_row = f": its last row is {rows[-1].cells[:4]}" if rows else ""
         raise InputError(f"{source} holds no numbers{last_row}")
-    text_columns, width = _text_columns(sample), len(sample[-1])
+    text_columns = _text_columns(sample)
+    width = len(sample[-1])
     for index, row in enumerate(rows):
         if not _is_heading(row.cells, text_columns) or _is_mostly_data(row.cells, width):
             return index

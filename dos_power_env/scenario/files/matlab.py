@@ -33,7 +33,8 @@ class MatFile:
     def __init__(self, path: Path) -> None:
         import scipy.io
 
-        self.path, self._data = path, read_bytes(path)
+        self.path = path
+        self._data = read_bytes(path)
         self._resave = f"save('{path.name}', '-v7')"
         self._is_hdf5 = self._data[124:128] in _V73_MARKS or self._data.startswith(b"MATLAB 7.3")
         self._advice = f". If it is a sound v7.3 file, save it with {self._resave}" if self._is_hdf5 else ""
@@ -120,7 +121,8 @@ def _require_small_hdf5(path: Path, name: str) -> None:
     """Add up what loading a variable of a v7.3 file would unpack, with all that it refers to."""
     import h5py
 
-    what, total = f"{name} in {path}", 0
+    what = f"{name} in {path}"
+    total = 0
     elsewhere = InputError(f"{path} keeps data in other files, which are never opened")
     with h5py.File(path, "r") as file:
         waiting = [file[key] for key in (name, "#subsystem#") if key in file]

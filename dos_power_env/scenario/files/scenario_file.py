@@ -88,7 +88,8 @@ def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     if changes.get("power_levels") is not None and "p_max" not in changes:
         result.pop("p_max", None)  # it follows the levels
     for name, default in DEFAULT_PARTS.items():
-        old, new = fields.get(name) or default, changes.get(name)
+        old = fields.get(name) or default
+        new = changes.get(name)
         if isinstance(new, Mapping) and "kind" not in new:
             result[name] = {**_as_table(old), **new}
     return result

@@ -51,7 +51,8 @@ def _single_bars(text: str) -> str:
     """A "||" is one separator if every row has it in the same place, and no name stands between the two."""
     if "||" not in text:
         return text
-    in_data, in_headings = set(), set()
+    in_data = set()
+    in_headings = set()
     for line in text.split("\n"):
         bars = tuple(re.findall(r"\|+", line))
         if not is_comment(line) and any(is_number(cell.strip()) for cell in line.split("|")):

@@ -117,7 +117,8 @@ def _state_space(what: str, system: Any) -> StateSpace:
     try:
         data = system.properties["Data_"].properties
         a, b, c, E, Ts = (real_array(what, data[name]) for name in ("a", "b", "c", "e", "Ts"))
-        delays, period = list(data["Delay"].values()), Ts.item()
+        delays = list(data["Delay"].values())
+        period = Ts.item()
     except (AttributeError, KeyError, TypeError):
         raise InputError(
             f"{what} is not a single state-space model that can be read. "
@@ -128,5 +129,6 @@ def _state_space(what: str, system: Any) -> StateSpace:
     if E.size:
         if np.linalg.matrix_rank(E) < len(E):
             raise InputError(f"{what} is a descriptor model with a singular E. Use ss(sys, 'explicit')")
-        a, b = np.linalg.solve(E, a), np.linalg.solve(E, b)
+        a = np.linalg.solve(E, a)
+        b = np.linalg.solve(E, b)
     return StateSpace(a, b, c, dt=True if period < 0 else period, name=what)

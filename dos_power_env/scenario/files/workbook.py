@@ -53,7 +53,8 @@ class _Workbook:
     def __init__(self, path: Path) -> None:
         from python_calamine import CalamineWorkbook
 
-        self.path, data = path, read_bytes(path)
+        self.path = path
+        data = read_bytes(path)
         if data.startswith(_OLD_OR_ENCRYPTED):
             raise InputError(f"{path} has a password or Excel's old format. Save it as .xlsx, with none")
         self._archive = zipfile.ZipFile(io.BytesIO(data))
@@ -78,7 +79,8 @@ class _Workbook:
         """Find the member of the archive that holds each sheet."""
         links = self._each("xl/_rels/workbook.xml.rels", "Relationship")
         targets = {link.get("Id"): link.get("Target", "") for link in links}
-        self.members, self._visible = {}, []
+        self.members = {}
+        self._visible = []
         for sheet in self._each("xl/workbook.xml", "sheet"):
             attributes = {_local(key): value for key, value in sheet.items()}
             target = targets[attributes["id"]].removeprefix("/").removeprefix("xl/")
@@ -122,7 +124,9 @@ class _Workbook:
     def _survey(self, name: str) -> _Cells:
         """Refuse a sheet that is too large. Return the cells that calamine would give as empty."""
         faulty: _Cells = defaultdict(dict)
-        rows, columns, text_bytes = set(), set(), 0
+        rows = set()
+        columns = set()
+        text_bytes = 0
         percent_styles = self._percent_styles()
         for cell in self._filled_cells(self.members[name]):
             if cell.type == "n" and cell.style in percent_styles:
@@ -136,7 +140,8 @@ class _Workbook:
             elif cell.has_formula and not cell.value and cell.type not in ("str", "inlineStr"):
                 faulty[cell.row][cell.column] = "=formula with no saved value"
         if rows:
-            height, width = max(rows) - min(rows) + 1, max(columns) - min(columns) + 1
+            height = max(rows) - min(rows) + 1
+            width = max(columns) - min(columns) + 1
             what = f"{self.path}:{name}, whose cells span {height:,} rows and {width:,} columns,"
             require_small(what, BYTES_PER_NUMBER * height * width + text_bytes)
         return faulty
@@ -145,12 +150,14 @@ class _Workbook:
         """A row or a cell with no address follows the one before it."""
         row = -1
         for row_element in self._each(member, "row"):
-            row, column = int(row_element.get("r", row + 2)) - 1, -1
+            row = int(row_element.get("r", row + 2)) - 1
+            column = -1
             for element in row_element:
                 address = element.get("r", "")
                 cell_row, column = _position(address) if address else (row, column + 1)
                 if parts := {_local(part.tag): part.text for part in element}:
-                    kind, style = element.get("t", "n"), int(element.get("s", 0))
+                    kind = element.get("t", "n")
+                    style = int(element.get("s", 0))
                     yield _Cell(cell_row, column, kind, parts.get("v"), "f" in parts, style)
 
     def _each(self, member: str, tag: str) -> Iterator[ElementTree.Element]:
