@@ -13,7 +13,7 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env._lib.extras import require_extra
 from dos_power_env.envs.ids import EPISODE_STEPS
-from dos_power_env.envs.spaces import Interface, one_number
+from dos_power_env.envs.spaces import LoopInterface, one_number
 from dos_power_env.model import gaussian
 from dos_power_env.scenario import Scenario
 
@@ -84,7 +84,7 @@ class JammingGame(ParallelEnv):
         if render_mode is not None:
             checks.choice("render_mode", render_mode, ["ansi"])
         self.render_mode = render_mode
-        self.interface = Interface(self.scenario.error_model, action_mode)
+        self.interface = LoopInterface(self.scenario.error_model, action_mode)
         self.possible_agents = [SENSOR, JAMMER]
         self.agents: list[str] = []
         self.state_space = self.interface.observation_space

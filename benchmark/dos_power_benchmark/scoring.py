@@ -11,14 +11,14 @@ from typing import Any
 from dos_power_agents.saved.agent import shipped_agents
 from dos_power_baselines import ConvergenceError, Cost, Minimax, ValueIteration
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.core.unseen import is_unseen_chain, why_unsolved
 from dos_power_baselines.games.limits import Limits, why_no_game
 from dos_power_baselines.network.solution import network_solution
 from dos_power_baselines.policies.known import informed_optimum, why_no_solution
-from dos_power_baselines.scoring.compare import compare_schedulers
+from dos_power_baselines.scoring.compare import compare_rules
 from dos_power_baselines.scoring.lineup import INFORMED, RESERVED, Baseline, lineup, optimum_row
 from dos_power_baselines.scoring.network import NetworkScheduler, network_costs, network_lineup
 from dos_power_baselines.scoring.rollout import score_in
@@ -105,18 +105,18 @@ def benchmark(
         agents = _renamed(agents, policies)
         guests = {name: _Guest(s, name, policy) for name, policy in (agents | dict(policies)).items()}
         built = _built(s, baselines, seed, chosen, notes)
-        schedulers = {name: Scheduler(baselines[name].shown(s).error_model, built[name]) for name in built}
-        schedulers |= {name: guest.scheduler for name, guest in guests.items() if guest.scheduler}
+        rules = {name: Rule(baselines[name].shown(s).error_model, built[name]) for name in built}
+        rules |= {name: guest.rule for name, guest in guests.items() if guest.rule}
 
         update(advance=1, description="the optimum")
         reference = _reference_row(s, built)
         solution = _answer_key(s, built[reference], chosen, notes) if reference else None
         costs = _solved_costs(built, reference, solution)
         update(advance=1, description="scoring")
-        others = {name: scheduler for name, scheduler in schedulers.items() if name not in costs}
-        comparison = compare_schedulers(others, "auto", seed, episodes, solution, chosen)
+        others = {name: rule for name, rule in rules.items() if name not in costs}
+        comparison = compare_rules(others, "auto", seed, episodes, solution, chosen)
         for name, guest in guests.items():
-            if guest.scheduler is None:
+            if guest.rule is None:
                 comparison.costs[name] = guest.cost_in_own_environment(episodes, seed, solution)
         costs |= comparison.costs
         comparison.costs.update(costs)
@@ -126,7 +126,7 @@ def benchmark(
         rows.sort(key=lambda row: row.cost)
         report = Report(s.to_dict(), None, None, None, rows, [], seed, metadata.version("dos-power-env"))
         update(advance=1, description="worst cases" if limits else "scoring")
-        report = with_worst_cases(report, schedulers, limits, chosen) if limits else report
+        report = with_worst_cases(report, rules, limits, chosen) if limits else report
         update(advance=1)
 
     notes = [note for note in dict.fromkeys(notes) if not _belongs_to_a_row(note, rows)]
@@ -161,12 +161,12 @@ def _benchmark_network(
         costs = {}
         for name, row in (baselines | guests).items():
             update(advance=1, description="scoring")
-            scheduler: Any = row.scheduler if name in guests else NetworkScheduler(network, row)
-            if scheduler is None:
+            rule: Any = row.rule if name in guests else NetworkScheduler(network, row)
+            if rule is None:
                 costs[name] = row.cost_in_own_environment(episodes, seed, solution)
                 continue
             own_episodes = None if getattr(row, "solution", None) is solution else episodes
-            costs |= network_costs({name: scheduler}, "auto", seed, own_episodes, solution, accuracy)
+            costs |= network_costs({name: rule}, "auto", seed, own_episodes, solution, accuracy)
         rows = [
             _row(name, cost, None, guests[name].flag if name in guests else "")
             for name, cost in costs.items()
@@ -230,11 +230,11 @@ class _Guest:
 
     def __init__(self, scenario: Any, name: str, policy: Any) -> None:
         self._name = name
-        self.scheduler: Any = None
+        self.rule: Any = None
         with _warnings_noted() as notes, self._named_in_errors():
             self._policy = policy.for_scenario(scenario) if hasattr(policy, "for_scenario") else policy
             if not isinstance(self._policy, tuple):
-                self.scheduler = (NetworkScheduler if isinstance(scenario, Network) else admit)(
+                self.rule = (NetworkScheduler if isinstance(scenario, Network) else admit)(
                     scenario, self._policy
                 )
             elif len(self._policy) != 2:

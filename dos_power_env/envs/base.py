@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.envs.ids import scenario_for
 from dos_power_env.envs.recording import Recordable
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import LoopInterface
 from dos_power_env.model.attacks import make_attack
 from dos_power_env.model.channels import make_channel
 from dos_power_env.scenario import Scenario
@@ -27,9 +27,9 @@ class Problem(Recordable):
         """`interface` holds the action mode, the history and the extras to show."""
         self.scenario = scenario_for(problem, source, fields)
         self._model = self.scenario.error_model
-        self.interface = Interface(self._model, *interface)
+        self.interface = LoopInterface(self._model, *interface)
 
-    def problem(self) -> tuple[Scenario, Interface]:
+    def problem(self) -> tuple[Scenario, LoopInterface]:
         return self.scenario, self.interface
 
     @property

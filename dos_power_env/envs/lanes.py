@@ -8,7 +8,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.recording import Recordable
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import LoopInterface
 from dos_power_env.model import State
 from dos_power_env.scenario import Scenario
 
@@ -105,7 +105,7 @@ class Stack:
             return owners[0].action_masks()
         return np.stack(self._call_lanes("action_masks")) if self.lanes_have("action_masks") else None
 
-    def problem(self) -> tuple[Scenario, Interface]:
+    def problem(self) -> tuple[Scenario, LoopInterface]:
         """The scenario and the interface that all lanes share."""
         (scenario, interface), *others = self.call("problem")
         for other_scenario, other in others:
@@ -140,7 +140,7 @@ def _layers(env: Any) -> list[Any]:
     ]
 
 
-def problem_of(env: Any) -> tuple[Scenario, Interface]:
+def problem_of(env: Any) -> tuple[Scenario, LoopInterface]:
     return Stack(env).problem()
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array
 from dos_power_env.envs.scaling import Features
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import LoopInterface
 
 
-def ordinary_observations(interface: Interface, space: Any) -> Array | None:
+def ordinary_observations(interface: LoopInterface, space: Any) -> Array | None:
     """First observations, if the space is that of the raw or of the scaled environment."""
     model = interface.model
     raw = interface.observe(model.draw_start(np.random.default_rng(0), 10_000, interface.history), 0)
@@ -17,7 +17,7 @@ def ordinary_observations(interface: Interface, space: Any) -> Array | None:
     return raw if space == interface.observation_space else features(raw) if space == features.space else None
 
 
-def can_follow(interface: Interface, earlier: Array, later: Array) -> bool:
+def can_follow(interface: LoopInterface, earlier: Array, later: Array) -> bool:
     """Whether a loss, a delivery or a reset can lead from each raw observation to the next."""
     model, before, after = interface.model, *(interface.layout.split(x)["error"] for x in (earlier, later))
     margin = 5 * np.sqrt(np.diag(model.W + model.X0))[:, None] + 1e-5 * np.abs(after)

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from dos_power_env._lib.checks import Array
-from dos_power_env.envs.spaces import Interface, Layout
+from dos_power_env.envs.spaces import Layout, LoopInterface
 from dos_power_env.model import ErrorModel
 
 _LAGS = (0, 1, 2, 3, 5, 9)  # further losses after this one
@@ -73,7 +73,7 @@ class Features:
     levels: int = 0
 
     @classmethod
-    def matching(cls, interface: Interface) -> "Features":
+    def matching(cls, interface: LoopInterface) -> "Features":
         plain = cls.of(interface.model, interface.history)
         return replace(plain, show=interface.show, levels=interface.layout.levels)
 

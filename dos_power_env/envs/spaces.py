@@ -129,7 +129,7 @@ class Layout:
         return {name: entries[place] for name, place in self.places.items()}
 
 
-class Interface:
+class LoopInterface:
     """The spaces of one environment, and the meaning of its observations and actions."""
 
     def __init__(

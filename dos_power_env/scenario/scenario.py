@@ -315,6 +315,8 @@ class Scenario:
         """What the scenario reduces to. It is all that solvers and evaluators see."""
         return vars(self)["_model"]
 
+    model = error_model  # A network has its model under this name, so code for both kinds uses it.
+
     @property
     def plant(self) -> Plant:
         """The plant and its controller, for simulations of the whole loop."""

@@ -10,7 +10,7 @@ from dos_power_baselines import Cost, Estimate, Greedy, MeanAttackGreedy
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.network.solution import network_solution
 from dos_power_baselines.policies.known import known_solution
-from dos_power_baselines.scoring.compare import compare_schedulers
+from dos_power_baselines.scoring.compare import compare_rules
 from dos_power_baselines.scoring.lineup import INFORMED, lineup, optimum_row
 from dos_power_baselines.scoring.network import NetworkScheduler, network_costs
 from dos_power_baselines.user_agents.policies import admit
@@ -31,10 +31,8 @@ class Scorer:
         return known_solution(self.scenario, self.accuracy)
 
     def cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
-        schedulers = {"policy": admit(self.scenario, policy)}
-        return compare_schedulers(schedulers, method, 0, episodes, self.solution, self.accuracy).costs[
-            "policy"
-        ]
+        rules = {"policy": admit(self.scenario, policy)}
+        return compare_rules(rules, method, 0, episodes, self.solution, self.accuracy).costs["policy"]
 
     def rough_cost(self, policy: Any) -> Cost:
         method = "monte-carlo" if self.scenario.horizon else "auto"
@@ -70,8 +68,8 @@ class _NetworkScorer(Scorer):
         return network_solution(self.scenario, self.accuracy)
 
     def cost(self, policy: Any, method: str = "auto", episodes: int | None = None) -> Cost:
-        schedulers = {"policy": NetworkScheduler(self.scenario, policy)}
-        return network_costs(schedulers, method, 0, episodes, self.solution, self.accuracy)["policy"]
+        rules = {"policy": NetworkScheduler(self.scenario, policy)}
+        return network_costs(rules, method, 0, episodes, self.solution, self.accuracy)["policy"]
 
     def rough_cost(self, policy: Any) -> Cost:
         return self.cost(policy, episodes=max(100, _ROUGH_EPISODES // len(self.scenario.loops)))

@@ -17,7 +17,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, Estimate, has_other_starts, with_value
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_env.model import ErrorModel, State
 
 _ROUNDING = 1e-6  # of a ratio of two costs on the grid: the stopping rule and the price tables
@@ -54,13 +54,13 @@ class Solution(ABC):
 
     @property
     @abstractmethod
-    def scheduler(self) -> Scheduler:
+    def rule(self) -> Rule:
         """The solution's own policy."""
 
-    def can_score(self, scheduler: Scheduler) -> bool:
+    def can_score(self, rule: Rule) -> bool:
         """Regrets say nothing of a policy that is told more than the solution, or holds another belief."""
-        told_more = scheduler.model.observe_attack or "attack_state" in scheduler.asks_for
-        if "belief" in self.scheduler.asks_for and scheduler.model.believed:
+        told_more = rule.model.observe_attack or "attack_state" in rule.asks_for
+        if "belief" in self.rule.asks_for and rule.model.believed:
             return False
         return self.model.observe_attack or not told_more
 

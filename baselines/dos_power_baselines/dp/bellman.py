@@ -19,7 +19,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import SideProcess
 from dos_power_baselines.dp.prices import PriceTable
 from dos_power_env.model import ErrorModel, State
@@ -177,16 +177,16 @@ class Given(Bellman):
 class GivenPolicy(Given):
     """A policy under an i.i.d. or Markov attack. With no horizon, it must not depend on the step."""
 
-    def __init__(self, scheduler: Scheduler, law: SideProcess) -> None:
+    def __init__(self, rule: Rule, law: SideProcess) -> None:
         def respond(points: Points, step: int) -> Choice:
-            power, q = scheduler.mean_response(law, points.errors, step)
+            power, q = rule.mean_response(law, points.errors, step)
             return Choice(power, q[None])
 
-        super().__init__(scheduler.model, law, respond)
-        self._scheduler = scheduler
+        super().__init__(rule.model, law, respond)
+        self._rule = rule
 
     def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
-        return self._scheduler.send(state, step), state.attack
+        return self._rule.send(state, step), state.attack
 
 
 def mean_choice(choices: list[Choice]) -> Choice:

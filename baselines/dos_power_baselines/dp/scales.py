@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from dos_power_baselines._lib import Array, linalg
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import excited
 from dos_power_baselines.evaluation.probe import Obstacle, grid_obstacle
 from dos_power_env.model import ErrorModel
@@ -34,11 +34,9 @@ def fits_grid(model: ErrorModel) -> bool:
     return len(excited(model).A) <= 2
 
 
-def obstacle_to_grid(scheduler: Scheduler, peak: float | None = None) -> Obstacle | None:
-    scales = scales_of(scheduler.model)
-    return grid_obstacle(
-        scheduler, scales.from_axes * scales.finest, (scales.reach / scales.finest).max(), peak
-    )
+def obstacle_to_grid(rule: Rule, peak: float | None = None) -> Obstacle | None:
+    scales = scales_of(rule.model)
+    return grid_obstacle(rule, scales.from_axes * scales.finest, (scales.reach / scales.finest).max(), peak)
 
 
 @lru_cache(maxsize=8)

@@ -18,7 +18,7 @@ import scipy.sparse.linalg
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost, rates_from, with_rates
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import SideProcess, attack_law, occupancy
 from dos_power_baselines.core.stability import excited, lasting_growth, persistence
 from dos_power_env.model import ErrorModel
@@ -27,27 +27,25 @@ _SOLVED_DIRECTLY = 256  # unknowns of the coupled equations
 _COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the first is the error
 
 
-def closed_form_cost(scheduler: Scheduler) -> Cost:
-    model = scheduler.model
-    sums = closed_form_sums(scheduler, attack_law(model))
+def closed_form_cost(rule: Rule) -> Cost:
+    model = rule.model
+    sums = closed_form_sums(rule, attack_law(model))
     errors = np.zeros(3)
     if math.isfinite(sums[0]):
-        errors = (
-            np.abs(sums - closed_form_sums(scheduler, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
-        )
+        errors = np.abs(sums - closed_form_sums(rule, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
     return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates_from(model, sums, errors))
 
 
-def state_rates(scheduler: Scheduler, law: SideProcess) -> tuple[Array, Array]:
+def state_rates(rule: Rule, law: SideProcess) -> tuple[Array, Array]:
     """The mean power and the mean drop probability in each state of the attack."""
-    power, q = scheduler.mean_response(law, np.zeros((scheduler.model.states, 1)), 0)
+    power, q = rule.mean_response(law, np.zeros((rule.model.states, 1)), 0)
     return power[:, 0], q[:, 0]
 
 
-def closed_form_sums(scheduler: Scheduler, law: SideProcess) -> Array:
+def closed_form_sums(rule: Rule, law: SideProcess) -> Array:
     """J, and the like sums of the power and of the drop probability."""
-    model = scheduler.model
-    (power, q) = state_rates(scheduler, law)
+    model = rule.model
+    (power, q) = state_rates(rule, law)
     sent, drops = occupancy(law, model.criterion) @ np.column_stack([power, q])
     moments = _Moments(model, law, q)
     error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()

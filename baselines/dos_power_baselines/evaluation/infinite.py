@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import (
     SideProcess,
     attack_ignores_policy,
@@ -43,31 +43,27 @@ _FINE_NODES = 2_000
 _SHOWN_STATES = 6
 
 
-def divergence(scheduler: Scheduler, accuracy: Accuracy) -> Finding | None:
+def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
     """Why the cost is infinite, if it is."""
-    model = scheduler.model
+    model = rule.model
     if lasting_growth(model) < 1 - 1e-12:
         return None
     # A short probe may miss a rule's next send, or end before a jammer's store has run down.
-    lengths = [accuracy.far_steps] + [LONGEST_CYCLE] * (
-        may_count(scheduler) or not attack_ignores_policy(model)
-    )
-    if not enough_power(model) or (
-        all(_escapes(scheduler, n) for n in lengths) and _streaks_can_last(scheduler)
-    ):
-        return explanation(scheduler)
-    return Kind.SIDEWAYS() if _escapes_sideways(scheduler) else None
+    lengths = [accuracy.far_steps] + [LONGEST_CYCLE] * (may_count(rule) or not attack_ignores_policy(model))
+    if not enough_power(model) or (all(_escapes(rule, n) for n in lengths) and _streaks_can_last(rule)):
+        return explanation(rule)
+    return Kind.SIDEWAYS() if _escapes_sideways(rule) else None
 
 
-def _escapes(scheduler: Scheduler, steps: int) -> bool:
-    model = scheduler.model
-    growth = lasting_growth(scheduler.model)
-    if not has_law(model) or scheduler.remembers:
-        return _surely_above(_far_log_rates(scheduler, steps), -math.log(growth) - 1e-12)
-    q = _persistence(scheduler, law_for_policies(model, 12), steps)
+def _escapes(rule: Rule, steps: int) -> bool:
+    model = rule.model
+    growth = lasting_growth(rule.model)
+    if not has_law(model) or rule.remembers:
+        return _surely_above(_far_log_rates(rule, steps), -math.log(growth) - 1e-12)
+    q = _persistence(rule, law_for_policies(model, 12), steps)
     can_be_finer = not has_few_levels(model) and attack_law(model).attacks.size <= _FINE_NODES
-    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer and not may_count(scheduler):
-        q = _persistence(scheduler, attack_law(model), min(steps, 64))
+    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer and not may_count(rule):
+        q = _persistence(rule, attack_law(model), min(steps, 64))
     return growth * q >= 1 - 1e-12
 
 
@@ -100,14 +96,14 @@ def far_errors(model: ErrorModel, steps: int = 0) -> Array:
     return np.array(errors)
 
 
-def _far_drop_rates(scheduler: Scheduler, attacks: Array, steps: int) -> Array:
+def _far_drop_rates(rule: Rule, attacks: Array, steps: int) -> Array:
     """q along those streaks, [steps, attacks, directions]."""
-    errors = far_errors(scheduler.model, steps)
-    late = _late_step(scheduler.model)
-    if may_count(scheduler):
+    errors = far_errors(rule.model, steps)
+    late = _late_step(rule.model)
+    if may_count(rule):
         asked = ((errors[k % len(errors)], max(late + k, 0)) for k in range(_WARM_UP + steps))
-        return np.array([scheduler.response(attacks, error, step)[1] for error, step in asked])
-    _, q = scheduler.response(attacks, np.hstack(list(errors)), max(late, 0))
+        return np.array([rule.response(attacks, error, step)[1] for error, step in asked])
+    _, q = rule.response(attacks, np.hstack(list(errors)), max(late, 0))
     return q.reshape(len(attacks), len(errors), -1).swapaxes(0, 1)
 
 
@@ -118,9 +114,9 @@ def _mean_rate(log_rates: Array) -> float:
     )
 
 
-def _persistence(scheduler: Scheduler, law: SideProcess, steps: int) -> float:
+def _persistence(rule: Rule, law: SideProcess, steps: int) -> float:
     """That probability, summed over the attack's law."""
-    by_attack = _far_drop_rates(scheduler, law.attacks.ravel(), steps)
+    by_attack = _far_drop_rates(rule, law.attacks.ravel(), steps)
     by_state = np.einsum("sn,ksnd->ksd", law.weights, by_attack.reshape(-1, *law.attacks.shape, _DIRECTIONS))
     state_law = np.tile(law.reachable[:, None] / law.reachable.sum(), _DIRECTIONS)
     rates = []
@@ -131,9 +127,9 @@ def _persistence(scheduler: Scheduler, law: SideProcess, steps: int) -> float:
     return _mean_rate(np.log(rates))
 
 
-def worst_persistence(scheduler: Scheduler, attacks: Array, accuracy: Accuracy) -> float:
+def worst_persistence(rule: Rule, attacks: Array, accuracy: Accuracy) -> float:
     """That probability, if a jammer picks among these attacks."""
-    return _mean_rate(np.log(_far_drop_rates(scheduler, attacks, accuracy.far_steps).max(axis=1) + 1e-300))
+    return _mean_rate(np.log(_far_drop_rates(rule, attacks, accuracy.far_steps).max(axis=1) + 1e-300))
 
 
 def _survivors(weights: Array) -> Array:
@@ -143,10 +139,10 @@ def _survivors(weights: Array) -> Array:
     )
 
 
-def _first_state(scheduler: Scheduler, lanes: int) -> State:
+def _first_state(rule: Rule, lanes: int) -> State:
     """Some lanes start at each level of a Markov attack, however rare."""
-    model = scheduler.model
-    state = model.start(np.zeros((model.states, lanes)), (np.arange(lanes) + 0.5) / lanes, scheduler.history)
+    model = rule.model
+    state = model.start(np.zeros((model.states, lanes)), (np.arange(lanes) + 0.5) / lanes, rule.history)
     if not has_law(model) or (law := attack_law(model)).size == 1:
         return state
     attack = np.resize(law.attacks[law.reachable, 0], lanes)
@@ -155,15 +151,15 @@ def _first_state(scheduler: Scheduler, lanes: int) -> State:
     )
 
 
-def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
+def _far_log_rates(rule: Rule, steps: int) -> Array:
     """Samples of the logarithm of that probability, for any attack and any history.
 
     A replayed record decides every streak alike in the end, so each lane is one sample. Under a random attack
     unlucky streaks dominate, so lanes are resampled by their chance of going on, and each step is one sample.
     """
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
-    state = _first_state(scheduler, _LANES)
+    state = _first_state(rule, _LANES)
     drops = []
     replayed = model.attack.replayed_powers() is not None
     errors = far_errors(model, steps)
@@ -171,7 +167,7 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
     for k in range(_WARM_UP + steps):
         step = max(_late_step(model) + k, 0)
         state = state._replace(error=errors[k % len(errors)][:, directions], age=np.full(_LANES, step))
-        power = scheduler.send(state, step)
+        power = rule.send(state, step)
         drops.append(model.channel.drop_probability(power, state.attack) + 1e-300)
         kept = np.arange(_LANES) if replayed else _survivors(drops[-1])
         state = model.advance(state.take(kept), power[kept], True, np.zeros(1), rng.random(_LANES))
@@ -179,54 +175,54 @@ def _far_log_rates(scheduler: Scheduler, steps: int) -> Array:
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
 
 
-def _streaks_can_last(scheduler: Scheduler) -> bool:
+def _streaks_can_last(rule: Rule) -> bool:
     """False if the policy's memory keeps it sending packets that are sure to arrive, whatever the error."""
-    model = scheduler.model
-    reads_age = "age" in scheduler.asks_for
-    if not (reads_age or scheduler.history):
+    model = rule.model
+    reads_age = "age" in rule.asks_for
+    if not (reads_age or rule.history):
         return True
-    state = _first_state(scheduler, 64)
+    state = _first_state(rule, 64)
     sizes = np.repeat([0, 1 / (_FAR * error_reach(model)), 1 / _FAR, 1], _DIRECTIONS)
     errors = np.tile(far_errors(model)[0], 4) * sizes
     state = state.take(np.random.default_rng(0).permutation(64))._replace(error=errors)
-    if reads_age and not _any_age_is_met(scheduler, state):
+    if reads_age and not _any_age_is_met(rule, state):
         return False
-    return not scheduler.history or _a_history_of_losses_is_met(scheduler, state)
+    return not rule.history or _a_history_of_losses_is_met(rule, state)
 
 
 def _may_be_lost(model: ErrorModel, state: State, power: Array) -> Array:
     return np.asarray(model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)) > 0)
 
 
-def _any_age_is_met(scheduler: Scheduler, state: State) -> bool:
-    step = max(_late_step(scheduler.model), 1)
+def _any_age_is_met(rule: Rule, state: State) -> bool:
+    step = max(_late_step(rule.model), 1)
     for age in range(min(step, 4 * LONGEST_CYCLE)):
-        power = scheduler.send(state._replace(age=np.full(len(state.age), age)), step)
-        if not _may_be_lost(scheduler.model, state, power).any():
+        power = rule.send(state._replace(age=np.full(len(state.age), age)), step)
+        if not _may_be_lost(rule.model, state, power).any():
             return False
     return True
 
 
-def _a_history_of_losses_is_met(scheduler: Scheduler, state: State) -> bool:
+def _a_history_of_losses_is_met(rule: Rule, state: State) -> bool:
     """From the first step on, lose every packet that can be lost. Do deliveries then cease in any lane?"""
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
     errors = state.error
-    steps = 8 * scheduler.history
+    steps = 8 * rule.history
     for step in range(steps + _WARM_UP):
-        power = scheduler.send(state, step)
+        power = rule.send(state, step)
         lost = _may_be_lost(model, state, power)
         state = model.advance(state, power, lost, np.zeros(1), rng.random(len(lost)))._replace(error=errors)
     return bool(state.age.max() > steps // 2)
 
 
-def _escapes_sideways(scheduler: Scheduler) -> bool:
+def _escapes_sideways(rule: Rule) -> bool:
     """Among modes that grow equally fast, a policy may watch some and ignore a mix that no probe would hit.
 
     Real streaks find that mix, if they are resampled by their chance of going on times their growth.
     """
-    model = scheduler.model
-    space = excited(scheduler.model)
+    model = rule.model
+    space = excited(rule.model)
     rng = np.random.default_rng(0)
     fastest = np.sum(np.abs(np.linalg.eigvals(space.A)) > space.radius * (1 - 1e-6))
     if fastest < 2 or model.gamma * space.radius < 1 or space.radius < 1.004:
@@ -235,9 +231,9 @@ def _escapes_sideways(scheduler: Scheduler) -> bool:
     rates = []
     to_get_far = math.ceil(math.log(1e3 * error_reach(model), space.radius)) + 8
     to_measure = math.ceil(math.log(1e6, space.radius)) + 8
-    state = _first_state(scheduler, lanes)._replace(error=gaussian(rng, ordinary_root(model), lanes))
+    state = _first_state(rule, lanes)._replace(error=gaussian(rng, ordinary_root(model), lanes))
     for step in range(to_get_far + to_measure):
-        power = scheduler.send(state, step)
+        power = rule.send(state, step)
         following = model.advance(
             state, power, True, gaussian(rng, model.noise_root, lanes), rng.random(lanes)
         )
@@ -250,10 +246,10 @@ def _escapes_sideways(scheduler: Scheduler) -> bool:
     return _surely_above(np.array(rates[to_get_far:]), 0.0)
 
 
-def explanation(scheduler: Scheduler) -> Finding:
+def explanation(rule: Rule) -> Finding:
     """For a policy that diverges: where it gives up, why that is infinite, and what to try."""
-    model = scheduler.model
-    growth = lasting_growth(scheduler.model)
+    model = rule.model
+    growth = lasting_growth(rule.model)
     if not enough_power(model):
         return Kind.TOO_LITTLE_POWER()
     if not model.W.any() and model.gamma == 1 and growth < 1 + 1e-9:
@@ -265,7 +261,7 @@ def explanation(scheduler: Scheduler) -> Finding:
     shrinking = np.geomspace(1, 0.1 / (_FAR * error_reach(model)), 57)
     errors = far_errors(model)[0][:, :, None] * shrinking  # [states, directions, sizes]
     rows = np.repeat(errors.reshape(model.states, -1), len(attacks), axis=1)
-    power = scheduler.send_at(rows, np.resize(attacks, rows.shape[1]), max(_late_step(model), 0))
+    power = rule.send_at(rows, np.resize(attacks, rows.shape[1]), max(_late_step(model), 0))
     power = power.reshape(*errors.shape[1:], -1)
     q = model.channel.drop_probability(power, attacks).mean(axis=2)
     holds = growth * q < 1
@@ -281,20 +277,20 @@ def explanation(scheduler: Scheduler) -> Finding:
     return Kind.GIVES_UP(error=listed, power=power[worst, nearest].mean(), q=q[worst, nearest], **limits)
 
 
-def neglected_modes(scheduler: Scheduler) -> list[Finding]:
+def neglected_modes(rule: Rule) -> list[Finding]:
     """A mode through which the cost may be infinite, although the policy holds those that are faster.
 
     The faster modes stay small by chance with probability up to 1 / ∏|μ| a step. If the policy is quiet while
     they do, a slower mode grows unchecked. That bounds the rate and does not give it, so this is no verdict.
     """
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
     for mode, direction, growth in _slower_unstable_modes(model):
         phases = np.exp(2j * np.pi * rng.random(_LANES))
         error = _FAR * error_reach(model) * np.outer(direction, phases).real
         attack, _ = model.attack.start(rng.random(_LANES))
-        q = model.channel.drop_probability(scheduler.send_at(error, attack, 0), attack).mean()
-        if growth * q >= 1 and (variation(scheduler) is Obstacle.RANDOM or not may_count(scheduler)):
+        q = model.channel.drop_probability(rule.send_at(error, attack, 0), attack).mean()
+        if growth * q >= 1 and (variation(rule) is Obstacle.RANDOM or not may_count(rule)):
             return [Kind.NEGLECTED_MODE(mode=show_mode(mode))]
     return []
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import has_few_levels
 from dos_power_baselines.core.stability import error_reach, ordinary_root
 from dos_power_env.model import State, gaussian
@@ -37,56 +37,54 @@ class Obstacle(Enum):
     JUMPS = "has jumps"
 
 
-def _questions(scheduler: Scheduler) -> Callable[[int], bool]:
+def _questions(rule: Rule) -> Callable[[int], bool]:
     """A function that says whether the answers to some questions at a step differ from the first ones."""
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
     sizes = np.geomspace(0.03, 300 * error_reach(model), _LANES // 4)
     attack, attack_state = model.attack.start(rng.random(len(sizes)))
     error = gaussian(rng, np.hstack([ordinary_root(model), model.noise_root]), len(sizes)) * sizes
-    state = State.of(error, attack, scheduler.history)._replace(attack_state=attack_state)
-    first = scheduler.send(state, 0)
-    return lambda step: bool((np.abs(scheduler.send(state, step) - first) > 1e-9 * first).any())
+    state = State.of(error, attack, rule.history)._replace(attack_state=attack_state)
+    first = rule.send(state, 0)
+    return lambda step: bool((np.abs(rule.send(state, step) - first) > 1e-9 * first).any())
 
 
 @lru_cache(maxsize=32)
-def variation(scheduler: Scheduler) -> Obstacle | None:
+def variation(rule: Rule) -> Obstacle | None:
     """Whether one question gets several answers: at random or, with no horizon, at different steps."""
-    if scheduler.has_no_clock:
+    if rule.has_no_clock:
         return None
-    if any(map(_questions(scheduler), [0] * 32)):
+    if any(map(_questions(rule), [0] * 32)):
         return Obstacle.RANDOM
-    return Obstacle.STEP if first_change(scheduler) else None
+    return Obstacle.STEP if first_change(rule) else None
 
 
 @lru_cache(maxsize=32)
-def first_change(scheduler: Scheduler) -> int:
+def first_change(rule: Rule) -> int:
     """The first step found at which it acts otherwise than at step 0. Zero if none is, or with a horizon."""
-    criterion = scheduler.model.criterion
-    if scheduler.has_no_clock or not criterion.lasting_discount:
+    criterion = rule.model.criterion
+    if rule.has_no_clock or not criterion.lasting_discount:
         return 0
     every = min(int(20 * criterion.memory) + 64, _LONGEST) if criterion.start_weight else LONGEST_CYCLE
     steps = [*range(1, every), *np.geomspace(every, 5 * _LONGEST, 64).astype(int).tolist()]
-    return next(filter(_questions(scheduler), steps), 0)
+    return next(filter(_questions(rule), steps), 0)
 
 
-def may_count(scheduler: Scheduler) -> bool:
+def may_count(rule: Rule) -> bool:
     """Whether it may count steps or losses, and so act on a cycle of any length."""
-    return "age" in scheduler.asks_for or variation(scheduler) is not None
+    return "age" in rule.asks_for or variation(rule) is not None
 
 
-def grid_obstacle(
-    scheduler: Scheduler, root: Array, edge: float, peak: float | None = None
-) -> Obstacle | None:
+def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = None) -> Obstacle | None:
     """`root` gives the smallest errors that the grid resolves, and it reaches `edge` times as far.
 
     With a `peak`, any attack up to it may come.
     """
-    if scheduler.remembers:
-        return Obstacle.HISTORY if scheduler.history else Obstacle[[*scheduler.asks_for, "late"][0].upper()]
-    if varies := variation(scheduler):
+    if rule.remembers:
+        return Obstacle.HISTORY if rule.history else Obstacle[[*rule.asks_for, "late"][0].upper()]
+    if varies := variation(rule):
         return varies
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
     rays, other_rays = (gaussian(rng, root, _LANES) for _ in range(2))
     (attack, _), (other_attack, _) = (model.attack.start(rng.random(_LANES)) for _ in range(2))
@@ -100,17 +98,17 @@ def grid_obstacle(
     steps = np.unique(np.linspace(0, model.criterion.stages - 1, 4).astype(int)).tolist()
     for step in steps:
         q_at_edge, q_far_out = (
-            model.channel.drop_probability(scheduler.send_at(rays * size, attack, step), attack).mean()
+            model.channel.drop_probability(rule.send_at(rays * size, attack, step), attack).mean()
             for size in (edge, 1e4 * edge)
         )
         if abs(q_at_edge - q_far_out) > 0.05:
             return Obstacle.FAR
-    switches_levels = model.channel.radio.levels is not None and not scheduler.ignores_error
-    jumps = switches_levels or any(_jumps(scheduler, starts, ends, step) for step in steps)
+    switches_levels = model.channel.radio.levels is not None and not rule.ignores_error
+    jumps = switches_levels or any(_jumps(rule, starts, ends, step) for step in steps)
     return Obstacle.JUMPS if jumps else None
 
 
-def _jumps(scheduler: Scheduler, starts: Array, ends: Array, step: int) -> bool:
+def _jumps(rule: Rule, starts: Array, ends: Array, step: int) -> bool:
     """Close in on the largest change along each segment. Without a jump it vanishes."""
     shares = np.linspace(0, 1, 9)[:, None]
     lanes = np.arange(starts.shape[1])
@@ -120,7 +118,7 @@ def _jumps(scheduler: Scheduler, starts: Array, ends: Array, step: int) -> bool:
         flat = points.reshape(len(points), -1)
         error = flat[:-1]
         attack = flat[-1]
-        amplitudes = np.sqrt(scheduler.send_at(error, attack, step)).reshape(len(shares), -1)
+        amplitudes = np.sqrt(rule.send_at(error, attack, step)).reshape(len(shares), -1)
         changes = np.abs(np.diff(amplitudes, axis=0))
         largest = max(largest, amplitudes.max())
         piece = changes.argmax(axis=0)

@@ -27,7 +27,7 @@ from dos_power_baselines.core.cost import (
     with_rates,
 )
 from dos_power_baselines.core.findings import Kind
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import excited, growth_per_loss, lasting_growth
 from dos_power_env.model import ErrorModel
 
@@ -50,10 +50,10 @@ class Burst(NamedTuple):
     log_growth: float  # of the discounted squared error through it
 
 
-def replay_cost(scheduler: Scheduler, record: Array) -> Cost:
-    model = scheduler.model
+def replay_cost(rule: Rule, record: Array) -> Cost:
+    model = rule.model
     levels, slots = np.unique(record, return_inverse=True)
-    power = scheduler.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
+    power = rule.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
     q = model.channel.drop_probability(power, record)
     value, error = math.inf, 0.0
     if np.mean(np.log(lasting_growth(model) * q + 1e-300)) < 0:

@@ -16,7 +16,7 @@ from dos_power_baselines.core.accuracy import Accuracy, Resolution
 from dos_power_baselines.core.cost import Cost, infinite_cost, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.memo import Memo
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.bellman import Choice, Points, Prices, mean_choice
 from dos_power_baselines.dp.driver import ValueFunction
@@ -51,11 +51,9 @@ class Options(NamedTuple):
 class BestResponse(Game):
     """The jammer's best play at its price μ. With the prices of a `coarser` grid, it searches finely too."""
 
-    def __init__(
-        self, scheduler: Scheduler, attacks: Array, jumps: bool, coarser: ValueFunction | None
-    ) -> None:
-        super().__init__(scheduler.model)
-        self._scheduler = scheduler
+    def __init__(self, rule: Rule, attacks: Array, jumps: bool, coarser: ValueFunction | None) -> None:
+        super().__init__(rule.model)
+        self._rule = rule
         self._attacks = attacks
         self._jumps = jumps
         self._coarser = coarser
@@ -85,14 +83,14 @@ class BestResponse(Game):
         return options.joined(best)
 
     def _responses(self, attacks: Array, points: Points, stage: int) -> Options:
-        copies = [self._scheduler.response(attacks, x.errors, stage) for x in points.places(self._jumps)]
+        copies = [self._rule.response(attacks, x.errors, stage) for x in points.places(self._jumps)]
         power, q = np.mean(copies, axis=0)
         return Options(power, q, attacks)
 
 
-def has_jumps(scheduler: Scheduler, peak: float) -> bool:
+def has_jumps(rule: Rule, peak: float) -> bool:
     """Refuses a policy that the grid cannot hold at all."""
-    obstacle = obstacle_to_grid(scheduler, peak)
+    obstacle = obstacle_to_grid(rule, peak)
     if obstacle is not None and obstacle is not Obstacle.JUMPS:
         raise InputError(
             f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
@@ -100,30 +98,30 @@ def has_jumps(scheduler: Scheduler, peak: float) -> bool:
     return obstacle is Obstacle.JUMPS
 
 
-def best_response(scheduler: Scheduler, limits: Limits, accuracy: Accuracy) -> GameSolution:
-    model = scheduler.model
-    jumps = has_jumps(scheduler, limits.peak)
-    growth = lasting_growth(scheduler.model)
+def best_response(rule: Rule, limits: Limits, accuracy: Accuracy) -> GameSolution:
+    model = rule.model
+    jumps = has_jumps(rule, limits.peak)
+    growth = lasting_growth(rule.model)
     # Large errors are rare, so no mean power and no price keeps a jammer from its peak there.
     if (
         growth >= 1
-        and growth * (q := worst_persistence(scheduler, limits.attacks(model, 24), accuracy)) >= 1 - 1e-12
+        and growth * (q := worst_persistence(rule, limits.attacks(model, 24), accuracy)) >= 1 - 1e-12
     ):
         cost = infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
         return GameSolution(cost, limits.price or 0.0, None)
 
     def game_at(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         attacks = limits.attacks(model, _ATTACKS_PER_NODE * resolution.attacks)
-        return BestResponse(scheduler, attacks, jumps, coarser)
+        return BestResponse(rule, attacks, jumps, coarser)
 
     found = solve_game(game_at, limits, accuracy, jumps)
-    return found._replace(cost=noted(found.cost, *neglected_modes(scheduler)))
+    return found._replace(cost=noted(found.cost, *neglected_modes(rule)))
 
 
 class _AgainstJammer(Game):
     """A given jammer, against a given sensor or against the best one, which sees the attack."""
 
-    def __init__(self, model: ErrorModel, jammer: Scheduler, sensor: Scheduler | None, jumps: bool) -> None:
+    def __init__(self, model: ErrorModel, jammer: Rule, sensor: Rule | None, jumps: bool) -> None:
         super().__init__(model)
         self._jammer = jammer
         self._sensor = sensor
@@ -150,7 +148,7 @@ class _AgainstJammer(Game):
 
 
 def payoff_of(
-    jammer: Scheduler, sensor: Scheduler | None, model: ErrorModel, jammer_price: float, accuracy: Accuracy
+    jammer: Rule, sensor: Rule | None, model: ErrorModel, jammer_price: float, accuracy: Accuracy
 ) -> Cost:
     """E Σ γᵏ (g − μ a) against a given jammer, which comes as a scheduler whose power is the attack."""
     peak = jammer.model.channel.radio.p_max

@@ -89,7 +89,7 @@ class ValueIteration:
         self._policy = policy
         self.solution = policy.answer_key
         self.method = policy.method
-        self._asks_for = policy.scheduler.asks_for
+        self._asks_for = policy.rule.asks_for
         self._filter = policy.model.filter
         _, self.iterations, _, self.converged = policy.solved.outcome
         if not self.converged:
@@ -114,7 +114,7 @@ class ValueIteration:
         ndarray
             Shaped [N], or [N, levels] under a Markov attack.
         """
-        if self._policy.scheduler.asks_for:
+        if self._policy.rule.asks_for:
             raise InputError("against this jammer the price depends on the power too: use q_value")
         price, _ = self._policy.solved.prices(lanes_last(self.scenario, e, step), step)
         prices = price.reshape(-1, price.shape[-1])
@@ -192,7 +192,7 @@ class ValueIteration:
 
     def _state(self, e: Any, a: Any, step: int, attack_state: Any, belief: Any, lanes: int = 1) -> State:
         """A user's errors and attacks as a state. One row of any serves all lanes."""
-        if attack_state is None and "attack_state" in self._policy.scheduler.asks_for:
+        if attack_state is None and "attack_state" in self._policy.rule.asks_for:
             raise InputError("against this jammer the optimum needs attack_state, the jammer's state")
         error = lanes_last(self.scenario, e, step)
         attack = np.asarray(a, dtype=float).ravel()

@@ -6,7 +6,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.cost import Cost
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.network.dispatch import or_for_networks
@@ -183,4 +183,4 @@ def theorem2_bound(scenario: Scenario) -> Cost:
     4.2421
     """
     scenario = Scenario.load(scenario)
-    return closed_form_cost(Scheduler(scenario.error_model, ConstantDropRate(scenario)))
+    return closed_form_cost(Rule(scenario.error_model, ConstantDropRate(scenario)))

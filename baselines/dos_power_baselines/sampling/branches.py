@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from dos_power_baselines._lib import Array, Lanes, checks
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_ignores_policy
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.sampling.importance import Importance
@@ -34,7 +34,7 @@ class Episodes:
 
     def __init__(
         self,
-        scheduler: Scheduler,
+        rule: Rule,
         importance: Importance,
         solution: Solution | None,
         lanes: int,
@@ -42,11 +42,11 @@ class Episodes:
         seed: list[int],
         window: Window | None,
     ) -> None:
-        self.scheduler = scheduler
+        self.rule = rule
         self.importance = importance
         self.solution = solution
         self.lanes = lanes
-        self.model = model = scheduler.model
+        self.model = model = rule.model
         self.last_step = model.criterion.steps_within(window.steps if window else 2**62) - 1
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
@@ -60,7 +60,7 @@ class Episodes:
             self.likelihood_ratio = 1 / (offsets[slot] * len(offsets))
 
         # For each branch: its state, the episode that it belongs to, and its weight.
-        self.state = model.counted_start(normals, u, scheduler.history)
+        self.state = model.counted_start(normals, u, rule.history)
         self.episode = np.arange(lanes)
         self.weight = np.ones(lanes)
         if importance.modes and not model.late:
@@ -72,7 +72,7 @@ class Episodes:
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.mass_so_far = np.zeros(lanes)
         self.work = 0
-        remembers = scheduler.history or model.filter or importance.modes
+        remembers = rule.history or model.filter or importance.modes
         self.parents_differ = bool(remembers) or not attack_ignores_policy(model)
 
     def run(self) -> Tally:
@@ -96,7 +96,7 @@ class Episodes:
 
     def _charge(self, step: int) -> tuple[Array, Array]:
         """Ask for each branch's power, and add this step to the sums."""
-        power = self.scheduler.send(self.state, step)
+        power = self.rule.send(self.state, step)
         self.mass_so_far += self._per_episode(self.weight)
         self.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
 

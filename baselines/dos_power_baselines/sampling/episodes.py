@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_env.model import State, gaussian
 
 LARGEST = 1e100  # an error that a policy does not hold stops here, short of overflow
@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 def run_episodes(
-    scheduler: Scheduler,
+    rule: Rule,
     lanes: int,
     steps: int,
     rng: np.random.Generator,
@@ -37,10 +37,10 @@ def run_episodes(
 
     `noises` gives the error's noise at every step, where the caller has made it.
     """
-    model = scheduler.model
-    state = model.draw_start(rng, lanes, scheduler.history)
+    model = rule.model
+    state = model.draw_start(rng, lanes, rule.history)
     for step in range(steps):
-        power = scheduler.send(state, step)
+        power = rule.send(state, step)
         q, cost = model.stage(state, power, step)
         noise = gaussian(rng, model.noise_root, lanes) if noises is None else noises[step]
         channel_draws, attack_draws = rng.random((2, lanes))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import has_law
 from dos_power_baselines.core.stability import excited, growth_per_loss, lasting_growth
 from dos_power_baselines.evaluation.replay import log_cost_by_offset
@@ -20,11 +20,11 @@ _FAR_LAG = 256
 class Importance:
     """For one policy. Sizes are arrays [views, branches]: the error's cost soon, and after a long streak."""
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self.model = model = scheduler.model
+    def __init__(self, rule: Rule) -> None:
+        self.model = model = rule.model
         record = model.attack.replayed_powers()
-        self.on_record = None if record is None else RecordProspects(scheduler, record)
-        self.on_chain = None if not has_law(model) else ChainProspects(scheduler)
+        self.on_record = None if record is None else RecordProspects(rule, record)
+        self.on_chain = None if not has_law(model) else ChainProspects(rule)
         self.modes = self.on_chain if self.on_chain and self.on_chain.reweights_modes else None
         # Under a chain that is mild, a branch's present size already tells what it is worth.
         self.prospects_ahead = (

@@ -16,7 +16,7 @@ from dos_power_baselines.core.accuracy import Accuracy, effort
 from dos_power_baselines.core.cost import Cost, Estimate, findings_of, infinite_cost, noted
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_law, has_law, occupancy
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.probe import Obstacle, first_change, may_count, variation
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 def monte_carlo(
-    schedulers: Sequence[Scheduler],
+    rules: Sequence[Rule],
     accuracy: Accuracy,
     seed: int,
     episodes: int | None,
@@ -57,16 +57,16 @@ def monte_carlo(
         sampled = cost.gap.error - (solution.shortfall if solution else 0.0)
         return sampled <= min(accuracy.sampling.tolerance * (1 + cost.gap.value), of_itself)
 
-    sampler = _Sampler(schedulers, accuracy, seed, solution)
-    budget = accuracy.sampling.budget * min(len(schedulers), _SHARED_BUDGETS)
+    sampler = _Sampler(rules, accuracy, seed, solution)
+    budget = accuracy.sampling.budget * min(len(rules), _SHARED_BUDGETS)
     return sampler.sample(episodes, budget, lambda cost: is_known(cost) and not findings_of(cost))
 
 
-def sample_rates(scheduler: Scheduler, accuracy: Accuracy, seed: int) -> Cost:
+def sample_rates(rule: Rule, accuracy: Accuracy, seed: int) -> Cost:
     """Sample until the mean power is known well enough, within a budget. The cost may be rough."""
     tolerance, budget = accuracy.rates
-    sampler = _Sampler([scheduler], accuracy._replace(batch_steps=accuracy.batch_steps // 2), seed, None)
-    (sample,) = sampler.sample(None, budget, lambda cost: has_good_rates(scheduler.model, cost, tolerance))
+    sampler = _Sampler([rule], accuracy._replace(batch_steps=accuracy.batch_steps // 2), seed, None)
+    (sample,) = sampler.sample(None, budget, lambda cost: has_good_rates(rule.model, cost, tolerance))
     return sample.cost
 
 
@@ -78,14 +78,14 @@ def has_good_rates(model: ErrorModel, cost: Cost, tolerance: float) -> bool:
 
 class _Sampler:
     def __init__(
-        self, schedulers: Sequence[Scheduler], accuracy: Accuracy, seed: int, solution: Solution | None
+        self, rules: Sequence[Rule], accuracy: Accuracy, seed: int, solution: Solution | None
     ) -> None:
-        self.schedulers = schedulers
+        self.rules = rules
         self.seed = seed
-        self.model = schedulers[0].model
+        self.model = rules[0].model
         solution = solution if solution and solution.cost.value > 0 else None  # a gap divides by it
-        self.solutions = [solution if solution and solution.can_score(x) else None for x in schedulers]
-        self.importances = [Importance(scheduler) for scheduler in schedulers]
+        self.solutions = [solution if solution and solution.can_score(x) else None for x in rules]
+        self.importances = [Importance(rule) for rule in rules]
         self.offsets = offset_law(self.importances)
         self.effort = effort(self.model.states)
         self.work = 0.0
@@ -95,7 +95,7 @@ class _Sampler:
     def sample(self, episodes: int | None, budget: float, is_known: Callable[[Cost], bool]) -> list[Sample]:
         most = math.ceil(episodes / max(round(episodes / self.lanes), 1)) if episodes else self.lanes
         baselines: dict[int, Array] = {}
-        tallies = [self._first_batch(number, most, baselines) for number in range(len(self.schedulers))]
+        tallies = [self._first_batch(number, most, baselines) for number in range(len(self.rules))]
         for batch in itertools.count(1):
             done = len(tallies[0].totals.cost)
             if episodes in (None, done):
@@ -113,17 +113,17 @@ class _Sampler:
 
     def _first_batch(self, number: int, lanes: int, baselines: dict[int, Array]) -> Tally:
         """It also finds how long this policy's episodes must be. They can end once they have settled."""
-        scheduler = self.schedulers[number]
+        rule = self.rules[number]
         criterion = self.model.criterion
         tally = None
         run = partial(self._batch, number, 0, lanes, baselines=baselines)
         can_run_out = bool(criterion.start_weight)  # since the discount or the horizon ends every branch
         if next(criterion.steady_windows(), None) is None:
             return run(None)
-        if not (can_run_out and (variation(scheduler) or self.model.attack.replayed_powers() is not None)):
-            reads_step = variation(scheduler) is Obstacle.STEP
-            shortest = max(_STEP_READERS_SETTLING, 3 * first_change(scheduler)) if reads_step else 0
-            tally = first_settled(criterion.steady_windows(), run, may_count(scheduler), shortest)
+        if not (can_run_out and (variation(rule) or self.model.attack.replayed_powers() is not None)):
+            reads_step = variation(rule) is Obstacle.STEP
+            shortest = max(_STEP_READERS_SETTLING, 3 * first_change(rule)) if reads_step else 0
+            tally = first_settled(criterion.steady_windows(), run, may_count(rule), shortest)
         return run(None) if tally is None or (can_run_out and tally.unsettled()) else tally
 
     def _batch(
@@ -132,12 +132,12 @@ class _Sampler:
         """One policy's episodes. A fitted solution's own excess on the same draws is kept in `baselines`."""
         solution = self.solutions[number]
         common = (lanes, self.offsets, [self.seed, 3, batch], window)
-        episodes = Episodes(self.schedulers[number], self.importances[number], solution, *common)
+        episodes = Episodes(self.rules[number], self.importances[number], solution, *common)
         tally = episodes.run()
         self.work += episodes.work * self.effort * (solution.effort if solution else 1)
         if solution is not None and not solution.exact:
             if (steps := window.steps if window else 0) not in baselines:
-                own = Episodes(solution.scheduler, Importance(solution.scheduler), solution, *common)
+                own = Episodes(solution.rule, Importance(solution.rule), solution, *common)
                 baselines[steps] = own.run().totals.excess
             tally.totals.excess[:] -= baselines[steps]
         return tally

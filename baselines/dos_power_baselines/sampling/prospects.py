@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import law_for_policies
 from dos_power_baselines.core.stability import growth_per_loss, lasting_growth, persistence
 from dos_power_baselines.evaluation.infinite import far_errors
@@ -41,11 +41,11 @@ class Ahead(NamedTuple):
 class RecordProspects:
     """For a replayed record, whose future is known from the position."""
 
-    def __init__(self, scheduler: Scheduler, record: Array) -> None:
-        self.model = scheduler.model
+    def __init__(self, rule: Rule, record: Array) -> None:
+        self.model = rule.model
         levels = np.unique(record)
         levels = levels[np.unique(np.linspace(0, len(levels) - 1, _MOST_LEVELS).astype(int))]
-        power = _far_powers(scheduler, levels)[np.minimum(levels.searchsorted(record), len(levels) - 1)]
+        power = _far_powers(rule, levels)[np.minimum(levels.searchsorted(record), len(levels) - 1)]
         self.q = np.mean([self.model.channel.drop_probability(one, record) for one in power.T], axis=0)
 
     @cached_property
@@ -72,13 +72,13 @@ class RecordProspects:
 class ChainProspects:
     """For an i.i.d. or Markov attack."""
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self.model = model = scheduler.model
+    def __init__(self, rule: Rule) -> None:
+        self.model = model = rule.model
         self.law = law = law_for_policies(model, 12)
         growth = growth_per_loss(model)
 
         def by_level(step: int | None) -> Array:
-            power = _far_powers(scheduler, law.attacks.ravel(), step).reshape(*law.attacks.shape, -1)
+            power = _far_powers(rule, law.attacks.ravel(), step).reshape(*law.attacks.shape, -1)
             return np.mean(model.channel.drop_probability(power, law.attacks[..., None]), axis=2)
 
         q, squares = (law.mean(x) for x in by_level(None) ** np.array([1, 2])[:, None, None])
@@ -111,12 +111,12 @@ class ChainProspects:
         return Ahead(*(values[self.law.locate(state)] for values in self.by_mode(step)))
 
 
-def _far_powers(scheduler: Scheduler, levels: Array, step: int | None = None) -> Array:
+def _far_powers(rule: Rule, levels: Array, step: int | None = None) -> Array:
     """The power at each level, for a few very large errors: [levels, directions]."""
-    criterion = scheduler.model.criterion
+    criterion = rule.model.criterion
     if step is None:
         step = criterion.steps_within(int(40 * criterion.memory) + 2 * criterion.stages) // 2
-    power, _ = scheduler.response(levels, far_errors(scheduler.model)[0][:, :_DIRECTIONS], step)
+    power, _ = rule.response(levels, far_errors(rule.model)[0][:, :_DIRECTIONS], step)
     return power if np.ptp(power, axis=1).any() else power[:, :1]
 
 

@@ -58,7 +58,7 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
         power, _ = solution.rates
         if power.error > _TOLERANCE * budget and abs(power.value - budget) < _NEAR * budget + power.error:
             finer = chosen._replace(rates=Precision(_TOLERANCE, 5 * chosen.rates.budget))
-            power, _ = rates_of(sample_rates(solution.scheduler, finer, seed=0))
+            power, _ = rates_of(sample_rates(solution.rule, finer, seed=0))
         return power
 
     def tangent_at(lam: float) -> Tangent:

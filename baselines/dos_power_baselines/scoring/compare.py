@@ -12,7 +12,7 @@ from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.cost import Cost, Estimate, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import jammer_states, sees_the_law
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.evaluation.infinite import neglected_modes
@@ -144,22 +144,22 @@ def compare(
             Network.load(scenario), policies, method, seed, episodes, optimum, accuracy
         )
     scenario = Scenario.load(scenario)
-    schedulers = {name: admit(scenario, policy) for name, policy in named(policies).items()}
+    rules = {name: admit(scenario, policy) for name, policy in named(policies).items()}
     if optimum is not None and getattr(optimum, "scenario", None) != scenario:
         raise InputError("optimum must be the ValueIteration of this same scenario")
     solution = optimum.solution if optimum else None
     with progress_lines(lambda: "still scoring", _USE_QUICK if accuracy == "standard" else ""):
-        return compare_schedulers(schedulers, method, seed, episodes, solution, accuracy_named(accuracy))
+        return compare_rules(rules, method, seed, episodes, solution, accuracy_named(accuracy))
 
 
 def _compare_on_network(
     network: Network, policies: Any, method: str, seed: int, episodes: int | None, optimum: Any, accuracy: str
 ) -> Comparison:
-    schedulers = {name: NetworkScheduler(network, policy) for name, policy in named(policies).items()}
+    rules = {name: NetworkScheduler(network, policy) for name, policy in named(policies).items()}
     if optimum is not None and not (isinstance(optimum, SolvedPolicy) and optimum.network == network):
         raise InputError("optimum must be the IndexPolicy or the ValueIteration of this same network")
     costs = network_costs(
-        schedulers, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
+        rules, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
     )
     for name, cost in costs.items():
         if cost.note:
@@ -167,8 +167,8 @@ def _compare_on_network(
     return Comparison(costs, {})
 
 
-def compare_schedulers(
-    schedulers: Mapping[str, Scheduler],
+def compare_rules(
+    rules: Mapping[str, Rule],
     method: str,
     seed: int,
     episodes: int | None,
@@ -179,19 +179,17 @@ def compare_schedulers(
     checks.choice("method", method, METHODS)
     seed = checks.integer("seed", seed, 0, 2**63)
     episodes = None if episodes is None else checks.integer("episodes", episodes, 100, 10_000_000)
-    exact = {
-        name: cost_without_sampling(scheduler, method, accuracy) for name, scheduler in schedulers.items()
-    }
-    rest = {name: scheduler for name, scheduler in schedulers.items() if exact[name] is None}
+    exact = {name: cost_without_sampling(rule, method, accuracy) for name, rule in rules.items()}
+    rest = {name: rule for name, rule in rules.items() if exact[name] is None}
     samples = (
         dict(zip(rest, monte_carlo(list(rest.values()), accuracy, seed, episodes, solution), strict=True))
         if rest
         else {}
     )
-    costs = {name: _flagged(cost or samples[name].cost, schedulers[name]) for name, cost in exact.items()}
+    costs = {name: _flagged(cost or samples[name].cost, rules[name]) for name, cost in exact.items()}
     for name, cost in costs.items():
         if math.isinf(cost.value):
-            costs[name] = replace(cost, ordinary=_ordinary_cost(schedulers[name], seed))
+            costs[name] = replace(cost, ordinary=_ordinary_cost(rules[name], seed))
         if solution is not None:
             costs[name] = solution.with_gap(costs[name])
         if cost.note:
@@ -199,11 +197,11 @@ def compare_schedulers(
     return Comparison(costs, {name: sample.episodes for name, sample in samples.items()})
 
 
-def _flagged(cost: Cost, scheduler: Scheduler) -> Cost:
-    findings = [Kind.ROUNDED()] if scheduler.was_rounded else []
-    if "attack_state" in scheduler.asks_for and not _sensor_knows_the_state(scheduler.model):
+def _flagged(cost: Cost, rule: Rule) -> Cost:
+    findings = [Kind.ROUNDED()] if rule.was_rounded else []
+    if "attack_state" in rule.asks_for and not _sensor_knows_the_state(rule.model):
         findings.append(Kind.TOLD_THE_STATE())
-    return noted(cost, *findings, *(neglected_modes(scheduler) if math.isfinite(cost.value) else []))
+    return noted(cost, *findings, *(neglected_modes(rule) if math.isfinite(cost.value) else []))
 
 
 def _sensor_knows_the_state(model: ErrorModel) -> bool:
@@ -212,6 +210,6 @@ def _sensor_knows_the_state(model: ErrorModel) -> bool:
     return False
 
 
-def _ordinary_cost(scheduler: Scheduler, seed: int) -> Estimate:
+def _ordinary_cost(rule: Rule, seed: int) -> Estimate:
     """The mean discounted cost that the environment's episodes show."""
-    return mean_with_error(tally_of_policy(scheduler, None, _ORDINARY_EPISODES, seed, tries=3).totals.cost)
+    return mean_with_error(tally_of_policy(rule, None, _ORDINARY_EPISODES, seed, tries=3).totals.cost)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.core.accuracy import STANDARD, Accuracy
-from dos_power_baselines.core.scheduler import Policy
+from dos_power_baselines.core.rule import Policy
 from dos_power_baselines.core.side import attack_law, has_law, sees_the_law
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.policies.known import informed_side, solves_unseen

@@ -14,7 +14,7 @@ from dos_power_baselines.core.cost import (
     noted,
     with_value,
 )
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_ignores_policy, has_law, law_for_policies
 from dos_power_baselines.dp.bellman import DROPS, GivenPolicy
 from dos_power_baselines.dp.refine import Allowance, solve_checked
@@ -28,16 +28,16 @@ METHODS = ("auto", "closed-form", "grid", "monte-carlo")
 _GRID_HORIZON = 300  # a longer one asks the policy for more powers than Monte Carlo does
 
 
-def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy) -> Cost | None:
+def cost_without_sampling(rule: Rule, method: str, accuracy: Accuracy) -> Cost | None:
     """The cost by the closed form, the growth rate or the grid. None leaves it to Monte Carlo."""
-    model = scheduler.model
-    record = scheduler.model.attack.replayed_powers()
-    if method in ("auto", "closed-form") and (own := _own_cost(scheduler)) is not None:
+    model = rule.model
+    record = rule.model.attack.replayed_powers()
+    if method in ("auto", "closed-form") and (own := _own_cost(rule)) is not None:
         return own
-    if method in ("auto", "closed-form") and _has_closed_form(scheduler):
-        cost = closed_form_cost(scheduler) if record is None else replay_cost(scheduler, record)
+    if method in ("auto", "closed-form") and _has_closed_form(rule):
+        cost = closed_form_cost(rule) if record is None else replay_cost(rule, record)
         diverged = math.isinf(cost.value) and model.criterion.lasting_discount and not findings_of(cost)
-        return noted(cost, explanation(scheduler)) if diverged else cost
+        return noted(cost, explanation(rule)) if diverged else cost
     if method == "closed-form":
         raise InputError(
             "the closed form needs a constant power or drop rate, and an i.i.d., Markov or replayed attack"
@@ -45,40 +45,40 @@ def cost_without_sampling(scheduler: Scheduler, method: str, accuracy: Accuracy)
     grid_applies = has_law(model) and fits_grid(model)
     if method == "grid" and not grid_applies:
         raise InputError("the grid needs one or two states, and an i.i.d. or Markov attack")
-    if reason := divergence(scheduler, accuracy):
+    if reason := divergence(rule, accuracy):
         return infinite_cost(model, "growth-rate", reason)
     if method == "grid":
-        if obstacle := obstacle_to_grid(scheduler):
+        if obstacle := obstacle_to_grid(rule):
             raise InputError(
                 f'the grid cannot score a policy that {obstacle.value}: use method="monte-carlo"'
             )
-        return grid_cost(scheduler, accuracy)
+        return grid_cost(rule, accuracy)
     if (
         method != "auto"
         or not grid_applies
         or model.criterion.stages > _GRID_HORIZON
-        or obstacle_to_grid(scheduler)
+        or obstacle_to_grid(rule)
     ):
         return None
     try:
-        cost = grid_cost(scheduler, accuracy, refine=False)
+        cost = grid_cost(rule, accuracy, refine=False)
     except ConvergenceError:
         return None
     # With a larger error, Monte Carlo does better.
     return cost if cost.error <= min(1.5 * accuracy.grid_tolerance, 0.01) * cost.value else None
 
 
-def _has_closed_form(scheduler: Scheduler) -> bool:
-    model = scheduler.model
-    if not (scheduler.ignores_error and attack_ignores_policy(model)):
+def _has_closed_form(rule: Rule) -> bool:
+    model = rule.model
+    if not (rule.ignores_error and attack_ignores_policy(model)):
         return False
     attacks = np.linspace(0, model.attack.peak, 64)  # a power that follows the last attack has none
-    return not (model.late and np.ptp(scheduler.send_at(np.zeros((model.states, 64)), attacks, 0)))
+    return not (model.late and np.ptp(rule.send_at(np.zeros((model.states, 64)), attacks, 0)))
 
 
-def grid_cost(scheduler: Scheduler, accuracy: Accuracy, refine: bool = True) -> Cost:
+def grid_cost(rule: Rule, accuracy: Accuracy, refine: bool = True) -> Cost:
     cost, _ = solve_checked(
-        lambda resolution, _: GivenPolicy(scheduler, law_for_policies(scheduler.model, resolution.attacks)),
+        lambda resolution, _: GivenPolicy(rule, law_for_policies(rule.model, resolution.attacks)),
         accuracy,
         DROPS + 1,
         Allowance(refine=refine),
@@ -86,7 +86,7 @@ def grid_cost(scheduler: Scheduler, accuracy: Accuracy, refine: bool = True) -> 
     return with_value(cost, max(cost.value, 0.0), cost.error)
 
 
-def _own_cost(scheduler: Scheduler) -> Cost | None:
+def _own_cost(rule: Rule) -> Cost | None:
     """A baseline that was solved in closed form knows its cost, on the model that it was solved for."""
-    rule = vars(type(scheduler.policy)).get("closed_form_cost_on")
-    return rule(scheduler.policy, scheduler.model) if rule else None
+    known = vars(type(rule.policy)).get("closed_form_cost_on")
+    return known(rule.policy, rule.model) if known else None

@@ -13,7 +13,7 @@ from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.network.solution import NetworkSolution, network_solution
 from dos_power_baselines.policies.known import known_solution
@@ -107,12 +107,12 @@ def _play(
     model = env.scenario.error_model
     rounds = math.ceil(episodes / env.lanes)
     probe_steps = far_field.steps_to_the_edge(model)
-    scheduler = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
-    solution = solution if solution and (not scheduler or solution.can_score(scheduler)) else None
-    if scheduler and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
-        tally = tally_of_policy(scheduler, solution, episodes, seed)
-        return tally, list(_policy_steps(scheduler, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
-    actor = PolicyActor(scheduler, env) if scheduler else Actor(agent, env)
+    rule = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
+    solution = solution if solution and (not rule or solution.can_score(rule)) else None
+    if rule and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
+        tally = tally_of_policy(rule, solution, episodes, seed)
+        return tally, list(_policy_steps(rule, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
+    actor = PolicyActor(rule, env) if rule else Actor(agent, env)
     run = partial(env.record, actor, rounds, seed=seed, lose_all=False)
     tally = _tally(model, solution, rounds * env.lanes, seed, run)
     rounds = math.ceil(far_field.EPISODES / env.lanes) if probe_steps else 0
@@ -121,11 +121,11 @@ def _play(
 
 
 def tally_of_policy(
-    scheduler: Scheduler, solution: Solution | None, episodes: int, seed: int, tries: int | None = None
+    rule: Rule, solution: Solution | None, episodes: int, seed: int, tries: int | None = None
 ) -> RecordedTally:
     """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
-    run = partial(_policy_steps, scheduler, episodes, seed=seed, lose_all=False)
-    return _tally(scheduler.model, solution, episodes, seed, run, tries)
+    run = partial(_policy_steps, rule, episodes, seed=seed, lose_all=False)
+    return _tally(rule.model, solution, episodes, seed, run, tries)
 
 
 def _tally(
@@ -145,16 +145,12 @@ def _tally(
     return tally
 
 
-def _policy_steps(
-    scheduler: Scheduler, lanes: int, length: int, seed: int, lose_all: bool
-) -> Iterator[Steps]:
+def _policy_steps(rule: Rule, lanes: int, length: int, seed: int, lose_all: bool) -> Iterator[Steps]:
     """As the environment would record them: an episode ends when its error leaves the observation box."""
-    model = scheduler.model
+    model = rule.model
     running = np.ones(lanes, bool)
     box = error_box(model)[:, None]
-    for number, step in enumerate(
-        run_episodes(scheduler, lanes, length, np.random.default_rng(seed), lose_all)
-    ):
+    for number, step in enumerate(run_episodes(rule, lanes, length, np.random.default_rng(seed), lose_all)):
         state = step.state
         diverged = np.asarray((np.abs(step.next_error) > box).any(axis=0))
         recorded = *recorded_of(state), step.power, step.channel_draw, step.noise

@@ -76,7 +76,7 @@ def simulate(
     (5, 101, 2)
     """
     s = Scenario.load(scenario)
-    scheduler = admit(s, policy, may_keep_state=True)
+    rule = admit(s, policy, may_keep_state=True)
     plant = s.plant
     if plant.controlled:
         controller = controller or CEController(s)
@@ -100,7 +100,7 @@ def simulate(
     delivered = np.empty((steps, lanes), bool)
     attacks, powers, drops = np.empty((3, steps, lanes))
     scheduling, total = np.zeros((2, lanes))
-    for k, step in enumerate(run_episodes(scheduler, lanes, steps, rng, noises=noises)):
+    for k, step in enumerate(run_episodes(rule, lanes, steps, rng, noises=noises)):
         if k == 0:
             errors[0] = step.state.error
             estimates[0] = s.x0_mean[:, None]

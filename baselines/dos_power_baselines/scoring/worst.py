@@ -10,7 +10,7 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
 from dos_power_baselines.core.accuracy import accuracy_named
 from dos_power_baselines.core.cost import Cost, findings_of, noted
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.games.best_response import Options, best_response, payoff_of
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.policies.schedulers import lanes_last
@@ -100,7 +100,7 @@ class WorstJammer:
         if self._solved is None:
             raise InputError(f"the worst case is infinite, and this payoff may be so too: {self.cost.note}")
         return payoff_of(
-            _as_scheduler(model, self._limits.peak, jammer),
+            _as_rule(model, self._limits.peak, jammer),
             self._sensor,
             model,
             self.jammer_price,
@@ -108,10 +108,10 @@ class WorstJammer:
         )
 
 
-def _as_scheduler(model: ErrorModel, peak: float, jammer: Callable[[Array, int], Any]) -> Scheduler:
+def _as_rule(model: ErrorModel, peak: float, jammer: Callable[[Array, int], Any]) -> Rule:
     """A jammer is checked, clipped and probed as a policy is, with its peak in the place of p_max."""
     channel = model.channel.attached_to(model.channel.radio._replace(p_max=peak or 1e-300, levels=None))
-    return Scheduler(replace(model, channel=channel), lambda e, a, step: jammer(e, step))
+    return Rule(replace(model, channel=channel), lambda e, a, step: jammer(e, step))
 
 
 def worst_case(
@@ -195,7 +195,7 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
         def attack(e: Array, step: int) -> Array:
             return game.attack_of(player.actions(e, np.zeros(len(e)), step))
 
-        jammer = _as_scheduler(model, game.peak, attack)
+        jammer = _as_rule(model, game.peak, attack)
         require_lane_by_lane(jammer)
         with progress_lines(lambda: "still searching for the best sensor"):
             reply = payoff_of(jammer, None, model, game.price, accuracy_named("standard"))

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.rule import Policy, Rule
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import lasting_growth, persistence, require_enough_power
 from dos_power_baselines.evaluation.closed_form import closed_form_sums, state_rates
@@ -21,11 +21,11 @@ def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy
     require_enough_power(model)
 
     def excess_growth(x: float) -> float:
-        _, q = state_rates(Scheduler(model, policy_at(x)), law)
+        _, q = state_rates(Rule(model, policy_at(x)), law)
         return lasting_growth(model) * persistence(law, q) - 1
 
     def log_cost(x: float) -> float:
-        cost = closed_form_sums(Scheduler(model, policy_at(x)), law)[0]
+        cost = closed_form_sums(Rule(model, policy_at(x)), law)[0]
         return float(np.log(np.clip(cost, 1e-300, 1e300)))
 
     silence_diverges = excess_growth(0) >= -1e-12

@@ -7,7 +7,7 @@ import numpy as np
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, Estimate, findings_of, make_cost, noted, rates_of, with_rates
 from dos_power_baselines.core.findings import Kind
-from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
+from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.unseen import Beliefs
 from dos_power_baselines.dp.bellman import COST
 from dos_power_baselines.dp.grid import Grid
@@ -36,12 +36,12 @@ class BeliefPolicy(Optimum):
         return WithBelief(self.solved, state, step, self.model.belief_in(state), growth)
 
     @cached_property
-    def scheduler(self) -> Scheduler:
-        return OwnScheduler(self.model, self.best_power, ["belief"])
+    def rule(self) -> Rule:
+        return OwnRule(self.model, self.best_power, ["belief"])
 
     @cached_property
     def cost(self) -> Cost:
-        ((cost, _),) = monte_carlo([self.scheduler], self.accuracy, self.seed, None, self.bound)
+        ((cost, _),) = monte_carlo([self.rule], self.accuracy, self.seed, None, self.bound)
         return self.bound.with_gap(cost)
 
     @property
@@ -101,7 +101,7 @@ class BeliefOptimum(BeliefPolicy):
         grid = self.bound.checked
         precision = self.accuracy.sampling
         shorter = self.accuracy._replace(sampling=precision._replace(budget=precision.budget / 8))
-        ((played, _),) = monte_carlo([self.scheduler], shorter, self.seed, None, self.bound)
+        ((played, _),) = monte_carlo([self.rule], shorter, self.seed, None, self.bound)
         error = max(played.error, grid.error) + abs(played.value - grid.value)
         cost = with_rates(make_cost(self.model, played.value, error, "grid"), *rates_of(played))
         doubts = list(findings_of(played))

@@ -22,7 +22,7 @@ from dos_power_baselines.core.cost import (
     with_value,
 )
 from dos_power_baselines.core.findings import Kind
-from dos_power_baselines.core.scheduler import OwnScheduler, Scheduler
+from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.unseen import Beliefs
@@ -85,9 +85,9 @@ def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
             "this is not solved for a Markov attack that the scheduler cannot see. Use ValueIteration, or "
             "plan on approximate(scenario) and score the policy on the scenario itself"
         )
-    rule = optimal_rule(model, attack_law(model), accuracy.resolutions[-1].attacks, accuracy)
-    assert isinstance(rule, Optimal)
-    return rule
+    bellman = optimal_rule(model, attack_law(model), accuracy.resolutions[-1].attacks, accuracy)
+    assert isinstance(bellman, Optimal)
+    return bellman
 
 
 class Optimum(Solution):
@@ -95,27 +95,27 @@ class Optimum(Solution):
 
     def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
         self.solved = solved
-        self.rule = solved.bellman
+        self.bellman = solved.bellman
         self.side = solved.bellman.side
-        self.model = self.rule.model
+        self.model = self.bellman.model
         self.accuracy = accuracy
         self.seed = seed
         self._precision = precision
         self.effort *= 1 if self.side.autonomous else 1 + len(self.side.ranges) / 6
         self.any_start = self.exact and not isinstance(self.side, Beliefs)
-        self.shortfall = self.rule.shortfall if self.exact else 0.0
+        self.shortfall = self.bellman.shortfall if self.exact else 0.0
         if not self.side.known_to_sensor:
             self.reference = "lower bound"
 
     @cached_property
     def ends(self) -> list[Estimate]:
         """A lower bound on J* and the cost of this policy, by a route that uses no grid."""
-        return estimate_ends(self.rule, self.solved.prices, self.accuracy, self._precision, self.seed)
+        return estimate_ends(self.bellman, self.solved.prices, self.accuracy, self._precision, self.seed)
 
     @cached_property
     def _sampled_rates(self) -> Cost:
         """A cost whose mean power and drop rate are good, though its value may be rough."""
-        return sample_rates(self.scheduler, self.accuracy, self.seed)
+        return sample_rates(self.rule, self.accuracy, self.seed)
 
     @property
     @abstractmethod
@@ -128,9 +128,9 @@ class Optimum(Solution):
         return self
 
     @cached_property
-    def scheduler(self) -> Scheduler:
+    def rule(self) -> Rule:
         knows_more = self.side.states.shape[1] > 1 or not self.side.known_to_sensor
-        return OwnScheduler(self.model, self.best_power, ["attack_state"] if knows_more else [])
+        return OwnRule(self.model, self.best_power, ["attack_state"] if knows_more else [])
 
     def situation(self, state: State, step: int, growth: Array | None = None) -> Situation:
         if isinstance(self.side, Beliefs):
@@ -177,12 +177,12 @@ class GridOptimum(Optimum):
         apart = self.side.read is None  # from the model, whose episodes therefore cannot play this rule
         if isinstance(self.side, Beliefs):
             return rates_of(self._sampled_rates)
-        rule = self.solved.as_given(jumps)
+        bellman = self.solved.as_given(jumps)
         near = self.solved
         totals = []
         with suppress(ConvergenceError):
             for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES or apart else ():
-                near = on_grid(rule, resolution.errors, accuracy, DROPS + 1, near)
+                near = on_grid(bellman, resolution.errors, accuracy, DROPS + 1, near)
                 totals.append(near.totals)
         if len(totals) > 1:
             errors = np.ptp(totals, axis=0) + (accuracy.grid_tolerance if jumps else 1e-5) * np.abs(
@@ -205,9 +205,12 @@ class FittedOptimum(Optimum):
     def __init__(
         self, model: ErrorModel, side: SideProcess, accuracy: Accuracy, seed: int, limit: int
     ) -> None:
-        rule = optimal_rule(model, side, accuracy.resolutions[-1].attacks, accuracy)
+        bellman = optimal_rule(model, side, accuracy.resolutions[-1].attacks, accuracy)
         super().__init__(
-            solve_by_fit(rule, accuracy, seed, min(limit, _FIT_ITERATIONS)), accuracy, seed, accuracy.bracket
+            solve_by_fit(bellman, accuracy, seed, min(limit, _FIT_ITERATIONS)),
+            accuracy,
+            seed,
+            accuracy.bracket,
         )
 
     @property
@@ -216,7 +219,7 @@ class FittedOptimum(Optimum):
 
     @cached_property
     def cost(self) -> Cost:
-        if reason := divergence(self.scheduler, self.accuracy):
+        if reason := divergence(self.rule, self.accuracy):
             return infinite_cost(self.model, "growth-rate", reason)
         # The bracket has the more exact cost. A short run of the evaluator adds the rates, and checks it.
         rough = self._sampled_rates
@@ -240,7 +243,7 @@ class FittedOptimum(Optimum):
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
         model = self.model
-        rule = self.rule
+        bellman = self.bellman
         solved = self.solved
         criterion = self.model.criterion
         growth = np.zeros((self.side.size, len(power)))
@@ -248,7 +251,7 @@ class FittedOptimum(Optimum):
             drift = model.A @ state.error
             stage = criterion.stage(step + 1)
             errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
-            values = rule.value(Points(model, errors), stage, solved.prices(errors, stage))
+            values = bellman.value(Points(model, errors), stage, solved.prices(errors, stage))
             plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
             growth = (plus + minus) / 2 - fresh
         return self.situation(state, step, growth).q_value(power) - self.situation(state, step).least

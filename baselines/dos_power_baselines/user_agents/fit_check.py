@@ -14,7 +14,7 @@ from dos_power_baselines.user_agents.libraries import predict_options
 from dos_power_baselines.user_agents.normalisation import was_normalised
 from dos_power_env import Scenario
 from dos_power_env.envs.lanes import Stack
-from dos_power_env.envs.spaces import EXTRAS, Interface, has_similar_bounds, is_unbounded, same_space
+from dos_power_env.envs.spaces import EXTRAS, LoopInterface, has_similar_bounds, is_unbounded, same_space
 from dos_power_env.envs.stepping import interleaved
 
 USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
@@ -26,7 +26,7 @@ class Setting(NamedTuple):
     """Where an agent is to act. The exact evaluators have no `stack` of wrappers."""
 
     scenario: Scenario
-    interface: Interface
+    interface: LoopInterface
     observation_space: gym.Space
     action_space: gym.Space
     stack: Stack | None = None
@@ -129,9 +129,9 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     mismatch = f"the agent takes observations in {own}, and this environment gives {given}"
     if wrappers and (type(own), own.shape) == (type(given), given.shape):
         return [mismatch]  # a wrapper may give the right observations, and declare other bounds
-    for history in range(1, min((own.shape or (0,))[-1], 65) if isinstance(interface, Interface) else 0):
+    for history in range(1, min((own.shape or (0,))[-1], 65) if isinstance(interface, LoopInterface) else 0):
         if has_similar_bounds(
-            own, Interface(interface.model, interface.action_mode, history).observation_space
+            own, LoopInterface(interface.model, interface.action_mode, history).observation_space
         ):
             raise InputError(
                 f"the agent takes observations with a history of {history} steps: pass that to gym.make, or "
@@ -152,18 +152,18 @@ def _require_plain_observations(agent: Any, setting: Setting) -> None:
             f"the agent takes the observations of gym.make(..., history={agent.history}, show={list(show)})"
         )
     if not same_space(setting.observation_space, interface.observation_space):
-        plain = "DoSPower-v0" if isinstance(interface, Interface) else "DoSPowerNetwork-v0"
+        plain = "DoSPower-v0" if isinstance(interface, LoopInterface) else "DoSPowerNetwork-v0"
         raise InputError(f"this agent applies its own scaling to observations, so it acts in {plain}")
 
 
-def _arguments_with_show(own: gym.Space, interface: Interface) -> str:
+def _arguments_with_show(own: gym.Space, interface: LoopInterface) -> str:
     """Those that give exactly this space, if it shows extras and no plain history gives it too."""
-    if not isinstance(interface, Interface):  # a network shows no extras
+    if not isinstance(interface, LoopInterface):  # a network shows no extras
         return ""
     shows = [show for count in range(len(EXTRAS) + 1) for show in combinations(EXTRAS, count)]
     for show, history in product(shows, range(min((own.shape or (0,))[-1], 65))):
         with suppress(InputError):
-            if same_space(own, Interface(interface.model, None, history, show).observation_space):
+            if same_space(own, LoopInterface(interface.model, None, history, show).observation_space):
                 return f"history={history}, show={list(show)}" if show else ""
     return ""
 
@@ -199,7 +199,7 @@ def check_range(agent: Any, setting: Setting, least: float, most: float) -> list
     mode = setting.interface.action_mode
     if hasattr(agent, "action_space") or not same_space(space, setting.interface.action_space):
         return []
-    if not isinstance(setting.interface, Interface):  # a network's priorities may have any size
+    if not isinstance(setting.interface, LoopInterface):  # a network's priorities may have any size
         last = getattr(space, "n", np.inf) - 1
         clipped = mode == "discrete" and (least < 0 or most > last)
         return [f"the agent's actions ran from {least:g} to {most:g}, and were clipped to {space}"] * bool(

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from dos_power_env.envs.plausible import can_follow, ordinary_observations
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import LoopInterface
 
 Verdict = Literal["yes", "maybe", "no sign", "no"]
 
 
-def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
+def was_normalised(model: Any, interface: LoopInterface | None = None) -> Verdict:
     """The interface of the model's environment lets more cases be decided."""
     if (live := getattr(model, "_vec_normalize_env", None)) is not None:
         return "yes" if live.norm_obs else "no"
@@ -29,7 +29,10 @@ def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
     space = model.observation_space
     if not all(row in space for row in last):
         return "yes" if all(row in space for row in raw) else "maybe"
-    if not isinstance(interface, Interface) or (ordinary := ordinary_observations(interface, space)) is None:
+    if (
+        not isinstance(interface, LoopInterface)
+        or (ordinary := ordinary_observations(interface, space)) is None
+    ):
         return "maybe" if on_policy else "no sign"
     mean = ordinary.mean(axis=0)
     deviation = ordinary.std(axis=0) + 1e-4

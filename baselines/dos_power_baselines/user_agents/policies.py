@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import error_reach, ordinary_root
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, check_lane_by_lane
 from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind
@@ -26,7 +26,7 @@ def named(policies: Any) -> Mapping[str, Any]:
     return policies
 
 
-def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Scheduler:
+def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Rule:
     """Accept a policy as it is, or an object with `predict` that acts in the default environment.
 
     A policy may keep a state only where it is called once a step, with each episode in a row of its own.
@@ -50,12 +50,12 @@ def admit(scenario: Scenario, policy: Any, may_keep_state: bool = False) -> Sche
             "a policy", "a callable (e, a, step) -> power, or an object with predict", policy
         )
     elif hasattr(policy, "adapted_to"):  # a saved agent, which knows the scenario that it was trained on
-        return Scheduler(model, policy.adapted_to(scenario))
-    scheduler = Scheduler(model, policy)
+        return Rule(model, policy.adapted_to(scenario))
+    rule = Rule(model, policy)
     if not may_keep_state:
-        _require_no_memory(scheduler)
-    require_lane_by_lane(scheduler)
-    return scheduler
+        _require_no_memory(rule)
+    require_lane_by_lane(rule)
+    return rule
 
 
 def _takes_three_arguments(function: Any) -> bool:
@@ -63,9 +63,9 @@ def _takes_three_arguments(function: Any) -> bool:
     return sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) >= 3
 
 
-def _require_no_memory(scheduler: Scheduler) -> None:
+def _require_no_memory(rule: Rule) -> None:
     """Ask one question after a calm past and after a stormy one. Only a memory can tell the two apart."""
-    model = scheduler.model
+    model = rule.model
     rng = np.random.default_rng(0)
     ordinary = gaussian(rng, ordinary_root(model), _MEMORY_ROWS)
     attack, _ = model.attack.start(rng.random(_MEMORY_ROWS))
@@ -74,8 +74,8 @@ def _require_no_memory(scheduler: Scheduler) -> None:
 
     def answer_after(size: float, earlier_attack: float) -> Array:
         for step in range(last_step):
-            scheduler.send_at(size * ordinary, np.full(_MEMORY_ROWS, earlier_attack), step)
-        return scheduler.send_at(question, attack, last_step)
+            rule.send_at(size * ordinary, np.full(_MEMORY_ROWS, earlier_attack), step)
+        return rule.send_at(question, attack, last_step)
 
     pairs = [
         (answer_after(1e-3, attack.min()), answer_after(1e3 * error_reach(model), attack.max()))
@@ -92,7 +92,7 @@ def _require_no_memory(scheduler: Scheduler) -> None:
         )
     same_rows = np.tile(question[:, _MEMORY_ROWS // 2, None], _MEMORY_ROWS), np.full(_MEMORY_ROWS, attack[0])
     if np.ptp(calm, axis=0).any() or np.ptp(stormy, axis=0).any() or shift.any():
-        answers = np.array([scheduler.send_at(*same_rows, last_step) for _ in range(16)])
+        answers = np.array([rule.send_at(*same_rows, last_step) for _ in range(16)])
         if np.ptp(answers) > 1e-6 * answers.max() and not np.ptp(answers, axis=1).any():
             warnings.warn(
                 "the policy's power changes from call to call, in all rows alike. If it counts its calls, "
@@ -102,11 +102,11 @@ def _require_no_memory(scheduler: Scheduler) -> None:
             )
 
 
-def require_lane_by_lane(scheduler: Scheduler) -> None:
-    model = scheduler.model
+def require_lane_by_lane(rule: Rule) -> None:
+    model = rule.model
     rng = np.random.default_rng(0)
     batches = [
         (size * gaussian(rng, ordinary_root(model), _ROWS).T, model.attack.start(rng.random(_ROWS))[0])
         for size in np.geomspace(1e-3, 1e3, 8)
     ]
-    check_lane_by_lane(lambda x: scheduler.send_at(x[0].T, x[1], model.criterion.stages // 2), batches)
+    check_lane_by_lane(lambda x: rule.send_at(x[0].T, x[1], model.criterion.stages // 2), batches)

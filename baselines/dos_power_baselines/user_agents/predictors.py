@@ -9,13 +9,13 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
-from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.rule import Policy, Rule
 from dos_power_baselines.user_agents.actions import is_policy
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit
 from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind, predict_options
 from dos_power_env import Scenario
 from dos_power_env.envs.scaling import Features
-from dos_power_env.envs.spaces import Interface
+from dos_power_env.envs.spaces import LoopInterface
 from dos_power_env.envs.stepping import Stepper
 from dos_power_env.model import State
 
@@ -31,7 +31,7 @@ class FromPredictor:
     """An agent as a policy. `action_space` replaces the interface's for an agent that is no sensor."""
 
     def __init__(
-        self, scenario: Scenario, interface: Interface, agent: Any, scaled: bool, action_space: Any = None
+        self, scenario: Scenario, interface: LoopInterface, agent: Any, scaled: bool, action_space: Any = None
     ) -> None:
         agent = model_behind(agent)
         if is_torch_module(agent) and not hasattr(agent, "predict"):
@@ -107,38 +107,38 @@ def from_predictor(
     if action_mode is None and isinstance(getattr(model_behind(model), "action_space", None), Box):
         action_mode = "amplitude"
     scenario = Scenario.load(scenario)
-    interface = Interface(scenario.error_model, action_mode, history)
+    interface = LoopInterface(scenario.error_model, action_mode, history)
     return FromPredictor(scenario, interface, model, checks.flag("scaled", scaled))
 
 
-def _send(scheduler: Scheduler, state: State, steps: Array) -> Array:
+def _send(rule: Rule, state: State, steps: Array) -> Array:
     """The powers of lanes that may each be at a step of their own."""
     power = np.empty(len(steps))
     for step in np.unique(steps):
         lanes = np.flatnonzero(steps == step)
-        power[lanes] = scheduler.send(state.take(lanes), int(step))
+        power[lanes] = rule.send(state.take(lanes), int(step))
     return power
 
 
 class PolicyActor:
     """Plays a policy behind wrappers. It reads the true state, and its actions pass through them."""
 
-    def __init__(self, scheduler: Scheduler, env: Stepper) -> None:
-        self._scheduler = scheduler
+    def __init__(self, rule: Rule, env: Stepper) -> None:
+        self._rule = rule
         self._env = env
         self._actions_for = env.power_encoder()
-        if scheduler.model.believed:
+        if rule.model.believed:
             raise InputError("this policy was planned for another attack: score it by expected_cost")
-        if scheduler.history > env.interface.history:
-            raise InputError(f"behind wrappers, this policy needs gym.make(..., history={scheduler.history})")
+        if rule.history > env.interface.history:
+            raise InputError(f"behind wrappers, this policy needs gym.make(..., history={rule.history})")
 
     def begin(self) -> None:
         """A policy is told the step, and needs no reset."""
 
     def act(self, observations: Any, starts: Array) -> Any:
         state, steps = self._env.stack.states()
-        state = state._replace(past=state.past[:, : self._scheduler.history])
-        return self._actions_for(_send(self._scheduler, state, steps), state.attack)
+        state = state._replace(past=state.past[:, : self._rule.history])
+        return self._actions_for(_send(self._rule, state, steps), state.attack)
 
     def doubts(self) -> list[str]:
         note = "a policy reads the true state, so the wrappers of the observations had no effect on it"
@@ -146,9 +146,9 @@ class PolicyActor:
 
 
 class _Predictor:
-    def __init__(self, interface: Interface, scheduler: Scheduler) -> None:
+    def __init__(self, interface: LoopInterface, rule: Rule) -> None:
         self._interface = interface
-        self._scheduler = scheduler
+        self._rule = rule
         self.observation_space = interface.observation_space
         self.action_space = interface.action_space
         self._counts_steps = False
@@ -171,7 +171,7 @@ class _Predictor:
         if self._counts_steps:
             steps = steps + (state or 0)
             next_state = (state or 0) + 1
-        actions = self._interface.actions(_send(self._scheduler, seen, steps), seen.attack)
+        actions = self._interface.actions(_send(self._rule, seen, steps), seen.attack)
         return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 
 
@@ -195,16 +195,16 @@ def as_predictor(
     object
         Its `predict` maps observations to actions, as a Stable-Baselines3 model's does.
     """
-    scheduler = Scheduler(Scenario.load(scenario).error_model, policy)
-    if "acks" in show and not scheduler.history:
+    rule = Rule(Scenario.load(scenario).error_model, policy)
+    if "acks" in show and not rule.history:
         raise InputError('show="acks" needs a policy with the same `history` as the environment')
-    interface = Interface(scheduler.model, action_mode, scheduler.history, show)
-    for name in set(scheduler.asks_for) - set(interface.show):
+    interface = LoopInterface(rule.model, action_mode, rule.history, show)
+    for name in set(rule.asks_for) - set(interface.show):
         remedy = "" if name == "attack_state" else f', or pass show=["{name}"] here and to the environment'
         raise InputError(
             f"this policy reads the {name}, which is not in the observation. "
             f"Pass it to rollout_cost, expected_cost or simulate as it is{remedy}"
         )
-    if scheduler.model.believed:
+    if rule.model.believed:
         raise InputError("this policy was planned for another attack: score it by expected_cost")
-    return _Predictor(interface, scheduler)
+    return _Predictor(interface, rule)

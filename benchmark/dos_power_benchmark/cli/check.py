@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dos_power_baselines import ConstantPower, MaxPower, approximate, expected_cost
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_law, sees_the_law
 from dos_power_baselines.core.stability import enough_power, excited, growth_per_loss, persistence_at
 from dos_power_baselines.dp.scales import fits_grid
@@ -161,7 +161,7 @@ def _interesting_prices(scenario: Scenario) -> str:
         power = _power_for_persistence(model, least + share * (most - least))
         weaker, stronger = (
             closed_form_sums(
-                Scheduler(model, ConstantPower(plan, min(power * nudge, plan.p_max))), attack_law(model)
+                Rule(model, ConstantPower(plan, min(power * nudge, plan.p_max))), attack_law(model)
             )
             for nudge in (0.999, 1.001)
         )

@@ -11,7 +11,7 @@ from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.runs.scorer import scorer_for
 from dos_power_baselines import rollout_cost
 from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.user_agents.actions import is_policy
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
@@ -153,7 +153,7 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
             "Pass scenario=scenario to gym.make or gym.make_vec"
         )
     if task == "hidden-jammer":
-        asked = Scheduler(interface.model, agent).asks_for if is_policy(agent) else []
+        asked = Rule(interface.model, agent).asks_for if is_policy(agent) else []
         if told := {"belief", "attack_state"} & {*interface.show, *asked}:
             raise InputError(
                 f"on {task} the agent must detect the jammer itself, and this one is given the {min(told)}. "

@@ -13,7 +13,7 @@ from dos_power_baselines import CEController, ConstantPower, Greedy, Trajectorie
 from dos_power_baselines.core.accuracy import STANDARD
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.rule import Policy, Rule
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.scoring.lineup import BASELINES
 from dos_power_baselines.scoring.methods import grid_cost
@@ -146,8 +146,8 @@ def _exact_cost(s: Scenario, policy: Policy) -> Cost:
     """What `expected_cost` gives, without its probes for jumps and divergence, which the baselines pass."""
     if isinstance(policy, ValueIteration):
         return policy.cost
-    scheduler = Scheduler(s.error_model, policy)
-    return closed_form_cost(scheduler) if scheduler.ignores_error else grid_cost(scheduler, STANDARD)
+    rule = Rule(s.error_model, policy)
+    return closed_form_cost(rule) if rule.ignores_error else grid_cost(rule, STANDARD)
 
 
 def power_map() -> list[Row]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dos_power_baselines.core.scheduler import Policy, Scheduler
+from dos_power_baselines.core.rule import Policy, Rule
 from dos_power_baselines.sampling.episodes import run_episodes
 from dos_power_benchmark._lib import Array
 from dos_power_env import Scenario
@@ -34,9 +34,9 @@ class Trials:
 
     def sums(self, scenario: Scenario, policy: Policy, weight: Array, gamma: float) -> Sums:
         """Σ γᵏ eᵀ weight e and Σ γᵏ p under this policy."""
-        scheduler = Scheduler(scenario.error_model, policy)
+        rule = Rule(scenario.error_model, policy)
         error_cost, power = np.zeros((2, self.count))
-        for k, step in enumerate(run_episodes(scheduler, self.count, EPISODE_STEPS, self._draws.rewound())):
+        for k, step in enumerate(run_episodes(rule, self.count, EPISODE_STEPS, self._draws.rewound())):
             error = step.state.error
             error_cost += gamma**k * np.einsum("il,il->l", error, weight @ error)
             power += gamma**k * step.power

@@ -8,7 +8,7 @@ from typing import Any
 from dos_power_baselines import Comparison, ConvergenceError, Cost
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import has_other_starts
-from dos_power_baselines.core.scheduler import Scheduler
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.network.solution import NetworkSolution
@@ -97,18 +97,16 @@ def with_informed_gaps(
     return replace(report, lower_bound=bound, bracket=[low, high], rows=rows)
 
 
-def with_worst_cases(
-    report: Report, schedulers: Mapping[str, Scheduler], limits: Limits, accuracy: Accuracy
-) -> Report:
-    rows = [_with_worst_case(row, schedulers.get(row.policy), limits, accuracy) for row in report.rows]
+def with_worst_cases(report: Report, rules: Mapping[str, Rule], limits: Limits, accuracy: Accuracy) -> Report:
+    rows = [_with_worst_case(row, rules.get(row.policy), limits, accuracy) for row in report.rows]
     return replace(report, rows=rows, jammer_limits={"peak": limits.peak, "mean": limits.mean or 0.0})
 
 
-def _with_worst_case(row: Row, scheduler: Scheduler | None, limits: Limits, accuracy: Accuracy) -> Row:
-    if scheduler is None:
+def _with_worst_case(row: Row, rule: Rule | None, limits: Limits, accuracy: Accuracy) -> Row:
+    if rule is None:
         return replace(row, worst_case_note="an agent that acts in its own environment has none")
     try:
-        cost = best_response(scheduler, limits, accuracy).cost
+        cost = best_response(rule, limits, accuracy).cost
     except (InputError, ConvergenceError) as error:
         return replace(row, worst_case_note=str(error))
     note = cost.note

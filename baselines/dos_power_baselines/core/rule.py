@@ -28,7 +28,7 @@ _EXTRAS = ("age", "attack_state", "belief")
 _BATCH = 20_000  # rows that a policy is asked about at once, when it is asked at many attack levels
 
 
-class Scheduler:
+class Rule:
     """A policy at work on one error model. It hides an unseen attack, and checks and clips the powers."""
 
     def __init__(self, model: ErrorModel, policy: Policy) -> None:
@@ -106,7 +106,7 @@ class Scheduler:
         return [*arguments, past] if self.history else arguments
 
 
-class OwnScheduler(Scheduler):
+class OwnRule(Rule):
     """A solver's policy, which is a function of the model's whole state and needs no checks."""
 
     def __init__(self, model: ErrorModel, policy: Callable[[State, int], Array], asks_for: list[str]) -> None:
