@@ -11,18 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Lanes = Any  # one number, or an array with one per lane
+Lanes = Any  # A value of this type is one number, or an array with one number per lane.
 
 MAX_STATES = 1_000
 MAX_HORIZON = 10_000
 MAX_LANES = 1_000_000
-MAX_ENTRIES = 50_000_000  # of any one array that grows with two of the sizes above
+MAX_ENTRIES = 50_000_000  # This limits any array that grows with two of the sizes above.
 MAX_HISTORY = 64
 MAX_MARKOV_LEVELS = 64
 MAX_POWER_LEVELS = 64
 MAX_FILE_BYTES = 100_000_000
 
-_ROUNDING = 1e-8  # asymmetry or a negative eigenvalue below this share is put down to rounding
+# Asymmetry or a negative eigenvalue counts as rounding if it is below this share of the diagonal.
+_ROUNDING = 1e-8
 
 
 class InputError(ValueError):
@@ -56,6 +57,7 @@ def number(
 ) -> float:
     """A finite number that is greater than `above` and lies in [least, most]."""
     real = _real_or_none(value)
+    # The bound on the size refuses NaN and infinity, and also an integer that is too large for a float.
     if real is None or not (abs(real) < 1e300 and above < real and least <= real <= most):
         limits = (("greater than", above), ("at least", least), ("at most", most))
         needs = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
@@ -168,13 +170,15 @@ def symmetric(name: str, value: Any, size: int, per: str, *, definite: bool = Fa
     given = (given + given.T) / 2
     unit = (unit + unit.T) / 2
     least = np.linalg.eigvalsh(unit)[0]
+    # On a unit diagonal, an eigenvalue below 1e-14 cannot be told from zero. One down to −1e-3 may come
+    # from entries that were typed with few digits.
     if least <= (1e-14 if definite else -tolerance):
         needs = "positive definite" if definite else "positive semidefinite"
         hint = ". If that comes from rounding, give more digits" if -1e-3 < least < 0 and not definite else ""
         raise InputError(
             f"{name} must be {needs}, got an eigenvalue of {np.linalg.eigvalsh(given)[0]:.4g}{hint}"
         )
-    if least <= -_ROUNDING:  # too negative to pass again once it is stored in double precision
+    if least <= -_ROUNDING:  # Unless it is repaired, the matrix would be refused when it is read back.
         eigenvalues, vectors = np.linalg.eigh(unit)
         root = scale[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
         root[np.diag(given) == 0] = 0
@@ -193,6 +197,6 @@ def _precision(values: Array) -> float:
 
 
 def diagonal_scale(matrix: Array) -> Array:
-    """√|diagonal|, with the largest standing in where an entry is zero."""
+    """The square roots of the diagonal's absolute values. A zero is replaced by the largest root, or by 1."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     return np.where(scale > 0, scale, scale.max() or 1.0)

@@ -1,4 +1,4 @@
-"""Bounded reads, text in any common encoding, and atomic writes."""
+"""Bounded reads, one error for any damaged file, text in any common encoding, and atomic writes."""
 
 import codecs
 import csv
@@ -9,13 +9,18 @@ import os
 import re
 import tomllib
 import uuid
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from dos_power_env._lib.checks import MAX_FILE_BYTES, InputError
 
+BYTES_PER_NUMBER = 8
+
+# Each byte-order mark names its encoding. UTF-32 comes first, since one of its marks starts like UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,18 +42,38 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
+def require_small(what: object, unpacked_bytes: int) -> None:
+    """Refuse content that would be too large in memory. Call this before the content is unpacked."""
+    if unpacked_bytes > MAX_FILE_BYTES:
+        raise InputError(f"{what} unpacks to more than the limit of {MAX_FILE_BYTES // 10**6} MB")
+
+
+@contextmanager
+def parsing(path: Path, advice: str = "") -> Iterator[None]:
+    """Turn whatever a library's parser raises into an InputError that names the file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # The parsers raise a dozen kinds of error on a damaged file.
+        cause = "it holds Python objects, which are never loaded" if "pickle" in str(error) else error
+        raise InputError(f"{path} is not a readable {path.suffix} file: {cause}{advice}") from None
+
+
 def read_text(path: Path) -> str:
     """The file's text, with Unix line ends and no byte-order mark."""
     data = read_bytes(path)
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        # A legacy code page. Digits are the same in all of them; only labels and comments could differ.
+        # The file is in a legacy code page. All of those agree on digits, so only labels could be misread.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(
             f"{path} is not a text file. A workbook or a MATLAB file needs its ending, .xlsx or .mat"
         )
+    # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -56,7 +81,7 @@ def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    if b"\0" in data[:2]:  # UTF-16 with no mark: one of the first character's two bytes is zero
+    if b"\0" in data[:2]:  # In UTF-16 with no mark, one of the first character's two bytes is zero.
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8"
 
@@ -114,17 +139,15 @@ def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder")
-    if overwrite:
-        return
     for name in names:
-        if (folder / name).exists():
+        if not overwrite and (folder / name).exists():
             raise InputError(
                 f"{folder / name} exists. Choose another folder, or overwrite it with --overwrite"
             )
 
 
 def rows_on_one_line(text: str) -> str:
-    """Join each list of numbers in indented JSON or TOML, so that a matrix reads as one."""
+    """Put each list of numbers in indented JSON or TOML on one line, so that a matrix has a line per row."""
 
     def joined(found: re.Match[str]) -> str:
         return "[" + " ".join(found["numbers"].split()).rstrip(",") + "]"
@@ -158,5 +181,5 @@ def _not_a_formula(value: Any) -> Any:
 
 
 def finite_or_none(value: Any) -> Any:
-    """JSON has no infinity. Anything but a float passes unchanged."""
+    """Replace an infinite or NaN float by None, since JSON has neither. Other values pass unchanged."""
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,16 +12,16 @@ from matplotlib.ticker import LogLocator
 from dos_power_env._lib.checks import Array
 from dos_power_env._lib.disk import write_atomically
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK = COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#000000",
-)
+# The colours are Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+BLACK = "#000000"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK)
+# Each baseline has its own colour, line style and marker.
 _STYLES = {
     "value-iteration": (BLACK, "-", "o"),
     "index": (BLACK, "--", "o"),
@@ -33,17 +33,20 @@ _STYLES = {
     "best-age": ("#777777", "--", "*"),
     "best-threshold": ("#8C510A", "-.", "h"),
 }
+_OTHER_COLOURS = (SKY, "#332288", RED)
+_OTHER_MARKERS = "P*Xhp<>"
 SHOWN_STATES = 4
 
 
 def style(policy: str, index: int = 0) -> dict[str, Any]:
     """A baseline looks the same in every figure. Other policies are told apart by `index`."""
-    colour, line, marker = _STYLES.get(policy, ((SKY, "#332288", RED)[index % 3], "-", "P*Xhp<>"[index % 7]))
+    other = _OTHER_COLOURS[index % len(_OTHER_COLOURS)], "-", _OTHER_MARKERS[index % len(_OTHER_MARKERS)]
+    colour, line, marker = _STYLES.get(policy, other)
     return {"color": colour, "linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.4}
 
 
 def literal(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -60,7 +63,7 @@ def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4
 def save_figure(figure: Figure, path: Path) -> None:
     content = io.BytesIO()
     kind = path.suffix[1:]
-    with mpl.rc_context({"pdf.fonttype": 42}):  # embedded TrueType, as publishers ask
+    with mpl.rc_context({"pdf.fonttype": 42}):  # Type 42 embeds TrueType fonts, as publishers ask.
         figure.savefig(
             content, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None
         )
@@ -68,21 +71,24 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def label_log_axis(axis: Any) -> None:
-    """Plain numbers that do not overlap, as matplotlib's own labels do on a range of about one decade."""
+    """Label a log axis with plain numbers. matplotlib's own labels overlap on a range of about a decade."""
     low, high = axis.get_view_interval()
+    # A short axis gets ticks at 1, 2 and 5 in each decade, and a long one only at the powers of ten.
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
 
 
 def legend(figure: Figure, lines: Any, **layout: Any) -> None:
-    """A legend outside the axes. It keeps a label that starts with an underscore, which matplotlib hides."""
-    drawn = figure.legend(list(lines), [f" {line.get_label()}" for line in lines], fontsize=9, **layout)
-    drawn.set_frame_on(False)
+    """Draw a legend outside the axes."""
+    # matplotlib hides a label that starts with an underscore, so each label gets a leading blank.
+    figure.legend(
+        list(lines), [f" {line.get_label()}" for line in lines], fontsize=9, frameon=False, **layout
+    )
 
 
 def legend_above(axes: Any) -> None:
-    """On the right, because the left corner may hold the axis's power of ten."""
+    """Draw a legend above the axes and to the right, since the left corner may hold a power of ten."""
     axes.legend(
         loc="lower right", bbox_to_anchor=(1, 0.98), ncols=8, frameon=False, fontsize=8, columnspacing=1
     )
@@ -98,7 +104,7 @@ def draw_state(axes: Any, steps: Array, state: Array, estimate: Array, index: in
 
 
 def draw_error(axes: Any, steps: Array, error: Array, index: int) -> None:
-    """In place of the state, where no controller keeps that in view."""
+    """Draw one component of the estimation error, for a loop with no controller to keep its state bounded."""
     name = f"_{{{index + 1}}}"
     axes.plot(steps, error[:, index], color=BLUE, linewidth=1.3, label=rf"error $x{name} - \hat x{name}$")
     axes.set_ylabel("error")

@@ -17,7 +17,7 @@ _LONGEST_SILENCE = 60.0  # seconds
 def progress_lines(status: Callable[[], str], hint: str = "", patience: float = 3.0) -> Iterator[None]:
     """Stay silent for `patience` seconds. Then print the status, at intervals that double up to a minute.
 
-    The `hint` follows the first line. A thread prints, so the job need not call back.
+    The `hint` follows the first line. The lines come from a thread, so the job need not call back.
     """
     began = time.monotonic()
     finished = threading.Event()
@@ -43,7 +43,10 @@ def progress_lines(status: Callable[[], str], hint: str = "", patience: float = 
 def progress_bar(
     description: str, total: int, shown: bool, patience: float = 3.0
 ) -> Iterator[Callable[..., None]]:
-    """Yields a function that takes `advance`, `completed` or `description`. A log gets `progress_lines`."""
+    """Show a bar on a terminal, and `progress_lines` in a log.
+
+    The context gives a function that takes `advance`, `completed` or `description`.
+    """
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -55,5 +58,6 @@ def progress_bar(
     update = partial(bar.update, bar.add_task(description, total=total))
     (task,) = bar.tasks
     lines = progress_lines(lambda: f"{task.description}: {task.percentage:.0f}%", patience=patience)
-    with nullcontext() if not shown else bar if console.is_interactive else lines:
+    display = bar if console.is_interactive else lines
+    with display if shown else nullcontext():
         yield update

@@ -3,7 +3,7 @@
 import codecs
 import sys
 
-SPELL_OUT = "dos-power-spell-out"  # the name of an error handler for `str.encode`
+SPELL_OUT = "dos-power-spell-out"  # This is the name of an error handler for `str.encode`.
 
 _SPELLINGS = {
     "α": "alpha",

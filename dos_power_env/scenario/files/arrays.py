@@ -9,12 +9,11 @@ from typing import IO, Any
 import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
-from dos_power_env._lib.disk import read_bytes
-from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
+from dos_power_env._lib.disk import BYTES_PER_NUMBER, parsing, read_bytes, require_small
 
 
 def real_array(what: object, value: Any) -> Array:
-    """A dense array of floats, from the numbers that a file's variable holds. Single precision is kept."""
+    """The numbers in a file's variable, as a dense array of floats. Single precision is kept."""
     kind = value.dtype.kind if hasattr(value, "dtype") else "O"
     if kind not in "biuf":
         held = {"c": "complex numbers", "U": "text"}.get(kind, "a struct, cell or object")
@@ -31,6 +30,7 @@ def read_npy(path: Path) -> Array:
 
 
 def _read_array(what: object, file: IO[bytes]) -> Array:
+    """Read one array in the `.npy` format, once its header has shown that the array is not too large."""
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)

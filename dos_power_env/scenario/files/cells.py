@@ -4,17 +4,20 @@ import math
 import re
 from typing import Any
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")  # 1.5, 1,5 or Fortran's 1.5D-3
-_MISTYPED_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?", re.IGNORECASE)  # 1 000, 4x
+# A number may be written as 1.5, as 1,5 or as Fortran's 1.5D-3.
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+# Cells such as "1 000", "4x" and "inf" are meant as numbers, so they must not be taken for names.
+_MISTYPED_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' ]*\S{0,3}|[-+]?inf(inity)?", re.IGNORECASE)
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
-# A spreadsheet's error in any language, such as #DIV/0!, #WERT! or LibreOffice's Err:502, or a bare formula.
+# A cell that a spreadsheet failed to compute holds an error such as #DIV/0!, #WERT! or Err:502, or a formula.
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z/0_]+[!?]|Err:\d+|=[\w(].*")
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[¡¿]?[A-Z/0_]+[!?])|%|sep=|```)')
 _TO_PYTHON = str.maketrans("dD,", "ee.")
 _TO_ASCII: dict[int, Any] = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
-_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－（）％", "0123456789.+-()%")  # East Asian keyboards
+# East Asian keyboards type full-width digits and signs.
+_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－（）％", "0123456789.+-()%")
 
 
 def plain(text: str) -> str:

@@ -26,11 +26,11 @@ class Columns(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _ArrayTable:
-    """An array that answers as a `Table` does."""
+    """A numeric array with the interface of a `Table`. It has no row labels and no notes."""
 
     source: str
     values: Array  # [rows, columns]
-    headings: list[list[str]]  # the names of its variables
+    headings: list[list[str]]  # This is one row with the variables' names, or empty if they have none.
     margin: int = 0
 
     @property
@@ -90,7 +90,7 @@ def read_pair(file: Reference, decimal: str | None) -> Columns:
 def read_readings(
     file: Reference, column: Any, rows: bool, skip_columns: Any, decimal: str | None
 ) -> Columns:
-    """A trace's readings, in time order when read row by row. The arguments are those of `Trace`."""
+    """The readings of a trace, in time order when read row by row. `Trace` describes the arguments."""
     if column is not None:
         if rows or skip_columns:
             raise InputError(
@@ -123,7 +123,7 @@ def _open(file: Reference, decimal: str | None) -> Table | _ArrayTable:
         variables = Variables(file.path)
         name = file.part or variables.only_series()
         values = variables.array(name)
-        if file.suffix == ".mat" and values.shape[:1] == (1,):  # MATLAB has no flat arrays, so uses a row
+        if file.suffix == ".mat" and values.shape[:1] == (1,):  # MATLAB stores a flat array as one row.
             values = values[0]
         return _array_table(Reference(file.path, name), values)
     return read_table(file, decimal)
@@ -133,11 +133,12 @@ def _array_table(file: Reference, values: Array) -> _ArrayTable:
     if values.ndim not in (1, 2) or not values.size or np.isinf(values).any():
         raise InputError(f"{file} must hold finite numbers in 1 or 2 dimensions, got {shape_of(values)}")
     values = values.reshape(len(values), -1)
-    return _ArrayTable(str(file), values, [[file.part]] if file.part and values.shape[1] == 1 else [])
+    headings = [[file.part]] if file.part and values.shape[1] == 1 else []
+    return _ArrayTable(str(file), values, headings)
 
 
 def _vectors(file: Reference, names: list[str]) -> _ArrayTable:
-    """Vectors of a file, side by side."""
+    """The named vectors of a `.mat` or `.npz` file, as the columns of one table."""
     variables = Variables(file.path)
     if file.part and not variables.names(file.part):
         raise InputError(f"{file} has no names for its columns: give an index, counting from 0")
@@ -150,13 +151,16 @@ def _vectors(file: Reference, names: list[str]) -> _ArrayTable:
 
 
 def _index(table: Table | _ArrayTable, key: Any) -> int:
+    """The position in the table of a column that the user gave by name or by index."""
     if not isinstance(key, str):
         last = table.margin + table.width - 1
         return integer(f"the index of a column of {table.source}", key, table.margin, last) - table.margin
     wanted = plain(key).strip().casefold()
-    upwards = reversed(table.headings)
-    in_each = ([i for i, name in enumerate(names) if name.casefold() == wanted] for names in upwards)
-    found = next(filter(None, in_each), [])
+    matches_by_row = [
+        [i for i, name in enumerate(names) if name.casefold() == wanted] for names in table.headings
+    ]
+    # If several rows of headings have the name, the row nearest to the data decides.
+    found = next((matches for matches in reversed(matches_by_row) if matches), [])
     if len(found) != 1:
         no_header = "It has no header: give an index, counting from 0"
         advice = f"Its columns are{_names(table)}" if table.headings else no_header
@@ -165,7 +169,8 @@ def _index(table: Table | _ArrayTable, key: Any) -> int:
 
 
 def _names(table: Table | _ArrayTable) -> str:
-    """The first names in brackets, for a message. A row of units has fewer letters than they have."""
+    """The names of the first columns in brackets, for a message."""
+    # Of the last two rows of headings, one may give the units. The row with more letters gives the names.
     names = max(table.headings[-2:], key=lambda cells: sum(map(str.isalpha, "".join(cells))), default=[])
     shown = names if len(names) <= _SHOWN_NAMES else [*names[:_SHOWN_NAMES], "…"]
     return f" ({', '.join(shown)})" if names else ""

@@ -21,7 +21,10 @@ _NOT_SQUARE = ("B", "x0_mean", "C")
 
 
 def field_value(name: str, given: Any, folder: Path) -> Any:
-    """Read what the text stands for. Any other value is returned as it is, for `Scenario` to check."""
+    """The value of the field `name`, with typed matrices parsed and data files read.
+
+    Any other value is returned unchanged, for `Scenario` to check.
+    """
     if name in MATRICES and isinstance(given, str | os.PathLike | Mapping):
         typed = parse_matrix(given) if isinstance(given, str) else None
         return _matrix(name, given, folder) if typed is None else typed
@@ -35,13 +38,13 @@ def field_value(name: str, given: Any, folder: Path) -> Any:
 
 
 def locate(text: str, folder: Path) -> Reference:
-    """A file that a scenario names, relative to the scenario's folder. Either slash may part folders."""
+    """The file that a scenario names, relative to the scenario's folder. Either kind of slash is taken."""
     file = Reference.parse(text.replace("\\", "/"))
     return Reference(folder / file.path, file.part)
 
 
 def matrix_from(variables: Variables, name: str, variable: str | None) -> Any:
-    """The matrix for the field `name`. One of a state-space object comes with the object's timebase."""
+    """The matrix for the field `name`. The A or B of a state-space object keeps the object's timebase."""
     variable = _variable_for(variables, name, variable)
     matrix = _checked_shape(name, variables.array(variable), f"{variables.path.name}:{variable}")
     parent, _, _ = variable.rpartition(".")
@@ -63,7 +66,7 @@ def number_from(variables: Variables, name: str, variable: str | None) -> Any:
 
 
 def named_variable(name: str, given: Any, variables: Variables) -> str | None:
-    """The variable of this file that the field `name` was given, if it was given one."""
+    """The variable that the value `given` names for the field `name`, or None if it is not in this file."""
     if not _names_a_variable(given):
         return None
     file, _ = _reference(name, given, Path())
@@ -72,7 +75,10 @@ def named_variable(name: str, given: Any, variables: Variables) -> str | None:
 
 
 def _variable_for(variables: Variables, name: str, variable: str | None) -> str:
-    """A file, a struct or an object stands for its variable with the field's name."""
+    """The full name of the variable to read for the field `name`.
+
+    If the user named only a file, a struct or an object, its member with the field's name is read.
+    """
     if variable is None and name not in variables.names():
         variable = variables.only_plant()
     if variable is None:
@@ -86,7 +92,7 @@ def _names_a_variable(given: Any) -> bool:
 
 
 def _reference(name: str, given: Any, folder: Path) -> tuple[Reference, str | None]:
-    """The file and the decimal mark, from "file:part" or from a table of them."""
+    """The file and the decimal mark, from "file:part" or from a dict with `file`, `variable`, `decimal`."""
     table = given if isinstance(given, Mapping) else {"file": given}
     for key in table:
         choice(f"key in {name}", key, ("file", "variable", "decimal"))
@@ -100,7 +106,7 @@ def _reference(name: str, given: Any, folder: Path) -> tuple[Reference, str | No
 
 
 def _looks_like_a_file(file: Reference) -> bool:
-    """Unlike "A.csv", neither "0.1*I" nor "np.eye(2)" does."""
+    """Tell a file's name, such as "A.csv", from an expression, such as "0.1*I" or "np.eye(2)"."""
     ending = file.suffix.removeprefix(".")
     return ending[:1].isalpha() and (ending.isalnum() or os.path.isfile(file.path))  # noqa: PTH113
 
@@ -118,7 +124,8 @@ def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
     left_out = table.label_columns()
     notes = table.note_columns()
     rest_is_square = table.width - len(left_out) - len(notes) == table.height > 1
-    if name not in _NOT_SQUARE and rest_is_square:  # so the notes cannot be mistyped entries
+    # Columns of text could be mistyped entries, so they are left out only if the rest is square.
+    if name not in _NOT_SQUARE and rest_is_square:
         left_out += notes
     matrix = table.numbers([i for i in range(table.width) if i not in left_out])
     for row, values in zip(table.rows, matrix, strict=True):
@@ -128,7 +135,7 @@ def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
 
 
 def _checked_shape(name: str, matrix: Array, source: str) -> Array:
-    """A 1×1 matrix becomes a number, as MATLAB means it."""
+    """Refuse a matrix that should be square and is not. A 1×1 matrix becomes a number, as in MATLAB."""
     if matrix.size == 1:
         return matrix.reshape(())
     if name not in _NOT_SQUARE and matrix.ndim == 2 and len(matrix) != matrix.shape[1]:

@@ -1,15 +1,18 @@
-"""What the text above a column says of it: the quantity and its unit."""
+"""The quantity and the unit of a column, as far as the text above the column states them."""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 _DECIBELS = re.compile(r"(?i:db((?P<level>[mw](/[km]?hz)?|fs|[uµμ]v)|[cr])?|de[cz]ibels?)(?![a-z]|[A-Z]{2})")
-_NO_UNIT = re.compile(r"(?<![a-z\d])(\d+ ?|from |not )(db[a-z]*|%|linear)", re.IGNORECASE)  # "at 10 dB"
-PERCENT_SIGNS = "(fraction)"  # ends the label of a column whose cells were divided by 100 for their "%"
+# Phrases such as "at 10 dB", "from dB" and "not linear" mention a unit that is not the column's.
+_NO_UNIT = re.compile(r"(?<![a-z\d])(\d+ ?|from |not )(db[a-z]*|%|linear)", re.IGNORECASE)
+# This text is added to the label of a column whose cells end in "%", and so have been divided by 100.
+PERCENT_SIGNS = "(fraction)"
 SMALL_PARTS = "parts per thousand or million"
-_MOST_WORDS = 5  # any more make a sentence, in which only a unit in brackets counts
-# Patterns for whole words in lower case. The first that matches holds, so "delivery failure" is a loss.
+# A cell with more words than this is a sentence, in which only a unit in brackets counts.
+_MOST_WORDS = 5
+# The patterns below match whole words in lower case. The first match wins, so "delivery failure" is a loss.
 _UNITS = {
     "linear": "linear|lin",
     "watts": "[mnpuµμ]w|(milli)?watts?",
@@ -27,10 +30,14 @@ _QUANTITIES = {
 
 
 class Label(NamedTuple):
-    """The text that describes one column."""
+    """The text that describes one column.
 
-    cells: Sequence[str] = ()  # those above the column, from the top down
-    titles: Sequence[str] = ()  # lines above the table that belong to no one column
+    `cells` are the cells above the column, from the top down. `titles` are the lines above the table that
+    belong to no single column.
+    """
+
+    cells: Sequence[str] = ()
+    titles: Sequence[str] = ()
 
     @property
     def unit(self) -> str | None:
@@ -39,11 +46,13 @@ class Label(NamedTuple):
 
     @property
     def quantity(self) -> str | None:
-        """The name nearest to the data, as a key of `_QUANTITIES`."""
+        """The quantity that is named nearest to the data, as a key of `_QUANTITIES`."""
         for cell in reversed(self.cells):
-            cell = re.sub(r"^PER\b", "loss", cell)  # "PER after reception" is no delivery rate
-            if found := _first_match(_QUANTITIES | {"PER": "per"}, cell):  # "per" is also an English word
-                return "loss" if found == "PER" else found
+            # A leading "PER" is the packet error rate, even in "PER after reception". Any other "per" may
+            # be the English word, so it counts only if the cell names no other quantity.
+            cell = re.sub(r"^PER\b", "loss", cell)
+            if found := _first_match(_QUANTITIES, cell) or _first_match({"loss": "per"}, cell):
+                return found
         return None
 
     @property
@@ -56,20 +65,26 @@ class Label(NamedTuple):
 
 
 def _unit(cell: str) -> str | None:
+    """The unit that one cell states, or None if the cell states none or is ambiguous."""
     if len(cell.split()) > _MOST_WORDS:
         cell = " ".join(re.findall(r"[(\[][^)\]]*", cell))
-    cell = _NO_UNIT.sub("", re.sub(r"^db (?=[a-z])", "", cell))  # as in "db export"
+    cell = re.sub(r"^db (?=[a-z])", "", cell)  # In "db export", the letters mean a database.
+    cell = _NO_UNIT.sub("", cell)
     other = _first_match(_UNITS, cell)
     decibels = _DECIBELS.search(cell)
     if decibels is None:
         return other
-    if other == "linear":  # as in "dB to linear"
+    if other == "linear":  # A name such as "dB to linear" leaves the unit open.
         return None
     level = decibels["level"] or ""
-    return "dB" + (level if "/" in level or not level.isascii() else level.upper().replace("M", "m"))
+    if "/" in level or not level.isascii():  # Units such as dBm/Hz and dBµV keep their spelling.
+        return "dB" + level
+    return "dB" + level.upper().replace("M", "m")
 
 
 def _first_match(patterns: dict[str, str], cell: str) -> str | None:
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[a-z])", " ", cell)  # successRate, SNRlin
+    """The key of the first pattern that matches whole words of the cell."""
+    # Names such as "successRate" and "SNRlin" are searched both whole and split where the case changes.
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=[a-z])", " ", cell)
     words = " ".join(re.findall(r"[^\W\d_]+|\d+|[%‰]", f"{cell} {parted}".lower()))
     return next((key for key, text in patterns.items() if re.search(rf"(?<!\S)({text})(?!\S)", words)), None)

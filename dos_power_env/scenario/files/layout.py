@@ -14,7 +14,7 @@ from dos_power_env.scenario.files.cells import (
 )
 from dos_power_env.scenario.files.table import Row, Table
 
-SAMPLE = 500  # the leading rows that decide the layout
+SAMPLE = 500  # This many leading rows decide the layout.
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _NUMBER_IN_TEXT = re.compile(r"(?<![\w.,-])[-+]?\d+(?:[.,]\d+)?")
 _HEDGED_NUMBER = re.compile(
@@ -29,17 +29,20 @@ _FAILED_READING = re.compile(
 def find_table(source: str, rows: list[Row], *, delimited: bool = True) -> Table:
     """Pass over the titles, keep the header, and check that the data is rectangular.
 
-    `delimited` is false if only blanks part the cells, so that a title also falls apart into several.
+    `delimited` is false if only blanks separate the cells. A title is then split into several cells too.
     """
     start = _first_data_row(source, rows)
     sample = [row.cells for row in rows[start : start + SAMPLE]]
-    if not delimited and all(len(cells) == 1 for cells in sample[:1] + sample[-1:]):
-        # One column: the blanks in "about -94" or "Noise (dBm)" separate nothing.
+    if not delimited and len(sample[0]) == len(sample[-1]) == 1:
+        # In a single column, the blanks in "about -94" or "Noise (dBm)" separate nothing.
         rows = [row if len(row.cells) == 1 else _joined_if_text(row) for row in rows]
-    while start > 0 and _is_spoilt_data(rows[start - 1].cells, sample):
-        start -= 1  # so that it is reported like any later row, and not dropped as a header
+    # A faulty first row of data must be reported like any later row, and not be dropped as a header.
+    while start > 0 and _is_faulty_data(rows[start - 1].cells, sample):
+        start -= 1
     data = rows[start:]
-    _refuse_summary(source, data[-1])
+    label = data[-1].cells[0]
+    if _SUMMARY.fullmatch(label.rstrip("s:")):
+        raise InputError(f"{source}, line {data[-1].line}: {label!r} is a summary, not data. Remove that row")
     header = _header([row.cells for row in rows[:start]], len(data[0].cells), delimited)
     width = _common_width(source, data, filled_width(header))
     header = header[:width] if filled_width(header) == width else []
@@ -48,12 +51,6 @@ def find_table(source: str, rows: list[Row], *, delimited: bool = True) -> Table
 
 def _joined_if_text(row: Row) -> Row:
     return row if all(map(is_number, row.cells)) else Row(row.line, [" ".join(row.cells)])
-
-
-def _refuse_summary(source: str, last: Row) -> None:
-    label = last.cells[0]
-    if _SUMMARY.fullmatch(label.rstrip("s:")):
-        raise InputError(f"{source}, line {last.line}: {label!r} is a summary, not data. Remove that row")
 
 
 def _header(above: list[list[str]], width: int, delimited: bool) -> list[str]:
@@ -66,9 +63,10 @@ def _header(above: list[list[str]], width: int, delimited: bool) -> list[str]:
 
 
 def _common_width(source: str, data: list[Row], named_columns: int) -> int:
+    """The number of columns. A row with fewer cells is refused."""
     width = max(filled_width(row.cells) for row in data)
     if named_columns > width and all(len(row.cells) >= named_columns for row in data):
-        width = named_columns  # the last columns have a name and happen to be empty
+        width = named_columns  # The last columns have a name and happen to be empty.
     for row in data:
         if len(row.cells) < width:
             raise InputError(
@@ -116,8 +114,8 @@ def _is_mostly_data(cells: list[str], width: int) -> bool:
     return not (whole or ascending_from_zero_up)
 
 
-def _is_spoilt_data(cells: list[str], data: list[list[str]]) -> bool:
-    """Whether the row just above the data is a row of data too, with a remark, a gap or a spoilt reading."""
+def _is_faulty_data(cells: list[str], data: list[list[str]]) -> bool:
+    """Whether the row just above the data is a row of data too, with a remark, a gap or a faulty reading."""
     width = filled_width(data[0])
     fits = len(cells) == len(data[0]) or filled_width(cells) == width
     has_remark = len(cells) > width and all(map(is_number, cells[:width]))
@@ -130,7 +128,7 @@ def _is_spoilt_data(cells: list[str], data: list[list[str]]) -> bool:
     for column, cell in enumerate(cells):
         if is_text(cell):
             below = [row[column] for row in data if column < len(row) and is_number(row[column])]
-            if below and _is_spoilt_reading(cell, [to_float(number) for number in below]):
+            if below and _is_faulty_reading(cell, [to_float(number) for number in below]):
                 return True
     return False
 
@@ -141,11 +139,12 @@ def _starts_like_data(cells: list[str], next_row: list[str]) -> bool:
         numbers = [to_float(cell) for cell in cells if is_number(cell)]
         numbers_the_columns = len(numbers) > 1 and all(b - a == 1 for a, b in pairwise(numbers))
         return is_number(next_row[0]) and not numbers_the_columns
+    # Two times of day or two dates look alike once each run of digits is replaced by a zero.
     pattern, next_pattern = (re.sub(r"\d+", "0", row[0]) for row in (cells, next_row))
     return pattern.startswith("0") and pattern == next_pattern
 
 
-def _is_spoilt_reading(cell: str, readings: list[float]) -> bool:
+def _is_faulty_reading(cell: str, readings: list[float]) -> bool:
     """Whether text above these readings is "#DIV/0!" or "about -94", and not a name like "channel 11"."""
     if is_spreadsheet_error(cell) or _HEDGED_NUMBER.fullmatch(cell):
         return True
@@ -154,6 +153,8 @@ def _is_spoilt_reading(cell: str, readings: list[float]) -> bool:
         return False
     (number,) = numbers
     could_be_part_of_name = number.isdigit() and not cell.startswith(number)
-    low, high = min(readings), max(readings)
+    low = min(readings)
+    high = max(readings)
+    # A reading may lie outside the others by their range, or by a quarter of their size if that is more.
     slack = max(high - low, 0.25 * max(abs(low), abs(high)))
     return not could_be_part_of_name and low - slack <= to_float(number) <= high + slack

@@ -37,4 +37,5 @@ def _words(row: str) -> list[str]:
 
 
 def _number(word: str) -> int | float:
+    """Whole numbers stay integers, as long as their 18 digits or fewer are sure to fit into 64 bits."""
     return int(word) if re.fullmatch(r"[-+]?\d{1,18}", word) else to_float(word)

@@ -14,13 +14,22 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dos_power_env._lib.checks import MAX_FILE_BYTES
-from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, require_small
+from dos_power_env._lib.disk import BYTES_PER_NUMBER, require_small
 
 _HEADER_BYTES = 128
-_HEADING_BYTES = 1024  # enough of a variable to hold its name and its class
-_MATRIX, _COMPRESSED = 14, 15  # types of elements
-_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _OBJECT = 1, 2, 3, 4, 5, 17  # classes of matrices
-_CLASS_NAMES = {_CELL: "cell", _STRUCT: "struct", _OLD_OBJECT: "struct", _CHAR: "char"}
+# This much of a variable is enough to hold its name and its class.
+_HEADING_BYTES = 1024
+# Each element starts with a tag that gives its type and its length, and is padded to a multiple of this size.
+_TAG_BYTES = 8
+
+# These are the format's codes for two types of element.
+_MATRIX = 14
+_COMPRESSED = 15
+
+# These are the format's codes for classes of matrix. Class 3 is an old-style object, which reads as a struct.
+_CLASS_NAMES = {1: "cell", 2: "struct", 3: "struct", 4: "char"}
+_SPARSE = 5
+_OBJECT = 17
 
 
 class _Element(NamedTuple):
@@ -39,7 +48,7 @@ class Mat5File:
         for element in self._elements(memoryview(data)[_HEADER_BYTES:]):
             name, matlab_class = self._heading(self._matrix(element, _HEADING_BYTES))
             self._variables[name] = element
-            if name:  # the properties of all objects are kept in one variable with no name
+            if name:  # The one variable with no name holds the properties of all objects.
                 self.classes[name] = matlab_class
 
     def extract(self, name: str, what: object) -> bytes:
@@ -54,12 +63,14 @@ class Mat5File:
         if "" not in self._variables:
             return
         *_, data = self._elements(self._measured_matrix(self._variables[""], what, bytes_per_entry=1))
-        for element in self._elements(data.payload[8:]):  # a file within the file, with a header of 8 bytes
+        # The data is a file within the file, whose elements follow a header of 8 bytes.
+        for element in self._elements(data.payload[8:]):
             self._measured_matrix(element, what)
 
     def _measured_matrix(
         self, element: _Element, what: object, bytes_per_entry: int = BYTES_PER_NUMBER
     ) -> memoryview:
+        """The payload of a variable's matrix. It is refused if it is too large as stored, or once loaded."""
         matrix = self._matrix(element, MAX_FILE_BYTES + 1)
         require_small(what, len(matrix))
         require_small(what, bytes_per_entry * self._declared_entries(matrix))
@@ -67,20 +78,21 @@ class Mat5File:
 
     def _elements(self, data: memoryview) -> Iterator[_Element]:
         position = 0
-        while position + 8 <= len(data):
+        while position + _TAG_BYTES <= len(data):
             kind, length = struct.unpack_from(self._byte_order + "II", data, position)
-            if kind >> 16:  # a short element: its length, type and payload share eight bytes
-                yield _Element(kind & 0xFFFF, data[position + 4 : position + 4 + (kind >> 16)])
-                position += 8
+            # A short element fits into its tag: two bytes each for length and type, then the payload.
+            if short_length := kind >> 16:
+                yield _Element(kind & 0xFFFF, data[position + 4 : position + 4 + short_length])
+                position += _TAG_BYTES
             else:
-                yield _Element(kind, data[position + 8 : position + 8 + length])
-                padding = 0 if kind == _COMPRESSED else -length % 8
-                position += 8 + length + padding
+                yield _Element(kind, data[position + _TAG_BYTES : position + _TAG_BYTES + length])
+                padding = 0 if kind == _COMPRESSED else -length % _TAG_BYTES
+                position += _TAG_BYTES + length + padding
 
     def _matrix(self, element: _Element, most_bytes: int) -> memoryview:
         """The payload of a variable's matrix, or as much of it as is asked for."""
         if element.type == _COMPRESSED:
-            unpacked = zlib.decompressobj().decompress(element.payload, 8 + most_bytes)
+            unpacked = zlib.decompressobj().decompress(element.payload, _TAG_BYTES + most_bytes)
             element = next(self._elements(memoryview(unpacked)))
         if element.type != _MATRIX:
             raise ValueError("it is damaged")
@@ -98,6 +110,7 @@ class Mat5File:
         return _text(name), _CLASS_NAMES.get(self._class(flags), "array")
 
     def _class(self, flags: _Element) -> int:
+        """The code of a matrix's class, which is the lowest byte of its flags."""
         return struct.unpack_from(self._byte_order + "I", flags.payload)[0] & 0xFF
 
     def _declared_entries(self, matrix: memoryview) -> int:

@@ -3,36 +3,37 @@
 A struct is loaded as a dict, and an object as a `MatlabObject`. Neither reader runs anything from the file.
 """
 
+import codecs
 import io
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # scipy.io is loaded on first use.
 
 from dos_power_env._lib.checks import InputError
-from dos_power_env._lib.disk import read_bytes
+from dos_power_env._lib.disk import BYTES_PER_NUMBER, parsing, read_bytes, require_small
 from dos_power_env._lib.extras import require_extra
-from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
 from dos_power_env.scenario.files.mat5 import Mat5File
 
 _OCTAVE_MARKS = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF", b"\x1f\x8b")
-_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")  # the header's version, in either byte order
+# Bytes 124 to 127 of the header give the version and the byte order. The byte order is written IM or MI.
+_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 _NUMERIC_CLASSES = ("double", "single", "logical", "sparse", "int", "uint", "complex")
-_BYTES_PER_NODE = 1000  # about what each array costs in memory, however few its entries
+# Each array of a v7.3 file takes about this much memory, however few entries it has.
+_BYTES_PER_NODE = 1000
 
 
 class MatlabObject(NamedTuple):
     class_name: str
-    properties: dict[str, Any] | None  # None until mat-io has read them
+    properties: dict[str, Any] | None  # This is None until mat-io has read the properties.
 
 
 class MatFile:
     """`classes` gives each variable's class: "array", "char", "cell", "struct", or that of an object."""
 
     def __init__(self, path: Path) -> None:
-        import scipy.io
-
         self.path = path
         self._data = read_bytes(path)
         self._resave = f"save('{path.name}', '-v7')"
@@ -47,14 +48,12 @@ class MatFile:
             elif self._data[126:128] in (b"IM", b"MI"):
                 self._framing = Mat5File(self._data)
                 self.classes = self._framing.classes
-            else:  # version 4, which has plain matrices alone and no compression
+            else:  # Version 4 has only plain matrices, and no compression.
                 listed = scipy.io.whosmat(io.BytesIO(self._data))
                 self.classes = {name: _class_group(kind) for name, _, kind in listed}
 
     def load(self, name: str) -> Any:
-        """A variable. The objects in it may be left unread, since that needs the extra."""
-        import scipy.io
-
+        """A variable. Objects in the variable may be left unread, since reading them needs mat-io."""
         if self._is_hdf5:
             return self.load_with_objects(name)
         if self.classes[name] not in ("array", "char", "cell", "struct"):
@@ -69,14 +68,14 @@ class MatFile:
         matio = self._matio(f"{what} holds a MATLAB object", "save A and B from [A, B] = ssdata(sys)")
         with parsing(self.path, self._advice):
             if self._framing:
-                self._framing.extract(name, what)
+                self._framing.extract(name, what)  # This refuses a variable that is too large.
                 self._framing.require_small_objects(what)
             else:
                 _require_small_hdf5(self.path, name)
             return _plain(matio.load_from_mat(self.path, variable_names=[name], raw_data=True)[name])
 
     def _refuse_other_formats(self) -> None:
-        start = self._data[:256].removeprefix(b"\xef\xbb\xbf")
+        start = self._data[:256].removeprefix(codecs.BOM_UTF8)
         if start.startswith(_OCTAVE_MARKS):
             raise InputError(
                 f"{self.path} is in one of Octave's own formats. Save it again with "
@@ -89,6 +88,7 @@ class MatFile:
             )
 
     def _matio(self, reason: str, alternative: str) -> Any:
+        """Import mat-io. If it is missing, say why it is needed, and what to do in MATLAB instead."""
         try:
             require_extra("matlab", f"{reason}, which", "matio")
         except InputError as error:
@@ -104,13 +104,14 @@ def _class_group(matlab_class: str) -> str:
 
 def _plain(value: Any) -> Any:
     """Replace the readers' own types for a single struct or object, at every depth."""
-    if hasattr(value, "properties"):  # mat-io's object
+    if hasattr(value, "properties"):  # This is how mat-io gives an object.
         properties = value.properties if isinstance(value.properties, dict) else {}
         if value.classname == "ss" or value.classname.startswith("ltipack."):
             return MatlabObject(value.classname, {name: _plain(item) for name, item in properties.items()})
-        return MatlabObject(value.classname, {})  # other objects are refused, and may refer to themselves
-    if type(value).__name__ == "MatlabOpaque":  # scipy's stand-in for an object
-        *_, class_name, _metadata = value.flat[0]  # bytes before scipy 1.18, and text since
+        # Other objects are refused later. Their properties are not followed, since they may form a cycle.
+        return MatlabObject(value.classname, {})
+    if type(value).__name__ == "MatlabOpaque":  # This is how scipy gives an object.
+        *_, class_name, _metadata = value.flat[0]  # The name is bytes before scipy 1.18, and text since.
         return MatlabObject(class_name if isinstance(class_name, str) else class_name.decode("latin-1"), None)
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         return {name: _plain(value.flat[0][name]) for name in value.dtype.names}
@@ -118,26 +119,25 @@ def _plain(value: Any) -> Any:
 
 
 def _require_small_hdf5(path: Path, name: str) -> None:
-    """Add up what loading a variable of a v7.3 file would unpack, with all that it refers to."""
+    """Refuse a variable of a v7.3 file that would be too large in memory, with all that it refers to."""
     import h5py
 
     what = f"{name} in {path}"
     total = 0
-    elsewhere = InputError(f"{path} keeps data in other files, which are never opened")
     with h5py.File(path, "r") as file:
         waiting = [file[key] for key in (name, "#subsystem#") if key in file]
         while waiting:
             node = waiting.pop()
             is_group = isinstance(node, h5py.Group)
             if node.file != file or (not is_group and (node.external or node.is_virtual)):
-                raise elsewhere
+                raise InputError(f"{path} keeps data in other files, which are never opened")
             total += _BYTES_PER_NODE
             if not is_group:
                 total += node.size * max(node.dtype.itemsize, BYTES_PER_NUMBER)
             require_small(what, total)
             if is_group:
                 waiting += node.values()
-            elif node.attrs.get("MATLAB_empty"):  # the data are the dimensions
+            elif node.attrs.get("MATLAB_empty"):  # An empty array stores its dimensions as its data.
                 total += BYTES_PER_NUMBER * math.prod(node[()].ravel().tolist())
             elif h5py.check_ref_dtype(node.dtype):
                 require_small(what, total + _BYTES_PER_NODE * (len(waiting) + node.size))

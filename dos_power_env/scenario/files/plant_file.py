@@ -1,6 +1,6 @@
 """A `.mat` or `.npz` file as a whole scenario.
 
-Its matrices are read unasked. Any other variable is read only if a field names the file, as in
+The file's matrices are always read. Any other variable is read only if a field names the file, as in
 `gamma="plant.mat"`, since a workspace's `gamma` or `alpha` may well mean something else.
 """
 
@@ -22,8 +22,8 @@ from dos_power_env.scenario.files.variables import Variables
 from dos_power_env.scenario.state_space import StateSpace
 
 # This list must not grow: a file that opens today would then state another problem.
-_READ_UNASKED = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
-# Variables that cause a warning when they go unused, and the field that each may be meant for.
+_ALWAYS_READ = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
+# A variable with one of these names causes a warning if it goes unused. Each maps to its likely field.
 _WARNED_OF = {name: name for name in NUMBERS} | {
     "Ts": "sampling_time",
     "dt": "sampling_time",
@@ -38,24 +38,27 @@ def read_plant(file: Reference, given: Mapping[str, Any]) -> dict[str, Any]:
     if plant is None and "A" not in given:
         plant = variables.only_plant()
     estimating = given.get("objective") == "estimation"
-    needed = ("A",) if estimating else ("A", "B")  # listed even if they are missing, so that it is reported
+    needed = ("A",) if estimating else ("A", "B")
+    # `held` maps each short name to the variable's full name, such as "A" to "sys.A". The needed matrices
+    # are listed even if the file lacks them, so that reading them reports what is missing.
     held = {name: name for name in (*needed, *variables.names())}
     if plant is not None:
         if not variables.names(plant):
             raise InputError(f"{plant} in {file.path} is neither a struct nor a state-space object")
         held |= {name: f"{plant}.{name}" for name in (*needed, *variables.names(plant))}
-        if isinstance(variables.value(plant), StateSpace):  # its timebase is checked, so needs no warning
-            del held["Ts"]
-    wanted = [name for name in _READ_UNASKED if name in held and name not in given]
+        if isinstance(variables.value(plant), StateSpace):
+            del held["Ts"]  # An object's timebase is checked later, so its Ts needs no warning.
+    wanted = [name for name in _ALWAYS_READ if name in held and name not in given]
     fields = {name: matrix_from(variables, name, held[name]) for name in wanted}
     _warn_of_unused(variables, held, given)
-    named = {named_variable(name, given[name], variables): name for name in MATRICES if name in given}
+    meant_for = {named_variable(name, given[name], variables): name for name in MATRICES if name in given}
     if estimating and "W" not in held and "Q" in held:
-        named.setdefault(held["Q"], "W")  # as in a Kalman filter's notation
-    for name in (name for name in wanted if held[name] in named):
+        meant_for.setdefault(held["Q"], "W")  # In a Kalman filter's notation, Q is the process noise.
+    read_twice = [name for name in wanted if held[name] in meant_for]
+    for name in read_twice:
         warnings.warn(
-            f"{held[name]} in {file.path} seems to be meant for {named[held[name]]}, but is also read as the "
-            f"scenario's {name}. Give {name} a value, such as --set {name}=1, or confirm it with "
+            f"{held[name]} in {file.path} seems to be meant for {meant_for[held[name]]}, but is also read as "
+            f"the scenario's {name}. Give {name} a value, such as --set {name}=1, or confirm it with "
             f"--set {name}={file.path}:{held[name]}",
             ModelWarning,
             stacklevel=5,
@@ -74,7 +77,7 @@ def _warn_of_unused(variables: Variables, held: dict[str, str], given: Collectio
     requests: dict[str, str] = {}
     for name, field in _WARNED_OF.items():
         if name in held and field not in given:
-            with suppress(InputError):  # anything but one number is not meant for the field
+            with suppress(InputError):  # A variable that is not one number is not meant for the field.
                 value = number_from(variables, field, held[name])
                 if field != "sampling_time" or value > 0:
                     unused.append(f"{held[name]} = {value:g}")

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 VARIABLE_FILES = (".mat", ".npz")
 WORKBOOKS = (".xlsx", ".xlsm")
-OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods")  # recognised, so that the refusal can say what to do
+# These formats are not read. They are recognised so that the error can say what to do.
+OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods")
 
 
 class Reference(NamedTuple):
+    """A file, and the variable or the sheet in it, if one is named."""
+
     path: Path
-    part: str | None = None  # a variable or a sheet
+    part: str | None = None
 
     @classmethod
     def parse(cls, text: str | os.PathLike[str]) -> "Reference":

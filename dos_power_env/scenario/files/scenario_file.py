@@ -48,6 +48,7 @@ def describes_a_network(names: Collection[str]) -> bool:
 
 
 def network_refusal(source: Any) -> InputError:
+    """The error for a network that is given where a single loop is needed."""
     what = source if isinstance(source, str | os.PathLike) else "this"
     return InputError(
         f"{what} is a network, and a single loop is needed here. For a network there are Network.load, "
@@ -57,7 +58,7 @@ def network_refusal(source: Any) -> InputError:
 
 def _document_fields(path: Path) -> dict[str, Any]:
     fields = without_version(disk.read_document(path), path)
-    if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
+    if isinstance(fields.get("scenario"), dict):  # A run and a benchmark's results store it under this key.
         fields = fields["scenario"]
     attack = fields.get("attack")
     if isinstance(attack, dict) and (strays := _NOT_OF_ATTACKS & set(attack)):
@@ -73,7 +74,7 @@ def without_version(document: Mapping[str, Any], what: object) -> dict[str, Any]
 
 
 def resolve(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Read the fields that name a file, and anchor an attack's or a channel's file, from this folder."""
+    """Read the data files that fields name. Paths, also an attack's or a channel's, start at `folder`."""
     result = {name: field_value(name, value, folder) for name, value in fields.items()}
     for name in DEFAULT_PARTS:
         part = result.get(name)
@@ -86,7 +87,7 @@ def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     """Apply changes. An attack or a channel given with no `kind` changes fields of the present one."""
     result = {**fields, **changes}
     if changes.get("power_levels") is not None and "p_max" not in changes:
-        result.pop("p_max", None)  # it follows the levels
+        result.pop("p_max", None)  # The new levels decide p_max.
     for name, default in DEFAULT_PARTS.items():
         old = fields.get(name) or default
         new = changes.get(name)
@@ -112,7 +113,7 @@ def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
     folder = path.parent.resolve()
     for name in DEFAULT_PARTS:
         data_file = Path(document.get(name, {}).get("file", ""))
-        if data_file.is_relative_to(folder):  # so that the folder can be moved whole
+        if data_file.is_relative_to(folder):  # A relative path lets the user move the whole folder.
             document[name]["file"] = data_file.relative_to(folder).as_posix()
     if path.suffix.lower() == ".toml":
         disk.write_atomically(path, disk.rows_on_one_line(tomli_w.dumps(document)))

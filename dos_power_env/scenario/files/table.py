@@ -16,20 +16,34 @@ _UNIT_CELL = re.compile(r"%|dB[mW]?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
-    line: int  # in the file, counted from 1
+    line: int  # Lines of the file are counted from 1.
     cells: list[str]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of equal width. The cells stay text until their column is asked for."""
+    """Rows of equal width. The cells stay text until their column is asked for.
 
-    source: str  # names the file in messages
-    header: list[str]  # empty if there is none
+    Attributes
+    ----------
+    source : str
+        The file's name in messages.
+    header : list of str
+        The names of the columns. The list is empty if the file has no header.
+    decimal : str or None
+        The decimal mark, if it is known.
+    margin : int
+        The number of empty columns to the left of the table on a sheet. A user's column index counts them.
+    above : sequence of list of str
+        Every row above the data: titles, comments, names and units.
+    """
+
+    source: str
+    header: list[str]
     rows: list[Row]
-    decimal: str | None = None  # the decimal mark, if it is known
-    margin: int = 0  # the empty columns to its left on a sheet, which the index of a column counts too
-    above: Sequence[list[str]] = ()  # every row above the data: titles, comments, names and units
+    decimal: str | None = None
+    margin: int = 0
+    above: Sequence[list[str]] = ()
 
     @property
     def height(self) -> int:
@@ -49,9 +63,10 @@ class Table:
         """What the file says of this column."""
         headings = self.headings
         cells = [row[column] for row in headings if row[column]]
-        beside = {cell for row in self.rows for cell in row.cells[column + 1 : column + 2]}
-        cells += [cell for cell in beside if len(beside) == 1 and _UNIT_CELL.fullmatch(cell)]  # "3 dB"
-        if any(row.cells[column].endswith("%") for row in self.rows):  # `numbers` divides those by 100
+        # If every row has the same unit in the next cell, as in "3 dB", that is the column's unit.
+        beside = {row.cells[column + 1] for row in self.rows if column + 1 < self.width}
+        cells += [cell for cell in beside if len(beside) == 1 and _UNIT_CELL.fullmatch(cell)]
+        if any(row.cells[column].endswith("%") for row in self.rows):  # `numbers` divides such cells by 100.
             cells.append(PERCENT_SIGNS)
         titles = [row for row in self.above if filled_width(row) == 1 or row[: self.width] not in headings]
         return Label(cells, [" ".join(row) for row in titles])
@@ -60,11 +75,11 @@ class Table:
         """Row labels: a first column of text, or an unnamed one under a header, as pandas and R write it."""
         if self.width == 1:
             return []
-        unnamed = self.header[:1] == [""]
+        unnamed = self.header and self.header[0] == ""
         return [0] if unnamed or all(is_text(row.cells[0]) for row in self.rows) else []
 
     def note_columns(self) -> list[int]:
-        """The columns to the right of the last one that has anything but text."""
+        """The columns at the right edge that hold only words."""
         notes: list[int] = []
         for column in reversed(range(self.width)):
             cells = [row.cells[column] for row in self.rows if row.cells[column]]

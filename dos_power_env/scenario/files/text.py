@@ -15,8 +15,9 @@ from dos_power_env.scenario.files.table import Row, Table
 _WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 _OCTAVE_TABLES = ("matrix", "scalar", "float matrix", "float scalar")
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"(?![,;\t|\n])(?:[^"]|"")*+"(?![^,;\t|\n])')
-_COMMENT_MARK = re.compile(r'^("?)\s*(#+|%+(?! *[,;|\t])) *')  # in "%,dB" the sign is a unit
-# Blanks part the names in a heading, unless a unit follows: "SNR (dB)", "SNR in dB", "PER %".
+# A comment starts with # or %. In a line such as "%,dB", though, the percent sign is a unit.
+_COMMENT_MARK = re.compile(r'^("?)\s*(#+|%+(?! *[,;|\t])) *')
+# Blanks separate the names in a heading, unless a unit follows: "SNR (dB)", "SNR in dB", "PER %".
 _BETWEEN_NAMES = re.compile(r"(?<!\bin)\s+(?![\s(\[%/]|in |db[mw]?\b|linear\b)", re.IGNORECASE)
 _ONLY_NUMBERS = re.compile(r"[\d\s,.eEdD+-]*")
 
@@ -41,14 +42,14 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
     leading = [number for number in filled if number < table.rows[0].line]
     above = [_heading(path, number, every[number], separator, table.width) for number in leading]
     rows = table.rows
-    if table.width == 1:  # pandas writes an empty cell as "", and leaving it out would shift the rest
+    if table.width == 1:  # pandas writes an empty cell as "". Leaving that line out would shift later rows.
         inside = range(max(leading, default=0) + 1, rows[-1].line)
         rows = sorted(rows + [Row(number, [""]) for number in inside if every.get(number) == '""'])
     return dataclasses.replace(table, rows=rows, decimal=decimal, above=above)
 
 
 def _single_bars(text: str) -> str:
-    """A "||" is one separator if every row has it in the same place, and no name stands between the two."""
+    """Replace "||" by "|" if all rows of data have it in the same place, and no heading names the gap."""
     if "||" not in text:
         return text
     in_data = set()
@@ -59,22 +60,25 @@ def _single_bars(text: str) -> str:
             in_data.add(bars)
         else:
             in_headings.add(bars)
+    # A heading names the gap if it has as many bars as a row of data, and each of its bars stands alone.
     names_the_gap = any(("|",) * len("".join(bars)) in in_headings for bars in in_data)
     return text if len(in_data) != 1 or names_the_gap else re.sub(r"\|+", "|", text)
 
 
 def _heading(path: Path, number: int, line: str, separator: str | None, width: int) -> list[str]:
-    """A line above the data, with a cell for each column if any separator gives that, and otherwise whole."""
+    """Split a line above the data into a cell for each column. If no separator does so, it stays whole."""
     line = _COMMENT_MARK.sub(r"\1", line)
     ways = [_split(path, number, line, mark) for mark in (separator or "\t", ",", ";", "|")]
     ways += [re.split(r"\s{2,}", line.strip()), _BETWEEN_NAMES.split(line.strip())]
-    ways += [_split(path, number, line, None)] if separator is None else []
+    if separator is None:
+        ways.append(_split(path, number, line, None))
     return next((cells for cells in ways if filled_width(cells) <= width <= len(cells)), [line.strip()])
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line with its number. A line break inside a quoted cell becomes a blank."""
-    protected = _QUOTED_CELL.sub(lambda cell: cell.group().replace("\n", "\0"), text)  # text has no NUL
+    # NUL can stand in for a quoted line break, because `read_text` refuses any file that holds one.
+    protected = _QUOTED_CELL.sub(lambda cell: cell.group().replace("\n", "\0"), text)
     number = 1
     for line in protected.split("\n"):
         yield number, line.replace("\0", " ")
@@ -82,7 +86,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _refuse_octave_workspace(path: Path, text: str) -> None:
-    """Octave's text format is a plain table only if it holds one full matrix. Its headings are comments."""
+    """Refuse a file in Octave's text format, unless it holds one full matrix and so is a plain table."""
     types = re.findall(r"^# name: .*\n# type: (.*)$", text, re.MULTILINE)
     has_more_dimensions = "\n# ndims: " in text
     if types and (len(types) > 1 or types[0].strip() not in _OCTAVE_TABLES or has_more_dimensions):
@@ -115,10 +119,10 @@ def _commas_mark_decimals(path: Path, lines: list[str], data: list[str], square:
     words = [line.split() for line in data if _ONLY_NUMBERS.fullmatch(line)]
     if not words or not all(_WITH_DECIMAL_COMMA.fullmatch(word) for line in words for word in line):
         return False
-    if any(len(line) > 1 for line in words):  # blanks separate the columns already
+    if any(len(line) > 1 for line in words):  # Blanks separate the columns already.
         return True
     with_comma = [line for line in lines if "," in line]
-    if square:  # a square matrix with one row has one entry
+    if square:  # A square matrix with one row has one entry.
         return len(words) == 1 and len(with_comma) == 1
     header_has_comma = any(line not in data for line in with_comma)
     if header_has_comma:

@@ -59,7 +59,7 @@ class Variables:
             return None
         plants = [name for name, kind in classes.items() if kind == "ss"]
         for name in (name for name, kind in classes.items() if kind == "struct"):
-            with suppress(InputError):  # a struct that is too large to load is not the plant
+            with suppress(InputError):  # A struct that is too large to load is not the plant.
                 if "A" in self.names(name):
                     plants.append(name)
         if len(plants) > 1:
@@ -80,6 +80,7 @@ class Variables:
         return names[0]
 
     def _as_stored(self, name: str) -> Any:
+        """A variable or a field as the file's reader gives it, before any object is converted."""
         if name in self._file.classes:
             if name not in self._loaded:
                 self._loaded[name] = self._file.load(name)
@@ -88,7 +89,7 @@ class Variables:
         if not dot:
             raise self._missing(f"variable {name!r}", None)
         holder = self.value(parent)
-        if isinstance(holder, StateSpace):  # MATLAB takes sys.a for sys.A
+        if isinstance(holder, StateSpace):  # MATLAB accepts sys.a for sys.A.
             field = field.capitalize()
         if field not in _members(holder):
             raise self._missing(f"variable {name!r}", parent)
@@ -107,6 +108,7 @@ class Variables:
 
 
 def _members(value: Any) -> dict[str, Any]:
+    """The fields of a struct or of a state-space object. Any other value has none."""
     if isinstance(value, StateSpace):
         return {"A": value.A, "B": value.B, "C": value.C, "Ts": np.array(float(value.dt or 0))}
     return value if isinstance(value, dict) else {}
@@ -131,4 +133,5 @@ def _state_space(what: str, system: Any) -> StateSpace:
             raise InputError(f"{what} is a descriptor model with a singular E. Use ss(sys, 'explicit')")
         a = np.linalg.solve(E, a)
         b = np.linalg.solve(E, b)
+    # MATLAB marks discrete time with no stated sampling time by Ts = −1.
     return StateSpace(a, b, c, dt=True if period < 0 else period, name=what)

@@ -1,8 +1,8 @@
 """Tables in Excel workbooks. Cells give their saved values: no formula or macro is run.
 
-python-calamine reads the values. It makes room for the whole rectangle that a sheet's cells span, and
-ends the process if that fails. It also gives error cells as empty ones. So each sheet's XML is surveyed
-first, for its extent and its errors.
+python-calamine reads the values. That library allocates the whole rectangle that a sheet's cells span, and
+ends the process if the allocation fails. It also gives error cells as empty ones. So each sheet's XML is
+surveyed first, for the sheet's extent and for its errors.
 """
 
 import dataclasses
@@ -16,20 +16,20 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from dos_power_env._lib.checks import InputError
-from dos_power_env._lib.disk import read_bytes
-from dos_power_env.scenario.files.binary import BYTES_PER_NUMBER, parsing, require_small
+from dos_power_env._lib.disk import BYTES_PER_NUMBER, parsing, read_bytes, require_small
 from dos_power_env.scenario.files.cells import is_comment, is_number, plain
 from dos_power_env.scenario.files.layout import find_table
 from dos_power_env.scenario.files.table import Row, Table
 
-_Cells = dict[int, dict[int, str]]  # text by row and column, both counted from 0
+_Cells = dict[int, dict[int, str]]  # The text of each cell is keyed by row and column, both counted from 0.
+# An .xls file and a workbook with a password both start with these bytes.
 _OLD_OR_ENCRYPTED = b"\xd0\xcf\x11\xe0"
 
 
 class _Cell(NamedTuple):
     row: int
     column: int
-    type: str  # "e" for an error, "s" for an index into the shared strings
+    type: str  # The type is "n" for a number, "e" for an error and "s" for an index into the shared strings.
     value: str | None
     has_formula: bool
     style: int
@@ -50,6 +50,12 @@ def read_sheet(path: Path, sheet: str | None, default: str | None = None) -> Tab
 
 
 class _Workbook:
+    """An open workbook.
+
+    `members` maps each sheet's name to its XML file in the archive. `percent_columns` maps the name of each
+    sheet that has been read to the columns that show 0.5 as 50%.
+    """
+
     def __init__(self, path: Path) -> None:
         from python_calamine import CalamineWorkbook
 
@@ -59,14 +65,14 @@ class _Workbook:
             raise InputError(f"{path} has a password or Excel's old format. Save it as .xlsx, with none")
         self._archive = zipfile.ZipFile(io.BytesIO(data))
         require_small(path, sum(item.file_size for item in self._archive.infolist()))
-        if damaged := self._archive.testzip():  # as when a member is larger than it says
+        if damaged := self._archive.testzip():  # This also finds a member that is larger than it declares.
             raise ValueError(f"{damaged} in it is damaged")
         self._spellings = {name.lower().replace("\\", "/"): name for name in self._archive.namelist()}
         self._list_sheets()
         self._string_lengths = [len("".join(s.itertext())) for s in self._each("xl/sharedStrings.xml", "si")]
         self._reader = CalamineWorkbook.from_filelike(io.BytesIO(data))
         self._read: dict[str, _Cells] = {}
-        self.percent_columns: dict[str, set[int]] = defaultdict(set)  # by sheet: those that show 0.5 as 50%
+        self.percent_columns: dict[str, set[int]] = defaultdict(set)
 
     def _percent_styles(self) -> set[int]:
         """The styles that show a number as a percentage. Formats 9 and 10 are Excel's own."""
@@ -147,10 +153,10 @@ class _Workbook:
         return faulty
 
     def _filled_cells(self, member: str) -> Iterator[_Cell]:
-        """A row or a cell with no address follows the one before it."""
+        """The cells of a sheet that have content. A row or a cell with no address follows the one before."""
         row = -1
         for row_element in self._each(member, "row"):
-            row = int(row_element.get("r", row + 2)) - 1
+            row = int(row_element.attrib["r"]) - 1 if "r" in row_element.attrib else row + 1
             column = -1
             for element in row_element:
                 address = element.get("r", "")
@@ -206,13 +212,15 @@ def _table(source: str, cells: _Cells, percent_columns: set[int]) -> Table:
     rows = [Row(number + 1, [row.get(column, "") for column in columns]) for number, row in kept.items()]
     table = find_table(source, [row for row in rows if any(row.cells)])
     rows = table.rows
-    if table.width == 1:  # a blank row is then an empty cell, and leaving it out would shift the rest
+    if table.width == 1:  # A blank row is an empty cell here. Leaving it out would shift later rows.
         filled = {row.line: row for row in rows}
         lines = range(rows[0].line, rows[-1].line + 1)
+        # A line that is not filled but has cells on the sheet is a comment, and stays out.
         rows = [
             filled.get(line, Row(line, [""])) for line in lines if line in filled or line - 1 not in cells
         ]
     over = [row for number, row in sorted(cells.items()) if number + 1 < rows[0].line]
-    over.append(dict.fromkeys(percent_columns, "fraction"))  # whatever their header says
+    # A column that is shown in percent stores fractions, whatever its header says.
+    over.append(dict.fromkeys(percent_columns, "fraction"))
     above = [[row.get(column, "").lstrip("# ") for column in columns] for row in over]
     return dataclasses.replace(table, rows=rows, margin=left, above=above)
