@@ -36,18 +36,18 @@ class JammingGame(ParallelEnv):
     | `jammer_0` | u in [−1, 1], for the attack a = peak (u + 1) / 2 | g − μ a |
 
     Both observe the error, and the share of the horizon left if there is one. An episode is terminated at the
-    horizon. It is truncated after `max_cycles` steps, or when the error leaves the observation box.
+    horizon, and truncated after `max_cycles` steps or when the error leaves the observation box.
 
     Parameters
     ----------
     scenario : Scenario, str or path, optional
-        By default the paper's example. Its attack only gives the default `peak`.
+        By default the paper's example. The scenario's attack only gives the default `peak`.
     peak : float, optional
         The jammer's largest power.
     price : float
-        μ, what the jammer pays for one unit of power.
+        The jammer's multiplier μ, which is what the jammer pays for one unit of power.
     action_mode : str, optional
-        The sensor's, as in `DoSPower-v0`.
+        The sensor's action mode, as in `DoSPower-v0`.
     max_cycles : int, optional
         By default the horizon, or 100.
     render_mode : str, optional
@@ -58,7 +58,7 @@ class JammingGame(ParallelEnv):
     Attributes
     ----------
     scenario : Scenario
-        With the attack hidden, since the sensor moves before it can see it.
+        The scenario with the attack hidden, since the sensor moves before it can see the attack.
     """
 
     metadata = {"name": "dos_power_game_v0", "render_modes": ["ansi"], "is_parallelizable": True}  # noqa: RUF012
@@ -103,7 +103,7 @@ class JammingGame(ParallelEnv):
     def game_value(self) -> Any:
         """The jammer's expected return at the equilibrium, discounted by the scenario's γ, as a `Cost`.
 
-        It is solved for one or two states, and a drop law that is convex in the power.
+        The game is solved for one or two states, and a drop law that is convex in the power.
         """
         from dos_power_baselines import Minimax
 
@@ -115,7 +115,7 @@ class JammingGame(ParallelEnv):
         Parameters
         ----------
         action : float or ndarray
-            It is clipped to [−1, 1].
+            The action is clipped to [−1, 1].
 
         Returns
         -------
@@ -146,9 +146,7 @@ class JammingGame(ParallelEnv):
         self._step = 0
         self._info = {"power": 0.0, "attack": 0.0, "drop_probability": 0.0, "delivered": False}
         self._info["diverged"] = self._keep_in_box()
-        return {agent: self.state() for agent in self.agents}, {
-            agent: dict(self._info) for agent in self.agents
-        }
+        return self._observations(), self._infos()
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         """Send one packet under one attack.
@@ -167,12 +165,9 @@ class JammingGame(ParallelEnv):
         if set(actions) != set(self.agents):
             raise checks.refusal("actions", f"a dict with the keys {self.agents}", list(actions))
         model = self.scenario.error_model
-        interface = self.interface
-        agents = self.agents
         attack = float(self.attack_of(one_number(actions[JAMMER])))
-        power = float(
-            interface.power(np.clip(one_number(actions[SENSOR]), interface.low, interface.high), attack)
-        )
+        sensor_action = np.clip(one_number(actions[SENSOR]), self.interface.low, self.interface.high)
+        power = float(self.interface.power(sensor_action, attack))
         state = self._state._replace(attack=np.array([attack]))
         q, cost = (float(values[0]) for values in model.stage(state, power, self._step))
         lost = bool(self._rng.random() < q)
@@ -192,15 +187,21 @@ class JammingGame(ParallelEnv):
             "diverged": diverged,
         }
         return (
-            {agent: self.state() for agent in agents},
+            self._observations(),
             {SENSOR: -payoff, JAMMER: payoff},
-            dict.fromkeys(agents, terminated),
-            dict.fromkeys(agents, truncated),
-            {agent: dict(self._info) for agent in agents},
+            dict.fromkeys(self.possible_agents, terminated),
+            dict.fromkeys(self.possible_agents, truncated),
+            self._infos(),
         )
 
+    def _observations(self) -> dict[str, Array]:
+        return {agent: self.state() for agent in self.possible_agents}
+
+    def _infos(self) -> dict[str, dict[str, Any]]:
+        return {agent: dict(self._info) for agent in self.possible_agents}
+
     def _keep_in_box(self) -> bool:
-        """Clip the error to the observation box, and say whether it had left."""
+        """Clip the error to the observation box, and say whether the error had left the box."""
         error = self._state.error
         box = self.interface.box[:, None]
         left = bool((np.abs(error) > box).any())

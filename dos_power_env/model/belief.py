@@ -11,12 +11,16 @@ import numpy as np
 from dos_power_env._lib.checks import Array, Lanes
 from dos_power_env.model.channels import Channel
 
-_SURPRISE = 1e-100  # the chance given to an outcome that the chain rules out, since a real attack may differ
+# An outcome that the chain rules out still gets this probability, since the real attack may differ.
+_SURPRISE = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """Beliefs are arrays [levels, lanes], about the level in the step for which a power is being chosen."""
+    """The Bayes filter for the attack's level in the step for which a power is being chosen.
+
+    A belief is an array [levels, lanes].
+    """
 
     levels: Array
     transition: Array
@@ -27,17 +31,19 @@ class Filter:
         return np.tile(self.start[:, None], lanes)
 
     def after(self, belief: Array, power: Lanes, lost: Lanes) -> Array:
+        """The belief in the next step, once a packet of this power has been lost or delivered."""
         q = self.channel.drop_probability(power, self.levels[:, None] if belief.ndim == 2 else self.levels)
         weights = belief * (np.where(lost, q, 1 - np.asarray(q)) + _SURPRISE)
         return self.transition.T.dot(weights / weights.sum(axis=0))
 
     def agrees_with(self, other: "Filter | None") -> bool:
-        """Whether the two would always hold the same belief."""
-        if (
-            other is None
-            or self.channel != other.channel
-            or self.channel.radio[:2] != other.channel.radio[:2]
-        ):
-            return False
-        pairs = (self.levels, other.levels), (self.transition, other.transition), (self.start, other.start)
-        return all(np.array_equal(*pair) for pair in pairs)
+        """Whether this filter and the other would always hold the same belief."""
+        return (
+            other is not None
+            and self.channel == other.channel
+            and self.channel.radio.alpha == other.channel.radio.alpha
+            and self.channel.radio.noise_power == other.channel.radio.noise_power
+            and np.array_equal(self.levels, other.levels)
+            and np.array_equal(self.transition, other.transition)
+            and np.array_equal(self.start, other.start)
+        )

@@ -1,7 +1,7 @@
 """How the stage costs add up to J: discounted with no end, up to a horizon, or as an average per step.
 
-A criterion owns the weights of the steps. It also says which steps differ from each other, and how long a
-sampled episode must be. So solvers and evaluators need not ask which of the three they are given.
+A criterion gives the weights of the steps. It also says which steps differ from each other, and how long a
+sampled episode must be. So solvers and evaluators need not ask which of the three criteria they are given.
 """
 
 import math
@@ -14,12 +14,21 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array
 
+# Under an average cost, the state is taken to depend on about this many past steps.
 _AVERAGE_MEMORY = 50.0
-_NEGLIGIBLE = 1e-4  # the share of the discounted time that may lie beyond an episode's last step
+# This share of the discounted time may lie beyond an episode's last step.
+_NEGLIGIBLE = 1e-4
+# With no horizon, there are no cut windows if the discount needs this many steps or more to fade.
 _LONGEST_CUT = 50_000
-_STRETCHES = (1, 2, 4, 8, 16)  # of an episode whose cost is still growing at its end
-_LATE_SHARE = 4e-3  # of the cost in an episode's last quarter, above which it is. A level cost has 1e-3
+# An unfinished episode is tried again, longer by each of these factors in turn.
+_STRETCHES = (1, 2, 4, 8, 16)
+# An episode counts as unfinished if its last quarter holds more than this share of its cost. With a constant
+# stage cost, that share is 1e-3.
+_LATE_SHARE = 4e-3
+# Steady windows wait this many steps for the start to be forgotten, each twice as long as the one before.
 _SETTLING = tuple(60 * 2**doublings for doublings in range(9))
+# This count of steps stands for infinity.
+_ENDLESS = 2**62
 
 
 class Window(NamedTuple):
@@ -29,12 +38,24 @@ class Window(NamedTuple):
     for the start to be forgotten, and lets the mean of the next steps stand for all later ones. That mean is
     tapered, because a rule that sends on a fixed cycle keeps all episodes in phase, and a sharp edge would
     count a part of a cycle.
+
+    Attributes
+    ----------
+    shares : ndarray
+        In the cost, step k has the weight γᵏ shares[k].
+    drift_shares : ndarray
+        In the drift, step k has the weight γᵏ drift_shares[k]. The drift is near zero if the episodes are
+        long enough.
+    tolerance : float
+        The largest drift that is accepted, relative to the cost.
+    settling : int
+        The steps that a steady window waits. A cut window has zero.
     """
 
-    shares: Array  # step k has the weight γᵏ shares[k]
-    drift_shares: Array  # likewise, for a sum that is near zero if the episodes are long enough
-    tolerance: float = 0.0  # of that sum, relative to the cost
-    settling: int = 0  # zero unless the window is steady
+    shares: Array
+    drift_shares: Array
+    tolerance: float = 0.0
+    settling: int = 0
 
     @property
     def steps(self) -> int:
@@ -57,7 +78,7 @@ class Criterion(ABC):
 
     @property
     def later_weight(self) -> float:
-        """The part that belongs to all later steps."""
+        """The part of `duration` that belongs to all the steps after step 0."""
         return self.duration - self.start_weight
 
     @property
@@ -67,7 +88,7 @@ class Criterion(ABC):
 
     @property
     def fading(self) -> float:
-        """The discount that has that memory with no horizon."""
+        """The discount that would give the same `memory` with no horizon."""
         return max(1 - 1 / self.memory, 1e-9)
 
     @property
@@ -81,14 +102,15 @@ class Criterion(ABC):
         return 1
 
     def stage(self, step: int) -> int:
-        """Which of those this step is."""
+        """The index of this step among the `stages`."""
         return 0
 
     def steps_within(self, limit: int) -> int:
-        """How many of the first `limit` steps there are."""
+        """The number of steps in an episode, or `limit` if that is less."""
         return limit
 
     def is_last(self, step: int) -> bool:
+        """Whether the horizon ends the episode after this step."""
         return self.steps_within(step + 2) == step + 1
 
     @abstractmethod
@@ -100,21 +122,27 @@ class Criterion(ABC):
         """
 
     def steady_windows(self) -> Iterator[Window]:
-        """Ever longer ones, as long as they are shorter than a cut one. They need a policy with no clock."""
+        """Ever longer steady windows, while they are shorter than a cut one.
+
+        They are valid only for a policy that does not depend on the step.
+        """
         return iter(())
 
     def plain_windows(self) -> list[Window]:
-        """For episodes of an agent that may have a clock: the cut ones if there are any, else the steady."""
+        """Windows for an agent that may count its steps: the cut ones if there are any, else the steady."""
         return list(self.cut_windows()) or list(self.steady_windows())
 
     def cut_windows(self) -> Iterator[Window]:
-        """Ever longer ones. There are none if the discount fades too slowly, and no horizon ends them."""
-        fades = math.log(_NEGLIGIBLE) / math.log(self.gamma) + 2 if self.gamma < 1 else 1e18
-        for stretch in _STRETCHES if fades < _LONGEST_CUT or not self.lasting_discount else ():
-            steps = self.steps_within(stretch * int(fades))
+        """Ever longer cut windows. With no horizon, there are none if the discount fades too slowly."""
+        fade_steps = math.log(_NEGLIGIBLE) / math.log(self.gamma) + 2 if self.gamma < 1 else _ENDLESS
+        if fade_steps >= _LONGEST_CUT and self.lasting_discount > 0:
+            return
+        for stretch in _STRETCHES:
+            steps = self.steps_within(stretch * int(fade_steps))
             shares = np.ones(steps)
             late = np.zeros(steps)
-            if (beyond := self.steps_within(2**62) - steps) > 0:  # the last step stands for all that follow
+            if (beyond := self.steps_within(_ENDLESS) - steps) > 0:
+                # The last step stands for all later steps, and the drift is the last quarter's cost.
                 shares[-1] = (1 - self.gamma ** (beyond + 1)) / (1 - self.gamma)
                 late[3 * steps // 4 :] = shares[3 * steps // 4 :]
             yield Window(shares, late, _LATE_SHARE)
@@ -133,6 +161,7 @@ class Discounted(Criterion):
         for settling in _SETTLING:
             if settling < self.memory / 2:
                 discounts = self.gamma ** np.arange(3 * settling)
+                # `rest` is the weight of all the steps after the window, relative to each step's discount.
                 rest = self.gamma * discounts[-1] * self.duration / discounts
                 taper, sides = _taper(settling)
                 yield Window(1 + rest * taper, rest * sides, _NEGLIGIBLE, settling)
@@ -201,7 +230,8 @@ def criterion_for(gamma: float, horizon: int | None) -> Criterion:
 
 def long_run(transition: Array) -> Array:
     """Row i is the share of the time that a chain started in state i spends in each state."""
-    limit = (transition + np.eye(len(transition))) / 2  # the same shares, but this chain has no period
+    # The lazy chain has the same shares and no period, so its powers converge. It is run for 2⁵⁰ steps.
+    limit = (transition + np.eye(len(transition))) / 2
     for _ in range(50):
         limit = limit @ limit
         limit /= limit.sum(axis=1, keepdims=True)
@@ -209,7 +239,11 @@ def long_run(transition: Array) -> Array:
 
 
 def _taper(settling: int) -> tuple[Array, Array]:
-    """Weights that sum to 1 over twice `settling` steps, and those of the later half minus the earlier."""
+    """The weights of a steady window's mean and of its drift, each for 3 · `settling` steps.
+
+    Both are zero for the first `settling` steps. The mean's weights form a smooth bump that sums to 1. The
+    drift's weights are negative on the earlier half of the bump, and positive on the later half.
+    """
     angles = np.pi * (np.arange(2 * settling) + 0.5) / settling
     weights = np.pad((1 - np.cos(angles)) ** 2 / (3 * settling), (settling, 0))
     return weights, -weights * np.pad(np.sin(angles), (settling, 0))

@@ -2,8 +2,9 @@
 
     S = C P⁻ Cᵀ + V        K = P⁻ Cᵀ S⁺        P̄ = P⁻ − K S Kᵀ        P⁻ = A P̄ Aᵀ + W
 
-The sensor's estimate obeys the plant's own equation, with the noise K times the innovation, whose covariance
-is P⁻ − P̄. The filter's error has covariance P̄, and is independent of all that the scheduler knows.
+The sensor's estimate obeys the plant's own equation. The noise in that equation is K times the innovation,
+and has covariance P⁻ − P̄. The filter's error has covariance P̄, and is independent of all that the scheduler
+knows.
 """
 
 import warnings
@@ -34,16 +35,17 @@ class Filter:
 
     @cached_property
     def _roots(self) -> list[Array]:
+        """The square roots of W, V and P̄."""
         return [covariance_root(matrix) for matrix in (self.W, self.V, self.filtered)]
 
     def first_error(self, rng: np.random.Generator, lanes: int) -> Array:
         """The state minus the sensor's estimate at the start."""
-        *_, root = self._roots
-        return gaussian(rng, root, lanes)
+        _, _, filtered_root = self._roots
+        return gaussian(rng, filtered_root, lanes)
 
     def run(self, rng: np.random.Generator, error: Array, steps: int) -> tuple[Array, Array]:
-        """Filter real noise. For each step: the correction to the estimate, and the filter's next error."""
-        (process, measurement, _) = self._roots
+        """Run the filter on sampled noise. Return each step's correction to the estimate, and next error."""
+        process, measurement, _ = self._roots
         lanes = error.shape[1]
         w = process @ rng.standard_normal((steps, len(process), lanes))
         v = measurement @ rng.standard_normal((steps, len(measurement), lanes))
@@ -57,7 +59,7 @@ class Filter:
 
 
 def settled_filter(A: Array, C: Array, W: Array, V: Array) -> Filter | None:
-    """None if the sensor knows the state exactly."""
+    """The steady-state Kalman filter, or None if the sensor measures the state exactly."""
     if not V.any() and np.linalg.matrix_rank(C / diagonal_scale(C.T @ C)) == len(A):
         return None
     if (mode := unreachable_mode(A.T, C.T / diagonal_scale(C @ C.T))) is not None:
@@ -74,22 +76,28 @@ def settled_filter(A: Array, C: Array, W: Array, V: Array) -> Filter | None:
 
 
 def _solve(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array, Array]:
-    """K, P̄ and P⁻ − P̄. scipy's answer starts the recursion, which checks it and copes with a singular S."""
+    """K, P̄ and P⁻ − P̄, from the Riccati recursion.
+
+    The recursion starts from scipy's solution if there is one. So the recursion checks that solution, and
+    also copes with a singular S.
+    """
     prior = np.eye(len(A))
     with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
         guess = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
         if np.linalg.eigvalsh(guess)[0] > -1e-9 * np.abs(guess).max():
             prior = guess
+    # A step costs more on a large plant, so fewer steps are allowed from 30 states up.
     for _ in range(_ITERATIONS // (1 + len(A) // 30) ** 2):
         innovation = C @ prior @ C.T + V
         K = prior @ C.T @ np.linalg.pinv(innovation, 1e-12, hermitian=True)
         kept = np.eye(len(A)) - K @ C
         filtered = kept @ prior @ kept.T + K @ V @ K.T
-        prior, before = A @ filtered @ A.T + W, prior
+        before = prior
+        prior = A @ filtered @ A.T + W
         if np.abs(prior - before).max() <= 1e-11 * np.abs(prior).max() + 1e-25:
             has_full_rank = np.linalg.matrix_rank(innovation) == len(V)
             if has_full_rank and spectral_radius(A @ kept) > 1 + 1e-6:
-                break
+                break  # This fixed point does not make the filter stable.
             noise = K @ innovation @ K.T
             return K, (filtered + filtered.T) / 2, (noise + noise.T) / 2
     raise InputError(

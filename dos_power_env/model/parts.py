@@ -16,7 +16,8 @@ class Part:
     """An immutable part of a scenario, which a file names by its `kind` and its constructor's arguments."""
 
     kind: ClassVar[str]
-    _needs_its_arguments = True  # to tell two of its kind apart
+    # If this is true, only the stored arguments tell two parts of one kind apart, so none may be missing.
+    _needs_its_arguments = True
 
     def to_dict(self) -> dict[str, Any]:
         """Describe this object as a scenario file does.
@@ -36,7 +37,7 @@ class Part:
         return fields
 
     def identifying_fields(self) -> dict[str, Any]:
-        """What makes two such objects the same.
+        """The fields that decide whether two attacks, or two channels, are equal.
 
         Returns
         -------

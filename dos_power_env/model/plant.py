@@ -11,16 +11,32 @@ from dos_power_env.model.kalman import Filter
 
 @dataclass(frozen=True, eq=False)
 class Plant:
+    """A plant with its optimal controller.
+
+    Attributes
+    ----------
+    P, Sigma : ndarray
+        The Riccati solution, and the controller's weight on the estimation error, both at step 0.
+    control_cost : float
+        The total cost that would remain if the controller always had the sensor's estimate.
+    controlled : bool
+        False for remote estimation, where L is zero.
+    sensor : Filter or None
+        The sensor's Kalman filter. With a filter, x stands for the sensor's estimate.
+    delayed : bool
+        Whether a packet reaches the controller one step late. If not, x̂ = x in a step whose packet arrives.
+    """
+
     A: Array
     B: Array
     x0_mean: Array
-    P: Array  # the Riccati solution at step 0
-    Sigma: Array  # the controller's weight on the error at step 0
+    P: Array
+    Sigma: Array
     L: Array  # [steps, inputs, states]; one step if there is no horizon
-    control_cost: float  # the total cost that would remain if the controller always had the sensor's estimate
-    controlled: bool  # False for remote estimation, where L is zero
-    sensor: Filter | None  # with a filter, x here is the sensor's estimate
-    delayed: bool = True  # if not, x̂ is x in a step whose packet arrives
+    control_cost: float
+    controlled: bool
+    sensor: Filter | None
+    delayed: bool = True
 
     def gain(self, step: int) -> Array:
         return self.L[step if len(self.L) > 1 else 0]

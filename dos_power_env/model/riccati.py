@@ -41,7 +41,8 @@ def riccati_step(problem: Regulator, P_next: Array) -> Gains:
     weight = R + gamma * B.T @ P_next @ B
     L = np.linalg.solve(weight, gamma * B.T @ P_next @ A)
     closed = A - B @ L
-    P = Q + L.T @ R @ L + gamma * closed.T @ P_next @ closed  # a sum of squares, so it stays semidefinite
+    # Written as a sum of squares, P stays semidefinite in spite of rounding.
+    P = Q + L.T @ R @ L + gamma * closed.T @ P_next @ closed
     return Gains((P + P.T) / 2, L, np.linalg.cholesky(weight).T @ L)
 
 
@@ -108,21 +109,21 @@ def stabilising_solution(problem: Regulator) -> Gains | None:
 
 
 def _units(A: Array, B: Array) -> tuple[Array, Array]:
-    """Units in which the input reaches each state alike, and the user's own."""
+    """Two sets of units for the states: one in which the input reaches each state alike, and the user's."""
     return diagonal_scale(spread(A, B @ B.T)), np.ones(len(A))
 
 
 def unreachable_mode(A: Array, B: Array) -> complex | None:
     """An eigenvalue of A, on or outside the unit circle, that fails Hautus's rank test with B."""
-    mode = None
     for unit in _units(A, B):
         mode = _failing_mode(A * unit / unit[:, None], B / unit[:, None])
-        if mode is None:  # full rank in any one set of units settles it
-            break
+        if mode is None:  # Full rank in either set of units shows that every mode is reachable.
+            return None
     return mode
 
 
 def _failing_mode(A: Array, B: Array) -> complex | None:
+    """Apply Hautus's test to the unstable block of A's Schur form, in one set of units."""
     T, Z, count = scipy.linalg.schur(A.T, output="complex", sort=lambda mode: abs(mode) >= 1 - 1e-10)
     unstable_block = T[:count, :count].T
     inputs = Z[:, :count].T @ (B / (np.linalg.norm(B, 2) or 1.0))

@@ -21,8 +21,8 @@ class Chain(NamedTuple):
     levels: Array  # [modes, nodes]
     weights: Array  # [modes, nodes]; each row sums to 1
     transition: Array  # [modes, modes]
-    stationary: Array  # [modes], the share of the time spent in each
-    start: Array | None = None  # the law of the first mode, if it is another
+    stationary: Array  # [modes], the share of the time spent in each mode
+    start: Array | None = None  # [modes], the law of the first mode, if that is not the stationary law
 
     @property
     def first_law(self) -> Array:
@@ -37,23 +37,24 @@ class Machine(NamedTuple):
     """A jammer with finitely many states. A mode is one of its states, together with an attack power.
 
     The sensor's powers fall into ranges, and the state and the range decide the law of the next mode.
+    A power on an edge belongs to the range below.
     """
 
-    states: Array  # the values of the attack's `state`, ascending
+    states: Array  # [states], the values of the attack's `state`, ascending
     attacks: Array  # [modes]
     state_of: Array  # [modes], indices into `states`
     start: Array  # [modes], the law of the first mode
-    edges: Array  # [ranges − 1], ascending; a power on an edge belongs to the range below
+    edges: Array  # [ranges − 1], ascending
     transitions: Array  # [ranges, states, modes]
-    known_to_sensor: bool  # whether the sensor can work out the mode from its own powers
+    known_to_sensor: bool  # This is true if the sensor can work out the mode from its own powers.
 
 
 class Attack(Part, ABC):
     """A jammer. Subclass it with a new `kind`, `start` and `step` to use your own in scenarios and files.
 
-    An attack is immutable. What it must remember between steps travels as `state`, one number per lane, and
-    its randomness comes in as `u`, one uniform number in [0, 1) per lane. So every policy meets the same
-    random numbers. Arguments are floats for one lane and arrays for many.
+    An attack is immutable. What the attack must remember between steps travels as `state`, one number per
+    lane, and its randomness comes in as `u`, one uniform number in [0, 1) per lane. So every policy meets the
+    same random numbers. Arguments are floats for one lane and arrays for many.
 
     Store each constructor argument in an attribute of the same name: `to_dict` reads them back.
 
@@ -62,7 +63,7 @@ class Attack(Part, ABC):
     mean : float
         The long-run mean power. A scheduler that cannot see the attack is told this.
     peak : float
-        No sample is larger.
+        The largest power that the attack can have.
     """
 
     mean: float
@@ -135,7 +136,9 @@ class Attack(Part, ABC):
         return None
 
     def replayed_powers(self) -> Array | None:
-        """The record, if the attack replays one in a loop from a uniform offset. Its state is the position.
+        """The record, if the attack replays one in a loop from a uniform offset.
+
+        The attack's state is then its position in the record.
 
         Returns
         -------
@@ -158,7 +161,7 @@ class Attack(Part, ABC):
         return state
 
     def fitting_part(self) -> Attack:
-        """The attack that planners and learners may use, where part of it is held out for scoring.
+        """The attack that planners and learners may use. It leaves out any part that is kept for scoring.
 
         Returns
         -------

@@ -9,8 +9,10 @@ from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, Lanes
 from dos_power_env.model.attacks.iid import TAIL, Independent, distribution
 
-_SPARSE_BINS = 64  # how many of the least dense bins get quadrature panels of their own
-_MAX_BINS = 30_000  # of an approximation
+# This many of the least dense bins get quadrature panels of their own.
+_SPARSE_BINS = 64
+# The approximation of a continuous law stops at this many bins, or after this many halvings.
+_MAX_BINS = 30_000
 _MAX_HALVINGS = 60
 
 
@@ -45,14 +47,15 @@ def approximate_law(
 ) -> Histogram:
     """A histogram whose distribution function meets a continuous law's at every edge.
 
-    A bin is halved until that changes its share of the mean by less than `tolerance`, relative to the
-    power. Give `cdf` if it is quicker than `quantile`: bins are then halved by width, not by probability.
+    A bin is halved until halving changes the bin's share of the mean by less than `tolerance`, relative to
+    the power. Give `cdf` if it is quicker than `quantile`: bins are then halved by width, not by probability.
     """
+    # The first edges are evenly spaced in probability, with finer steps in both tails.
     tails = np.geomspace(TAIL, 0.01, 11)
     u = np.concatenate([[0], tails, np.arange(1, 32) / 32, 1 - tails[::-1]])
     edges = quantile(u)
     median = quantile(np.array(0.5))
-    to_halve = np.arange(len(u) - 1)  # bin i lies between the edges i and i + 1
+    to_halve = np.arange(len(u) - 1)  # Bin i lies between the edges i and i + 1.
     for _ in range(_MAX_HALVINGS):
         if to_halve.size == 0 or len(u) + to_halve.size > _MAX_BINS:
             break
@@ -66,7 +69,7 @@ def approximate_law(
         else:
             new_edges = left + width / 2
             new_u = np.clip(cdf(new_edges), below, below + mass)
-        # The area of the triangle that the new point adds to the graph of the distribution function.
+        # The change is the area of the triangle that the new point adds to the distribution function's graph.
         change = np.abs((new_edges - left) * mass - (new_u - below) * width) / 2
         matters = change > tolerance * (median + new_edges)
         halved = to_halve[matters]
@@ -74,5 +77,5 @@ def approximate_law(
         u = np.insert(u, halved + 1, new_u[matters])
         lower_halves = halved + np.arange(len(halved))
         to_halve = np.sort(np.concatenate([lower_halves, lower_halves + 1]))
-    u[-1] = 1  # the tail beyond the last edge joins the last bin
+    u[-1] = 1  # The tail beyond the last edge joins the last bin.
     return Histogram(np.maximum.accumulate(edges), np.diff(np.maximum.accumulate(u)))

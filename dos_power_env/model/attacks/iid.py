@@ -15,7 +15,10 @@ MAX_LEVELS = 1_000_000
 
 
 class Independent(Attack):
-    """Defined by its quantile function or, if it has `_atoms`, by those levels and their probabilities."""
+    """An i.i.d. attack, defined by its quantile function.
+
+    A law with finitely many levels also sets `_atoms` to the levels and their probabilities.
+    """
 
     _atoms: tuple[Array, Array] | None = None
 
@@ -39,7 +42,7 @@ class Independent(Attack):
             levels = self.quantile(u)
         else:
             levels, weights = self._atoms
-        return Chain(levels[None], weights[None], np.ones((1, 1)), np.ones(1))
+        return Chain(levels[None], weights[None], transition=np.ones((1, 1)), stationary=np.ones(1))
 
     def _mean(self) -> float:
         chain = self.chain()
@@ -51,20 +54,20 @@ def _unit_quadrature(panels: int, kinks: Array) -> tuple[Array, Array]:
     near_zero = np.geomspace(TAIL, 1 / panels, panels // 4)[:-1]
     edges = np.concatenate([[0], near_zero, np.arange(1, panels) / panels, 1 - near_zero[::-1], [1]])
     edges = np.union1d(edges, kinks)
-    nodes, weights = np.polynomial.legendre.leggauss(6)  # on (−1, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(6)  # Each panel gets six nodes, given on (−1, 1).
     half_widths = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
 
 
 def distribution(name: str, values: Array) -> Array:
-    """Check that each row is a probability law, and remove its rounding."""
+    """Check that each row is a probability law, and rescale the rows if their sums are slightly off."""
     totals = np.atleast_1d(values.sum(axis=-1))
     if values.min() < 0:
         raise checks.refusal(name, "at least 0", values.min())
     worst = totals[np.abs(totals - 1).argmax()]
     if abs(worst - 1) > 1e-6:
         raise InputError(f"{name} must sum to 1, got a sum of {worst:.9g}")
-    if abs(worst - 1) < 1e-12:  # left as it is, so that a saved law reads back the same
+    if abs(worst - 1) < 1e-12:  # Rescaling again would change a saved law each time that it is read back.
         return values
     return values / values.sum(axis=-1, keepdims=True)
 
@@ -156,7 +159,7 @@ class Poisson(Tabulated):
 
     def __init__(self, mean: float) -> None:
         mean = checks.number("attack.mean", mean, least=0, most=MAX_LEVELS)
-        levels = np.arange(mean + 10 * mean**0.5 + 30)  # far into the tail
+        levels = np.arange(mean + 10 * mean**0.5 + 30)  # These levels reach well past the cut at TAIL.
         last = np.argmax(special.pdtrc(levels, mean) < TAIL)
         levels = levels[: last + 1]
         log_probabilities = special.xlogy(levels, mean) - mean - special.gammaln(levels + 1)

@@ -27,19 +27,22 @@ class Markov(Attack):
             raise checks.refusal("attack.levels", "distinct, so that the level tells the state", levels)
         given = checks.square("attack.transition", transition, count, "level")
         self.transition = distribution("each row of attack.transition", given)
-        self._start = None if start is None else _start_law(start, count)
-        if self._start is None:
+        self._start = None
+        if start is None:
             self._first = self._stationary = _stationary_law(self.transition)
         else:
-            self._first = self._start
-            self._stationary = self._start @ long_run(self.transition)
+            first = checks.array("attack.start", start)
+            if first.shape != (count,):
+                raise checks.refusal("attack.start", f"a probability for each of the {count} levels", start)
+            self._first = self._start = distribution("attack.start", first)
+            self._stationary = self._first @ long_run(self.transition)
         # Column i cuts [0, 1) into one interval for each level that may follow level i.
         self._edges = np.cumsum(self.transition, axis=1)[:, :-1].T
         self.mean = float(self._stationary @ self.levels)
         self.peak = float(self.levels.max())
 
     def to_dict(self) -> dict[str, Any]:
-        """The argument `start` cannot be stored under its own name, which is that of a method."""
+        # The inherited method would look for the argument `start` in `self.start`, which is a method.
         fields = {"kind": self.kind, "levels": self.levels.tolist(), "transition": self.transition.tolist()}
         return fields if self._start is None else fields | {"start": self._start.tolist()}
 
@@ -48,7 +51,7 @@ class Markov(Attack):
         return self.levels[state], state
 
     def step(self, state: Lanes, power: Lanes, u: Lanes) -> tuple[Lanes, Lanes]:
-        state = (self._edges[:, state] <= u).sum(axis=0)
+        state = (self._edges[:, state] <= u).sum(axis=0)  # Counting the edges up to u finds u's interval.
         return self.levels[state], state
 
     def chain(self, panels: int = 64) -> Chain:
@@ -58,20 +61,21 @@ class Markov(Attack):
     def machine(self, most_modes: int) -> Machine:
         modes = np.arange(len(self.levels))
         require_few_modes(len(modes), most_modes, "each level is one")
-        return Machine(modes, self.levels, modes, self._first, np.zeros(0), self.transition[None], False)
+        return Machine(
+            states=modes,
+            attacks=self.levels,
+            state_of=modes,
+            start=self._first,
+            edges=np.zeros(0),
+            transitions=self.transition[None],
+            known_to_sensor=False,
+        )
 
     def state_for_attack(self, attack: Array, state: Array) -> Array:
         nearest = np.abs(attack[:, None] - self.levels).argmin(axis=1)
         if not np.allclose(self.levels[nearest], attack, rtol=1e-6, atol=0):
             raise checks.refusal("options['attack']", f"one of the levels {self.levels.tolist()}", attack)
         return nearest
-
-
-def _start_law(start: Any, count: int) -> Array:
-    given = checks.array("attack.start", start)
-    if given.shape != (count,):
-        raise checks.refusal("attack.start", f"a probability for each of the {count} levels", start)
-    return distribution("attack.start", given)
 
 
 def _stationary_law(transition: Array) -> Array:
@@ -84,6 +88,6 @@ def _stationary_law(transition: Array) -> Array:
             f"{groups} groups of levels that never reach each other. Or give attack.start"
         )
     _, _, right_vectors = np.linalg.svd(balance)
-    law = np.abs(right_vectors[-1])  # that of the least singular value
-    law[law < 1e-14] = 0
+    law = np.abs(right_vectors[-1])  # The vector of the least singular value spans the null space.
+    law[law < 1e-14] = 0  # A transient level has probability zero, apart from rounding.
     return law / law.sum()

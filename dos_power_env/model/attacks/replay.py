@@ -12,7 +12,7 @@ from dos_power_env.model.attacks.markov import Markov
 
 
 class Replay(Attack):
-    """The state is a position in `powers`, which wraps around at its end."""
+    """An attack that repeats `powers` in a loop. Its state is the position in `powers`."""
 
     def _play(self, powers: Array) -> None:
         self.powers = checks.frozen(powers)
@@ -42,7 +42,7 @@ class Periodic(Replay):
         self.low = checks.number("attack.low", low, least=0)
         self.high = checks.number("attack.high", high, least=self.low)
         steps_on = round(self.duty * self.period)
-        if abs(steps_on - self.duty * self.period) > 0.05:
+        if abs(steps_on - self.duty * self.period) > 0.05:  # The slack lets 0.33 stand for a third.
             raise InputError(
                 f"attack.duty × attack.period must be a whole number of steps, got {duty} × {period}. "
                 f"The nearest duty is {steps_on / self.period:.4g}"
@@ -52,19 +52,25 @@ class Periodic(Replay):
     def machine(self, most_modes: int) -> Machine:
         require_few_modes(self.period, most_modes, "each step of its period is one")
         phases = np.arange(self.period)
-        uniform = np.full(self.period, 1 / self.period)
-        shift = np.roll(np.eye(self.period), 1, axis=1)
-        return Machine(phases, self.powers, phases, uniform, np.zeros(0), shift[None], False)
+        return Machine(
+            states=phases,
+            attacks=self.powers,
+            state_of=phases,
+            start=np.full(self.period, 1 / self.period),
+            edges=np.zeros(0),
+            transitions=np.roll(np.eye(self.period), 1, axis=1)[None],  # Each phase leads to the next.
+            known_to_sensor=False,
+        )
 
 
 def fit_iid(record: Array) -> Attack:
-    """The record's own histogram."""
+    """The i.i.d. attack that has each power as often as the record has."""
     levels, counts = np.unique(record, return_counts=True)
     return Discrete(levels, counts / counts.sum())
 
 
 def fit_markov(record: Array, levels: Any, noise_power: float) -> Attack:
-    """Count the transitions between bins of equal width in log(a + σ²), the scale that the channel feels.
+    """Count the transitions between bins of equal width in log(a + σ²), the scale on which the SINR moves.
 
     The record is read as a loop, so the chain's stationary law is exactly the bins' frequencies. Empty
     bins are left out, and each level is its bin's mean on that scale.

@@ -1,4 +1,4 @@
-"""The laws of scipy.stats as i.i.d. attacks. scipy.stats is slow to import, so it is imported on use."""
+"""The laws of scipy.stats as i.i.d. attacks."""
 
 import math
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.stats is slow to import. This way it is loaded on first use.
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
@@ -13,25 +14,28 @@ from dos_power_env.model.attacks.base import Attack
 from dos_power_env.model.attacks.histogram import Histogram, approximate_law
 from dos_power_env.model.attacks.iid import MAX_LEVELS, TAIL, Discrete, Tabulated, Uniform
 
-# Tolerances of `approximate_law`. The mean is then right to about eight and to about five digits.
+# With these tolerances of `approximate_law`, the mean is right to about eight and to about five digits.
 _FOR_SAMPLING = 1e-12
 _FOR_SAVING = 1e-9
-_SLOW_QUANTILES = ("ksone", "kstwo")  # they have a quantile function of their own, but it is a search too
+# These laws have a quantile function of their own, but that function is a root search too.
+_SLOW_QUANTILES = ("ksone", "kstwo")
 _UNNAMED = "custom"
 
 
 class ScipyLaw(Tabulated):
     """A frozen scipy.stats law. A file gives it by name, with its arguments.
 
-    A continuous law that scipy has no name for is saved under the name "custom": its deciles, which identify
-    it, are the `args`, and a histogram that stands in for it is the `kwds`.
+    A continuous law that scipy has no name for is saved under the name "custom". The `args` then hold the
+    law's eleven deciles, which identify the law, and the `kwds` hold a histogram that approximates it.
     """
 
     kind = "scipy"
 
     def __init__(self, law: Any, args: Any = (), kwds: Any = None) -> None:
-        self.law: Any = None  # stays None for a law that was saved as "custom"
-        self._histogram: Histogram | None = None  # sampled in place of the law, where there is one
+        self.law: Any = None  # This stays None for a law that was saved as "custom".
+        self._histogram: Histogram | None = (
+            None  # If there is a histogram, it is sampled in place of the law.
+        )
         self._saved_deciles: list[float] | None = None
         try:
             if law == _UNNAMED and kwds:
@@ -49,20 +53,34 @@ class ScipyLaw(Tabulated):
     @staticmethod
     def from_law(law: Any) -> Attack:
         """The attack for any object of scipy.stats that has a quantile function, `ppf` or `icdf`."""
-        is_frozen = hasattr(law, "dist")
-        return ScipyLaw(law) if is_frozen else _from_other_object(law)
+        if hasattr(law, "dist"):  # Only a frozen law has this attribute.
+            return ScipyLaw(law)
+        try:
+            if isinstance(law, scipy.stats.rv_histogram):
+                _range_of(law, law.ppf)  # This refuses negative powers.
+                return _exact_histogram(law.freeze())
+            if isinstance(law, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
+                if law.numargs and not hasattr(law, "xk"):
+                    raise InputError(f"attack needs the law's parameters, as in {law.name}({law.shapes})")
+                return ScipyLaw(law.freeze())
+            return _from_random_variable(law)
+        except InputError:
+            raise
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"attack: this {type(law).__name__} is not one law of scipy.stats: {error}"
+            ) from None
 
     def _adopt(self, law: Any) -> None:
-        from scipy import stats
-
+        """Take a frozen law, and choose how to sample it: by a table, a histogram or its own quantiles."""
         self.law = law
         low, self.peak = _range_of(law, law.ppf)
-        if hasattr(law.dist, "xk"):  # from rv_discrete(values=...), perhaps shifted by loc
+        if hasattr(law.dist, "xk"):  # The law comes from rv_discrete(values=...), and loc may shift it.
             self._tabulate(law.dist.xk + (low - law.dist.xk[0]), law.dist.pk)
-        elif isinstance(law.dist, stats.rv_discrete):
+        elif isinstance(law.dist, scipy.stats.rv_discrete):
             levels = _whole_levels(low, self.peak)
             self._tabulate(levels, law.pmf(levels))
-        elif isinstance(law.dist, stats.rv_histogram):
+        elif isinstance(law.dist, scipy.stats.rv_histogram):
             self._histogram = _exact_histogram(law)
         elif _searches_for_quantiles(law.dist):
             self._histogram = approximate_law(law.ppf, _FOR_SAMPLING, law.cdf)
@@ -73,7 +91,7 @@ class ScipyLaw(Tabulated):
         return np.minimum(self._histogram.quantile(u) if self._histogram else self.law.ppf(u), self.peak)
 
     def quantile_kinks(self) -> Array:
-        if self._histogram is None or self._has_name():  # scipy's named laws have no gaps
+        if self._histogram is None or self._has_name():  # scipy's named laws have no gaps.
             return super().quantile_kinks()
         return self._histogram.quantile_kinks()
 
@@ -95,11 +113,10 @@ class ScipyLaw(Tabulated):
         return _spell_infinities(fields)
 
     def _has_name(self) -> bool:
-        from scipy import stats
-
+        """Whether scipy.stats offers the law under its name, so that a file can refer to it."""
         if self.law is None:
             return False
-        return type(getattr(stats, self.law.dist.name, None)) is type(self.law.dist)
+        return type(getattr(scipy.stats, self.law.dist.name, None)) is type(self.law.dist)
 
     @cached_property
     def _deciles(self) -> list[float]:
@@ -110,34 +127,13 @@ class ScipyLaw(Tabulated):
         return self._histogram or approximate_law(self.quantile, _FOR_SAVING)
 
 
-def _from_other_object(law: Any) -> Attack:
-    from scipy import stats
-
-    try:
-        if isinstance(law, stats.rv_histogram):
-            _range_of(law, law.ppf)
-            return _exact_histogram(law.freeze())
-        if isinstance(law, stats.rv_continuous | stats.rv_discrete):
-            if law.numargs and not hasattr(law, "xk"):
-                raise InputError(f"attack needs the law's parameters, as in {law.name}({law.shapes})")
-            return ScipyLaw(law.freeze())
-        return _from_random_variable(law)
-    except InputError:
-        raise
-    except (TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"attack: this {type(law).__name__} is not one law of scipy.stats: {error}"
-        ) from None
-
-
 def _from_random_variable(law: Any) -> Attack:
-    """scipy's newer objects, such as `Uniform(a=0, b=1)`, `truncate(Normal(), lb=0)` or a `Mixture`."""
-    from scipy import stats
-
+    """The attack for one of scipy's newer objects, such as `Uniform(a=0, b=1)` or a `Mixture`."""
     low, peak = _range_of(law, law.icdf)
-    if type(law) is getattr(stats, "Uniform", None):
+    if type(law) is getattr(scipy.stats, "Uniform", None):
         return Uniform(*map(float, law.support()))
-    if any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__):  # not a public class
+    # scipy does not export the base class of its discrete laws, so the class is recognised by name.
+    if any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__):
         levels = _whole_levels(low, peak)
         probabilities = law.pmf(levels)
         return Discrete(levels, probabilities / probabilities.sum())
@@ -145,10 +141,8 @@ def _from_random_variable(law: Any) -> Attack:
 
 
 def _named_law(name: str, args: Any, kwds: Any) -> Any:
-    from scipy import stats
-
-    family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    family = getattr(scipy.stats, name, None)
+    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise InputError(
             f"attack: {name!r} is not the name of a scipy.stats law. A file can hold only those: "
             "write any other as a discrete or a histogram attack"
@@ -168,23 +162,21 @@ def _range_of(law: Any, quantile: Any) -> tuple[float, float]:
 
 
 def _whole_levels(low: float, peak: float) -> Array:
-    return low + np.arange(
-        checks.integer("the number of attack levels", round(peak - low) + 1, 1, MAX_LEVELS)
-    )
+    count = checks.integer("the number of attack levels", round(peak - low) + 1, 1, MAX_LEVELS)
+    return low + np.arange(count)
 
 
 def _exact_histogram(law: Any) -> Histogram:
     """The bins of a frozen `rv_histogram`, moved by its loc and scale."""
-    bins = law.dist._hbins  # noqa: SLF001  (scipy has no public way to them)
+    bins = law.dist._hbins  # noqa: SLF001  (scipy has no public way to the bins.)
     edges = np.interp(bins, (bins[0], bins[-1]), law.support())
     return Histogram(edges, np.maximum(np.diff(law.dist.cdf(bins)), 0))
 
 
 def _searches_for_quantiles(family: Any) -> bool:
     """Whether scipy finds each quantile by a root search, at about a millisecond apiece."""
-    from scipy import stats
-
-    has_no_formula = type(family)._ppf is stats.rv_continuous._ppf  # noqa: SLF001  (the hook for subclasses)
+    # A family with a formula overrides `_ppf`, which is scipy's hook for subclasses.
+    has_no_formula = type(family)._ppf is scipy.stats.rv_continuous._ppf  # noqa: SLF001
     return has_no_formula or family.name in _SLOW_QUANTILES
 
 

@@ -16,8 +16,10 @@ from dos_power_env.model.channels.envelope import Envelope
 from dos_power_env.model.parts import Part, build_part
 
 _KINDS: dict[str, type[Channel]] = {}
-_TELLING_SINRS = np.geomspace(1e-3, 1e3, 25)
-_TYPICAL_DROP = math.erfc(0.5**0.5)  # the paper's law at α SINR = 1
+# Two channels count as the same only if their laws agree at these SINRs.
+_COMPARED_SINRS = np.geomspace(1e-3, 1e3, 25)
+# The paper's law has this drop probability where α · SINR = 1.
+_TYPICAL_DROP = math.erfc(0.5**0.5)
 
 
 class Radio(NamedTuple):
@@ -26,7 +28,7 @@ class Radio(NamedTuple):
     alpha: float
     noise_power: float
     p_max: float
-    levels: Array | None = None  # the only powers that can be sent, ascending
+    levels: Array | None = None  # If levels are given, only those powers can be sent. They are ascending.
 
 
 class Channel(Part, ABC):
@@ -46,13 +48,13 @@ class Channel(Part, ABC):
     0.3679
     """
 
-    radio: Radio  # set by the scenario, on its own copy
+    radio: Radio  # A scenario sets this on its own copy of the channel.
     _needs_its_arguments = False
-    uses_alpha = False  # whether the law reads `radio.alpha`
+    uses_alpha = False  # A law that reads `radio.alpha` sets this to True.
 
     def __init_subclass__(cls, listed: bool = True) -> None:
         cls.kind = vars(cls).get("kind", cls.__name__)
-        if listed:  # so that files can name it
+        if listed:  # Files can name only the listed kinds.
             _KINDS[cls.kind] = cls
 
     @property
@@ -67,6 +69,7 @@ class Channel(Part, ABC):
             return False
         power = self.radio.p_max * np.append(0.0, np.geomspace(1e-9, 1, 2_000))
         q = np.asarray(self.drop_probability(power, 0.0))
+        # At each inner point of the grid, q must lie on or below the chord between the two neighbours.
         share = np.diff(power)[:-1] / (power[2:] - power[:-2])
         return bool((q[1:-1] <= q[:-2] + share * (q[2:] - q[:-2]) + 1e-12).all())
 
@@ -120,6 +123,7 @@ class Channel(Part, ABC):
         """
         power = np.minimum(self._least_power(q, attack), self.radio.p_max)
         levels = self.radio.levels
+        # The power is rounded up to a level. The slack keeps a rounding error from skipping a level.
         return power if levels is None else levels[levels.searchsorted(power * (1 - 1e-6))]
 
     def _least_power(self, q: Lanes, attack: Lanes) -> Lanes:
@@ -154,7 +158,7 @@ class Channel(Part, ABC):
         low : float
             The least power to choose from.
         high : float
-            The largest. `p_max` limits it in any case.
+            The largest power to choose from. `p_max` limits the power in any case.
 
         Returns
         -------
@@ -239,10 +243,13 @@ class Channel(Part, ABC):
 
     def identifying_fields(self) -> dict[str, Any]:
         # A subclass may keep its parameters under any names, so the law itself tells two channels apart.
-        return self.to_dict() | {"law": self._drop_quietly(_TELLING_SINRS).round(7).tolist()}
+        return self.to_dict() | {"law": self._drop_quietly(_COMPARED_SINRS).round(7).tolist()}
 
     def _drop_quietly(self, sinr: Lanes) -> Lanes:
-        """A law such as 1 − exp(−θ / SINR) divides by zero at zero power, and still has the right limit."""
+        """`drop` without NumPy's warnings.
+
+        A law such as 1 − exp(−θ / SINR) divides by zero at zero power, and still has the right limit.
+        """
         with np.errstate(divide="ignore", over="ignore"):
             return np.asarray(self.drop(np.asarray(sinr, dtype=float)), dtype=float)
 
@@ -252,6 +259,7 @@ class Channel(Part, ABC):
 
 
 def _best_level(levels: Array, price: Lanes, drop: Callable[[Array], Lanes]) -> Array:
+    """The level that minimises level + price · drop(level) in each lane. A tie goes to the lower level."""
     best = levels[0]
     least = np.inf
     for level in levels:
@@ -262,6 +270,7 @@ def _best_level(levels: Array, price: Lanes, drop: Callable[[Array], Lanes]) -> 
 
 
 def _check_law(kind: str, drop: Callable[[Array], Array], largest: float) -> None:
+    """Refuse a law that is no drop law for SINRs up to `largest`, or that fails on a 2-D array."""
     sinr = np.append(0.0, largest * np.geomspace(1e-9, 1, 999))
     try:
         q = drop(sinr.reshape(2, -1)).ravel()
@@ -283,7 +292,7 @@ def _check_law(kind: str, drop: Callable[[Array], Array], largest: float) -> Non
 
 
 def make_channel(spec: Any) -> Channel:
-    """A channel from itself, from the name of its kind, or from a table with a `kind`."""
+    """Make a channel from the name of its kind or from a table with a `kind`. A `Channel` passes through."""
     if isinstance(spec, Channel):
         return spec
     if isinstance(spec, str):

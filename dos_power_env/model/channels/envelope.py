@@ -1,9 +1,9 @@
 """The global minimum of x + price · q(x), for any drop law q that never rises.
 
-Most laws are S-shaped, so the best x jumps from zero as the price rises, and a local search misses it. The
-minimum lies at an end of the range allowed, or where the saving −q′(x) equals 1 / price on a convex stretch
-of q. So the law is sampled once and cut into its convex stretches. Each offers a candidate at any price, and
-the candidates are compared on the law itself.
+Most laws are S-shaped, so the best x jumps from zero as the price rises, and a local search misses the jump.
+The minimum lies at an end of the range allowed, or where the saving −q′(x) equals 1 / price on a convex
+stretch of q. So the law is sampled once and cut into its convex stretches. Each stretch offers a candidate at
+any price, and the candidates are compared on the law itself.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,11 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, Lanes
 
-_DECADES, _FIRST_NODES = 18, 4_001  # below the largest x
-_TOLERANCE = 1e-7  # of a straight line between two nodes, relative to q
+# The first nodes are evenly spaced in log x, over this many decades below the largest x.
+_DECADES = 18
+_FIRST_NODES = 4_001
+# A segment is halved until a straight line between its ends has this relative error in q.
+_TOLERANCE = 1e-7
 _HALVINGS = 40
 _MOST_NODES = 200_000
 
@@ -22,17 +25,16 @@ _MOST_NODES = 200_000
 class _Stretch(NamedTuple):
     """Consecutive segments on which the law is convex."""
 
-    nodes: Array  # their ends
-    log_middles: Array
-    log_prices: Array  # the price above which it pays to cross each segment; ascending
+    nodes: Array  # [segments + 1], the ends of the segments
+    log_middles: Array  # [segments]
+    log_prices: Array  # [segments], ascending. Above its price, it pays to cross a segment.
 
 
 class Envelope:
-    """`drop` is the law q(x), for x from 0 to `largest`."""
+    """The inverse and the best x of the law q(x) = `drop(x)`, for x from 0 to `largest`."""
 
     def __init__(self, drop: Callable[[Array], Array], largest: float) -> None:
         self._drop = drop
-        self._largest = largest
         self._x, self._q = _sample(drop, largest)
         self._stretches = _convex_stretches(self._x, self._q)
 
@@ -44,12 +46,11 @@ class Envelope:
         x = self._x[after - 1] + share * (self._x[after] - self._x[after - 1])
         return np.where(q < self._q[-1], np.inf, x)
 
-    def best(self, price: Lanes, low: Lanes = 0.0, high: Lanes | None = None) -> Array:
+    def best(self, price: Lanes, low: Lanes, high: Lanes) -> Array:
         """The best x between `low` and `high` at each price."""
-        high = self._largest if high is None else high
         at_low, at_high = (x + price * self._drop(np.asarray(x, dtype=float)) for x in (low, high))
         shape = np.broadcast(at_low, at_high).shape
-        best = np.where(at_high < at_low, high, low).ravel()
+        best = np.ravel(np.where(at_high < at_low, high, low))
         least = np.minimum(at_low, at_high).ravel()
         price, low, high = (np.broadcast_to(values, shape).ravel() for values in (price, low, high))
         log_price = np.log(np.maximum(price, 1e-300))
@@ -57,7 +58,7 @@ class Envelope:
             lanes = np.flatnonzero(
                 (stretch.log_prices[0] < log_price) & (log_price <= stretch.log_prices[-1])
             )
-            # Interpolation is the more exact where the law is smooth, and a node where it has a corner.
+            # Interpolation is more exact where the law is smooth, and a node where the law has a corner.
             between = np.exp(np.interp(log_price[lanes], stretch.log_prices, stretch.log_middles))
             node = stretch.nodes[stretch.log_prices.searchsorted(log_price[lanes])]
             for candidate in (between, node):
@@ -73,7 +74,7 @@ def _sample(drop: Callable[[Array], Array], largest: float) -> tuple[Array, Arra
     """Nodes from 0 to `largest`, and the law at them. A segment is halved until the law is straight on it."""
     x = largest * np.geomspace(10.0**-_DECADES, 1, _FIRST_NODES)
     q = drop(x)
-    # While q is within rounding of 1, its slope is noise.
+    # While q is within rounding of 1, its slope is noise. Only the last of those nodes is kept.
     first = min(max(np.count_nonzero(q > 1 - 1e-9) - 1, 0), len(x) - 2)
     x = x[first:]
     q = q[first:]
@@ -96,6 +97,7 @@ def _sample(drop: Callable[[Array], Array], largest: float) -> tuple[Array, Arra
 def _convex_stretches(x: Array, q: Array) -> list[_Stretch]:
     width = np.diff(x)
     saving = -np.diff(q) / width
+    # A change in the saving is real only if it exceeds the rounding errors of q and of the division.
     rounding = 1e-15 * q[:-1] / width + 1e-9 * saving
     turns_concave = np.flatnonzero(np.diff(saving) > rounding[:-1] + rounding[1:]) + 1
     starts = np.append(0, turns_concave)
@@ -103,7 +105,7 @@ def _convex_stretches(x: Array, q: Array) -> list[_Stretch]:
     stretches = []
     for start, end in zip(starts[ends - starts > 1], ends[ends - starts > 1], strict=True):
         savings = np.minimum.accumulate(saving[start:end])
-        if savings[0] - savings[-1] > rounding[start] + rounding[end - 1]:  # a straight piece has no minimum
+        if savings[0] - savings[-1] > rounding[start] + rounding[end - 1]:  # A straight piece has no minimum.
             nodes = x[start : end + 1]
             middles = (nodes[:-1] + nodes[1:]) / 2
             stretches.append(_Stretch(nodes, np.log(middles), -np.log(np.maximum(savings, 1e-300))))

@@ -2,8 +2,8 @@
 
     q = 1 − (1 − 2 Q_f(√(α SINR)))ᴸ,   SINR = p / (a + σ²)
 
-One symbol has closed forms. With ν = (a + σ²)/α, the power that minimises p + c q is ν W₀(c² / (2π ν²)),
-where W₀ is Lambert's function.
+One symbol has closed forms. With s = (a + σ²)/α, the power that minimises p + c q is s W₀(c² / (2π s²)),
+where W₀ is Lambert's function and the price c is in units of power.
 """
 
 from typing import Any
@@ -43,12 +43,11 @@ class Qam(Channel):
     def _best_in_range(self, price: Lanes, attack: Lanes, low: float, high: float) -> Array:
         if self.symbols > 1:
             return super()._best_in_range(price, attack, low, high)
-        nu = (np.asarray(attack, dtype=float) + self.radio.noise_power) / self.radio.alpha
+        scale = (np.asarray(attack, dtype=float) + self.radio.noise_power) / self.radio.alpha
         with np.errstate(divide="ignore"):
-            log_argument = 2 * np.log(np.maximum(price, 0) / nu) - np.log(2 * np.pi)
-        return np.clip(
-            nu * wrightomega(log_argument), low, high
-        )  # Wright's ω(x) is W₀(eˣ), and cannot overflow
+            log_argument = 2 * np.log(np.maximum(price, 0) / scale) - np.log(2 * np.pi)
+        # Wright's ω(x) is W₀(eˣ), and cannot overflow.
+        return np.clip(scale * wrightomega(log_argument), low, high)
 
     def _typical_sinr(self) -> float:
         return super()._typical_sinr() if self.symbols > 1 else 1 / self.radio.alpha

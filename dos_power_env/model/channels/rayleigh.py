@@ -16,4 +16,4 @@ class Rayleigh(Channel):
         self.threshold = number("channel.threshold", threshold, above=0)
 
     def drop(self, sinr: Array) -> Array:
-        return -np.expm1(-self.threshold / np.abs(sinr))  # a power of −0.0 is zero too
+        return -np.expm1(-self.threshold / np.abs(sinr))  # Without abs, a power of −0.0 would give −∞.
