@@ -7,10 +7,9 @@ from typing import Any
 
 from dos_power_env._lib import checks, disk
 from dos_power_env._lib.checks import InputError
-from dos_power_env.scenario import PRESETS
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.files.field_values import MATRICES, NUMBERS, locate
-from dos_power_env.scenario.presets import NETWORKS
+from dos_power_env.scenario.presets import NETWORKS, PRESETS
 from dos_power_env.scenario.scenario import FIELDS
 
 SETTINGS = ("channels", "observe", "attack")
@@ -21,7 +20,8 @@ def document_path(source: Any) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
     path = Path(source).expanduser()
-    path = path / "run.json" if os.path.isfile(path / "run.json") else path  # noqa: PTH113  (it never raises)
+    if os.path.isfile(path / "run.json"):  # noqa: PTH113  (Path.is_file can raise, as on a very long name.)
+        path /= "run.json"
     return path if path.suffix.lower() in (".toml", ".json") else None
 
 
@@ -45,7 +45,7 @@ def _arguments(
     document: Mapping[str, Any], what: object, folder: Path, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     fields = scenario_file.without_version(document, what)
-    if isinstance(fields.get("scenario"), dict):  # a run, or a benchmark's results
+    if isinstance(fields.get("scenario"), dict):  # A run and a benchmark's results store it under this key.
         fields = dict(fields["scenario"])
     for name in fields:
         checks.choice(f"field in {what}:", name, ("loop", *SETTINGS, *FIELDS, "sampling_time"))
@@ -63,10 +63,9 @@ def _arguments(
             )
         if "attack" in table and "attack" in settings:
             raise InputError(f"{place} has its own attack, and the network has one for all loops. Remove one")
-        own = {name: value for name, value in _over(fields, table).items() if name not in unread}
+        own = {name: value for name, value in _with_defaults(table, fields).items() if name not in unread}
         if isinstance(own.get("scenario"), str) and own["scenario"] not in PRESETS:
-            file = locate(own["scenario"], folder)
-            own["scenario"] = f"{file.path}:{file.part}" if file.part else str(file.path)
+            own["scenario"] = str(locate(own["scenario"], folder))
         try:
             loops.append(scenario_file.resolve(own, folder))
         except InputError as error:
@@ -74,8 +73,8 @@ def _arguments(
     return {"loops": loops} | scenario_file.resolve(settings, folder)
 
 
-def _over(defaults: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
-    """A loop's own fields, over those that stand above the tables."""
+def _with_defaults(table: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A loop's own fields, filled in from the fields that stand above the first [[loop]] table."""
     fields = {**defaults, **table}
     if "channel" in defaults and "channel" in table:
         fields["channel"] = scenario_file.merge(defaults, table)["channel"]

@@ -8,15 +8,14 @@ from typing import Any
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import InputError, ModelWarning
-from dos_power_env.scenario import Scenario
 from dos_power_env.scenario.files import scenario_file
-from dos_power_env.scenario.scenario import FIELDS, given_fields
+from dos_power_env.scenario.scenario import FIELDS, Scenario, given_fields
 
 MAX_LOOPS = 5_000
 
 
 class Loop(Scenario):
-    """A scenario whose power may be free, since a network's channels are scarce already."""
+    """A scenario that may have λ = 0, since in a network the scarce channels limit the sending already."""
 
     _takes_free_power = True
 
@@ -27,6 +26,7 @@ def count_of(given: Any) -> int:
 
 
 def warn_of_unlike_steps(loops: Sequence[Any]) -> None:
+    """Warn if the loops were sampled at different rates."""
     stated = (loop.get("sampling_time") for loop in loops if isinstance(loop, Mapping))
     if len(times := {time for time in stated if isinstance(time, Real)}) > 1:
         warnings.warn(
@@ -38,7 +38,10 @@ def warn_of_unlike_steps(loops: Sequence[Any]) -> None:
 
 
 def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
-    """`given` is a Scenario, a preset, a file, or a table of fields, which may start from a `scenario`."""
+    """One loop, with the `changes` that the network makes to all its loops.
+
+    `given` is a Scenario, a preset, a file, or a table of fields, which may start from a `scenario`.
+    """
     own: dict[str, Any] = {}
     if isinstance(given, Mapping):
         own = scenario_file.without_version(given, "the loop")
@@ -51,6 +54,8 @@ def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
     for name, value in changes.items():
         amends_a_part = isinstance(value, Mapping) and name in own and name in scenario_file.DEFAULT_PARTS
         if amends_a_part and isinstance(own[name], Mapping) and "kind" not in value:
+            # The loop's own table may have no kind yet. `merge` would fill in the default kind, and so
+            # override the kind of the scenario that the loop starts from.
             own[name] = {**own[name], **value}
         elif amends_a_part or name == "power_levels":
             own = scenario_file.merge(own, {name: value})

@@ -18,17 +18,18 @@ from dos_power_env.model.attacks import Attack, make_attack
 from dos_power_env.network import files
 from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop, warn_of_unlike_steps
 from dos_power_env.network.model import NetworkModel
-from dos_power_env.scenario import Scenario
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.presets import NETWORKS
-from dos_power_env.scenario.scenario import FIELDS
+from dos_power_env.scenario.scenario import FIELDS, Fingerprinted, Scenario
 
-MAX_KINDS = 200  # of loop. Each is solved, and stepped, on its own
-MAX_SIZE = 50_000  # loops × the states of the largest
+# The kinds of loop are limited because each kind is solved, and stepped, on its own.
+MAX_KINDS = 200
+# This limits the number of loops times the number of states of the largest loop.
+MAX_SIZE = 50_000
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Network:
+class Network(Fingerprinted):
     """Many loops, of which at most `channels` send in a step. Its cost is the sum of theirs.
 
     The loops share γ, have no horizon, and meet i.i.d. or Markov attacks that the scheduler sees. There may
@@ -79,15 +80,18 @@ class Network:
         if not isinstance(loops, list | tuple):
             raise checks.refusal("loops", "a list. Network.load opens a file or a preset", loops)
         count = checks.integer("the number of loops", sum(map(count_of, loops)), 1, MAX_LOOPS)
+        noun = "loop" if count == 1 else "loops"
         # The class is frozen, so its attributes are set through vars().
         vars(self).update(
-            channels=checks.integer(f"channels, with {count:,} loop{'s' * (count > 1)},", channels, 1, count),
+            channels=checks.integer(f"channels, with {count:,} {noun},", channels, 1, count),
             observe=checks.choice("observe", observe, ("error", "age")),
             attack=None if attack is None else make_attack(attack),
         )
         if "sampling_time" not in fields:
             warn_of_unlike_steps(loops)
-        vars(self)["loops"] = _made(loops, count, fields | ({"attack": self.attack} if self.attack else {}))
+        if self.attack:
+            fields["attack"] = self.attack
+        vars(self)["loops"] = _make_loops(loops, count, fields)
 
     @classmethod
     def load(cls, source: Any = None, /, **changes: Any) -> Network:
@@ -113,13 +117,14 @@ class Network:
             if not changes:
                 return source
             stated = {name: getattr(source, name) for name in ("loops", *files.SETTINGS)}
-        elif source is None and "loops" in changes:  # the default preset lends them nothing
+        elif source is None and "loops" in changes:  # New loops take no settings from the default preset.
             stated = {}
         else:
             stated = files.arguments_in(source, changes)
-            if stated.get("attack") is not None and changes.get("attack", True) is None:
+            if stated.get("attack") is not None and "attack" in changes and changes["attack"] is None:
+                # Load the shared jammer first and remove it afterwards, so that each loop keeps its law.
                 others = {name: value for name, value in changes.items() if name != "attack"}
-                return cls.load(source, **others).replace(attack=None)  # each loop keeps the law
+                return cls.load(source, **others).replace(attack=None)
         arguments = stated | scenario_file.resolve(changes, Path())
         if stated.get("attack") is not None:
             arguments["attack"] = scenario_file.merge(stated, {"attack": arguments["attack"]})["attack"]
@@ -161,7 +166,7 @@ class Network:
         Returns
         -------
         dict
-            What its file holds, such that `Network.load(network.to_dict()) == network`.
+            What the network's file holds, such that `Network.load(network.to_dict()) == network`.
         """
         tables = []
         for loop, run in itertools.groupby(self.loops):
@@ -188,15 +193,6 @@ class Network:
         parts = self.channels, self.observe, self.attack is not None, [x.fingerprint for x in self.loops]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Network) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Network:
-        return self
-
     def __repr__(self) -> str:
         jammer = f", attack={self.attack!r}" if self.attack else ""
         return (
@@ -207,13 +203,13 @@ class Network:
 
 @lru_cache(maxsize=8)
 def _model_of(network: Network) -> NetworkModel:
-    """Equal networks share a model, and so the solutions that are kept for it."""
+    """Build the model. Equal networks share one model, and so share the solutions that are cached for it."""
     models = [loop.error_model for loop in network.loops]
     return NetworkModel(models, network.channels, network.observe == "error", network.attack is not None)
 
 
-def _made(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:
-    """Every loop. Equal ones are one object, and an entry that is repeated is read once."""
+def _make_loops(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:
+    """All `count` loops. Equal loops are one object, and an entry that is repeated is read once."""
     loops: list[Scenario] = []
     read: dict[int, Scenario] = {}
     kinds: dict[Scenario, Scenario] = {}
@@ -240,7 +236,7 @@ def names_a_network(source: Any) -> bool:
     if isinstance(source, Network) or (isinstance(source, str) and source in NETWORKS):
         return True
     if (path := files.document_path(source)) is not None:
-        with suppress(InputError):  # reading it as a scenario will say why
+        with suppress(InputError):  # An unreadable file is reported later, when it is read as a scenario.
             source = disk.read_document(path)
     if not isinstance(source, Mapping):
         return False
@@ -254,11 +250,11 @@ def load_problem(source: Any = None, /, **changes: Any) -> Any:
 
 
 def loops_in(fields: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """From the `to_dict` of a network, its tables of loops. A scenario is its own only loop."""
+    """The tables of loops in the `to_dict` of a network. A scenario's `to_dict` counts as one such table."""
     return fields.get("loop", [fields])
 
 
 def lam_in(fields: Mapping[str, Any]) -> float | None:
-    """From the `to_dict` of a network or a scenario, the λ that all its loops share, if they do."""
+    """The λ that all loops in the `to_dict` of a network or a scenario share, or None if they differ."""
     first, *others = {loop["lam"] for loop in loops_in(fields)}
     return None if others else first

@@ -21,7 +21,7 @@ def plant_matrices(A: Any, B: Any) -> tuple[Array, Array]:
         B = B * np.eye(states)
     elif B.ndim == 1:
         B = B[None, :] if states == 1 else B[:, None]
-    elif B.shape == (1, states):  # one input, stored as a row, as savemat does with a flat array
+    elif B.shape == (1, states):  # savemat stores the flat B of a single input as a row.
         B = B.T
     if B.ndim != 2 or len(B) != states:
         raise InputError(f"B must have {states} rows, one per state, got {checks.shape_of(given)}")
@@ -36,7 +36,8 @@ def checked_matrices(given: dict[str, Any], objective: str) -> dict[str, Array |
         given = PAPER | given
     A, B = plant_matrices(given["A"], given.get("B", 1))
     if objective == "estimation" and "B" not in given:
-        given = given | {"B": (B := checks.frozen(np.zeros((len(A), 1))))}
+        B = checks.frozen(np.zeros((len(A), 1)))
+        given = given | {"B": B}
     if missing := [name for name in PAPER if name not in given]:
         raise InputError(f"{' and '.join(missing)} must be given with an A other than the paper's")
     states, inputs = B.shape
@@ -55,7 +56,7 @@ def checked_matrices(given: dict[str, Any], objective: str) -> dict[str, Array |
 
 
 def _measurement(given: dict[str, Any], states: int) -> dict[str, Array | None]:
-    """C and V. Either one alone means that the other is the identity, or zero."""
+    """C and V. If only V is given, C is the identity. If only C is given, V is zero."""
     if "C" not in given and "V" not in given:
         return {"C": None, "V": None}
     C = stated = checks.array("C", given.get("C", 1))

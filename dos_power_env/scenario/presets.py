@@ -6,7 +6,7 @@ import numpy as np
 
 PAPER: dict[str, Any] = {"A": [[1.3, 0.0], [0.0, -1.1]], "B": [0.1, 0.1], "W": 0.001, "X0": 0.01}
 
-# REA1 of F. Leibfritz's COMPleib collection.
+# This plant is REA1 of F. Leibfritz's COMPleib collection.
 _BATCH_REACTOR: dict[str, Any] = {
     "A": [
         [1.38, -0.2077, 6.715, -5.676],
@@ -23,7 +23,7 @@ _BATCH_REACTOR: dict[str, Any] = {
 
 
 def _cart_pole(cart: float, pole: float, half_length: float, gravity: float) -> dict[str, Any]:
-    """A uniform rod on a frictionless cart, linearised upright; SI units.
+    """A uniform rod on a frictionless cart, linearised about the upright position, in SI units.
 
     The state is (position, velocity, angle, angular velocity) and the input a force F on the cart:
 
@@ -41,7 +41,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "scalar": {"A": 1.2, "B": 1.0, "W": 0.01, "X0": 0.1, "lam": 0.3},
     "batch-reactor": _BATCH_REACTOR,
-    # The masses and length of Gymnasium's CartPole.
+    # The masses and the length are those of Gymnasium's CartPole.
     "cart-pole": {
         **_cart_pole(cart=1.0, pole=0.1, half_length=0.5, gravity=9.8),
         "sampling_time": 0.05,
@@ -52,7 +52,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "gamma": 0.98,
         "lam": 0.3,
     },
-    # The usual problem of the sensor-scheduling literature: a filter at the sensor, a few powers, an average.
+    # The sensor-scheduling literature usually has a filter at the sensor, a few powers and an average cost.
     "remote-estimation": {
         "A": [[1.2, 0.3], [0.0, 0.8]],
         "W": 1.0,
@@ -64,8 +64,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "lam": 10.0,
         "power_levels": [0.0, 0.5, 2.0],
     },
-    # Table I of J. Chakravorty, J. Subramanian and A. Mahajan, "Stochastic approximation based methods for
-    # computing the optimal thresholds in remote-state estimation with packet drops", ACC 2017, with no drops.
+    # This is Table I of J. Chakravorty, J. Subramanian and A. Mahajan, "Stochastic approximation based
+    # methods for computing the optimal thresholds in remote-state estimation with packet drops", ACC 2017,
+    # with no drops.
     "random-walk": {
         "A": 1.0,
         "W": 1.0,
@@ -76,14 +77,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         "channel": {"kind": "table", "sinr": [0.0, 1.0], "drop": [1.0, 0.0]},
         "attack": {"kind": "constant", "value": 0.0},
     },
-    # A strong jammer that comes and goes, and that the sensor can detect only by its lost packets.
+    # A strong jammer comes and goes, and the sensor can detect the jammer only by losing packets.
     "hidden-jammer": {
         "attack": {"kind": "markov", "levels": [0.0, 50.0], "transition": [[0.97, 0.03], [0.1, 0.9]]},
         "observe_attack": False,
         "p_max": 100.0,
         "lam": 0.1,
     },
-    # With "paper", these are the tasks of the ladder. People publish figures on them, so they never change.
+    # The rest, with "paper", are the ladder's tasks. People publish figures on them, so they never change.
     "power-levels": {"power_levels": [0.0, 0.25, 1.0, 3.0]},
     "bursts": {"attack": {"kind": "markov", "levels": [0.0, 6.0], "transition": [[0.95, 0.05], [0.2, 0.8]]}},
     "filtered-reactor": _BATCH_REACTOR | {"C": [[1, 0, 1, -1], [0, 1, 0, 0]], "V": 0.001},
@@ -93,9 +94,9 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 _BURSTS = {"kind": "markov", "levels": [0.0, 2.0], "transition": [[0.9, 0.1], [0.3, 0.7]]}
 
-# Networks, as their files would hold them. People publish figures on these too, so they never change.
+# Each network is given as its file would hold it. People publish figures on them, so they never change.
 NETWORKS: dict[str, dict[str, Any]] = {
-    # The loop whose error costs most is stable, and the one whose error costs least grows fastest.
+    # The loop whose error costs most is stable, and the loop whose error costs least grows fastest.
     "small-network": {
         "channels": 1,
         "attack": _BURSTS,

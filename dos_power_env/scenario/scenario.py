@@ -9,7 +9,7 @@ import os
 import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,8 +30,8 @@ from dos_power_env.scenario.state_space import in_discrete_time, state_space_fie
 
 _PAPERS_ALPHA = 3.0
 _PAPERS_P_MAX = 3.0
-# Fields that version 1.0 did not have are left out of `to_dict` at these values. So a problem that it could
-# state keeps its fingerprint, by which saved agents and runs know it.
+# `to_dict` leaves out the fields that version 1.0 did not have, as long as they have these values. So every
+# problem that version 1.0 could state keeps its fingerprint, by which saved agents and runs recognise it.
 _OMITTED_DEFAULTS: dict[str, Any] = {
     "channel": {"kind": "qam"},
     "C": None,
@@ -42,8 +42,25 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
 }
 
 
+class Fingerprinted:
+    """An immutable description of a problem. Two descriptions are equal if their fingerprints are."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprinted) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Scenario:
+class Scenario(Fingerprinted):
     """A plant, a cost, a channel and an attack. With no arguments, the paper's example.
 
     One number in place of a matrix means that multiple of the identity. Each parameter is also an attribute.
@@ -130,7 +147,7 @@ class Scenario:
     objective: str
     power_levels: Array | None
     delay: int | None = None
-    _takes_free_power = False  # a network's loop does
+    _takes_free_power = False  # Only a loop in a network may have λ = 0.
 
     def __init__(
         self,
@@ -165,12 +182,13 @@ class Scenario:
             checks.choice("Scenario field", name, FIELDS)
         given = {"A": A, "B": B, "W": W, "X0": X0, "x0_mean": x0_mean, "Q": Q, "R": R, "Q_N": Q_N}
         given = {name: value for name, value in (given | {"C": C, "V": V}).items() if value is not None}
+        lam_limit = {"least": 0} if self._takes_free_power else {"above": 0}
         # The class is frozen, so its attributes are set through vars().
         vars(self).update(
             checked_matrices(given, checks.choice("objective", objective, OBJECTIVES)),
             objective=objective,
             gamma=checks.number("gamma", gamma, above=0, most=1),
-            lam=checks.number("lam", lam, **({"least": 0} if self._takes_free_power else {"above": 0})),
+            lam=checks.number("lam", lam, **lam_limit),
             alpha=checks.number("alpha", alpha, above=0),
             noise_power=checks.number("noise_power", noise_power, above=0),
             **_power_limits(p_max, power_levels),
@@ -178,13 +196,14 @@ class Scenario:
             horizon=None if horizon is None else checks.integer("horizon", horizon, 1, checks.MAX_HORIZON),
             delay=_unusual_delay(delay, objective),
         )
-        vars(self).update(observe_attack=_view_of(self.attack, observe_attack))
-        weights = self.B.size if objective == "control" else self.A.size
-        checks.integer("horizon × states × inputs", (self.horizon or 1) * weights, 1, checks.MAX_ENTRIES)
-        vars(self).update(channel=self._attached(channel), _given=frozenset(given))
-        vars(self)["_model"], vars(self)["_plant"] = reduce_scenario(vars(self))
+        vars(self).update(observe_attack=_checked_observe_attack(observe_attack, self.attack))
+        entries_per_step = self.B.size if objective == "control" else self.A.size
+        entries = (self.horizon or 1) * entries_per_step
+        checks.integer("horizon × states × inputs", entries, 1, checks.MAX_ENTRIES)
+        vars(self).update(channel=self._attached_channel(channel), _given=frozenset(given))
+        vars(self)["_model"], vars(self)["_plant"] = reduce_scenario(self)
 
-    def _attached(self, spec: Any) -> Channel:
+    def _attached_channel(self, spec: Any) -> Channel:
         channel = make_channel(DEFAULT_PARTS["channel"] if spec is None else spec)
         if self.alpha != _PAPERS_ALPHA and not channel.uses_alpha:
             raise InputError(
@@ -215,7 +234,7 @@ class Scenario:
         4
         """
         if isinstance(source, Scenario):
-            if not (source.lam or cls._takes_free_power or "lam" in changes):
+            if source.lam == 0 and not cls._takes_free_power and "lam" not in changes:
                 raise InputError("lam must be above 0 outside a network. Use Network([loop], channels=1)")
             if "sampling_time" in changes and not {"A", "B"} <= changes.keys():
                 raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
@@ -249,10 +268,11 @@ class Scenario:
         if fields.get("C") is True:
             fields["C"] = system.C
         if "V" in fields and "C" not in fields:
-            text = (
-                "V alone means that the sensor measures every state. For the system's own C, pass C=system.C"
+            warnings.warn(
+                "V alone means that the sensor measures every state. For the system's own C, pass C=system.C",
+                ModelWarning,
+                stacklevel=2,
             )
-            warnings.warn(text, ModelWarning, stacklevel=2)
         return cls.load(**state_space_fields(system), sampling_time=sampling_time, **fields)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -315,7 +335,7 @@ class Scenario:
         """What the scenario reduces to. It is all that solvers and evaluators see."""
         return vars(self)["_model"]
 
-    model = error_model  # A network has its model under this name, so code for both kinds uses it.
+    model = error_model  # A network has its model under this name, so code for both kinds uses the name.
 
     @property
     def plant(self) -> Plant:
@@ -327,20 +347,12 @@ class Scenario:
         """A digest of the problem, to ten digits so that it is the same on every machine."""
         fields = self.to_dict()
         fields |= {name: getattr(self, name).identifying_fields() for name in DEFAULT_PARTS if name in fields}
-        # Adding 0.0 turns -0.0 into 0.0.
+        # Each float is rounded on its way back from JSON. Adding 0.0 turns -0.0 into 0.0.
         rounded = json.loads(json.dumps(fields), parse_float=lambda digits: f"{float(digits) + 0.0:.9e}")
         return hashlib.sha256(json.dumps(rounded, sort_keys=True).encode()).hexdigest()[:16]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Scenario:
-        return self
-
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Make the arrays read-only again after unpickling."""
         vars(self).update(
             state, **{name: checks.frozen(x) for name, x in state.items() if isinstance(x, np.ndarray)}
         )
@@ -355,7 +367,7 @@ class Scenario:
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 
 
-def _view_of(attack: Attack, observe_attack: Any) -> bool | str:
+def _checked_observe_attack(observe_attack: Any, attack: Attack) -> bool | str:
     if isinstance(observe_attack, bool | np.bool_):
         return bool(observe_attack)
     if not (isinstance(observe_attack, str) and observe_attack == "late"):
@@ -368,7 +380,7 @@ def _view_of(attack: Attack, observe_attack: Any) -> bool | str:
 
 
 def given_fields(scenario: Scenario) -> dict[str, Any]:
-    """Its fields, less the matrices that were left to their defaults."""
+    """The scenario's fields, without the matrices that were left to their defaults."""
     defaulted = set(MATRICES) - vars(scenario)["_given"]
     return {name: getattr(scenario, name) for name in FIELDS if name not in defaulted}
 
@@ -387,13 +399,16 @@ def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:
 
 
 def _unusual_delay(delay: Any, objective: str) -> int | None:
-    """None stands for the objective's usual delay, so that one problem has one fingerprint."""
+    """0 for control with no delay, and otherwise None.
+
+    The objective's usual delay is always stored as None, so that one problem has one fingerprint.
+    """
     if delay is None:
         return None
     steps = checks.integer("delay", delay, 0, 1)
     if objective == "estimation" and steps:
         raise InputError('with objective="estimation" a packet counts when it is sent, so delay must be 0')
-    return 0 if objective == "control" and not steps else None
+    return 0 if objective == "control" and steps == 0 else None
 
 
 def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:

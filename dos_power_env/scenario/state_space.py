@@ -29,7 +29,7 @@ class StateSpace:
 
 @dataclass(frozen=True)
 class SystemMatrix:
-    """The A or B of a system. It stays tied to the system until its timebase has been checked."""
+    """The A or B of a system, together with the system, whose timebase has yet to be checked."""
 
     values: Any
     system: StateSpace
@@ -44,7 +44,7 @@ def state_space_fields(system: Any) -> dict[str, SystemMatrix]:
         )
     dt = system.dt
     is_python_control = hasattr(system, "isctime")
-    if dt is None and not is_python_control:  # scipy marks continuous time with None
+    if dt is None and not is_python_control:  # scipy marks continuous time with None.
         dt = 0
     model = StateSpace(system.A, system.B, getattr(system, "C", None), dt)
     return {"A": SystemMatrix(model.A, model), "B": SystemMatrix(model.B, model)}
@@ -59,10 +59,11 @@ def in_discrete_time(fields: dict[str, Any]) -> dict[str, Any]:
     tied = {name: value for name, value in fields.items() if isinstance(value, SystemMatrix)}
     fields |= {name: matrix.values for name, matrix in tied.items()}
     systems = {matrix.system.name: matrix.system for matrix in tied.values()}
-    continuous = {_is_continuous(system, sampling_time) for system in systems.values()}
-    if len(continuous) > 1:
+    timebases = {_is_continuous(system, sampling_time) for system in systems.values()}
+    if len(timebases) > 1:
         raise InputError(f"of {' and '.join(systems)}, one is in continuous time and the other is not")
-    if sampling_time is None or continuous == {False}:
+    already_sampled = timebases == {False}
+    if sampling_time is None or already_sampled:
         return fields
     if "A" not in fields or ("B" not in fields and fields.get("objective") != "estimation"):
         raise InputError("sampling_time needs the continuous-time A and B to be given with it")
@@ -71,7 +72,7 @@ def in_discrete_time(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_continuous(system: StateSpace, sampling_time: float | None) -> bool:
-    """Whether the system must be sampled. A sampling time that does not go with it is refused."""
+    """Whether the system must be sampled. A sampling time that contradicts the system's `dt` is refused."""
     if system.dt is None:
         unspecified = f"the timebase of {system.name} is unspecified (dt=None)"
         if sampling_time is None:
@@ -90,8 +91,9 @@ def _is_continuous(system: StateSpace, sampling_time: float | None) -> bool:
         if sampling_time is None:
             raise InputError(f"{system.name} is in continuous time: give a sampling_time")
         return True
-    both_stated = sampling_time is not None and system.dt is not True
-    if both_stated and not math.isclose(system.dt, sampling_time or 0, rel_tol=1e-5):
+    if sampling_time is None or system.dt is True:
+        return False
+    if not math.isclose(system.dt, sampling_time, rel_tol=1e-5):
         raise InputError(
             f"{system.name} is already sampled at {system.dt:g}, got sampling_time = {sampling_time}"
         )

@@ -5,17 +5,19 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.optimize is loaded on first use.
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model import Channel
 from dos_power_env.scenario import units
-from dos_power_env.scenario.files.columns import read_columns, read_pair
+from dos_power_env.scenario.files.columns import Columns, read_columns, read_pair
 from dos_power_env.scenario.files.labels import PERCENT_SIGNS, SMALL_PARTS, Label
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 
 _MOST_POINTS = 2_000
-_MOST_NOISE = 0.25  # a drop rate that must move further than this is not merely noisy
+# A table is refused if some drop rate must change by more than this to make the law non-increasing.
+_MOST_NOISE = 0.25
 
 
 class Table(Channel):
@@ -29,12 +31,13 @@ class Table(Channel):
     sinr, drop : array_like
         The points.
     unit : {"linear", "dB", "dBm"}, optional
-        Of the SINR. With dBm, the points are received powers. By default linear.
+        The unit of the SINR. With dBm, the points are received powers. By default linear.
     file : str or path
         A table to read the points from, in place of `sinr` and `drop`. Its rates may be delivery rates,
         if its header says so.
     columns : pair of str or int
-        The file's columns for the two, by name or by index from 0. A file with only two columns needs none.
+        The file's columns for the SINR and the rate, by name or by index from 0. A file with only two
+        columns needs none.
     decimal : {".", ","}
         The file's decimal mark, if it could be read either way.
     noise_floor_dbm : float, optional
@@ -58,16 +61,20 @@ class Table(Channel):
     ) -> None:
         unit_is_given = unit is not None
         unit = units.chosen_unit("channel", unit if unit_is_given else "linear")
-        if (sinr is None, drop is None) != (file is not None, file is not None):
+        only_points = sinr is not None and drop is not None and file is None
+        only_file = sinr is None and drop is None and file is not None
+        if not (only_points or only_file):
             raise InputError("a table channel needs either sinr and drop, or a file")
         sinr_label = rate_label = Label()
         if file is not None:
-            (sinr, drop), (sinr_label, rate_label) = _read(file, columns, decimal)
+            points, (sinr_label, rate_label) = _read(file, columns, decimal)
+            sinr, drop = points.T
             units.check_unit("channel", unit, sinr_label, file)
         sinr = checks.vector("channel.sinr", sinr, np.size(sinr))
         checks.integer("the number of points in a table channel", len(sinr), 1, _MOST_POINTS)
         order = np.argsort(sinr)
-        sinr, rates = sinr[order], checks.vector("channel.drop", drop, len(sinr))[order]
+        sinr = sinr[order]
+        rates = checks.vector("channel.drop", drop, len(sinr))[order]
         drops = _drop_rates(_fractions(rates, rate_label, percent), rate_label)
         _check_points(sinr, drops, unit)
         self._drops = _without_rises(sinr, drops)
@@ -88,7 +95,7 @@ class Table(Channel):
         return np.interp(sinr, self._x, self._q)
 
     def to_dict(self) -> dict[str, Any]:
-        """The points as they are used, so that a saved scenario does not need their file."""
+        """The points as they are used, so that a saved scenario does not need the data file."""
         return {
             "kind": self.kind,
             "sinr": self._given.tolist(),
@@ -100,8 +107,8 @@ class Table(Channel):
         return {"kind": self.kind, "sinr": self._x.tolist(), "drop": self._q.tolist()}
 
 
-def _read(path: Any, columns: Any, decimal: str | None) -> tuple[Array, list[Label]]:
-    """The SINRs and the rates as two rows, and the label of each."""
+def _read(path: Any, columns: Any, decimal: str | None) -> Columns:
+    """The column of SINRs and the column of rates, in that order."""
     if not isinstance(path, str | os.PathLike):
         raise checks.refusal("channel.file", "a path", path)
     file = Reference.parse(path)
@@ -113,13 +120,13 @@ def _read(path: Any, columns: Any, decimal: str | None) -> tuple[Array, list[Lab
     points, labels = read_pair(file, decimal) if columns is None else read_columns(file, columns, decimal)
     if np.isnan(points).any():
         raise InputError(f"{file}: point {np.isnan(points).any(axis=1).argmax() + 1} has an empty cell")
-    if columns is None and _rate_comes_first(points[:, 0], *labels):
-        return points.T[::-1], labels[::-1]
     if _rate_comes_first(points[:, 0], *labels):
+        if columns is None:
+            return Columns(np.fliplr(points), labels[::-1])
         units.warn(
             f"{file}: the column {labels[0]} is read as the SINR, which comes first in channel.columns"
         )
-    return points.T, labels
+    return Columns(points, labels)
 
 
 def _rate_comes_first(values: Array, first: Label, second: Label) -> bool:
@@ -142,11 +149,14 @@ def _titles(label: Label) -> list[Label]:
 
 
 def _fractions(rates: Array, label: Label, percent: Any) -> Array:
-    if PERCENT_SIGNS in label.cells and percent is True:  # they are fractions by now
+    """The rates as fractions. Unless the user sets `percent`, the column's label decides."""
+    if PERCENT_SIGNS in label.cells and percent is True:  # Cells that end in "%" are divided already.
         percent = False
     if percent is None:
         percent = label.unit == "percent"
-        doubt = label.unit or ("percent" if "percent" in (one.unit for one in _titles(label)) else None)
+        doubt = label.unit
+        if doubt is None and any(title.unit == "percent" for title in _titles(label)):
+            doubt = "percent"
         if not percent and doubt in ("percent", SMALL_PARTS) and rates.max() <= 1:
             units.warn(
                 f"the rates are read as fractions, but the text above them suggests {doubt}. Convert them, "
@@ -175,7 +185,9 @@ def _drop_rates(rates: Array, label: Label) -> Array:
         )
     if label.quantity != "delivery":
         return rates
-    if re.search("pdr|^.delivery.$", str(label).lower()) and rates[0] > rates[-1]:  # or a word of a title
+    # "PDR" may also mean the packet drop rate, and a bare "delivery" may be one word of a title.
+    is_ambiguous = re.search("pdr|^'delivery'$", str(label).lower())
+    if is_ambiguous and rates[0] > rates[-1]:
         units.warn(f"the column {label} falls as the SINR rises, so it is read as the packet drop rate")
         return rates
     return 1 - rates
@@ -194,12 +206,14 @@ def _check_points(sinr: Array, drops: Array, unit: str) -> None:
 
 
 def _without_rises(sinr: Array, drops: Array) -> Array:
-    """The least-squares fit that never rises. It is refused if it is far off, or a rising one is nearer."""
+    """The least-squares fit that never rises.
+
+    The points are refused if that fit is far from them, or if a fit that never falls is nearer.
+    """
     if (np.diff(drops) <= 0).all():
         return drops
-    from scipy.optimize import isotonic_regression
-
-    falling, rising = (isotonic_regression(drops, increasing=up).x for up in (False, True))
+    falling = scipy.optimize.isotonic_regression(drops, increasing=False).x
+    rising = scipy.optimize.isotonic_regression(drops, increasing=True).x
     change = np.abs(falling - drops)
     if change.max() > _MOST_NOISE or np.linalg.norm(rising - drops) < np.linalg.norm(change):
         high = np.argmax(drops - np.minimum.accumulate(drops))

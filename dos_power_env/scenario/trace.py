@@ -20,9 +20,12 @@ from dos_power_env.scenario.files.columns import read_readings
 from dos_power_env.scenario.files.labels import Label
 from dos_power_env.scenario.files.reference import Reference
 
-_LOUDEST = {"dBm": 60, "dB": 120}  # anything above is a counter, a timestamp or a mark read by mistake
-_NOT_AVAILABLE = (0, 127, 255, -127, -128, -999, -9999)  # what radios and loggers write for no reading
-_APART_DB = 10  # such a value this far beyond all other readings is taken for a mark
+# A reading above this limit is a counter, a timestamp or a sentinel that was read by mistake.
+_LOUDEST = {"dBm": 60, "dB": 120}
+# Radios and loggers write these sentinels when they have no reading.
+_SENTINELS = (0, 127, 255, -127, -128, -999, -9999)
+# One of those values counts as a sentinel only if it lies this far beyond all other readings.
+_APART_DB = 10
 
 
 class Trace(Replay):
@@ -112,7 +115,7 @@ class Trace(Replay):
             readings = table.ravel()
             self._check_unit(labels, readings)
         if self.unit == "dBm" and empty_values is None:
-            self._look_for_marks(readings[~np.isnan(readings)])
+            self._look_for_sentinels(readings[~np.isnan(readings)])
         self.readings = checks.frozen(self._filled(readings))
         self._fitting, replayed = self._parts(self._to_powers(self.readings))
         self._play(replayed)
@@ -163,29 +166,31 @@ class Trace(Replay):
         for label in {label.unit: label for label in labels}.values():
             units.check_unit("attack", self.unit, label, self.file)
         in_doubt = any(label.unit is None and label.hints_at_decibels for label in labels)
-        if in_doubt and self.unit == "linear" and not (readings < 0).any():  # negative ones are refused later
+        # Negative readings need no warning here, since they are refused as linear powers later.
+        if in_doubt and self.unit == "linear" and not (readings < 0).any():
             units.warn(
                 f"{self.file} is read as linear powers, but the text above them suggests decibels. Set "
                 'attack.unit to "dB" or "dBm", or add "(linear)" to the name of the column'
             )
 
-    def _look_for_marks(self, readings: Array) -> None:
-        """Warn of values that stand for "not available". One that cannot be a power at all is refused."""
-        others = readings[~np.isin(readings, _NOT_AVAILABLE)]
+    def _look_for_sentinels(self, readings: Array) -> None:
+        """Warn of values that stand for "not available", and refuse those that are too high for a power."""
+        others = readings[~np.isin(readings, _SENTINELS)]
         if others.size == 0 or others.max() > _LOUDEST["dBm"]:
             return
-        low, high = others.min(), others.max()
-        apart = [mark for mark in _NOT_AVAILABLE if not low - _APART_DB < mark < high + _APART_DB]
-        marks = [mark for mark in apart if mark in readings]
-        if not marks:
+        low = others.min()
+        high = others.max()
+        apart = [value for value in _SENTINELS if not low - _APART_DB < value < high + _APART_DB]
+        found = [value for value in apart if value in readings]
+        if not found:
             return
         message = (
-            f"{self._source} holds {' and '.join(map(str, marks))} in {np.isin(readings, marks).sum():,} of "
+            f"{self._source} holds {' and '.join(map(str, found))} in {np.isin(readings, found).sum():,} of "
             f'its slots, among readings from {low:g} to {high:g} dBm. Radios write such values for "not '
-            f'available". To read them as empty cells, set attack.empty_values = {marks} and '
+            f'available". To read them as empty cells, set attack.empty_values = {found} and '
             'attack.empty to "skip", "hold" or "zero"'
         )
-        if max(marks) > _LOUDEST["dBm"]:
+        if max(found) > _LOUDEST["dBm"]:
             raise InputError(message)
         warnings.warn(
             f"{message}. If they are real, set attack.empty_values = []", ModelWarning, stacklevel=3
@@ -230,7 +235,7 @@ class Trace(Replay):
 
     def fitting_part(self) -> Trace:
         part = copy.copy(self)
-        part._play(self._fitting)  # noqa: SLF001  (a copy of itself)
+        part._play(self._fitting)  # noqa: SLF001  (The part is of this same class.)
         return part
 
     def identifying_fields(self) -> dict[str, Any]:

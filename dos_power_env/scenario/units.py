@@ -24,6 +24,7 @@ def check_unit(part: str, unit: str, label: Label, file: object) -> None:
     """Refuse a unit that the column's label rules out, and warn of one that it puts in doubt."""
     stated = label.unit or ""
     column = f"{file}: the column {label}"
+    # A level, such as dBm, is an absolute power. Plain dB is a ratio.
     is_level = stated.startswith("dB") and stated != "dB" and label.quantity != "ratio"
     if is_level and unit != "dBm":
         raise InputError(
@@ -56,7 +57,7 @@ def above_floor(part: str, values: Array, unit: str, noise_floor_dbm: float | No
 
 
 def warn_if_like_dbm(part: str, decibels: Array) -> None:
-    """No receiver works so far below its noise, so such ratios are more likely to be powers."""
+    """Warn if most values are below −45 dB. No receiver works so far below its noise, so they may be dBm."""
     if (decibels < -45).mean() > 0.5:
         warn(
             f"the {part} has values down to {decibels.min():g} dB, which look like powers in dBm. If they "
