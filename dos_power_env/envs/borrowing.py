@@ -16,7 +16,10 @@ def _never(*_: Any) -> bool:
 
 
 def _frozen(statistics: Any) -> Any:
-    """A wrapper's switch may be hidden behind another's, so the statistics themselves stop updating."""
+    """A copy of a wrapper's running statistics that ignores updates.
+
+    The wrapper's own switch for updates is not enough, since an outer wrapper may hide that switch.
+    """
     if not hasattr(statistics, "count"):
         return statistics
     frozen = copy.copy(statistics)
@@ -24,22 +27,24 @@ def _frozen(statistics: Any) -> Any:
     return frozen
 
 
-# What attributes of wrappers become during a loan, as functions of their values.
+# While an environment is borrowed, each of these attributes of its wrappers is passed through its function.
 _CHANGES: dict[str, Callable[[Any], Any]] = {
-    "_max_episode_steps": lambda _: 2**62,
+    "_max_episode_steps": lambda _: 2**62,  # No episode reaches this limit.
     "allow_early_resets": lambda _: True,
     "update_running_mean": _never,
     "training": _never,
     "obs_rms": _frozen,
 }
-# Files and functions cannot be fetched from a subprocess, so these are replaced only in this process.
+# These attributes would log or record the episodes. They are replaced only in this process, because files
+# and functions cannot be fetched from a subprocess.
 _MUTED = {
     "results_writer": None,
     "recording": False,
-    "_flush_to_storage": _never,  # Minari's collector stores an episode at each reset
+    "_flush_to_storage": _never,  # Minari's collector stores an episode at each reset.
     **dict.fromkeys(("episode_trigger", "step_trigger", "record_video_trigger"), _never),
 }
-# What the wrappers of Gymnasium and Stable-Baselines3 remember, to be saved by name from a subprocess.
+# The wrappers of Gymnasium and Stable-Baselines3 keep their state in these attributes. A subprocess is out
+# of a snapshot's reach, so there the attributes are saved by name.
 _MEMORIES = (
     *("_elapsed_steps", "_has_reset", "autoreset", "timesteps", "obs_queue", "observation_queue"),
     *("return_rms", "discounted_reward", "last_action", "is_sticky_actions", "num_repeats", "repeats_taken"),
@@ -50,15 +55,16 @@ _MEMORIES = (
 
 @contextmanager
 def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
-    """Afterwards the environment, its wrappers and the generators, the agent's too, are where they were."""
-    # In a subprocess, a wrapper hides another that has attributes of the same names.
+    """Borrow an environment, then restore it with its wrappers and all generators, the agent's included."""
+    # In a subprocess, an outer wrapper hides any inner wrapper that has attributes of the same names.
+    # RecordEpisodeStatistics and Monitor share such names, so they count as one class.
     remote = [name.replace("RecordEpisodeStatistics", "Monitor") for name in stack.remote_layer_names()]
     hidden = {name for name in remote if remote.count(name) > 1 and not name.startswith("Transform")}
     if "NormalizeObservation" in hidden:
         raise InputError("of two NormalizeObservation wrappers in a subprocess, only one can be frozen")
     with ExitStack() as undo:
         undo.callback(Snapshot([*stack.layers, *generators(agent)]).restore)
-        if callable(getattr(agent, "reset", None)):  # it may be in the middle of an episode of its training
+        if callable(getattr(agent, "reset", None)):  # The agent may be in the middle of a training episode.
             undo.callback(Snapshot([agent], depth=0).restore)
         if stack.in_subprocesses:
             undo.callback(stack.call, "end_loan")
@@ -69,7 +75,7 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
         for name, change in _CHANGES.items():
             stack.set_remote_values(name, [change(value) for value in saved[name]])
             for layer in stack.owners(name):
-                with suppress(AttributeError):  # a property with no setter
+                with suppress(AttributeError):  # The attribute may be a property with no setter.
                     setattr(layer, name, change(getattr(layer, name)))
         for name, value in _MUTED.items():
             for layer in stack.owners(name):

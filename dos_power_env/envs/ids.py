@@ -10,11 +10,15 @@ from dos_power_env._lib.checks import InputError
 from dos_power_env.scenario import Scenario
 
 EPISODE_STEPS = 100
-LEVELS = (0.0, 0.25, 1.0, 3.0)  # of DoSPowerDiscrete-v0; with another p_max they are scaled to it
+# These are the power levels of DoSPowerDiscrete-v0. With another p_max they are scaled to end at p_max.
+LEVELS = (0.0, 0.25, 1.0, 3.0)
 
 
 class UnknownArgument(InputError, TypeError):
-    """Also a TypeError in Python's own words, which libraries that try out arguments look for."""
+    """An unknown keyword argument.
+
+    Libraries that try out arguments look for a TypeError with Python's own wording, so this is one too.
+    """
 
 
 def register_ids() -> None:
@@ -53,6 +57,7 @@ def register_ids() -> None:
 
 @contextmanager
 def unknown_arguments_as_type_errors(owner: str, fields: dict[str, Any]) -> Iterator[None]:
+    """Turn the error for an unknown field of `owner`, such as "Scenario", into an `UnknownArgument`."""
     try:
         yield
     except InputError as error:

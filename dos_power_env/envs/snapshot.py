@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-_NAME_OF_A_KEY = re.compile(r"(^|_)(keys?|p?rngs?|seed|random|generator)($|_)", re.IGNORECASE)
+_NAME_OF_RANDOM_STATE = re.compile(r"(^|_)(keys?|p?rngs?|seed|random|generator)($|_)", re.IGNORECASE)
 
 
 class Snapshot:
-    """The attributes of some objects, with the containers, arrays and generators among them.
+    """A record of some objects' attributes, and of the containers, arrays and generators among those.
 
-    Other objects that they hold are followed for `depth` levels. Files, pipes and threads are left alone.
-    With `randomness=False`, so are generators, and attributes with a name such as `key` or `seed`.
+    Other objects in the attributes are followed for `depth` levels. Files, pipes and threads are left alone.
+    With `randomness=False`, generators are left alone too, as are attributes named like `key` or `seed`.
     """
 
     def __init__(self, objects: Iterable[Any], depth: int = 2, randomness: bool = True) -> None:
@@ -33,7 +33,8 @@ class Snapshot:
                 continue
             seen.add(id(value))
             if (rewind := _rewinder(value)) is not None:
-                self._undo += [rewind] if randomness else []
+                if randomness:
+                    self._undo.append(rewind)
             elif levels and _holds_plain_state(value):
                 waiting.appendleft((vars(value), levels - 1))
             else:
@@ -59,7 +60,7 @@ class Snapshot:
         return value if isinstance(value, list | deque | tuple) else ()
 
     def _left_alone(self, name: Any, value: Any) -> bool:
-        return not self._randomness and bool(_NAME_OF_A_KEY.search(str(name)) or _rewinder(value))
+        return not self._randomness and bool(_NAME_OF_RANDOM_STATE.search(str(name)) or _rewinder(value))
 
     def _refill_dict(self, table: dict[Any, Any], saved: dict[Any, Any]) -> None:
         for name in list(table):
@@ -72,11 +73,15 @@ class Snapshot:
 
 def _refill(container: Any, items: list[Any]) -> None:
     container.clear()
-    (container.update if isinstance(container, set) else container.extend)(items)
+    add_all = container.update if isinstance(container, set) else container.extend
+    add_all(items)
 
 
 def _holds_plain_state(value: Any) -> bool:
-    """False for containers, for frozen records, and for the standard library's files, locks and the like."""
+    """Whether an object's state is in its attributes, and can be restored from them.
+
+    That is not so for containers, frozen dataclasses, or the standard library's files, locks and the like.
+    """
     kind = type(value)
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     is_standard = str(kind.__module__).partition(".")[0] in sys.stdlib_module_names
@@ -86,7 +91,7 @@ def _holds_plain_state(value: Any) -> bool:
 
 
 def _rewinder(value: Any) -> Callable[[], Any] | None:
-    """For a random generator, a function that puts it back to its present state."""
+    """A function that puts a random generator back to its present state. None for any other value."""
     torch = sys.modules.get("torch")
     if isinstance(value, np.random.Generator):
         return partial(setattr, value.bit_generator, "state", value.bit_generator.state)
@@ -101,7 +106,9 @@ def _rewinder(value: Any) -> Callable[[], Any] | None:
 def generators(owner: Any = None) -> list[Any]:
     """The global generators of Python, NumPy and torch, and those within three references of an object."""
     torch = sys.modules.get("torch")
-    found = [random, np.random, *((torch.default_generator, *torch.cuda.default_generators) if torch else ())]
+    found: list[Any] = [random, np.random]
+    if torch:
+        found += [torch.default_generator, *torch.cuda.default_generators]
     reached = [owner]
     for _ in range(3):
         reached = list({id(value): value for one in reached for value in _held_by(one)}.values())
@@ -119,6 +126,6 @@ def _held_by(owner: Any) -> list[Any]:
         return list(vars(owner).values()) if _holds_plain_state(owner) else []
     held = [*map(owner.__globals__.get, owner.__code__.co_names), *(owner.__defaults__ or ())]
     for cell in owner.__closure__ or ():
-        with suppress(ValueError):  # a variable that is not yet assigned
+        with suppress(ValueError):  # The cell of a variable that is not yet assigned is empty.
             held.append(cell.cell_contents)
     return held

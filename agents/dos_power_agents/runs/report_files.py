@@ -1,4 +1,4 @@
-"""Files that only show results, such as a learning curve. Trouble with one must never cost a run.
+"""Files that only show results, such as a learning curve. Failing to write one must never end a run.
 
 On Windows, a file cannot be replaced or removed while a spreadsheet or a viewer has it open.
 """
@@ -16,7 +16,7 @@ def spare_path(path: Path) -> Path:
 
 
 def write_or_warn(path: Path, write: Callable[[Path], None]) -> None:
-    """Call `write(path)`. If the file cannot be written, warn, and write its spare instead."""
+    """Call `write(path)`. If the file cannot be written, warn, and write to `spare_path(path)` instead."""
     spare = spare_path(path)
     try:
         write(path)

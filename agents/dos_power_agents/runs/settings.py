@@ -25,7 +25,7 @@ _LIBRARIES = ("dos-power-env", "gymnasium", "numpy", "scipy", "stable-baselines3
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides the agent of a run. Nothing is added to its `recipe` later."""
+    """Everything that decides which agent a run trains. The `recipe` is complete."""
 
     scenario: Scenario
     algo: str
@@ -82,8 +82,10 @@ class Request:
     @property
     def name(self) -> str:
         """The default name of the run's folder, such as `ppo-lam0.3-seed1`."""
-        lam = lam_in(self.scenario.to_dict())  # a network's loops may differ in it
-        return f"{self.algo}{'' if lam is None else f'-lam{lam:.12g}'}-seed{self.seed}"
+        lam = lam_in(self.scenario.to_dict())
+        if lam is None:  # The loops of a network may differ in λ.
+            return f"{self.algo}-seed{self.seed}"
+        return f"{self.algo}-lam{lam:.12g}-seed{self.seed}"
 
     def new_settings(self) -> Settings:
         """The settings of a run that starts now."""
@@ -91,10 +93,10 @@ class Request:
         return Settings(self.scenario, self.algo, self.seed, recipe)
 
     def stored_settings(self, folder: Path) -> Settings:
-        """The settings of the run in this folder. It is refused if it conflicts with the request."""
+        """The settings of the run in this folder. A run that conflicts with the request is refused."""
         stored = run_folder.read_settings(folder)
         recipe = stored["recipe"]
-        if stored["algo"] == self.algo:  # otherwise that is the conflict to report
+        if stored["algo"] == self.algo:  # With another algorithm, the algorithm is the conflict to report.
             recipe = recipe | self._changes_to(recipe)
         settings = Settings(self.scenario, self.algo, self.seed, recipe)
         settings.require_match(folder)
@@ -105,11 +107,12 @@ class Request:
         changes = {name: value for name, value in self.overrides.items() if not _holds(recipe, name, value)}
         if not changes:
             return {}
-        recorded = recipe_for(self.algo, changes)  # which, for one, turns a learning rate r into [r, r]
+        recorded = recipe_for(self.algo, changes)  # For example, a learning rate r is recorded as [r, r].
         return {name: recorded[name] for name in changes}
 
 
 def _holds(recipe: dict[str, Any], name: str, value: Any) -> bool:
+    """Whether the recipe has this value under this name, once the value has been through JSON."""
     try:
         return name in recipe and recipe[name] == json.loads(json.dumps(value))
     except (TypeError, ValueError):

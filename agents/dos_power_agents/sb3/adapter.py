@@ -1,4 +1,4 @@
-"""The way in to `BatchedVecEnv`, which can be imported without Stable-Baselines3."""
+"""`to_sb3`, in a module that can be imported without Stable-Baselines3."""
 
 from typing import Any
 

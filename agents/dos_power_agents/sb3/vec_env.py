@@ -1,4 +1,4 @@
-"""Stable-Baselines3's view of the batched environment. It rejects a Gymnasium vector environment as it is."""
+"""The batched environment as a `VecEnv`, since Stable-Baselines3 rejects Gymnasium's vector environments."""
 
 from typing import Any
 
@@ -12,7 +12,9 @@ from dos_power_env import DoSPowerVectorEnv, InputError
 from dos_power_env.envs.lanes import ModeAware
 from dos_power_env.scenario.scenario import FIELDS
 
+# Every lane gets these entries of the environment's info at every step.
 _KEYS = ("power", "drop_probability", "delivered", "diverged", "age")
+# `set_attr` refuses these attributes, because changing them would not change the running environment.
 _FIXED = {*FIELDS, "scenario", "interface", "action_mode", "history", "observation_space", "action_space"}
 
 
@@ -31,7 +33,7 @@ class BatchedVecEnv(VecEnv):
 
     def reset(self) -> Array:
         options = self._options[0]
-        if any(self._options) and any(other.keys() != options.keys() for other in self._options):
+        if any(other.keys() != options.keys() for other in self._options):
             raise InputError(
                 "every lane must be given the same reset options, though their values may differ"
             )
@@ -61,9 +63,11 @@ class BatchedVecEnv(VecEnv):
         self.envs.close()
 
     def _lanes(self, indices: Any) -> list[int]:
+        """The lanes that Stable-Baselines3's `indices` select, with negative indices counted from the end."""
         return [range(self.num_envs)[i] for i in self._get_indices(indices)]
 
     def _owner(self, name: str) -> Any:
+        """The outermost wrapper that has this attribute, or else the environment itself."""
         env = self.envs
         while isinstance(env, VectorWrapper) and not hasattr(env, name):
             env = env.env
@@ -105,16 +109,17 @@ class BatchedVecEnv(VecEnv):
 
 
 def _follows_a_change_of_mode(envs: VectorEnv) -> bool:
-    """Other wrappers than ours may have read the autoreset mode already."""
+    """Whether the autoreset mode can still be changed. Other wrappers than ours may have read it already."""
     while isinstance(envs, ModeAware):
         envs = envs.env
     return envs is envs.unwrapped
 
 
 def _pass_on(info: dict[str, Any], infos: list[dict[str, Any]]) -> None:
-    """Give each lane what wrappers have added for it, such as `episode` or `regret`."""
+    """Give each lane's info the entries that wrappers have added for it, such as `episode` or `regret`."""
     for key in info.keys() - {*_KEYS, "final_obs", "final_info"}:
         if not key.startswith("_"):
+            # Gymnasium marks the lanes that have an entry in a mask, whose key starts with an underscore.
             for lane in np.flatnonzero(info.get(f"_{key}", np.ones(len(infos)))).tolist():
                 infos[lane][key] = _of_lane(info[key], lane)
 

@@ -22,12 +22,12 @@ from dos_power_agents.runs.training import train_with
 from dos_power_agents.sweeps.job import Job, Outcome, failed
 from dos_power_env import InputError, ModelWarning
 
-Files = dict[str, bytes]  # the content of a run's files, by name
+Files = dict[str, bytes]  # Each file of a run is keyed by its name.
 
 _PACKAGE = "dos-power-env"
 _CONNECTION_SECONDS = 10
 _POLL_SECONDS = 0.25
-_WORKER_SECONDS = 5  # how long a cluster may be without workers before the user is told
+_WORKER_SECONDS = 5  # The user is told once a cluster has been without workers for this long.
 
 
 def train_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Outcome, None, None]:
@@ -44,7 +44,7 @@ def train_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Outcome, No
         _require_ready(client, address, release)
         submitted = {}
         for job in jobs:
-            files = _files_to_send(job)
+            files = {} if job.overwrite else _read_files(job.folder, ("run.json", "checkpoint.npz"))
             task = client.submit(
                 _train_on_worker, job.settings, job.curve_options, files, release, pure=False
             )
@@ -78,11 +78,14 @@ def _require_ready(client: Any, address: str, release: str) -> None:
 
 
 def _installation_fault(run_there: Callable[..., Any], release: str, needs_rl: bool = False) -> str | None:
-    """What is wrong with the package where `run_there(function, *arguments)` runs, if anything."""
+    """What is wrong with the package on the scheduler or on a worker, if anything.
+
+    `run_there(function, *arguments)` calls a function on that machine.
+    """
     try:
         # A function of the standard library comes first, since it can be sent where the package is missing.
         found = run_there(metadata.version, _PACKAGE)
-        if isinstance(found, dict):  # a worker's answer comes under its address
+        if isinstance(found, dict):  # A worker's answer is keyed by the worker's address.
             found = next(iter(found.values()), release)
         if found != release:
             return f"has {_PACKAGE} {found}, and this machine has {release}"
@@ -117,22 +120,18 @@ def _as_completed(client: Any, tasks: list[Any]) -> Iterator[Any]:
         elif pending and time.monotonic() - last_seen_a_worker > _WORKER_SECONDS:
             message = "the Dask cluster has lost all its workers. The runs wait for new ones"
             warnings.warn(message, ModelWarning, stacklevel=2)
-            last_seen_a_worker = math.inf  # no second warning until one has come back
+            last_seen_a_worker = math.inf  # There is no second warning until a worker has come back.
 
 
 def _has_workers(client: Any) -> bool:
     try:
         return bool(client.nthreads())
-    except Exception:  # the scheduler is gone too, and Dask will cancel the tasks
+    except Exception:  # The scheduler is gone too, and Dask will cancel the tasks.
         return False
 
 
-def _files_to_send(job: Job) -> Files:
-    return {} if job.overwrite else _read_files(job.folder, ("run.json", "checkpoint.npz"))
-
-
 def _train_on_worker(settings: Settings, options: CurveOptions, files: Files, release: str) -> Files:
-    _require_installation(release, needs_rl=True)  # this worker may have joined after the first check
+    _require_installation(release, needs_rl=True)  # This worker may have joined after the first check.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name, content in files.items():
@@ -146,11 +145,11 @@ def _read_files(folder: Path, names: Sequence[str]) -> Files:
 
 
 def _store(job: Job, files: Files) -> None:
-    """Write a finished run into the caller's folder. Its files come in order, with `result.json` last."""
+    """Write a finished run into the caller's folder. The files come in order, with `result.json` last."""
     with run_folder.locked(job.folder):
         if job.overwrite:
             run_folder.clear(job.folder)
-        elif run_folder.started(job.folder):  # another run may have been put there in the meantime
+        elif run_folder.started(job.folder):  # Another run may have been put there in the meantime.
             job.settings.require_match(job.folder)
         for name, content in files.items():
             write = partial(disk.write_atomically, content=content)

@@ -1,4 +1,4 @@
-"""One run of a sweep, as it is handed to a worker, and how it ended."""
+"""One run of a sweep as it is handed to a worker, and the outcome of that run."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from dos_power_env import InputError
 
 
 class Job(NamedTuple):
-    """A run to train. It goes on from what its folder holds, unless `overwrite`."""
+    """A run to train. The run resumes from what its folder holds, unless `overwrite` is set."""
 
     folder: Path
     settings: Settings

@@ -16,7 +16,8 @@ from dos_power_agents._lib import require_rl
 from dos_power_agents.runs.training import train_with
 from dos_power_agents.sweeps.job import Job, Outcome, failed
 
-_IDLE_SECONDS = 60  # after which a process ends by itself, in case its caller was killed
+# An idle process ends by itself after this long, in case its caller was killed.
+_IDLE_SECONDS = 60
 
 
 def train_locally(jobs: Sequence[Job], processes: int | None) -> Generator[Outcome, None, None]:
@@ -25,7 +26,7 @@ def train_locally(jobs: Sequence[Job], processes: int | None) -> Generator[Outco
 
     require_rl()
     processes = processes or cpu_count()
-    if processes == 1 or multiprocessing.current_process().daemon:  # a daemon may not start processes
+    if processes == 1 or multiprocessing.current_process().daemon:  # A daemon may not start processes.
         yield from map(_attempt, jobs)
         return
     waiting = deque(jobs)
@@ -62,11 +63,11 @@ class _Worker:
         return self._submit(job)
 
     def may_retry(self) -> bool:
-        """A killed job gets a second try, and more as long as each one reaches a new checkpoint."""
+        """Whether a killed job is tried again: always once, and again if its last try saved a checkpoint."""
         return not self._is_retry or _written_at(self._checkpoint) != self._checkpoint_before
 
     def retry(self) -> Future[Outcome]:
-        """Go on from the checkpoint, unless that still belongs to the run that is to be overwritten."""
+        """Resume from the checkpoint, unless the folder still holds the old run that is to be overwritten."""
         _tell(self.job, "its process was killed, so a new one goes on from the last checkpoint")
         self._is_retry = True
         holds_old_run = _written_at(self.job.folder / "run.json") == self._settings_before
@@ -108,13 +109,14 @@ def _outcome(job: Job, future: Future[Outcome]) -> Outcome:
         return future.result()
     except BrokenExecutor:
         return Outcome(job.folder, "its process was killed again and again, perhaps for want of memory")
-    except Exception as error:  # the job could not be sent to the process
+    except Exception as error:  # The job could not be sent to the process.
         return failed(job, error)
 
 
 def _attempt(job: Job) -> Outcome:
     try:
-        with warnings.catch_warnings():  # in a worker, a warning cannot reach the caller's filters
+        # A warning in a worker cannot reach the caller's filters, so it is printed with the run's name.
+        with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(job, str(message))
             train_with(
                 job.settings, job.folder, job.curve_options, resume=not job.overwrite, overwrite=job.overwrite

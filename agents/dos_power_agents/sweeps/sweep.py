@@ -16,7 +16,7 @@ from dos_power_agents._lib import checks, progress_bar
 from dos_power_agents.runs import run_folder
 from dos_power_agents.runs.curve import CurveOptions
 from dos_power_agents.runs.run_folder import Run
-from dos_power_agents.runs.settings import Request, Settings, contrast
+from dos_power_agents.runs.settings import Request, contrast
 from dos_power_agents.sweeps.dask_cluster import train_on_cluster
 from dos_power_agents.sweeps.job import Job
 from dos_power_agents.sweeps.local_processes import train_locally
@@ -119,7 +119,7 @@ def train_many(
     Parameters
     ----------
     scenario : Scenario, Network, str or path, optional
-        Anything that their `load` opens. By default, the paper's example.
+        Anything that `Scenario.load` or `Network.load` opens. By default, the paper's example.
     algos : sequence of {"ppo", "sac", "td3", "dqn", "stock-ppo"}
     seeds : sequence of int
     lams : sequence of float, optional
@@ -135,7 +135,7 @@ def train_many(
     overwrite : bool
         Start every run again, whatever its folder holds.
     accuracy : {"standard", "quick"}
-        Of the scores. A finished run keeps those that it has.
+        The accuracy of the scores. A finished run keeps the scores that it has.
     plot : bool
         Draw each run's `curve.png`.
     progress : bool
@@ -203,8 +203,9 @@ def _jobs_for(plan: Mapping[Path, Request], options: CurveOptions, overwrite: bo
             jobs.append(Job(folder, request.new_settings(), options, overwrite))
             continue
         stored = request.stored_settings(folder)
-        if difference := _difference_from_a_new_run(stored, request):
-            folders_by_difference[difference].append(folder)
+        with suppress(InputError):  # A new run may be refused an override that an earlier release accepted.
+            if difference := contrast(stored.recipe, request.new_settings().recipe):
+                folders_by_difference[difference].append(folder)
         if not run_folder.finished(folder):
             jobs.append(Job(folder, stored, options, overwrite=False))
     for difference, (first, *others) in folders_by_difference.items():
@@ -215,9 +216,3 @@ def _jobs_for(plan: Mapping[Path, Request], options: CurveOptions, overwrite: bo
             stacklevel=4,
         )
     return jobs
-
-
-def _difference_from_a_new_run(stored: Settings, request: Request) -> str:
-    with suppress(InputError):  # a new run may be refused an override that an earlier release accepted
-        return contrast(stored.recipe, request.new_settings().recipe)
-    return ""
