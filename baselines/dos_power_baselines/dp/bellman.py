@@ -6,8 +6,9 @@ Let H(y, s) = E V(y + w, s). In state s of the side process, a power p in range 
     b = γ Σ after_delivery[r, s, s′] H(0, s′)                  the base: all later cost, given a delivery
     c = eᵀMe + γ Σ after_loss[r, s, s′] H(Ae, s′) − b          the price of a lost packet
 
-and V(e, s) is the mean of Q over the attack. Given the choices the step is linear, so the same step sums the
-power, the drops and a jammer's power. Functions of the error are arrays [quantities, states, points].
+and V(e, s) is the mean of Q over the attack. Given the choices the step is linear, so the same step also sums
+the power, the drops and one charged quantity. Functions of the error are arrays [quantities, states, points],
+where "states" are those of the side process.
 """
 
 from abc import ABC, abstractmethod
@@ -24,11 +25,13 @@ from dos_power_baselines.core.side import SideProcess
 from dos_power_baselines.dp.prices import PriceTable
 from dos_power_env.model import ErrorModel, State
 
-COST, POWER, DROPS, ATTACK = range(4)  # the quantities. A recursion carries the first few of them
+# These are the quantities that a recursion can sum. A recursion over n quantities carries the first n.
+# CHARGED is whatever a rule pays a multiplier for: a jammer's power at μ, or a loop's packets at ν.
+COST, POWER, DROPS, CHARGED = range(4)
 
 
 class Points:
-    """Errors [states, points] at which the step is taken."""
+    """The errors at which the Bellman step is taken, as an array [plant's states, points]."""
 
     def __init__(self, model: ErrorModel, errors: Array) -> None:
         self.model = model
@@ -38,12 +41,12 @@ class Points:
         return self.model.loss_cost(self.errors, stage)
 
     def places(self, jumps: bool) -> list["Points"]:
-        """Where to ask a rule. If it `jumps`, shifted copies cover all that each point stands for."""
+        """The points at which to ask a rule. For a rule that `jumps`, a grid gives shifted copies too."""
         return [self]
 
 
 class Prices(NamedTuple):
-    """c and b, as [ranges, states, points], or as [ranges, lanes] where each lane has its own state."""
+    """The price c and the base b: [ranges, states, points], or [ranges, lanes] for one state in each lane."""
 
     price: Array
     base: Array
@@ -53,9 +56,9 @@ class Choice(NamedTuple):
     """What a rule does at each point, as means over the attack."""
 
     power: Array  # [states, points]
-    lost: Array  # [ranges, states, points]: the probability that it uses this range and loses the packet
-    used: Array = np.ones((1, 1, 1))  # and that it uses this range at all
-    attack: Array = np.zeros((1, 1))  # the jammer's power, if the jammer picks it
+    lost: Array  # [ranges, states, points]: the probability of using this range and losing the packet
+    used: Array = np.ones((1, 1, 1))  # [ranges, states, points]: the probability of using this range
+    charged: Array = np.zeros((1, 1))  # [states, points]: the quantity CHARGED, if the rule counts one
 
 
 class PriceSource(Protocol):
@@ -66,14 +69,13 @@ class PriceSource(Protocol):
     def prices_in(self, index: Array, errors: Array, step: int) -> Prices: ...
 
 
-Response = Callable[[Points, int], Choice]
-
-
 class Bellman(ABC):
     """The step of one model and one side process. A subclass says how the power is chosen."""
 
-    jammer_price = 0.0  # μ: a jammer that picks its power pays this for it
-    shortfall = 0.0  # the share of the cost that its choices may lose to the best ones
+    # A jammer that picks its own power pays the multiplier μ for each unit of it.
+    jammer_price = 0.0
+    # The rule's choices may cost more than the best choices, by at most this share.
+    shortfall = 0.0
 
     def __init__(self, model: ErrorModel, side: SideProcess) -> None:
         self.model = model
@@ -90,19 +92,21 @@ class Bellman(ABC):
     def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
         """The power and the attack in each lane of an episode. `index` is the state of the side process.
 
-        This serves a game, which has one state and no random attack, so that its choice is its play.
+        The default suits a game, which has one state and no random attack, so that no mean is taken.
         """
         prices = solved.prices(state.error, step)
         choice = self.choose(Points(self.model, state.error), self.model.criterion.stage(step), prices)
-        return choice.power[0], choice.attack[0]
+        return choice.power[0], choice.charged[0]
 
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
-        """From H(Ae) and H(0), each [..., states, points or 1]."""
-        gamma = self.model.gamma
-        side = self.side
-        base = (gamma * side.after_delivery) @ fresh[..., None, :, :]
+        """The price c and the base b, from H(Ae) in `after_loss` and H(0) in `fresh`.
+
+        Both are shaped [..., states, points or 1]. `loss` is eᵀMe.
+        """
+        base = (self.model.gamma * self.side.after_delivery) @ fresh[..., None, :, :]
+        moves = self.model.gamma * self.side.after_loss
         following = after_loss[..., None, :, :]
-        price = gamma * side.after_loss * following if side.size == 1 else gamma * side.after_loss @ following
+        price = moves * following if self.side.size == 1 else moves @ following
         return Prices(price - base + loss, base)
 
     def carried(self, alive: Array, choice: Choice) -> Array:
@@ -110,41 +114,42 @@ class Bellman(ABC):
         return np.sum(self.side.after_loss.swapaxes(1, 2) @ (alive * choice.lost), axis=0)
 
     def worth(self, choice: Choice, prices: Prices) -> Array:
-        """V under a choice that is already made."""
-        spent = self.model.lam * choice.power
-        return (spent - self.jammer_price * choice.attack if self.jammer_price else spent) + later(
-            choice, prices
-        )
+        """V = λ p − μ a + q c + b, under a choice that is already made."""
+        return self.model.lam * choice.power - self.jammer_price * choice.charged + later(choice, prices)
 
     def value(self, points: Points, stage: int, prices: Prices) -> Array:
         return self.worth(self.choose(points, stage, prices), prices)
 
     def back_up(self, points: Points, stage: int, after_loss: Array, fresh: Array, quantities: int) -> Array:
-        """V for each quantity, from its H(Ae) and H(0). Further rows are carried with no stage term."""
+        """V for each quantity, from that quantity's H(Ae) and H(0).
+
+        The arrays may have rows beyond the `quantities`. Those rows are carried with no stage term.
+        """
         prices = self.prices(points.loss(stage), after_loss[COST], fresh[COST])
         if len(after_loss) == 1:
             return self.value(points, stage, prices)[None]
         choice = self.choose(points, stage, prices)
         others = later(choice, self.prices(0.0, after_loss[1:], fresh[1:]))
-        for row, now in enumerate((choice.power, choice.lost.sum(axis=0), choice.attack)[: quantities - 1]):
-            others[row] += now
+        stage_terms = {POWER: choice.power, DROPS: choice.lost.sum(axis=0), CHARGED: choice.charged}
+        for quantity in range(POWER, quantities):
+            others[quantity - POWER] += stage_terms[quantity]
         return np.concatenate([self.worth(choice, prices)[None], others])
 
     def removed(self, fresh: Array) -> Array:
         """The part of H(0), [..., states, 1], that no choice depends on.
 
-        It is taken out of V at every step and summed apart. What is left converges as fast as streaks of
-        losses end, and not as slowly as the discount fades.
+        This part is taken out of V at every step and summed separately. The rest of V then converges as fast
+        as streaks of losses end, and not as slowly as the discount fades.
         """
         return fresh if self.side.autonomous else np.broadcast_to(self.side.start[None] @ fresh, fresh.shape)
 
     def sum_removed(self, fresh: list[Array]) -> tuple[Array, Array]:
-        """`Criterion.later_costs` of those parts at every stage, with the quantities last."""
+        """`Criterion.later_costs` of the `removed` part of each stage's H(0), with the quantities last."""
         removed = np.array([self.removed(one)[..., 0].T for one in fresh])
         return self.model.criterion.later_costs(self.side.transition, removed)
 
     def totals(self, first: Array, fresh: list[Array]) -> Array:
-        """J and its like, from the mean V at the start, [quantities, states], and H(0) at every stage."""
+        """J and the other quantities' sums, from E V(e₀) as [quantities, states] and each stage's H(0)."""
         sums, long_run = self.sum_removed(fresh)
         return self.side.start @ (self.model.criterion.start_weight * (first.T + sums[0]) + long_run)
 
@@ -161,7 +166,13 @@ class Given(Bellman):
     A rule with `jumps` is averaged over each point's cell, since the point alone would misplace a jump.
     """
 
-    def __init__(self, model: ErrorModel, side: SideProcess, respond: Response, jumps: bool = False) -> None:
+    def __init__(
+        self,
+        model: ErrorModel,
+        side: SideProcess,
+        respond: Callable[[Points, int], Choice],
+        jumps: bool = False,
+    ) -> None:
         super().__init__(model, side)
 
         @lru_cache(maxsize=1)
@@ -198,24 +209,33 @@ class Optimal(Bellman):
 
     def __init__(self, model: ErrorModel, side: SideProcess, accuracy: Accuracy) -> None:
         super().__init__(model, side)
-        # A scheduler that sees the attack may pick another range at each node. Each node is then a case.
-        by_node = model.observe_attack and len(side.ranges) > 1
-        attacks = side.attacks.T[..., None] if by_node else side.attacks[None]  # [cases, states, nodes]
-        weights = np.ones_like(attacks) if by_node else side.weights[None]
-        self._chances = side.weights.T[..., None] if by_node else np.ones((1, 1, 1))
+        # A scheduler that sees the attack may pick another range at each node of the attack's law. Each node
+        # is then a case of its own. Otherwise there is one case, which holds the whole law.
+        if model.observe_attack and len(side.ranges) > 1:
+            attacks = side.attacks.T[..., None]  # [cases, states, nodes]
+            weights = np.ones_like(attacks)
+            self._chances = side.weights.T[..., None]
+        else:
+            attacks = side.attacks[None]
+            weights = side.weights[None]
+            self._chances = np.ones((1, 1, 1))
+        # Cases and states with the same law share one row of each table.
         every = np.concatenate([attacks, weights], axis=-1).reshape(-1, 2 * attacks.shape[-1])
         laws, law_of = np.unique(every, axis=0, return_inverse=True)
         self._law_of = law_of.reshape(attacks.shape[:2])
-        (attacks, weights) = np.hsplit(laws, 2)
-        spacing = accuracy.price_spacing
-        self._tables = [PriceTable(model, attacks, weights, x, self.unit, spacing) for x in side.ranges]
+        attacks, weights = np.hsplit(laws, 2)
+        self._tables = [
+            PriceTable(model, attacks, weights, powers, self.unit, accuracy.price_spacing)
+            for powers in side.ranges
+        ]
 
     @cached_property
     def _barred(self) -> Array:
-        """What a range costs beyond its Q, [ranges, states]."""
+        """An infinite cost where a range is barred in a state, and zero elsewhere: [ranges, states]."""
         return np.where(self.side.after_loss.any(axis=2), 0.0, np.inf)
 
     def _costs(self, prices: Prices, laws: Array) -> Iterator[Array]:
+        """The least Q within each range, F(c) + b."""
         for table, price, base, barred in zip(self._tables, *prices, self._barred, strict=True):
             yield table.value(price, laws) + (base + barred[:, None])
 
@@ -227,6 +247,7 @@ class Optimal(Bellman):
         choices = [self._choose_in_case(prices, laws) for laws in self._law_of]
         if len(choices) == 1:
             return choices[0]
+        # The factor len(choices) turns the plain mean into the sum weighted by the cases' chances.
         weighted = zip(self._chances, choices, strict=True)
         return mean_choice([Choice(*(len(choices) * chance * x for x in one)) for chance, one in weighted])
 
@@ -243,12 +264,13 @@ class Optimal(Bellman):
 
     def q_value(self, power: Array, attack: Array, prices: Prices, index: Array) -> Array:
         """Q in each lane of an episode."""
-        own = self.side.range_of(power), np.arange(len(index))
+        ranges = self.side.range_of(power)
+        own = ranges, np.arange(len(index))
         q = self._tables[0].expected_drop(power, attack, self._law_of[0, index])
-        return self.model.lam * power + q * prices.price[own] + prices.base[own] + self._barred[own[0], index]
+        return self.model.lam * power + q * prices.price[own] + prices.base[own] + self._barred[ranges, index]
 
     def best_power(self, attack: Array, prices: Prices, index: Array) -> Array:
-        """In each lane of an episode."""
+        """The power that minimises Q in each lane of an episode."""
         law = self._law_of[0, index]
         ranges = zip(self._tables, prices.price, strict=True)
         powers = np.array([table.best_power(price, attack, law) for table, price in ranges])

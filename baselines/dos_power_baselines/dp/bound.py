@@ -12,8 +12,8 @@ where it has become improbable. It then ends in a free delivery, which lowers th
 delivery is never worse than a loss.
 
 The same recursion with the guess's own choices gives the cost of that policy: the upper end. There the guess
-prices what follows the cut, and that share is added to the error. Both ends are computed on independent
-groups of streaks, whose scatter is their error.
+values what follows the cut, and that share of the cost is added to the error. Both ends are computed on
+independent groups of streaks, and the scatter between the groups gives the error.
 """
 
 import itertools
@@ -30,13 +30,19 @@ from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
 from dos_power_baselines.dp.streaks import Age, Followed, Guess, follow, newton_step, settle, sweep
 from dos_power_env.model import gaussian
 
-_GROUPS = 8  # in each batch
-_PAIRS = 64  # antithetic pairs behind an inner mean at the start of a streak; their noise loosens the bound
-_SWEEPS = 4  # the work of the recursion at each age, relative to that of asking for its prices
-_CALL_OVERHEAD = 600  # the work of asking for prices at all, in errors
+# Each batch has this many independent groups of streaks.
+_GROUPS = 8
+# At the start of a streak, Ê averages this many antithetic pairs of noise. Fewer would loosen the bound.
+_PAIRS = 64
+# The recursion at one age takes this many times the work of asking for that age's prices.
+_SWEEPS = 4
+# Each request for prices takes as much extra work as this many errors.
+_CALL_OVERHEAD = 600
 
 
 class _AsGuessed(Bellman):
+    """The rule that repeats the choices which the guess made along the sampled streaks."""
+
     def __init__(self, optimal: Bellman) -> None:
         super().__init__(optimal.model, optimal.side)
         self._optimal = optimal
@@ -55,7 +61,7 @@ class _Sample(NamedTuple):
     ages: list[Age]
     control: Array  # the mean V̂ over many starts, minus that over these streaks' own: [states, groups]
     beyond: Array  # Ê V̂ after a loss at the last age
-    cut_share: float  # of the cost of the guess's policy
+    cut_share: float  # the share of the guessed policy's cost that lies beyond the last age
 
 
 def _by_group(values: Array) -> Array:
@@ -71,12 +77,13 @@ def _latin_hypercubes(rng: np.random.Generator, states: int, count: int) -> Arra
     normals = ndtri((np.arange(size) + rng.random((states, _GROUPS, size))) / size)
     edge = -ndtri(1 / size)
     outermost = np.sqrt(1 + size * edge * np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi))
-    normals[..., 0] = -outermost
-    normals[..., -1] = outermost
+    normals[..., [0, -1]] = [-outermost, outermost]
     return rng.permuted(normals, axis=2).reshape(states, count)
 
 
 class _Sampler:
+    """Draws streaks under the guess's policy, and counts the `work` that they take."""
+
     def __init__(self, bellman: Bellman, guess: Guess, accuracy: Accuracy, seed: list[int]) -> None:
         self.bellman = bellman
         self.guess = guess
@@ -87,51 +94,51 @@ class _Sampler:
 
     def sample(self, start: int, root: Array, share: float) -> _Sample:
         """Streaks whose first error has this covariance root. `share` scales their number."""
-        bellman = self.bellman
         model = self.model
         count = _GROUPS * max(2, round(share * self.accuracy.streaks))
-        control = _by_group(
-            self._value(root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count), start)
-        )
+        many_starts = root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count)
+        control = _by_group(self._value(many_starts, start))
         ages = list[Age]()
         beyond = np.zeros(1)
         cost = 1e-300
         length = 0.0
         cost_of_silence = np.zeros(count)
-        for now in follow(bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
-            value = bellman.worth(now.choice, now.prices)
+        for now in follow(self.bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
+            value = self.bellman.worth(now.choice, now.prices)
             loss = now.points.loss(now.stage)
             if ages:
-                ages[-1].correction = beyond - value
+                ages[-1].correction = beyond - value  # Ê V̂(Ae + w) − V̂(e⁺)
             else:
                 control = control - _by_group(value)
             ages.append(Age(loss, now.stage, now.choice))
             if model.criterion.is_last(start + len(ages) - 1):
                 return _Sample(ages, control, np.zeros(1), 0.0)
             beyond = self._mean_value(now, start + len(ages), len(ages))
-            length = length + now.alive.sum()
-            self.work = self.work + _SWEEPS * (count + _CALL_OVERHEAD)
+            length += now.alive.sum()
+            self.work += _SWEEPS * (count + _CALL_OVERHEAD)
             cost += np.sum(now.alive * (model.lam * now.choice.power + now.choice.lost.sum(axis=0) * loss))
+            # A cut at this age would leave out these shares of the streaks' cost and of their length.
             cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
-            # The relaxed scheduler could stay silent until the free delivery, which would loosen the bound.
+            # The relaxed scheduler could stay silent until the free delivery at the cut, and loosen the
+            # bound. So a streak also goes on until silence costs more than that delivery saves, by a margin.
             discount = model.gamma ** (len(ages) - 1)
-            (price, base) = now.prices
+            price, base = now.prices
             cost_of_silence += discount * ((price + base).max(axis=(0, 1)) - value.max(axis=0))
-            gain = (
-                np.maximum(1.2 * discount * (price - loss).max(axis=(0, 1)) - cost_of_silence, 0).sum() / cost
-            )
-            too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * bellman.unit
+            saved = 1.2 * discount * (price - loss).max(axis=(0, 1))
+            gain = np.maximum(saved - cost_of_silence, 0).sum() / cost
+            too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * self.bellman.unit
             if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
                 break
         return _Sample(ages, control, beyond, float(cut))
 
     def _value(self, errors: Array, step: int) -> Array:
+        """V̂ at these errors."""
         self.work += errors.shape[1] + _CALL_OVERHEAD
         stage = self.model.criterion.stage(step)
         return self.bellman.value(Points(self.model, errors), stage, self.guess(errors, stage))
 
     def _mean_value(self, now: Followed, step: int, age: int) -> Array:
-        """Ê V̂(Ae + w). Ages that are seldom reached get fewer draws. So do old ones, where w matters less."""
+        """Ê V̂(Ae + w). An age gets fewer draws if it is seldom reached, or so old that w matters little."""
         pairs = max(1, round(_PAIRS * np.sqrt(now.alive.sum(axis=0).mean()) / (1 + (age / 16) ** 2)))
         noise = gaussian(self.rng, self.model.noise_root, pairs * now.alive.shape[1])
         centres = np.tile(self.model.A @ now.points.errors, pairs)
@@ -150,23 +157,25 @@ class _End:
     def mean_value(self, sample: _Sample, fresh: list[Array]) -> Array:
         """E u at the start of these streaks."""
         count = len(sample.ages[0].losses) // _GROUPS
-        stages = {age.stage for age in sample.ages}
-        by_streak = {stage: np.repeat(fresh[stage], count, axis=-1) for stage in stages}
-        cost_row = np.eye(len(fresh[-1]), 1)[..., None]  # the other rows are derivatives
+        by_streak = {
+            stage: np.repeat(fresh[stage], count, axis=-1) for stage in {age.stage for age in sample.ages}
+        }
+        cost_row = np.eye(len(fresh[-1]), 1)[..., None]  # The other rows are derivatives.
         beyond = by_streak[sample.ages[-1].stage] if self.relaxed else cost_row * sample.beyond
         return _by_group(sweep(self.rule, sample.ages, by_streak, beyond)[0]) + cost_row * sample.control
 
     def settle(self, sample: _Sample, accuracy: Accuracy) -> None:
-        """With no horizon: find the H(0) that these streaks give back."""
+        """Find the H(0) that equals the mean value of these streaks. The model must have no horizon."""
 
         def means(fresh: Array) -> Array:
             return self.mean_value(sample, [fresh])
 
+        # The guess's own choices are fixed, so for the upper end one step of Newton's method is exact.
         (zero,) = self.fresh
         self.fresh = [settle(means, zero, accuracy) if self.relaxed else newton_step(means, zero)]
 
     def costs(self, first: _Sample) -> Array:
-        """The groups take the place of the quantities."""
+        """J in each group. `Bellman.totals` is given the groups in the place of its quantities."""
         fresh = [values.swapaxes(0, 2) for values in self.fresh]
         return self.rule.totals(self.mean_value(first, self.fresh)[0].T, fresh)
 
@@ -174,7 +183,7 @@ class _End:
 def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
     """Each end's cost in each group, and the share of the cost that was cut off."""
     model = sampler.model
-    weight = sampler.model.criterion.start_weight
+    weight = model.criterion.start_weight
     first = sampler.sample(0, model.start_root if weight else 0 * model.start_root, weight / 2)
     cut = weight * first.cut_share
     if model.horizon is None:
@@ -200,15 +209,20 @@ def estimate_ends(
     work = 0.0
     for number in itertools.count():
         sampler = _Sampler(bellman, guess, accuracy, [seed, 2, number])
-        groups, cut = _batch(sampler, [_End(bellman, relaxed) for relaxed in (True, False)[: 1 + upper]])
-        costs = [*costs, *groups]
-        cuts = [*cuts, cut]
+        ends = [_End(bellman, relaxed=True)]
+        if upper:
+            ends.append(_End(bellman, relaxed=False))
+        groups, cut = _batch(sampler, ends)
+        costs.extend(groups)
+        cuts.append(cut)
         work += sampler.work * effort(bellman.model.states) * (3 + bellman.side.size) / 4
         values = np.mean(costs, axis=0)
         errors = t_half_width(np.array(costs))
         if errors.max() <= precision.tolerance * abs(values[-1]) or work > precision.budget:
             break
-    errors += 1e-5 * np.abs(values)  # for the tables and the outermost strata
+    # Both ends have a small bias from the tables of prices and from the outermost strata.
+    errors += 1e-5 * np.abs(values)
+    # The lower end may miss the best power, and the upper end is only guessed beyond the cut.
     errors[0] += bellman.shortfall * abs(values[0])
     errors[1:] += np.mean(cuts) * np.abs(values[1:])
     return [Estimate(max(float(x), 0.0), float(error)) for x, error in zip(values, errors, strict=True)]

@@ -17,9 +17,13 @@ from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.dp.bellman import COST, Bellman, Choice, Given, Points, Prices
 
 ITERATIONS = 5_000
-_PATIENCE = 250  # iterations with no progress, after which it gives up
-_ROUGH = 0.2  # the relative change of a step, above which it is not accelerated
-_REMEMBERED, _MOST_REMEMBERED_VALUES = 12, 2e7  # iterates that Anderson's method mixes, and their total size
+# The search for a fixed point gives up after this many iterations with no progress.
+_PATIENCE = 250
+# A step whose relative change is above this is not accelerated.
+_ROUGH = 0.2
+# Anderson's method mixes at most this many iterates. It mixes fewer if they would hold too many values.
+_REMEMBERED = 12
+_MOST_REMEMBERED_VALUES = 2e7
 
 
 class Future(NamedTuple):
@@ -30,23 +34,24 @@ class Future(NamedTuple):
 
 
 class Space(Points, ABC):
-    """Points at which V is stored, and the way from there to its means."""
+    """Points at which V is stored, with a way to compute H(y) = E V(y + w) from the values there."""
 
     ordinary: Array | slice  # the points whose errors are about the size of the noise
 
     @abstractmethod
     def future(self, values: Array, stage: int) -> Future:
-        """What the step at this stage needs of the next step's values."""
+        """H for the step at this stage, from the values of the next step."""
 
     @abstractmethod
-    def growth_at_points(self, future: Future, stage: int) -> Array: ...
+    def growth_at_points(self, future: Future, stage: int) -> Array:
+        """H(Ae) − H(0) at the space's own points."""
 
     def mean_at_start(self, values: Array) -> Array:
         """The mean over the first error, [quantities, states]."""
         raise NotImplementedError
 
     def growth_at(self, growth: Array, errors: Array, stage: int, states: Array | None) -> Array:
-        """One quantity's growth at any errors: in every state, or in these `states` [count, lanes]."""
+        """One quantity's H(Ae) − H(0) at any errors: in every state, or in these `states` [count, lanes]."""
         raise NotImplementedError
 
     @property
@@ -54,7 +59,7 @@ class Space(Points, ABC):
         return self.errors.shape[1]
 
     def size_of(self, values: Array) -> Array:
-        """What a change of these values is measured against. It has a floor, since V may be zero."""
+        """The scale against which a change of these values is measured. It stays positive where V is zero."""
         size = np.abs(values).max(axis=1, keepdims=True)
         return size + size[..., self.ordinary].mean(axis=-1, keepdims=True)
 
@@ -85,8 +90,8 @@ def fixed_point(
     results, residuals = np.zeros((2, remembered, values.size))
     products = np.zeros((remembered, remembered))
     kept = 0
-    least = math.inf
-    best = math.inf
+    least = math.inf  # the smallest change since the last plain step
+    best = math.inf  # the smallest change of all
     best_iteration = 0
     for iteration in range(1, limit + 1):
         result = step(values)
@@ -97,18 +102,20 @@ def fixed_point(
             best_iteration = iteration
         if change < tolerance or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
             break
-        if change > _ROUGH or change > 10 * least:  # far from the answer, only plain steps are safe
+        if change > _ROUGH or change > 10 * least:
+            # Far from the answer only a plain step is safe. It is slightly damped, so that cycles die out.
             values = (values + 7 * result) / 8
             kept = 0
             least = math.inf
             continue
         slot = kept % remembered
-        kept = kept + 1
+        kept += 1
         least = min(least, change)
         results[slot] = result.ravel()
         residuals[slot] = residual
         used = min(kept, remembered)
         products[slot, :used] = products[:used, slot] = residuals[:used] @ residual
+        # The weights sum to 1 and minimise the norm of the mixed residual. A small ridge keeps them finite.
         gram = products[:used, :used]
         weights = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), np.ones(used))
         values = (weights / weights.sum() @ results[:used]).reshape(values.shape)
@@ -121,9 +128,9 @@ class ValueFunction:
 
     bellman: Bellman
     space: Space
-    values: list[Array]  # V at the points, less `removed`
+    values: list[Array]  # V at the points, minus `removed`
     futures: list[Future]
-    outcome: Outcome  # its values are those of the first step
+    outcome: Outcome  # with the values of the first step
 
     @cached_property
     def removed(self) -> Array:
@@ -132,7 +139,7 @@ class ValueFunction:
 
     @cached_property
     def totals(self) -> Array:
-        """J, and the like sums of the other quantities."""
+        """J, and the sums of the other quantities with the same weights on the steps."""
         first = self.space.mean_at_start(self.outcome.values)
         return self.bellman.totals(first, [future.fresh for future in self.futures])
 
@@ -149,11 +156,14 @@ class ValueFunction:
         return growth + self.offsets(stage), self.offsets(stage)
 
     def prices(self, errors: Array, step: int) -> Prices:
-        """In every state."""
+        """The price and the base at these errors, in every state of the side process."""
         return self.bellman.prices(self.bellman.model.loss_cost(errors, step), *self.means(errors, step))
 
     def as_given(self, jumps: bool = False) -> Given:
-        """Its choices as a fixed rule. Other quantities need that, since ties would keep flipping them."""
+        """The solved choices as a fixed rule.
+
+        Quantities other than the cost are summed under this rule, since tied choices would keep flipping.
+        """
 
         def respond(points: Points, stage: int) -> Choice:
             return self.bellman.choose(points, stage, self.prices(points.errors, stage))
@@ -161,12 +171,13 @@ class ValueFunction:
         return Given(self.bellman.model, self.bellman.side, respond, jumps)
 
     def prices_in(self, index: Array, errors: Array, step: int, growth: Array | None = None) -> Prices:
-        """In one state for each lane."""
+        """The price and the base in each lane, whose state of the side process is in `index`."""
         model = self.bellman.model
         side = self.bellman.side
         stage = model.criterion.stage(step)
-        following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, most, lanes]
+        following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, successors, lanes]
         rows = following.reshape(-1, len(index))
+        # If few states can follow a loss, H is evaluated in those states alone.
         few = len(rows) < side.size and growth is None
         if growth is None:
             growth = self.space.growth_at(
@@ -188,7 +199,10 @@ def solve(
     guess: Array | None = None,
     limit: int = ITERATIONS,
 ) -> ValueFunction:
-    """`guess` is where the search for a fixed point starts. The `outcome` says whether it converged."""
+    """The value function of a Bellman step on a space. Its `outcome` says whether the iteration converged.
+
+    With no horizon, the search for the fixed point starts from `guess`.
+    """
 
     def step(future: Future, stage: int) -> Array:
         offsets = future.fresh - bellman.removed(future.fresh)

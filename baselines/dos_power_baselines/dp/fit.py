@@ -2,8 +2,8 @@
 
     H(Ae, s) − H(0, s) = max(0, θ_s · φ(e))
 
-The features φ are the costs s_j of the error after j further losses, and logarithms of them. The fit has no
-guarantee of its own: the bracket in `bound` measures how good it is.
+The features φ are the costs s_j of the error after j further losses, and logarithms of those costs. The fit
+has no guarantee of its own, so the bracket in `bound` measures how good it is.
 """
 
 from dataclasses import replace
@@ -18,34 +18,38 @@ from dos_power_baselines.dp.driver import Future, Space, ValueFunction, solve
 from dos_power_baselines.dp.streaks import Guess, follow
 from dos_power_env.model import gaussian
 
-_PAIRS = 8  # antithetic pairs of noise at each error
+# The mean over the noise takes this many antithetic pairs at each error.
+_PAIRS = 8
+# The features use at most this many lags j, and for each s_j this many logarithms log(1 + s_j / bend).
 _LAGS = 6
 _BENDS = 4
-_FIRST_STREAKS = 4  # one streak in this many begins at the first error
-_LOOSER = 1_000  # than the grid's tolerance, since the fit is far less exact in any case
+# One streak in this many begins at the first error. The others begin at a delivery.
+_FIRST_STREAKS = 4
+# The iteration's tolerance is this many times the grid's, since the fit is far less exact in any case.
+_LOOSER = 1_000
 
 
 def solve_by_fit(bellman: Bellman, accuracy: Accuracy, seed: int, limit: int) -> ValueFunction:
-    """Each round draws its errors from the policy of the round before. The first has the greedy one."""
-    model = bellman.model
+    """Fit in a few rounds, each on errors that the last round's policy meets. The first policy is greedy."""
     rng = np.random.default_rng([seed, 1])
     iterations = 0
     nothing = np.zeros((bellman.side.size, 1))
 
     def greedy(errors: Array, step: int) -> Prices:
-        return bellman.prices(model.loss_cost(errors, step), nothing, nothing)
+        return bellman.prices(bellman.model.loss_cost(errors, step), nothing, nothing)
 
     guess: Guess = greedy
     loose = accuracy._replace(iteration_tolerance=_LOOSER * accuracy.iteration_tolerance)
-    for _ in range(3 if model.criterion.stages < 20 else 2):  # a round takes as long as there are stages
+    # The work of a round grows with the number of stages, so a long horizon gets one round fewer.
+    for _ in range(3 if bellman.model.criterion.stages < 20 else 2):
         solved = solve(bellman, Features(bellman, guess, accuracy.fit_errors, rng), loose, limit=limit)
         guess = solved.prices
-        iterations = iterations + solved.outcome.iterations
+        iterations += solved.outcome.iterations
     return replace(solved, outcome=solved.outcome._replace(iterations=iterations))
 
 
 class Features(Space):
-    """The errors that are fitted, and their features. V is kept at the errors that follow them."""
+    """The errors e that are fitted, and their features. V is stored at Ae + w, at Ae − w and at w."""
 
     def __init__(self, bellman: Bellman, earlier: Guess, count: int, rng: np.random.Generator) -> None:
         model = bellman.model
@@ -62,7 +66,7 @@ class Features(Space):
         self._views = Memo(self._views_at, 256)
         self._for_stage = Memo(self._features_and_projections)
         self._alike = _alike_stages(model.loss, self._lags[-1])
-        # The logarithms bend among the costs that follow a delivery. The first error may be of any size.
+        # The bends are spread over the costs that follow a delivery, since a first error may be of any size.
         costs = self._costs(self._fitted[:, count // _FIRST_STREAKS :] if model.W.any() else self._fitted, 0)
         lowest, highest = np.quantile(costs, [0.15, 0.97], axis=1) + 1e-30
         self._bends = np.geomspace(lowest, highest, _BENDS)[..., None]
@@ -71,6 +75,7 @@ class Features(Space):
         self._weights = np.sqrt(visits + 1e-4 * streak / len(visits)) / scale
 
     def _views_at(self, stage: int) -> Array:
+        """A matrix for each lag, stacked. The squared norm of one matrix's product with e is s_j."""
         views = self.model.loss_after(self._lags, steps=stage + np.array(self._lags))
         return np.vstack(list(views)) / np.sqrt(self._unit)
 
@@ -81,7 +86,7 @@ class Features(Space):
         return viewed.reshape(len(self._lags), -1, errors.shape[1]).sum(axis=1)
 
     def _features(self, errors: Array, stage: int) -> Array:
-        """φ as [features, lanes]: each s_j, its logarithm at each bend, and that of their running sum."""
+        """φ as [features, lanes]: each s_j, log(1 + s_j / bend) for each bend, and log(1 + Σ_{i≤j} s_i)."""
         costs = self._costs(errors, stage)
         features = np.empty((len(self._bends) + 2, *costs.shape))
         plain, *logarithms, cumulative = features
@@ -98,12 +103,13 @@ class Features(Space):
         for weights in self._weights:
             norms = np.linalg.norm(features * weights, axis=1, keepdims=True) + 1e-100
             design = features * weights / norms
-            ridge = 1e-9 * np.eye(len(design))  # small errors make the logarithms nearly collinear
+            ridge = 1e-9 * np.eye(len(design))  # Small errors make the logarithms nearly collinear.
             projections.append(np.linalg.solve(design @ design.T + ridge, design * weights) / norms)
         return self._features(self.errors, stage), np.array(projections)
 
     def future(self, values: Array, stage: int) -> Future:
         _, projections = self._for_stage(self._alike[stage])
+        # These are the means of V at Ae + w, at Ae − w and at w, for each fitted error e.
         plus, minus, fresh = np.moveaxis(values.reshape(*values.shape[:2], 3, _PAIRS, -1).mean(axis=3), 2, 0)
         growth = projections @ ((plus + minus) / 2 - fresh)[..., None]
         return Future(fresh.mean(axis=-1, keepdims=True), growth[..., 0])
@@ -117,11 +123,12 @@ class Features(Space):
         return values if states is None else np.take_along_axis(values, states, axis=0)
 
     def stored(self, values: Array) -> Array:
-        return values[..., :0].copy()
+        """Nothing, since the values are large and θ alone gives the prices."""
+        return np.empty((*values.shape[:-1], 0))
 
 
 def _alike_stages(loss: Array, longest_lag: int) -> list[int]:
-    """For each stage, one with the same features. Far from a horizon the loss matrix has settled."""
+    """For each stage, a stage whose features it can share. Far from a horizon the loss matrix has settled."""
     alike = list(range(len(loss)))
     for stage in reversed(range(len(loss) - 1)):
         farthest = loss[min(alike[stage + 1] + 1 + longest_lag, len(loss) - 1)]

@@ -1,8 +1,8 @@
 """Functions of the error on a grid, for one or two states.
 
 The noise is independent along the axes, which makes E f(y + w) one small matrix per axis. The nodes are
-densest where the errors are, and reach far out. Between them a function is a cubic spline, and beyond them it
-grows quadratically along rays.
+densest where the errors are, and reach far out. A function is a cubic spline between the nodes, and grows
+quadratically along rays beyond the outermost nodes.
 """
 
 from functools import lru_cache, reduce
@@ -17,10 +17,14 @@ from dos_power_baselines.dp.driver import Future, Space
 from dos_power_baselines.dp.scales import scales_of
 from dos_power_env.model import ErrorModel
 
-_CROWDING = 1.5  # the extra density of nodes in the bulk of the errors
-_USUAL_SPAN = 11.0  # of an axis, in the units of `_position`
-_CELL_POINTS = {1: 32, 2: 8}  # by the number of axes
-_TAILS = 8.0  # standard deviations of a Gaussian that are integrated
+# In the bulk of the errors, nodes are denser by this multiple of their density elsewhere.
+_CROWDING = 1.5
+# Half an axis usually has this length in the units of `_position`. A longer axis gets more nodes.
+_USUAL_SPAN = 11.0
+# A rule with jumps is asked at this many points in each cell, by the number of the grid's axes.
+_CELL_POINTS = {1: 32, 2: 8}
+# A Gaussian is integrated out to this many standard deviations.
+_TAILS = 8.0
 
 
 class Grid(Space):
@@ -28,10 +32,11 @@ class Grid(Space):
 
     def __init__(self, model: ErrorModel, count: int) -> None:
         self._scales = scales = scales_of(model)
-        if len(scales.finest) == 1:  # where nodes are cheap
+        if len(scales.finest) == 1:  # On a single axis, nodes are cheap.
             count *= 3 if model.channel.smooth else 6
         # Scales that lie far apart need more nodes between them, or the splines oscillate.
         spans = _position(scales.reach, scales.finest, scales.bulk) / _USUAL_SPAN
+        # Each axis has an odd number of nodes, so that zero is a node.
         self._shape = tuple(2 * round(count / 2 * np.clip(span, 1, 2.5) - 0.5) + 1 for span in spans)
         axes = self._axes(np.zeros(2))
         super().__init__(model, scales.from_axes @ _mesh(axes))
@@ -55,16 +60,20 @@ class Grid(Space):
         """The nodes along each axis, moved by these shares of their spacing."""
         scales = self._scales
         axes = []
-        for *scale, reach, count, shift in zip(*scales[2:], self._shape, shifts, strict=False):
-            distances = scale[0] * np.sinh(np.linspace(-1, 1, 20_001) * np.arcsinh(2 * reach / scale[0]))
-            wanted = (np.linspace(-1, 1, count) + 2 * shift / (count - 1)) * _position(reach, *scale)
-            axes.append(np.interp(wanted, _position(distances, *scale), distances))
+        for finest, bulk, reach, count, shift in zip(
+            scales.finest, scales.bulk, scales.reach, self._shape, shifts, strict=False
+        ):
+            # `_position` is inverted by interpolation in a fine table of distances.
+            distances = finest * np.sinh(np.linspace(-1, 1, 20_001) * np.arcsinh(2 * reach / finest))
+            wanted = (np.linspace(-1, 1, count) + 2 * shift / (count - 1)) * _position(reach, finest, bulk)
+            axes.append(np.interp(wanted, _position(distances, finest, bulk), distances))
         return axes
 
     def places(self, jumps: bool) -> list[Points]:
         if not jumps:
             return [self]
         count = _CELL_POINTS[len(self._shape)]
+        # The lattice with the generator (1, 3) covers a cell evenly.
         shifts = (np.outer(np.arange(count), [1, 3]) % count + 0.5) / count - 0.5
         return [Points(self.model, self._scales.from_axes @ _mesh(self._axes(shift))) for shift in shifts]
 
@@ -89,14 +98,14 @@ class Grid(Space):
         return self._evaluate(coefficients, errors, None).reshape(*values.shape[:-1], -1)
 
     def _evaluate(self, coefficients: Array, errors: Array, rows: Array | None) -> Array:
-        """Splines [count, nodes] at errors: all of them, or those that each lane names in `rows`."""
+        """Evaluate splines [count, nodes] at errors: every spline, or those that `rows` names by lane."""
         points, beyond_edge = self._pulled_inside(errors)
         if rows is None:
             spline = NdBSpline(tuple(self._knots), coefficients.T.reshape(*self._shape, -1), 3)
             return spline(points.T).T * beyond_edge**2
         # The row is one more axis, along which the spline is piecewise constant.
         knots = (np.arange(len(coefficients) + 1) - 0.5, *self._knots)
-        degrees = (0, *[3] * len(points))
+        degrees = [0] + [3] * len(points)
         spline = NdBSpline(knots, coefficients.reshape(-1, *self._shape), degrees)
         return np.array([spline(np.vstack([row, points]).T) for row in rows]) * beyond_edge**2
 
@@ -113,12 +122,12 @@ class Grid(Space):
 
     def _interpolation(self, errors: Array) -> scipy.sparse.csr_array:
         """The matrix that takes spline coefficients to values at errors that are used often."""
-        (points, beyond_edge) = self._pulled_inside(errors)
+        points, beyond_edge = self._pulled_inside(errors)
         lanes = errors.shape[1]
         weights = beyond_edge[:, None] ** 2
         columns = np.zeros((lanes, 1), np.int32)
         for x, knots, count in zip(points, self._knots, self._shape, strict=True):
-            basis = BSpline.design_matrix(x, knots, 3, extrapolate=True)  # four splines are nonzero at each x
+            basis = BSpline.design_matrix(x, knots, 3, extrapolate=True)  # Four splines are nonzero at an x.
             weights = (weights[:, :, None] * basis.data.reshape(lanes, 1, 4)).reshape(lanes, -1)
             columns = (columns[:, :, None] * count + basis.indices.reshape(lanes, 1, 4)).reshape(lanes, -1)
         rows = np.arange(0, weights.size + 1, weights.shape[1])
@@ -131,7 +140,7 @@ def grid_for(model: ErrorModel, count: int) -> Grid:
 
 
 def _position(x: Array, finest: Array, bulk: Array) -> Array:
-    """The nodes are evenly spaced in this. It is linear near zero, and logarithmic beyond `finest`."""
+    """The coordinate in which nodes are evenly spaced: linear in x near 0, logarithmic beyond `finest`."""
     return (1 + _CROWDING) * np.arcsinh(x / finest) - _CROWDING * np.arcsinh(x / bulk)
 
 
@@ -143,6 +152,7 @@ def _gaussian_smoother(nodes: Array, spline: BSpline, sd: float) -> Array:
     """Row i takes the values of f at the nodes to E f(nodes[i] + sd · z), integrated between the knots."""
     if sd < 1e-7 * np.diff(nodes).min():
         return np.eye(len(nodes))
+    # The range of z is cut at regular steps and at the nodes. Each piece gets a Gauss–Legendre rule.
     x, w = np.polynomial.legendre.leggauss(4)
     regular = np.tile(np.linspace(-_TAILS, _TAILS, 25), (len(nodes), 1))
     edges = np.sort(np.hstack([regular, ((nodes - nodes[:, None]) / sd).clip(-_TAILS, _TAILS)]))

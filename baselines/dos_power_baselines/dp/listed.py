@@ -1,7 +1,7 @@
 """The rule that sends the best of a list of powers, for a side process whose ranges are single powers.
 
-It is the same Bellman step. But such a list is long, so the step is written with one price and one base for
-each *next* state s′, where `Optimal` has one for each range:
+The Bellman step is that of `Optimal`, which has one price and one base for each range. A list of powers is
+long, so here the step is written with one price and one base for each *next* state s′:
 
     Q = λ p + Σ P(lost, s′) c(s′) + Σ P(s′) b(s′),        b = γ H(0, s′),        c = eᵀMe + γ H(Ae, s′) − b
 """
@@ -16,7 +16,8 @@ from dos_power_baselines.core.side import SideProcess
 from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices, PriceSource
 from dos_power_env.model import ErrorModel, State
 
-_CHUNK = 100_000  # values of Q that are held at once
+# About this many values of Q are held at once.
+_CHUNK = 100_000
 
 
 class BestOfList(Bellman):
@@ -29,6 +30,7 @@ class BestOfList(Bellman):
         self._lost = q * side.after_loss  # [powers, states, next states]
         self._next = self._lost + (1 - q) * side.after_delivery
         spent = np.broadcast_to(model.lam * self.powers[:, None, None], q.shape)
+        # Q is the product of these terms with the vector (c, b, 1).
         self._terms = np.concatenate([self._lost, self._next, spent], axis=2)
 
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
@@ -39,14 +41,15 @@ class BestOfList(Bellman):
         return np.sum(alive * choice.lost, axis=1)
 
     def _best(self, prices: Prices, pick: Callable[..., Array]) -> Array:
-        """The least Q or its place in the list, [states, points]."""
-        (price, base) = (x[:, 0] for x in prices)
+        """The least Q, or its place in the list, as `pick` is `np.min` or `np.argmin`: [states, points]."""
+        price, base = (x[:, 0] for x in prices)
         size = self.side.size
         terms = self._terms.reshape(-1, 2 * size + 1)
-        if base.shape[1] == 1:  # then the bases join the constant
+        if base.shape[1] == 1:  # All points share the bases, which can then join the constant term.
             terms = np.hstack([terms[:, :size], terms[:, size:-1] @ base + terms[:, -1:]])
-            base = price[:0]
-        factors = np.vstack([price, base, np.ones(price.shape[1])])
+            factors = np.vstack([price, np.ones(price.shape[1])])
+        else:
+            factors = np.vstack([price, base, np.ones(price.shape[1])])
         step = max(_CHUNK // len(terms), 16)
         chunks = (terms @ factors[:, first : first + step] for first in range(0, price.shape[1], step))
         return np.hstack([pick(chunk.reshape(len(self.powers), size, -1), axis=0) for chunk in chunks])
@@ -55,8 +58,10 @@ class BestOfList(Bellman):
         return self._best(prices, np.min)
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
-        best = self._best(prices, np.argmin), np.arange(self.side.size)[:, None]
-        return Choice(self.powers[best[0]], *(np.moveaxis(x[best], 2, 0) for x in (self._lost, self._next)))
+        best = self._best(prices, np.argmin)
+        states = np.arange(self.side.size)[:, None]
+        lost, used = (np.moveaxis(table[best, states], 2, 0) for table in (self._lost, self._next))
+        return Choice(self.powers[best], lost, used)
 
     def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
         best = self._best(solved.prices(state.error, step), np.argmin)

@@ -12,12 +12,18 @@ from scipy.interpolate import CubicSpline
 from dos_power_baselines._lib import Array
 from dos_power_env.model import ErrorModel
 
-_LOWEST, _HIGHEST = -20.0, 60.0  # of log(c / unit) in the tables; F(c)/c is constant beyond either end
-_SMOOTH_STRIDE = 20  # on a smooth channel only every such entry is solved, and a spline fills in the rest
+# The tables cover this interval of log(c / unit). Beyond either end, F(c) / c is constant.
+_LOWEST = -20.0
+_HIGHEST = 60.0
+# On a smooth channel only one entry in this many is solved, and a spline fills in the rest.
+_SMOOTH_STRIDE = 20
 
 
 class PriceTable:
-    """F(c) and F′(c) under several laws of the attack, [laws, nodes]. Each lane or row names its law."""
+    """F(c) and F′(c) under several laws of the attack, whose `attacks` and `weights` are [laws, nodes].
+
+    `powers` holds the lowest and the highest power of the range. The methods take laws by their row numbers.
+    """
 
     def __init__(
         self, model: ErrorModel, attacks: Array, weights: Array, powers: Array, unit: float, spacing: float
@@ -59,8 +65,10 @@ class PriceTable:
             return np.full(np.shape(price), self.low)
         if not self.blind:
             return self.model.channel.best_power(price / self.model.lam, attack, self.low, self.high)
-        powers = (best(price / self.model.lam) for best in self._blind_powers)
-        return sum(((law == number) * power for number, power in enumerate(powers)), np.zeros(1))
+        power = np.zeros(1)
+        for number, best in enumerate(self._blind_powers):
+            power = np.where(law == number, best(price / self.model.lam), power)
+        return power
 
     def expected_drop(self, power: Array, attack: Array, law: Array) -> Array:
         """The drop probability in each lane, as far as the scheduler can know it."""
@@ -82,11 +90,11 @@ class PriceTable:
         return np.clip((self.value(price, laws) - q * price) / self.model.lam, self.low, self.high)
 
     def _look_up(self, table: Array, price: Array, laws: Array) -> Array:
-        """It is written in place, because the solvers spend most of their time here."""
+        """Interpolate linearly in log c. The arithmetic is in place, as solvers spend most time here."""
         position = np.log(np.maximum(price, 1e-300))
         position -= _LOWEST + np.log(self.unit)
         position *= (self._entries - 1) / (_HIGHEST - _LOWEST)
-        position.clip(0, self._entries - 1.001, out=position)
+        position.clip(0, self._entries - 1.001, out=position)  # The entry above must exist too.
         index = position.astype(int)
         position -= index
         if len(table) > 1:

@@ -1,8 +1,8 @@
 """A figure from the grid, with an error that two routes agree on.
 
-The recursion is solved on three grids, and their disagreement is a first error. The finest is then put back
-into the model's real step. If that shows more, the error grows to match. While the error is too large, finer
-grids follow.
+The recursion is solved on three grids, and their disagreement is a first estimate of the error. The solution
+on the finest grid is then checked against the model's real step, in `witness`. If that check shows a larger
+discrepancy, the error grows to match. While the error is too large, finer grids follow.
 """
 
 import math
@@ -20,11 +20,10 @@ from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction, solve
 from dos_power_baselines.dp.grid import Grid, grid_for
 from dos_power_baselines.dp.witness import discrepancies
 
-_LARGEST_ERROR = 0.01  # relative; a figure with a larger one is unconfirmed
-_MOST_VALUES = 5e6  # nodes × states of the side process, beyond which a grid is not refined
-
-# The rule at one resolution. It is given the value function of the resolution before.
-Rules = Callable[[Resolution, ValueFunction | None], Bellman]
+# A figure whose relative error is above this is reported as unconfirmed.
+_LARGEST_ERROR = 0.01
+# A grid is not refined if the next one would have more values than this, over all nodes and states.
+_MOST_VALUES = 5e6
 
 
 class Checked(NamedTuple):
@@ -37,9 +36,9 @@ class Allowance(NamedTuple):
 
     value: float = 0.0
     error: float = 0.0
-    factor: float = 1.0  # on the grids' disagreement
-    share: float = 0.0  # of the figure
-    refine: bool = True  # whether finer grids may follow
+    factor: float = 1.0  # The grids' disagreement is multiplied by this factor.
+    share: float = 0.0  # This share of the figure is added to the error.
+    refine: bool = True  # Finer grids may follow only if this is true.
 
 
 def on_grid(
@@ -50,7 +49,7 @@ def on_grid(
     near: ValueFunction | None = None,
     limit: int = ITERATIONS,
 ) -> ValueFunction:
-    """The value function on one grid, unchecked. The search starts from one that is `near` it."""
+    """The value function on one grid, unchecked. The iteration starts from the value function `near`."""
     grid = grid_for(bellman.model, nodes)
     guess = None
     if near is not None and isinstance(near.space, Grid):
@@ -64,23 +63,24 @@ def on_grid(
             f"the grid iteration did not converge in {iterations} steps: it still changes by {change:.2g}"
         )
     # Where a cost is infinite its equation can still have a solution, which is negative far out.
-    if (
-        -values[COST].min()
-        > 0.5 * np.abs(values[COST]).max()
-        > 1e3 * np.abs(values[COST][:, grid.ordinary]).max()
-    ):
+    half_largest = 0.5 * np.abs(values[COST]).max()
+    if -values[COST].min() > half_largest > 1e3 * np.abs(values[COST][:, grid.ordinary]).max():
         raise ConvergenceError("the cost grows without end on the grid, so p_max may not be enough")
     return solved
 
 
 def solve_checked(
-    rules: Rules,
+    rules: Callable[[Resolution, ValueFunction | None], Bellman],
     accuracy: Accuracy,
     quantities: int = 1,
     allowance: Allowance = Allowance(),  # noqa: B008  (it is immutable)
     limit: int = ITERATIONS,
 ) -> Checked:
-    """Raises `ConvergenceError` if too few grids converge. A figure that stays unsure has a finding."""
+    """Solve on ever finer grids, until the error is within the tolerance.
+
+    `rules` gives the Bellman step for a resolution, from the value function of the resolution before. A
+    figure whose error stays large carries a finding. Raises `ConvergenceError` if too few grids converge.
+    """
     totals = []
     failures = []
     solved = None
@@ -109,36 +109,39 @@ def solve_checked(
 
 
 def _relative_error(checked: Checked) -> float:
-    """A cost that is zero, as with no noise, is measured against the value of the least error on the grid."""
-    solved = checked.solved
-    floor = (
-        0.0
-        if solved.bellman.model.W.any()
-        else np.abs(solved.values[0][COST][:, solved.space.ordinary]).mean()
-    )
-    return checked.cost.error / (abs(checked.cost.value) + floor + 1e-300)
+    """The cost's error as a share of the cost.
+
+    With no noise the cost may be zero, so the mean value of the grid's ordinary errors is added to it.
+    """
+    cost, solved = checked
+    scale = abs(cost.value)
+    if not solved.bellman.model.W.any():
+        scale += np.abs(solved.values[0][COST][:, solved.space.ordinary]).mean()
+    return cost.error / (scale + 1e-300)
 
 
 def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowance: Allowance) -> Cost:
-    """From the totals [grids, quantities] so far."""
+    """The cost on the last grid, with its error. `totals` is [grids, quantities], for all grids so far."""
     model = solved.bellman.model
     value = totals[-1, COST] + allowance.value
     errors = allowance.factor * np.abs(totals[-3:] - totals[-1]).max(axis=0)
-    # The tables interpolate, and the iteration stops short of its fixed point.
+    # All grids share some relative errors: the tables interpolate, and the iteration stops early.
     shared = (
         solved.bellman.shortfall
         + allowance.share
         + accuracy.price_spacing**2 / 10
         + 10 * solved.outcome.change
     )
-    if not model.channel.smooth or len(solved.bellman.side.ranges) > 1:  # grids may then agree by chance
+    # Where the best power jumps, grids may agree by chance.
+    if not model.channel.smooth or len(solved.bellman.side.ranges) > 1:
         shared += accuracy.grid_tolerance / 40
     error = errors[COST] + allowance.error + shared * abs(value)
+    # A discrepancy counts only if the error so far cannot explain it. One that is NaN counts too.
     found = discrepancies(solved, accuracy)
     shown = sum(abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error)
     cost = make_cost(model, value, max(error, shown) if math.isfinite(shown) else math.inf, "grid")
-    if not (shown or solved.bellman.shortfall) and solved.space is grid_for(
-        model, accuracy.resolutions[-1].errors
-    ):
+    # Two costs can be compared grid by grid only if both come from the usual grids, with no further error.
+    usual_grid = grid_for(model, accuracy.resolutions[-1].errors)
+    if solved.space is usual_grid and not shown and not solved.bellman.shortfall:
         cost = replace(cost, by_grid=tuple(totals[::-1, COST].tolist()))
     return with_rates(cost, *rates_from(model, totals[-1], errors)) if len(errors) > DROPS else cost

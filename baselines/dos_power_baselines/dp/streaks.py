@@ -17,11 +17,12 @@ from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
 from dos_power_baselines.dp.driver import Future, Space, ValueFunction, fixed_point, solve
 from dos_power_env.model import ErrorModel, gaussian
 
-Guess = Callable[[Array, int], Prices]  # the prices in every state, at errors [states, lanes] and a step
+# A guess gives the prices in every state of the side process, from the errors of some lanes and the step.
+Guess = Callable[[Array, int], Prices]
 
 
 def streak_errors(model: ErrorModel, error: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """The errors at each age, of streaks that begin with these."""
+    """The errors at each age, in streaks that begin with `error`."""
     while True:
         yield error
         error = (model.A @ error + gaussian(rng, model.noise_root, error.shape[1])).clip(-1e100, 1e100)
@@ -35,7 +36,7 @@ class Followed(NamedTuple):
     prices: Prices
     choice: Choice
     alive: Array  # the discounted probability of getting here, [states, streaks]
-    surviving: Array  # and of getting to the next age
+    surviving: Array  # the discounted probability of getting to the next age
 
 
 def follow(
@@ -43,10 +44,8 @@ def follow(
 ) -> Iterator[Followed]:
     """Streaks that begin with these errors at the step `start`, for as long as there are steps."""
     model = bellman.model
-    side = bellman.side
-    shares = (
-        0.8 * side.stationary + 0.2 / side.size
-    )  # a state that is rare in the long run may count at first
+    # Every state gets some weight, since a state that is rare in the long run may count at the start.
+    shares = 0.8 * bellman.side.stationary + 0.2 / bellman.side.size
     alive = np.tile(shares[:, None], first.shape[1])
     steps = range(start, model.criterion.steps_within(start + 20_000))
     for step, error in zip(steps, streak_errors(model, first, rng), strict=False):
@@ -90,31 +89,31 @@ def sweep(
 def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
     """Move H(0), [quantities, states, groups], to where it equals the mean value at the start of a streak.
 
-    `means` gives that mean for any H(0). With one group it may give further means on the last axis, and the
-    result has them too. The derivatives ride along as further quantities. For a given rule it is exact.
+    `means` gives that mean for any H(0). With one group, `means` may give further means on the last axis, and
+    the result has those too. The derivatives by H(0) are carried through `means` as further quantities. For a
+    rule that ignores the prices, the mean is linear in H(0), so that one step is exact.
     """
     unit = np.eye(fresh.shape[1])
     groups = fresh.shape[2]
-    values, slopes = np.split(
-        means(np.concatenate([fresh, unit[..., None] + np.zeros(groups)])), [len(fresh)]
-    )
+    with_derivatives = np.concatenate([fresh, unit[..., None] + np.zeros(groups)])
+    values, slopes = np.split(means(with_derivatives), [len(fresh)])
     matrix = unit - slopes[..., :groups].T
     missed = (values[..., :groups] - fresh).T
     try:
         change = np.linalg.solve(matrix, missed)
-    except np.linalg.LinAlgError:  # a jammer's cycle may bring each streak back to its own phase
+    except np.linalg.LinAlgError:  # A jammer's cycle may bring each streak back to its own phase.
         change = np.linalg.pinv(matrix) @ missed
     return values + (slopes.T @ change).T
 
 
 def settle(means: Callable[[Array], Array], fresh: Array, accuracy: Accuracy) -> Array:
-    """The H(0) that streaks give back, by Newton's method. For the optimum that is policy iteration."""
+    """Solve H(0) = `means`(H(0)) by Newton's method. For the optimal rule this is policy iteration."""
     outcome = fixed_point(
-        lambda x: newton_step(means, x)[..., : x.shape[2]],
-        fresh,
-        lambda x: np.abs(x).max(axis=1, keepdims=True) + 1e-9 * np.abs(x).max(),
-        accuracy.iteration_tolerance,
-        200,
+        step=lambda x: newton_step(means, x)[..., : x.shape[2]],
+        values=fresh,
+        size=lambda x: np.abs(x).max(axis=1, keepdims=True) + 1e-9 * np.abs(x).max(),
+        tolerance=accuracy.iteration_tolerance,
+        limit=200,
     )
     if not outcome.converged:
         raise ConvergenceError("the recursion over streaks of losses did not converge")
@@ -122,9 +121,10 @@ def settle(means: Callable[[Array], Array], fresh: Array, accuracy: Accuracy) ->
 
 
 class Streaks(Space):
-    """Streaks whose losses are known, [stages, ages, kinds, streaks]. One that outlasts them ends for free.
+    """Streaks whose losses eᵀMe are known, [stages, ages, kinds, streaks].
 
-    The first kind begins at a delivery, and the second at the first error.
+    The first kind begins at a delivery, and the second at the first error. A streak that outlasts the last
+    age ends in a free delivery.
     """
 
     def __init__(self, model: ErrorModel, losses: Array) -> None:
@@ -132,9 +132,9 @@ class Streaks(Space):
         self.losses = losses
         self.ordinary = slice(losses.shape[-1])
         self._ages = [Age(loss.ravel()) for loss in losses[0]]
-        each = losses[0, 0].size
+        self._per_age = losses[0, 0].size
         self._places: dict[Points, slice] = {
-            x: slice(k * each, (k + 1) * each) for k, x in enumerate(self._ages)
+            age: slice(k * self._per_age, (k + 1) * self._per_age) for k, age in enumerate(self._ages)
         }
 
     @property
@@ -150,8 +150,7 @@ class Streaks(Space):
     def future(self, values: Array, stage: int) -> Future:
         fresh = self.by_age(values)[..., 0, 0, :].mean(axis=-1, keepdims=True)
         growth = np.zeros_like(values)
-        each_age = self.losses[0, 0].size
-        growth[..., :-each_age] = values[..., each_age:] - fresh
+        growth[..., : -self._per_age] = values[..., self._per_age :] - fresh  # A loss leads to the next age.
         return Future(fresh, growth)
 
     def growth_at_points(self, future: Future, stage: int) -> Array:
@@ -170,7 +169,7 @@ class Streaks(Space):
         return solve(bellman, self, accuracy, quantities, guess, limit=1)
 
     def totals_of(self, rule: Bellman, accuracy: Accuracy, quantities: int = 1) -> Array:
-        """J and its like, of a rule that ignores the prices."""
+        """J and the other quantities' sums, for a rule that ignores the prices."""
         if self.model.horizon:
             return solve(rule, self, accuracy, quantities).totals
         zero = np.zeros((quantities, rule.side.size, 1))
@@ -178,9 +177,10 @@ class Streaks(Space):
         return rule.totals(means[..., 1], [means[..., :1]])
 
     def place_of(self, points: Points) -> slice:
-        """Where one of its ages lies among all its points, or the whole for itself."""
+        """Where the points of one age lie among all points. The whole space gets the whole slice."""
         return self._places.get(points, slice(None))
 
     def _means(self, bellman: Bellman, fresh: Array, quantities: int) -> Array:
+        """The mean V at the start of each kind of streak, given H(0): [quantities, states, kinds]."""
         first, *_ = sweep(bellman, self._ages, {0: fresh}, fresh, quantities)
         return first.reshape(*first.shape[:2], 2, -1).mean(axis=-1)

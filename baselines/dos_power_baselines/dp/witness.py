@@ -27,10 +27,12 @@ from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.grid import Grid
 from dos_power_env.model import gaussian
 
-_GROUPS = 16  # of episodes. Each is an independent replicate of the whole check
+# The episodes fall into this many groups. Each group is an independent replicate of the whole check.
+_GROUPS = 16
 _CONFIDENCE = 0.999
 _GOLDEN = (5**0.5 - 1) / 2
-_EVEN_STRIDES = _GOLDEN, 2**0.5 - 1  # their multiples cover the unit square evenly
+# The multiples of this point, modulo 1, cover the unit square evenly.
+_EVEN_STRIDES = _GOLDEN, 2**0.5 - 1
 
 
 class _Visits(NamedTuple):
@@ -55,11 +57,10 @@ def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> l
     rng = np.random.default_rng([seed, solved.space.size])
     lanes = _GROUPS * max(4, accuracy.witness_errors // 500)
     visits, weights = _sampled_visits(solved, lanes, rng)
-    # Only some steps are examined. Those that cost much are more often among them.
-    worth = weights * np.sqrt(
-        1 + np.abs(visits.cost) / (np.average(np.abs(visits.cost), None, weights) + 1e-300)
-    )
-    chances = np.minimum(accuracy.witness_errors * worth / worth.sum(), 1)
+    # Only a sample of the steps is examined. A costly step is more likely to be in the sample.
+    sizes = np.abs(visits.cost)
+    importance = weights * np.sqrt(1 + sizes / (np.average(sizes, weights=weights) + 1e-300))
+    chances = np.minimum(accuracy.witness_errors * importance / importance.sum(), 1)
     kept = np.flatnonzero(rng.random(len(chances)) < chances)
     visits = visits.take(kept)
     weights = weights[kept] / chances[kept] * _GROUPS / lanes
@@ -70,6 +71,7 @@ def discrepancies(solved: ValueFunction, accuracy: Accuracy, seed: int = 0) -> l
         rows = np.flatnonzero(stages == stage)
         for total, terms in zip(sums, _residuals(solved, visits.take(rows), stage, rng), strict=True):
             total += np.bincount(visits.group[rows], weights[rows] * terms, _GROUPS)
+    # The grid's mean over the first error is checked too.
     first = solved.values[0][COST]
     missed = _means_at_zero(solved, first, model.X0, 256, rng) - solved.space.mean_at_start(first)[:, None]
     sums[0] += model.criterion.start_weight * solved.bellman.side.start @ missed
@@ -81,12 +83,14 @@ def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator)
     model = solved.bellman.model
     steps = list[_Visits]()
     episodes = _episodes(solved, lanes, rng)
-    criterion = model.criterion
-    for window in chain(criterion.steady_windows(), criterion.cut_windows()):
-        steps += islice(episodes, window.steps - len(steps)) if window.steps > len(steps) else []
+    for window in chain(model.criterion.steady_windows(), model.criterion.cut_windows()):
+        steps += islice(episodes, max(window.steps - len(steps), 0))
         discounts = model.gamma ** np.arange(window.steps)
         costs = discounts * [np.abs(step.cost).mean() for step in steps[: window.steps]]
         if window.settling and costs.any():
+            # An error that stays at zero has nothing to forget, however long its streak of losses lasts.
+            if not any(step.error.any() for step in steps):
+                break
             if window.settling >= 1.5 * min(steps[-1].age.mean(), forgetting_time(model)):
                 break
         elif window.drift_shares @ costs <= window.tolerance * (window.shares @ costs):
@@ -96,19 +100,29 @@ def _sampled_visits(solved: ValueFunction, lanes: int, rng: np.random.Generator)
 
 
 def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> Iterator[_Visits]:
-    bellman = solved.bellman
+    """The steps of endless episodes, in which the solved rule plays on the model."""
     model = solved.bellman.model
     side = solved.bellman.side
     state = model.counted_start(rng.standard_normal((model.states, lanes)), rng.random(lanes))
     index = _draw(np.tile(side.start, (lanes, 1)), rng)
     for step in count():
-        index = index if side.read is None else side.locate(state)
-        if side.read is None and np.ptp(side.weights, axis=0).any():  # the attack follows the side process
+        if side.read is not None:
+            index = side.locate(state)
+        elif np.ptp(side.weights, axis=0).any():
+            # The model does not carry the side process, so the attack is drawn from that process's state.
             state = state._replace(attack=side.attacks[index, _draw(side.weights[index], rng)])
-        power, attack = bellman.play(state, step, solved, index)
+        power, attack = solved.bellman.play(state, step, solved, index)
         q, cost = model.stage(state._replace(attack=attack), power, step)
-        group = np.arange(lanes) % _GROUPS
-        yield _Visits(state.error, attack, index, power, cost, state.age, np.full(lanes, step), group)
+        yield _Visits(
+            error=state.error,
+            attack=attack,
+            side=index,
+            power=power,
+            cost=cost,
+            age=state.age,
+            step=np.full(lanes, step),
+            group=np.arange(lanes) % _GROUPS,
+        )
         lost = rng.random(lanes) < q
         state = model.advance(state, power, lost, gaussian(rng, model.noise_root, lanes), rng.random(lanes))
         state.error.clip(-1e100, 1e100, out=state.error)
@@ -125,7 +139,7 @@ def _draw(laws: Array, rng: np.random.Generator) -> Array:
 def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.random.Generator) -> list[Array]:
     """The terms of both sums, for steps of one stage."""
     bellman = solved.bellman
-    model = solved.bellman.model
+    model = bellman.model
     grid = solved.space
     lanes = np.arange(len(visits.step))
     assert isinstance(grid, Grid)
@@ -133,17 +147,20 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
     prices = solved.prices(visits.error, stage)
     choice = bellman.choose(points, stage, prices)
 
+    # The first part is g + γ E V̂(s⁺) − V̂(s), with the mean over the noise taken from fresh draws.
     following = np.zeros_like(solved.values[stage][COST])
     if not model.criterion.is_last(stage):
         following = solved.values[model.criterion.stage(stage + 1)][COST]
     following = following - bellman.removed(solved.futures[stage].fresh[COST])
-    rank = np.argsort(np.lexsort((prices.price[0, 0], visits.group)))  # like errors get unlike draws
+    # Errors of similar price get evenly spread noise samples, so that the sampling errors cancel.
+    rank = np.argsort(np.lexsort((prices.price[0, 0], visits.group)))
     uniforms = (np.outer(_EVEN_STRIDES, rank) + rng.random((2, _GROUPS))[:, visits.group]) % 1
     after_loss = _noisy_means(grid, following, model.A @ visits.error, model.W, uniforms)
     fresh = _means_at_zero(solved, following, model.W, 1 + len(lanes) // _GROUPS, rng)[:, visits.group]
     backed_up = bellman.worth(choice, bellman.prices(points.loss(stage), after_loss, fresh))
     on_the_grid = backed_up - grid.interpolate(solved.values[stage][COST], visits.error)
 
+    # The second part is Q at the attack and the power that were really drawn, minus the solver's mean of Q.
     own = bellman.side.range_of(visits.power), visits.side
     q = model.channel.drop_probability(visits.power, visits.attack)
     tables = (bellman.side.after_loss, bellman.side.after_delivery)
@@ -157,7 +174,7 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
 def _means_at_zero(
     solved: ValueFunction, values: Array, covariance: Array, draws: int, rng: np.random.Generator
 ) -> Array:
-    """E V(w) in each state, once for each group: [states, groups]. Each comes from a shifted lattice."""
+    """E V(w) in each state, once for each group: [states, groups]. Each group shifts one lattice anew."""
     assert isinstance(solved.space, Grid)
     lattice = np.outer([1 / draws, _GOLDEN], np.arange(draws))
     uniforms = (lattice[:, None] + rng.random((2, _GROUPS, 1))).reshape(2, -1) % 1
@@ -176,7 +193,8 @@ def _noisy_means(grid: Grid, values: Array, centres: Array, covariance: Array, u
     squared_radius = 2 * gammaincinv(2, uniforms[0]) + 1e-12
     angle = np.pi * uniforms[1]
     x, y = np.sqrt(squared_radius) * [np.cos(angle), np.sin(angle)]
-    one, other = root @ [x, y], root @ [-y, x]
+    one = root @ [x, y]
+    other = root @ [-y, x]
     errors = np.hstack([centres + draw for draw in (0 * one, one, -one, other, -other)])
     middle, *around = np.split(grid.interpolate(values, errors), 5, axis=-1)
     return middle + (sum(around) - 4 * middle) / (2 * squared_radius)

@@ -26,8 +26,11 @@ from dos_power_baselines.evaluation.probe import Obstacle
 from dos_power_baselines.games.limits import Game, GameSolution, Limits, solve_game
 from dos_power_env.model import ErrorModel
 
-_ATTACKS_PER_NODE = 3  # the jammer's choices, for each node that a quadrature rule would have
-_ROUNDS, _CANDIDATES = 3, 6  # of the finer search, which ends about 40 times finer than the list
+# The jammer's list has this many attacks for each node that a quadrature rule would have.
+_ATTACKS_PER_NODE = 3
+# The finer search tries this many candidates in each of its rounds, and ends about 40 times finer.
+_CANDIDATES = 6
+_ROUNDS = 3
 
 
 class Options(NamedTuple):
@@ -38,6 +41,7 @@ class Options(NamedTuple):
     attack: Array
 
     def best_index(self, lam: float, price: Array, jammer_price: float) -> Array:
+        """The option that maximises λ p + c q − μ a in each lane."""
         return np.argmax(lam * self.power + price * self.q - jammer_price * self.attack, axis=0)
 
     def take(self, index: Array) -> "Options":
@@ -49,7 +53,7 @@ class Options(NamedTuple):
 
 
 class BestResponse(Game):
-    """The jammer's best play at its price μ. With the prices of a `coarser` grid, it searches finely too."""
+    """The jammer's best play at its multiplier μ. The finer search needs a `coarser` grid's solution."""
 
     def __init__(self, rule: Rule, attacks: Array, jumps: bool, coarser: ValueFunction | None) -> None:
         super().__init__(rule.model)
@@ -57,29 +61,29 @@ class BestResponse(Game):
         self._attacks = attacks
         self._jumps = jumps
         self._coarser = coarser
-        # The coarsest grid is solved at many prices, so its options at every stage are kept.
+        # The coarsest grid is solved for many values of μ, so its options at every stage are kept.
         self._options = Memo(self._find_options, 1 if coarser else None)
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
         options = self._options(points, stage)
-        power, q, attack = options.take(
-            options.best_index(self.model.lam, prices.price[0], self.jammer_price)
-        )
-        return Choice(power, q[None], attack=attack)
+        best = options.take(options.best_index(self.model.lam, prices.price[0], self.jammer_price))
+        return Choice(best.power, best.q[None], charged=best.attack)
 
     def _find_options(self, points: Points, stage: int) -> Options:
         options = self._responses(np.tile(self._attacks[:, None], points.errors.shape[1]), points, stage)
         if self._coarser is None or (self.model.channel.smooth and not self._jumps):
             return options
-        terms = self.model.lam, self._coarser.prices(points.errors, stage).price[0], self.jammer_price
-        index = options.best_index(*terms)
+        price = self._coarser.prices(points.errors, stage).price[0]
+        index = options.best_index(self.model.lam, price, self.jammer_price)
         best = options.take(index)
-        (low, high) = (self._attacks.take(index + x, mode="clip") for x in (-1, 1))
-        for _ in range(_ROUNDS):  # narrow an interval around each point's best attack, again and again
+        low, high = self._attacks.take([index - 1, index + 1], mode="clip")
+        # Each round narrows the interval around each point's best attack.
+        for _ in range(_ROUNDS):
             best = best.joined(self._responses(np.linspace(low, high, _CANDIDATES + 2)[1:-1], points, stage))
-            best = best.take(best.best_index(*terms))
+            best = best.take(best.best_index(self.model.lam, price, self.jammer_price))
             spacing = (high - low) / (_CANDIDATES + 1)
-            low, high = np.maximum(best.attack[0] - spacing, low), np.minimum(best.attack[0] + spacing, high)
+            low = np.maximum(best.attack[0] - spacing, low)
+            high = np.minimum(best.attack[0] + spacing, high)
         return options.joined(best)
 
     def _responses(self, attacks: Array, points: Points, stage: int) -> Options:
@@ -89,7 +93,7 @@ class BestResponse(Game):
 
 
 def has_jumps(rule: Rule, peak: float) -> bool:
-    """Refuses a policy that the grid cannot hold at all."""
+    """Whether the rule's power jumps. Raises `InputError` for a rule that the grid cannot hold at all."""
     obstacle = obstacle_to_grid(rule, peak)
     if obstacle is not None and obstacle is not Obstacle.JUMPS:
         raise InputError(
@@ -101,14 +105,13 @@ def has_jumps(rule: Rule, peak: float) -> bool:
 def best_response(rule: Rule, limits: Limits, accuracy: Accuracy) -> GameSolution:
     model = rule.model
     jumps = has_jumps(rule, limits.peak)
-    growth = lasting_growth(rule.model)
-    # Large errors are rare, so no mean power and no price keeps a jammer from its peak there.
-    if (
-        growth >= 1
-        and growth * (q := worst_persistence(rule, limits.attacks(model, 24), accuracy)) >= 1 - 1e-12
-    ):
-        cost = infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
-        return GameSolution(cost, limits.price or 0.0, None)
+    growth = lasting_growth(model)
+    if growth >= 1:
+        # Large errors are rare, so neither a mean power nor a multiplier keeps a jammer from its peak there.
+        q = worst_persistence(rule, limits.attacks(model, 24), accuracy)
+        if growth * q >= 1 - 1e-12:
+            cost = infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
+            return GameSolution(cost, limits.price or 0.0, None)
 
     def game_at(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         attacks = limits.attacks(model, _ATTACKS_PER_NODE * resolution.attacks)
@@ -133,9 +136,8 @@ class _AgainstJammer(Game):
         moves = []
         for errors in (some.errors for some in points.places(self._jumps)):
             attack = self._jammer.send_at(errors, np.zeros(errors.shape[1]), stage)
-            moves.append(
-                [attack, self._sensor.send_at(errors, attack, stage) if self._sensor else 0 * attack]
-            )
+            power = self._sensor.send_at(errors, attack, stage) if self._sensor else np.zeros_like(attack)
+            moves.append([attack, power])
         return np.array(moves)[:, :, None]
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
@@ -143,16 +145,16 @@ class _AgainstJammer(Game):
         channel = self.model.channel
         for attack, given in self._moves(points, stage):
             power = given if self._sensor else channel.best_power(prices.price[0] / self.model.lam, attack)
-            choices.append(Choice(power, channel.drop_probability(power, attack)[None], attack=attack))
+            choices.append(Choice(power, channel.drop_probability(power, attack)[None], charged=attack))
         return mean_choice(choices)
 
 
 def payoff_of(
     jammer: Rule, sensor: Rule | None, model: ErrorModel, jammer_price: float, accuracy: Accuracy
 ) -> Cost:
-    """E Σ γᵏ (g − μ a) against a given jammer, which comes as a scheduler whose power is the attack."""
+    """E Σ γᵏ (g − μ a) against a given jammer, which is passed as a rule whose power is the attack."""
     peak = jammer.model.channel.radio.p_max
+    # Both rules must be probed, since `has_jumps` also refuses a rule that the grid cannot hold.
     jumps = has_jumps(jammer, 0.0) | (sensor is not None and has_jumps(sensor, peak))
     game = _AgainstJammer(model, jammer, sensor, jumps)
-    limits = Limits(peak, None, jammer_price)
-    return solve_game(lambda *_: game, limits, accuracy, jumps).cost
+    return solve_game(lambda *_: game, Limits(peak, mean=None, price=jammer_price), accuracy, jumps).cost

@@ -15,7 +15,7 @@ from dos_power_baselines.core.accuracy import Accuracy, Resolution
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
 from dos_power_baselines.core.side import autonomous_side
-from dos_power_baselines.dp.bellman import ATTACK, COST, Bellman
+from dos_power_baselines.dp.bellman import CHARGED, COST, Bellman
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.refine import Allowance, on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
@@ -41,7 +41,7 @@ def why_no_game(model: ErrorModel) -> str:
 
 
 class Limits(NamedTuple):
-    """What holds the jammer back: its peak, and either a mean power or a price."""
+    """What holds the jammer back: its peak, and either a mean power or a multiplier μ, called `price`."""
 
     peak: float
     mean: float | None
@@ -71,12 +71,12 @@ class Game(Bellman):
     """A rule for both players. The jammer has no memory, so the side process has one state."""
 
     def __init__(self, model: ErrorModel) -> None:
-        super().__init__(model, autonomous_side(model, np.zeros((1, 1)), np.ones((1, 1))))
+        super().__init__(model, autonomous_side(model, attacks=np.zeros((1, 1)), weights=np.ones((1, 1))))
 
 
 class GameSolution(NamedTuple):
-    cost: Cost  # with what the jammer paid for a mean power added back
-    jammer_price: float
+    cost: Cost  # Under a limit on the mean power, this includes the term μ ā Σ γᵏ.
+    jammer_price: float  # μ
     solved: ValueFunction | None  # None if the cost is infinite
 
 
@@ -86,34 +86,41 @@ def solve_game(
     accuracy: Accuracy,
     jumps: bool = False,
 ) -> GameSolution:
-    """At the jammer's price, or at the one that holds it to its mean, as found on the coarsest grid."""
+    """Solve the game at the given μ, or at the μ that holds the jammer to its mean power.
+
+    The search for μ runs on the coarsest grid. `game_at` gives the players' rule for a resolution, from the
+    solution on a coarser grid if there is one.
+    """
     coarsest = accuracy.resolutions[0]
     game = game_at(coarsest, None)
     near = None
-    model = game.model
-    jammer_price = limits.price or 0.0
+    jammer_price = game.jammer_price = limits.price or 0.0
     slack = 0.0
-    game.jammer_price = jammer_price
-    allowed = (limits.mean or 0.0) * model.duration  # the most that E Σ γᵏ a may be
+    allowed = (limits.mean or 0.0) * game.model.duration  # the most that E Σ γᵏ a may be
 
-    def tangent_at(price: float) -> Tangent:
+    def tangent_at(multiplier: float) -> Tangent:
         nonlocal near
-        game.jammer_price = price
+        game.jammer_price = multiplier
         near = on_grid(game, coarsest.errors, accuracy, 1, near)
-        totals = on_grid(near.as_given(), coarsest.errors, accuracy, ATTACK + 1, near).totals
-        return Tangent(totals[COST], allowed - totals[ATTACK])
+        totals = on_grid(near.as_given(), coarsest.errors, accuracy, CHARGED + 1, near).totals
+        return Tangent(totals[COST], allowed - totals[CHARGED])
 
     if limits.mean is not None and limits.mean < limits.peak:
         free_cost, unspent = tangent_at(0.0)
         if free_cost and unspent < 0:
-            jammer_price, slack, _ = search_multiplier(tangent_at, free_cost / allowed / 8, 2e-3, convex=True)
+            # The search starts well below the μ at which the jammer would pay as much as the whole cost.
+            jammer_price, slack, _ = search_multiplier(
+                tangent_at, start=free_cost / allowed / 8, tolerance=2e-3, convex=True
+            )
 
-    def priced(resolution: Resolution, coarser: ValueFunction | None) -> Game:
+    def with_multiplier(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         rule = game_at(resolution, coarser or near or on_grid(game, coarsest.errors, accuracy))
         rule.jammer_price = jammer_price
         return rule
 
-    allowance = _ACROSS_JUMPS if jumps else _SMOOTH if model.channel.smooth else _CORNERS
+    allowance = _SMOOTH if game.model.channel.smooth else _CORNERS
+    if jumps:
+        allowance = _ACROSS_JUMPS
     allowance = allowance._replace(value=jammer_price * allowed, error=slack)
-    cost, solved = solve_checked(priced, accuracy, allowance=allowance)
+    cost, solved = solve_checked(with_multiplier, accuracy, allowance=allowance)
     return GameSolution(replace(cost, by_grid=()), jammer_price, solved)

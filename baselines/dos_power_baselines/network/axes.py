@@ -16,14 +16,15 @@ from dos_power_env.network import Group, NetworkState
 
 
 class Axis(ABC):
-    loss: Array  # at each node
+    loss: Array  # [nodes]: the cost of a lost packet in the present step
     after_loss: Array  # [nodes, nodes]: takes a function to its mean one step after a loss
-    after_delivery: Array  # [1, nodes]
-    start: Array  # [1, nodes]
-    knots: Array  # with `degree` and `fitter`, the spline that gives a function between the nodes
+    after_delivery: Array  # [1, nodes]: takes a function to its mean one step after a delivery
+    start: Array  # [1, nodes]: takes a function to its mean at the first step
+    # Between the nodes, a function is a spline with these knots and this degree.
+    knots: Array
     degree: int
-    fitter: Array  # takes values to coefficients
-    losses_to_the_end: float  # how many in a row take an ordinary error there
+    fitter: Array  # the matrix that takes values at the nodes to the spline's coefficients
+    losses_to_the_end: float  # the number of losses in a row that take an ordinary error to the last node
 
     @abstractmethod
     def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
@@ -31,7 +32,10 @@ class Axis(ABC):
 
 
 class ErrorAxis(Axis):
-    """`model` is the loop's charged model, whose typical errors set the scale. `reach` shortens the axis."""
+    """The size |e| of a scalar error.
+
+    `model` is the loop's charged model, whose typical errors set the scale. `reach` scales the axis's length.
+    """
 
     degree = 3
 
@@ -43,7 +47,8 @@ class ErrorAxis(Axis):
         bulk = unit * scales.bulk.item()
         self._end = max(reach * 60 * bulk, 6 * model.criterion.start_weight * model.start_root.item())
         sizes = finest * np.sinh(np.linspace(0, math.asinh(self._end / finest), nodes))
-        flat = [(1, np.zeros(nodes))], [(3, np.zeros(nodes))]  # a function of |e| is flat at zero
+        # A smooth function of |e| has no slope at zero. At the far end the third derivative is zero.
+        flat = [(1, np.zeros(nodes))], [(3, np.zeros(nodes))]
         spline = make_interp_spline(sizes / self._end, np.eye(nodes), bc_type=flat)
         normals = np.linspace(-7, 7, 281)
         weights = np.exp(-normals * normals / 2) / np.exp(-normals * normals / 2).sum()
@@ -56,9 +61,8 @@ class ErrorAxis(Axis):
         self.knots = spline.t
         self.fitter = spline.c
         self.after_loss = means(model.A.item() * sizes, model.noise_root)
-        self.after_delivery, self.start = (
-            means(np.zeros(1), x) for x in (model.noise_root, model.start_root)
-        )
+        self.after_delivery = means(np.zeros(1), model.noise_root)
+        self.start = means(np.zeros(1), model.start_root)
         self.losses_to_the_end = math.log(self._end / bulk) / math.log(max(model.radius, 1 + 1e-9))
 
     def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
@@ -72,9 +76,10 @@ class AgeAxis(Axis):
     degree = 0
 
     def __init__(self, group: Group, ages: int) -> None:
-        self._ages, self._streaks = ages, self.streaks(group)
+        self._ages = ages
+        self._streaks = self.streaks(group)
         age = np.arange(ages)
-        first = np.arange(self._streaks)[:, None]
+        first = np.arange(self._streaks)[:, None]  # 1 for the first streak of losses, and 0 for later ones
         self.loss = group.ages.loss(age, first > 0).ravel()
         self.fitter = np.eye(len(self.loss))
         self.knots = np.arange(len(self.loss) + 1) - 0.5
@@ -85,10 +90,11 @@ class AgeAxis(Axis):
 
     @staticmethod
     def streaks(group: Group) -> int:
-        model = group.model
-        return 1 if model.average or np.array_equal(model.X0, model.W) else 2
+        """How many kinds of streak the axis tells apart."""
+        return 1 if group.model.average or np.array_equal(group.model.X0, group.model.W) else 2
 
     def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
-        first = (state.age[loop] == state.step) * (self._streaks - 1)
-        node = np.minimum(state.age[loop], self._ages - 1) + self._ages * first
+        node = np.minimum(state.age[loop], self._ages - 1)
+        if self._streaks == 2:
+            node = np.where(state.age[loop] == state.step, node + self._ages, node)
         return node.astype(float), self.loss[node]

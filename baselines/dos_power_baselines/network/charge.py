@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from dos_power_baselines._lib import Array, Lanes
-from dos_power_baselines.dp.bellman import ATTACK, Bellman, Choice, Points, Prices
+from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
 from dos_power_env.model import Channel, ErrorModel
 
-PACKETS = ATTACK  # no jammer picks its power here, so the step's last quantity is free to count packets
 _ROUNDING = 1e-9  # a cost of power below this share of the charge would be lost in their sum
 
 
@@ -70,4 +69,4 @@ class Counting(Bellman):
         attacks = side.attacks[..., None]
         spent = channel.best_power(prices.price[0][:, None], attacks)
         lost = side.mean(channel.drop_probability(spent, attacks))
-        return Choice(side.mean(spent), lost[None], attack=side.mean((spent > 0).astype(float)))
+        return Choice(side.mean(spent), lost[None], charged=side.mean((spent > 0).astype(float)))

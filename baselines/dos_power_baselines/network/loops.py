@@ -11,13 +11,13 @@ from dos_power_baselines.core.accuracy import QUICK, Accuracy
 from dos_power_baselines.core.cost import ConvergenceError, Estimate
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import growth_per_loss
-from dos_power_baselines.dp.bellman import COST
+from dos_power_baselines.dp.bellman import CHARGED, COST
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
 from dos_power_baselines.dp.refine import on_grid
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.dp.streaks import Age, Streaks, follow, sweep
-from dos_power_baselines.network.charge import PACKETS, Counting, best_send, charged
+from dos_power_baselines.network.charge import Counting, best_send, charged
 from dos_power_baselines.solvers.optimum import GridOptimum, optimal_rule, solve_optimum
 from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.network import Group, NetworkState
@@ -138,7 +138,7 @@ def _solve_by_age(
     before = math.inf
     ages = 16
     while ages <= _DEEPEST:
-        solved = Streaks(rule.model, _losses(group, ages)).solve(rule, accuracy, PACKETS + 1)
+        solved = Streaks(rule.model, _losses(group, ages)).solve(rule, accuracy, CHARGED + 1)
         change = abs(solved.totals[COST] - before)
         before = solved.totals[COST]
         if change <= accuracy.iteration_tolerance * (abs(before) + scale):
@@ -175,13 +175,13 @@ def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float
         # A stable loop that costs far less than a packet does not move the charge.
         scale = charge * model.duration * _is_stable(group.model)
         totals = _solve_by_age(group, rule, _SEARCH._replace(iteration_tolerance=1e-3), scale=scale)[0].totals
-        return totals[COST], totals[PACKETS]
+        return totals[COST], totals[CHARGED]
     if fits_grid(group.model):
         with suppress(ConvergenceError):
             solved = on_grid(rule, finest.errors, _SEARCH)
             # The count depends on just where the rule jumps, which lies between the nodes.
-            counted = on_grid(solved.as_given(jumps=True), finest.errors, _SEARCH, PACKETS + 1, solved)
-            return solved.totals[COST], counted.totals[PACKETS]
+            counted = on_grid(solved.as_given(jumps=True), finest.errors, _SEARCH, CHARGED + 1, solved)
+            return solved.totals[COST], counted.totals[CHARGED]
     return None, _packets_by_fit(rule)
 
 
@@ -197,7 +197,7 @@ def _packets_by_fit(rule: Counting) -> float:
         for age, now in enumerate(
             follow(rule, solved.prices, gaussian(rng, root, _SEARCH.fit_errors), 0, rng)
         ):
-            packets += np.sum(now.alive * now.choice.attack) / _SEARCH.fit_errors
+            packets += np.sum(now.alive * now.choice.charged) / _SEARCH.fit_errors
             steps += now.alive.sum() / _SEARCH.fit_errors
             if now.surviving.sum() < 1e-3 * _SEARCH.fit_errors or age >= 1_000:
                 break
