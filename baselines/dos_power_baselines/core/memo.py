@@ -8,6 +8,8 @@ Result = TypeVar("Result")
 
 
 class Memo(Generic[Result]):
+    """Keeps the method's last `size` results, or all of them if `size` is None. A pickle keeps none."""
+
     def __init__(self, method: Callable[..., Result], size: int | None = 1) -> None:
         self._method = method
         self._size = size

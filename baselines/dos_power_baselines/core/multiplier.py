@@ -1,8 +1,9 @@
 """The search for the multiplier at which a limit on a mean is just met.
 
-A limit is replaced by a charge on each unit spent: λ on the sensor's power, and μ on the jammer's. The value
-of that problem, with the charge on the limit added back, is a convex or concave function of the multiplier,
-and its extreme is the value under the limit. Each solution gives a tangent to that function.
+A limit is replaced by a multiplier on each unit spent: λ on the sensor's power, μ on the jammer's power, or ν
+on a network's packets. The value of the relaxed problem, corrected by the multiplier times the limit, is a
+convex or concave function of the multiplier. The extreme of that function is the value under the limit. Each
+solution of the relaxed problem gives a tangent to the function.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
+# To enclose the extreme, the search takes at most _STRIDES steps of this length in log(multiplier).
 _STRIDE = math.log(5)
 _STRIDES = 20
 
@@ -19,7 +21,7 @@ class Tangent(NamedTuple):
     """One solution. At any multiplier m, it is worth `cost + m · slope`."""
 
     cost: float | None  # None where only the slope is known
-    slope: float  # what it spends above the limit, or minus that for a player who maximises
+    slope: float  # the amount spent above the limit, with the opposite sign for a player who maximises
 
 
 class Found(NamedTuple):
@@ -54,6 +56,6 @@ def search_multiplier(
     other = min((x for x in tangents if overspend(x) * overspend(root) < 0), key=lambda x: abs(x - root))
     # The function may have a corner here. Its extreme is then where the tangents on both sides cross.
     second = tangents[other]
-    (low, high) = sorted((math.exp(root), math.exp(other)))
+    low, high = sorted((math.exp(root), math.exp(other)))
     crossing = min(max((first.cost - (second.cost or 0)) / (second.slope - first.slope), low), high)
     return Found(crossing, min(abs(first.slope), abs(second.slope)) * (high - low), enclosed=True)

@@ -1,8 +1,9 @@
 """The side process: all that a scheduler knows beside the error.
 
-It has finitely many states, each of one or more numbers. A state gives the attack's law. The powers fall into
-ranges, and the state, the range and the packet's fate give the law of the next state. An i.i.d. attack has
-one state, a Markov attack has its level, and a reactive one has its store and its strike.
+The process has finitely many states, each described by one or more numbers. A state gives the attack's law.
+The powers fall into ranges. The state, the range and the packet's fate give the law of the next state. An
+i.i.d. attack has one state. A Markov attack's state is its level, and a reactive jammer's state is its stored
+energy and its present power.
 """
 
 import math
@@ -12,16 +13,20 @@ from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import eigh_tridiagonal
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_env.model import ErrorModel, Machine, State
 from dos_power_env.model.criterion import Criterion, long_run
 
+# A policy is asked at every true level of an attack that has at most this many.
 _FEW_LEVELS = 64
+# A jammer is solved for up to this many states, and up to this product of its states and the horizon.
 _MOST_STATES = 256
-_MOST_STATE_STEPS = 10_000  # states × horizon; each holds a function on the grid
-_MARGIN = 1e-5  # by which a power stays clear of an edge, so that a float32 action falls on the same side
+_MOST_STATE_STEPS = 10_000
+# A power stays clear of a range's edge by this share, so that a float32 action falls on the same side.
+_MARGIN = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +38,11 @@ class SideProcess:
     ranges: Array  # [ranges, 2], the lowest and the highest power of each, ascending
     after_loss: Array  # [ranges, states, next states]. A row of zeros bars that range in that state
     after_delivery: Array
-    # The numbers of the state in each lane of the model, [numbers, lanes]. Without it the state is no part
-    # of the model, and episodes draw it from the two tables.
+    # `read` gives the numbers that describe the state in each lane of the model, [numbers, lanes]. It is None
+    # if the model does not carry the state. Episodes then draw the state from the two tables above.
     read: Callable[[State], Array] | None = None
-    known_to_sensor: bool = True  # if not, the optimum over this process is only a lower bound
+    # If the sensor cannot know the state, the optimum over this process is only a lower bound.
+    known_to_sensor: bool = True
 
     @property
     def size(self) -> int:
@@ -66,15 +72,16 @@ class SideProcess:
 
     @cached_property
     def after_loss_sparse(self) -> tuple[Array, Array]:
-        """The states that can follow a loss, and their probabilities: each [ranges, the most, states]."""
+        """The states that can follow a loss, and their probabilities: each [ranges, successors, states]."""
         following = np.argsort(-self.after_loss)[..., : (self.after_loss > 0).sum(axis=2).max()]
         return following.swapaxes(1, 2), np.take_along_axis(self.after_loss, following, 2).swapaxes(1, 2)
 
     def mean(self, values: Array) -> Array:
-        """Over the attack: from [states, nodes, ...] to [states, ...]."""
+        """The mean over the attack, from [states, nodes, ...] to [states, ...]."""
         return np.einsum("sn,sn...->s...", self.weights, values)
 
     def range_of(self, power: Array) -> Array:
+        """The index of each power's range. The margin below an edge counts to the range beneath it."""
         return (self.ranges[:-1, 1] * (1 + 1.0001 * _MARGIN)).searchsorted(power)
 
     def locate(self, state: State) -> Array:
@@ -99,7 +106,10 @@ class SideProcess:
         return [(x[:-1] + x[1:]) / 2 for x in values], distance.argmin(axis=-1)
 
     def condensed(self, nodes: int, noise_power: float) -> "SideProcess":
-        """The same with at most this many nodes, if all states share a law: Gauss's rule in log(a + σ²)."""
+        """The process with at most this many nodes for the attack, by Gauss's rule in log(a + σ²).
+
+        A process whose states have different laws is returned as it is.
+        """
         shared = not (np.ptp(self.attacks, axis=0).any() or np.ptp(self.weights, axis=0).any())
         if self.attacks.shape[1] <= nodes or not shared:
             return self
@@ -108,16 +118,27 @@ class SideProcess:
         return replace(self, attacks=attacks, weights=weights)
 
 
-def autonomous_side(model: ErrorModel, attacks: Array, weights: Array, *chain: Array) -> SideProcess:
+def autonomous_side(
+    model: ErrorModel,
+    attacks: Array,
+    weights: Array,
+    start: ArrayLike = (1.0,),
+    transition: ArrayLike = ((1.0,),),
+) -> SideProcess:
     """An i.i.d. attack or, with a `start` and a `transition`, a Markov one whose level tells its state."""
-    start, transition = chain or (np.ones(1), np.ones((1, 1)))
-    channel = model.channel
-    moves = transition[None]
-    read = partial(_attack_level, channel.radio.noise_power)
-    levels = np.log(attacks[:, :1] + channel.radio.noise_power)
-    any_power = [channel.p_min, channel.radio.p_max]
-    known = len(start) == 1 or model.observe_attack
-    return SideProcess(levels, start, attacks, weights, np.array([any_power]), moves, moves, read, known)
+    radio = model.channel.radio
+    moves = np.asarray(transition)[None]
+    return SideProcess(
+        states=np.log(attacks[:, :1] + radio.noise_power),
+        start=np.asarray(start),
+        attacks=attacks,
+        weights=weights,
+        ranges=np.array([[model.channel.p_min, radio.p_max]]),
+        after_loss=moves,
+        after_delivery=moves,
+        read=partial(_attack_level, radio.noise_power),
+        known_to_sensor=len(attacks) == 1 or model.observe_attack,
+    )
 
 
 @lru_cache(maxsize=16)
@@ -139,7 +160,8 @@ def attack_law(model: ErrorModel, nodes: int | None = None, panels: int = 64) ->
 def occupancy(law: SideProcess, criterion: Criterion) -> Array:
     """J of a stage cost that is 1 in one state of an autonomous process, for each state."""
     unit = np.eye(law.size)
-    counts = np.array([unit * (not criterion.is_last(stage)) for stage in range(criterion.stages)])
+    # No step follows the last stage.
+    counts = np.array([0 * unit if criterion.is_last(stage) else unit for stage in range(criterion.stages)])
     sums, long_run_shares = criterion.later_costs(law.transition, counts)
     return law.start @ (criterion.start_weight * (unit + sums[0]) + long_run_shares)
 
@@ -155,7 +177,7 @@ def has_few_levels(model: ErrorModel) -> bool:
 
 
 def law_for_policies(model: ErrorModel, nodes: int) -> SideProcess:
-    """A policy may test for a level exactly, so it is asked at the true levels where those are few."""
+    """The law at whose nodes a policy is asked. Few levels stay exact, since a policy may test for one."""
     return attack_law(model, None if has_few_levels(model) else nodes)
 
 
@@ -165,13 +187,16 @@ def sees_the_law(model: ErrorModel) -> bool:
 
 
 def attack_ignores_policy(model: ErrorModel) -> bool:
-    """Whether it is i.i.d., Markov or replayed."""
+    """Whether the attack is i.i.d., Markov or replayed."""
     return has_law(model) or model.attack.replayed_powers() is not None
 
 
 @lru_cache(maxsize=8)
 def jammer_states(model: ErrorModel) -> SideProcess:
-    """A jammer with finitely many states, for one who is told them. Raises `InputError` for any other."""
+    """The side process of a scheduler that is told the jammer's state.
+
+    Raises `InputError` unless the jammer has a small, finite set of states.
+    """
     machine = model.attack.machine(_MOST_STATES)
     if machine is None:
         raise InputError(f"a {model.attack.kind} attack has no law, and no small set of states, to solve for")
@@ -183,11 +208,11 @@ def jammer_states(model: ErrorModel) -> SideProcess:
     moves = machine.transitions[list(ranges)][:, machine.state_of]
     attacks = machine.attacks[:, None]
     return SideProcess(
-        np.column_stack([machine.states[machine.state_of], machine.attacks]),
-        machine.start @ moves[0] if model.late else machine.start,
-        attacks,
-        np.ones_like(attacks),
-        np.array(list(ranges.values())),
+        states=np.column_stack([machine.states[machine.state_of], machine.attacks]),
+        start=machine.start @ moves[0] if model.late else machine.start,
+        attacks=attacks,
+        weights=np.ones_like(attacks),
+        ranges=np.array(list(ranges.values())),
         after_loss=moves,
         after_delivery=moves,
         read=_memory_and_attack,
@@ -204,7 +229,7 @@ def _memory_and_attack(state: State) -> Array:
 
 
 def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:
-    """The lowest and the highest power of each of the machine's ranges that holds any."""
+    """The lowest and the highest power of each of the machine's ranges that holds a power."""
     radio = model.channel.radio
     edges = [-math.inf, *machine.edges, math.inf]
     ranges = {}
@@ -220,15 +245,15 @@ def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float,
 
 
 def _gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
-    """Golub and Welsch: the rule is the spectrum of the matrix that the Lanczos recurrence gives."""
+    """Gauss's rule for a discrete law, from the spectrum of its Lanczos matrix (Golub and Welsch)."""
     basis = [np.sqrt(weights)]
     diagonal = []
     off_diagonal = []
     while True:
-        diagonal.append(basis[-1] @ (x * basis[-1]))
         residual = x * basis[-1]
+        diagonal.append(basis[-1] @ residual)
         known = np.array(basis)
-        for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
+        for _ in range(2):  # A single pass of Gram–Schmidt loses orthogonality.
             residual = residual - known.T @ (known @ residual)
         norm = np.linalg.norm(residual)
         if len(basis) == nodes or norm <= 1e-9 * x.max():

@@ -1,9 +1,9 @@
 """The side processes of a Markov attack whose present level the sensor cannot see.
 
-A state is a belief about the present level. It follows from a belief about the level of the step before, and
-those are the process's *nodes*. A sensor that sees the attack late is always sure of that level, so its nodes
-are the levels themselves. One that never sees it has a belief between them. With two levels that is one
-number, and a line of nodes covers it.
+A state is a belief about the present level. That belief follows from one about the level of the step before,
+and the beliefs about the step before are the process's *nodes*. A sensor that sees the attack late is always
+sure of the last level, so its nodes are the levels themselves. A sensor that never sees the attack has a
+belief between the levels. With two levels such a belief is one number, and a line of nodes covers it.
 
 A belief that falls between nodes is split among them, with the same mean. That is as if the sensor were told
 a little more than it knows, so the optimum over the nodes is a lower bound. More nodes make it tight.
@@ -23,18 +23,25 @@ from dos_power_env.model import ErrorModel, State
 from dos_power_env.model.criterion import long_run
 
 _MOST_LEVELS = 16
-_NO_LEVEL = -1e3  # the label of the state before which no level came
+# This number labels the state of the first step, which no level came before.
+_NO_LEVEL = -1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Beliefs(SideProcess):
-    """Its `weights` are the beliefs. If no level came before the first, a last state holds that one's law."""
+    """A side process whose `weights` are beliefs about the present level.
+
+    Unless the attack is seen late, one more state at the end holds the law of the first level.
+    """
 
     line: Array | None = None  # each node's probability of the second level, unless the nodes are the levels
 
     def mean_after(self, masses: Array, values: Array) -> Array:
-        """From the chance of an outcome at each level, [levels, ..., lanes], and from values [states, lanes],
-        to that outcome's share of the mean value in the next state."""
+        """An outcome's probability times the mean value of the state that follows it.
+
+        `masses` is the joint probability of each level and the outcome, [levels, ..., lanes]. `values` is
+        [states, lanes].
+        """
         if self.line is None:
             return np.einsum("j...l,jl->...l", masses, values[: len(masses)])
         total, position = _on_line(self.line, masses)
@@ -55,13 +62,16 @@ def is_unseen_chain(model: ErrorModel) -> bool:
 
 @lru_cache(maxsize=4)
 def late_view(model: ErrorModel, accuracy: Accuracy) -> Beliefs:
-    """Raises `InputError`, with the reason, if it cannot be solved."""
+    """The side process of a sensor that sees the attack late. Raises `InputError` if it cannot be solved."""
     return _beliefs(model, accuracy, None)
 
 
 @lru_cache(maxsize=4)
 def hidden_view(model: ErrorModel, accuracy: Accuracy) -> Beliefs:
-    """For two levels. The nodes crowd towards certainty, where the value bends most."""
+    """The side process of a sensor that never sees an attack with two levels.
+
+    The nodes crowd towards certainty, where the value bends most.
+    """
     return _beliefs(model, accuracy, np.sin(np.linspace(0, np.pi / 2, accuracy.beliefs)) ** 2)
 
 
@@ -93,28 +103,33 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
         beliefs = np.vstack([beliefs, chain.first_law])
         labels = np.append(labels, _NO_LEVEL)
         start = np.eye(len(beliefs))[-1]
-    # Along a line the best power of a smooth channel moves smoothly, so a few beliefs stand for all. A
-    # power that suits one level alone may be the best probe, whatever the belief.
-    few = np.linspace(0, len(beliefs) - 1, 4).astype(int)
-    served = beliefs[few] if line is not None and model.channel.smooth else beliefs
-    served = served if model.channel.smooth else np.vstack([served, np.eye(chain.modes)])
+    # The list of powers must hold a good power for each of the `served` beliefs.
+    served = beliefs
+    if not model.channel.smooth:
+        # A power that suits one level alone may be the best probe, whatever the belief.
+        served = np.vstack([beliefs, np.eye(chain.modes)])
+    elif line is not None:
+        # Along the line the best power moves smoothly, so a few beliefs stand for all.
+        served = beliefs[np.linspace(0, len(beliefs) - 1, 4).astype(int)]
     powers = _listed_powers(model, levels, np.unique(served, axis=0), accuracy.power_regret)
     q = model.channel.drop_probability(powers[:, None], levels[:, None, None])  # [levels, powers, 1]
 
     def law_after(chances: Array) -> Array:
+        """Bayes's rule: the law of the next state, after an outcome with these chances at each level."""
         masses = (chances + 1e-100) * beliefs.T[:, None]
         if line is None:
             law = np.moveaxis(masses / masses.sum(axis=0), 0, -1)
         else:
-            law = np.maximum(1 - np.abs(_on_line(line, masses)[1][..., None] - np.arange(len(line))), 0)
+            _, position = _on_line(line, masses)
+            law = np.maximum(1 - np.abs(position[..., None] - np.arange(len(line))), 0)
         return np.pad(law, ((0, 0), (0, 0), (0, len(beliefs) - len(nodes))))
 
     return Beliefs(
-        labels[:, None],
-        start,
-        np.tile(levels, (len(beliefs), 1)),
-        beliefs,
-        np.column_stack([powers, powers]),
+        states=labels[:, None],
+        start=start,
+        attacks=np.tile(levels, (len(beliefs), 1)),
+        weights=beliefs,
+        ranges=np.column_stack([powers, powers]),
         after_loss=law_after(q),
         after_delivery=law_after(1 - np.asarray(q)),
         read=partial(_last_level, noise_power) if line is None else None,
@@ -131,7 +146,7 @@ def _last_level(noise_power: float, state: State) -> Array:
 def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: float) -> Array:
     """Few powers, such that one is nearly as good as the best at any price, for each of these beliefs."""
     channel = model.channel
-    radio = model.channel.radio
+    radio = channel.radio
     if radio.levels is not None:
         return radio.levels
     # Prices are in units of λ. Those far above an ordinary one are rare, and may be served less well.
@@ -141,6 +156,7 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
     corners = channel.best_power(prices[::8], levels).ravel()
     candidates = np.unique([0.0, *corners, *np.geomspace(1e-7 * weakest, radio.p_max, 1_500)])
     places = np.arange(len(candidates))
+    # For each belief and price, the candidates that are nearly as good as the best form an interval.
     intervals = list[tuple[int, int]]()
     for q in beliefs @ channel.drop_probability(candidates, levels[:, None]):
         costs = candidates + prices * q
@@ -150,7 +166,9 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
         first = np.where(worse & (places < best), places, -1).max(axis=1) + 1
         last = np.where(worse & (places > best), places, len(places)).min(axis=1) - 1
         intervals += zip(last.tolist(), first.tolist(), strict=True)
+    # Going by the intervals' upper ends gives the fewest candidates that meet every interval.
     chosen = [0]
-    for last, first in sorted(intervals):  # the fewest places that meet every interval
-        chosen += [last] if first > chosen[-1] else []
+    for last, first in sorted(intervals):
+        if first > chosen[-1]:
+            chosen.append(last)
     return candidates[np.union1d(chosen, places[-1])]

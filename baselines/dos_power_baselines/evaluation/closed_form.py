@@ -23,8 +23,10 @@ from dos_power_baselines.core.side import SideProcess, attack_law, occupancy
 from dos_power_baselines.core.stability import excited, lasting_growth, persistence
 from dos_power_env.model import ErrorModel
 
-_SOLVED_DIRECTLY = 256  # unknowns of the coupled equations
-_COARSE_PANELS = 24  # of a second quadrature rule, whose disagreement with the first is the error
+# The coupled equations are solved directly up to this many unknowns, and by GMRES beyond.
+_SOLVED_DIRECTLY = 256
+# A second quadrature rule has this many panels. The disagreement of the two rules is the error.
+_COARSE_PANELS = 24
 
 
 def closed_form_cost(rule: Rule) -> Cost:
@@ -32,7 +34,9 @@ def closed_form_cost(rule: Rule) -> Cost:
     sums = closed_form_sums(rule, attack_law(model))
     errors = np.zeros(3)
     if math.isfinite(sums[0]):
-        errors = np.abs(sums - closed_form_sums(rule, attack_law(model, None, _COARSE_PANELS))) + 1e-10 * sums
+        errors = (
+            np.abs(sums - closed_form_sums(rule, attack_law(model, panels=_COARSE_PANELS))) + 1e-10 * sums
+        )
     return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates_from(model, sums, errors))
 
 
@@ -43,13 +47,19 @@ def state_rates(rule: Rule, law: SideProcess) -> tuple[Array, Array]:
 
 
 def closed_form_sums(rule: Rule, law: SideProcess) -> Array:
-    """J, and the like sums of the power and of the drop probability."""
+    """J, and the sums of the power and of the drop probability with the same weights on the steps."""
     model = rule.model
-    (power, q) = state_rates(rule, law)
+    power, q = state_rates(rule, law)
     sent, drops = occupancy(law, model.criterion) @ np.column_stack([power, q])
     moments = _Moments(model, law, q)
     error_cost = moments.finite_cost(model.horizon) if model.horizon else moments.stationary_cost()
     return np.array([model.lam * sent + error_cost, sent, drops])
+
+
+def mean_loss(model: ErrorModel, moments: Array, step: int) -> float:
+    """tr(M S), the mean of eᵀMe for errors whose second moments in the excited coordinates are S."""
+    loss = model.loss[step] @ excited(model).basis
+    return float(np.sum(loss @ moments * loss))
 
 
 class _Moments:
@@ -64,11 +74,12 @@ class _Moments:
         self.lost = model.gamma * (q[:, None] * chain.transition).T
 
     def after_a_loss(self, moments: Array) -> Array:
+        """γ Σ_i T_ij q_i A S_i Aᵀ for each mode j."""
         return np.tensordot(self.lost, self.space.A @ moments @ self.space.A.T, 1)
 
-    def charge(self, moments: Array, step: int) -> float:
-        loss = self.model.loss[step] @ self.space.basis
-        return float(np.sum(loss @ np.tensordot(self.q, moments, 1) * loss))
+    def error_cost(self, moments: Array, step: int) -> float:
+        """Σ_i q_i tr(M S_i)."""
+        return mean_loss(self.model, np.tensordot(self.q, moments, 1), step)
 
     def finite_cost(self, horizon: int) -> float:
         total = 0.0
@@ -76,33 +87,36 @@ class _Moments:
         law = self.first
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(horizon):
-                total += self.charge(moments, step)
+                total += self.error_cost(moments, step)
                 law = self.model.gamma * np.tensordot(self.chain.transition.T, law, 1)
                 moments = self.after_a_loss(moments) + law * self.space.W
         return total if math.isfinite(total) else math.inf
 
     def stationary_cost(self) -> float:
-        model = self.model
-        space = self.space
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
-        if lasting_growth(model) * persistence(self.chain, self.q) >= 1 - 1e-12:
+        if lasting_growth(self.model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf
-        first = model.criterion.start_weight * self.first
-        source = first * space.X0 + (occupancy(self.chain, model.criterion)[:, None, None] - first) * space.W
+        first = self.model.criterion.start_weight * self.first
+        later = occupancy(self.chain, self.model.criterion)[:, None, None] - first
+        source = first * self.space.X0 + later * self.space.W
         if self.chain.size > 1:
-            return self.charge(self._solve_coupled(source), 0)
+            return self.error_cost(self._solve_coupled(source), 0)
         with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
-            moments = scipy.linalg.solve_discrete_lyapunov(np.sqrt(self.lost.item()) * space.A, source[0])
-        return self.charge(moments[None], 0)
+            moments = scipy.linalg.solve_discrete_lyapunov(
+                np.sqrt(self.lost.item()) * self.space.A, source[0]
+            )
+        return self.error_cost(moments[None], 0)
 
     def _solve_coupled(self, source: Array) -> Array:
-        def left_side(flat: Array) -> Array:
-            return flat - self.after_a_loss(flat.reshape(source.shape)).ravel()
-
+        """Solve S = source + `after_a_loss`(S)."""
         if source.size <= _SOLVED_DIRECTLY:
             step = np.kron(self.lost, np.kron(self.space.A, self.space.A))
             return np.linalg.solve(np.eye(source.size) - step, source.ravel()).reshape(source.shape)
-        operator = scipy.sparse.linalg.LinearOperator((source.size, source.size), left_side, dtype=float)
+        operator = scipy.sparse.linalg.LinearOperator(
+            (source.size, source.size),
+            lambda flat: flat - self.after_a_loss(flat.reshape(source.shape)).ravel(),
+            dtype=float,
+        )
         flat, failed = scipy.sparse.linalg.gmres(
             operator, source.ravel(), rtol=1e-10, restart=100, maxiter=50
         )

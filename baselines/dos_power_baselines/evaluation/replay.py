@@ -29,25 +29,27 @@ from dos_power_baselines.core.cost import (
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import excited, growth_per_loss, lasting_growth
+from dos_power_baselines.evaluation.closed_form import mean_loss
 from dos_power_env.model import ErrorModel
 
 _LONGEST_STREAK = 300_000
-_NEGLIGIBLE = 45.0  # a streak is dropped once all that it can still add is e⁻⁴⁵ of the sum
+# A streak is dropped once all that it can still add is below exp(−_NEGLIGIBLE) times the sum.
+_NEGLIGIBLE = 45.0
 
 
 class _Age(NamedTuple):
     """The streaks of one age that still matter."""
 
-    starts: Array  # the slots in which they began
-    log_weights: Array  # of γʲ q_t … q_{t+j}, times the growth that is divided out of the two matrices
-    from_start: Array  # Aʲ X0 Aʲᵀ, in the excited coordinates
-    from_noise: Array  # Aʲ W Aʲᵀ
+    starts: Array  # the slots in which the streaks began
+    log_weights: Array  # log(γʲ q_t … q_{t+j} g²ʲ), where g is the growth rate of the error
+    from_start: Array  # Aʲ X0 Aʲᵀ / g²ʲ, in the excited coordinates
+    from_noise: Array  # Aʲ W Aʲᵀ / g²ʲ
 
 
 class Burst(NamedTuple):
     first: int
     length: int
-    log_growth: float  # of the discounted squared error through it
+    log_growth: float  # the logarithm of the factor by which the burst grows the discounted squared error
 
 
 def replay_cost(rule: Rule, record: Array) -> Cost:
@@ -55,7 +57,9 @@ def replay_cost(rule: Rule, record: Array) -> Cost:
     levels, slots = np.unique(record, return_inverse=True)
     power = rule.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
     q = model.channel.drop_probability(power, record)
-    value, error = math.inf, 0.0
+    value = math.inf
+    error = 0.0
+    # The cost is finite if a streak's weight shrinks over one pass through the record.
     if np.mean(np.log(lasting_growth(model) * q + 1e-300)) < 0:
         with np.errstate(over="ignore", invalid="ignore"):
             value = model.lam * model.duration * power.mean() + _error_cost(model, q)
@@ -68,18 +72,17 @@ def replay_cost(rule: Rule, record: Array) -> Cost:
 
 
 def _error_cost(model: ErrorModel, q: Array) -> float:
-    def charge(moments: Array, step: int) -> float:
-        loss = model.loss[step] @ excited(model).basis
-        return float(np.sum(loss @ moments * loss))
+    """The part of J that lost packets cause, given the drop probability in each slot."""
 
     def moments() -> Iterator[tuple[Array, Array]]:
+        """γʲ s_j Aʲ X0 Aʲᵀ and γʲ s_j Aʲ W Aʲᵀ at each age j."""
         for age in _ages(model, q):
             weight = np.exp(age.log_weights - math.log(len(q))).sum()
             yield weight * age.from_start, weight * age.from_noise
 
     if model.horizon is None:
         return sum(
-            charge(model.criterion.start_weight * first + model.criterion.later_weight * later, 0)
+            mean_loss(model, model.criterion.start_weight * first + model.criterion.later_weight * later, 0)
             for first, later in moments()
         )
     total = 0.0
@@ -87,21 +90,23 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
     after_deliveries = nothing
     padded = itertools.chain(moments(), itertools.repeat((nothing, nothing)))
     for step, (first, later) in zip(range(model.horizon), padded, strict=False):
-        total += charge(first + after_deliveries, step)
+        total += mean_loss(model, first + after_deliveries, step)
         after_deliveries = model.gamma * (after_deliveries + later)
     return total
 
 
 def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
     """The logarithm of the error's cost in an episode from each slot. With a horizon it is rough."""
-    loss, log_first, log_later = model.loss[0] @ excited(model).basis, *np.full((2, len(q)), -np.inf)
+    # For each slot, these sum the cost of a streak that begins there with the first error, or with noise.
+    log_first, log_later = np.full((2, len(q)), -np.inf)
     for age in _ages(model, q):
         for total, moments in ((log_first, age.from_start), (log_later, age.from_noise)):
-            log_loss = math.log(max(np.sum(loss @ moments * loss), 1e-300))
+            log_loss = math.log(max(mean_loss(model, moments, 0), 1e-300))
             total[age.starts] = np.logaddexp(total[age.starts], age.log_weights + log_loss)
     criterion = model.criterion
     log_discount = math.log(criterion.fading)
     log_start = math.log(criterion.start_weight + 1e-300)
+    # The streaks that begin in all later slots are summed with the discount.
     following = np.roll(looped_series(np.full(len(q), log_discount), log_later), -1)
     return np.logaddexp(
         log_start + log_first, log_discount + following - math.log(criterion.memory / model.duration)
@@ -109,12 +114,18 @@ def log_cost_by_offset(model: ErrorModel, q: Array) -> Array:
 
 
 def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
+    """The streaks from every slot, age by age, until none of them can add to the cost."""
     space = excited(model)
     slots = len(q)
     log_q = np.log(q + 1e-300)
     growth = max(space.radius, 0.5)
     log_factors = log_q + math.log(model.gamma * growth**2)
-    log_prospects = _log_prospects(model, log_factors)
+    # `log_remainders` bounds all that a streak of unit weight can add from each slot on.
+    if log_factors.mean() < 0:
+        log_remainders = looped_series(log_factors, log_factors)
+    else:
+        steps = model.criterion.steps_within(_LONGEST_STREAK)
+        log_remainders = np.full(slots, steps * log_factors.max() + math.log(steps))
     # A matrix that is not normal grows by a power of the age as well.
     margin = _NEGLIGIBLE + min(2 * (len(space.A) - 1) * math.log(slots + 100), 70)
     starts = np.arange(slots)
@@ -127,7 +138,7 @@ def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
         log_sum = max(log_sum, log_weights.max())
         following = (starts + age + 1) % slots
         if age >= len(space.A):
-            matters = np.flatnonzero(log_weights + log_prospects[following] > log_sum - margin)
+            matters = np.flatnonzero(log_weights + log_remainders[following] > log_sum - margin)
             if not matters.size:
                 return
             starts = starts[matters]
@@ -138,14 +149,6 @@ def _ages(model: ErrorModel, q: Array) -> Iterator[_Age]:
         noise_root = space.A @ noise_root / growth
     if age + 1 == _LONGEST_STREAK:
         raise ConvergenceError("the sum over streaks of losses did not converge: the loop is barely stable")
-
-
-def _log_prospects(model: ErrorModel, log_factors: Array) -> Array:
-    """A bound on all that a streak of unit weight can add from each slot on."""
-    if log_factors.mean() < 0:
-        return looped_series(log_factors, log_factors)
-    steps = model.criterion.steps_within(_LONGEST_STREAK)
-    return np.full(len(log_factors), steps * log_factors.max() + math.log(steps))
 
 
 def looped_series(log_factors: Array, log_terms: Array) -> Array:

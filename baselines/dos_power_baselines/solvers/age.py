@@ -20,14 +20,16 @@ from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
 from dos_power_env.model import ErrorModel
 
-_DEPTHS = (32, 64, 128, 256, 512, 1_024, 2_048, 4_096)  # ages followed
+# These numbers of ages are followed in turn, until the cost stops changing.
+_DEPTHS = (32, 64, 128, 256, 512, 1_024, 2_048, 4_096)
+# A covariance stops growing at this size, so that it cannot overflow.
 _LARGEST = 1e200
 
 
 def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     """The prices [stages, states, ages, kinds of streak], and the rule's cost."""
     model = optimal.model
-    criterion = optimal.model.criterion
+    criterion = model.criterion
     before = np.inf
     for depth in _DEPTHS:
         ages = criterion.steps_within(depth)
@@ -35,6 +37,7 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
         checks.integer("horizon × ages × attack levels", entries, 1, checks.MAX_ENTRIES // 12)
         streaks = Streaks(model, _losses(model, ages))
         solved = streaks.solve(optimal, accuracy, 1)
+        # A horizon may leave no further ages to follow.
         is_whole = ages == criterion.steps_within(2 * depth)
         change = 0.0 if is_whole else abs(solved.totals[COST] - before)
         before = solved.totals[COST]
@@ -43,20 +46,21 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     if not change <= 1e-2 * before:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
     prices = _prices(solved, streaks)
-    coarse = attack_law(model, accuracy.resolutions[-2].attacks)
-    totals = streaks.totals_of(_played(optimal, streaks, prices, optimal.side), accuracy, DROPS + 1)
-    errors = np.abs(
-        streaks.totals_of(_played(optimal, streaks, prices, coarse), accuracy, DROPS + 1) - totals
+    # The error is the change under a coarser quadrature rule for the attack.
+    totals, coarse_totals = (
+        streaks.totals_of(_played(optimal, streaks, prices, law), accuracy, DROPS + 1)
+        for law in (optimal.side, attack_law(model, accuracy.resolutions[-2].attacks))
     )
+    errors = np.abs(coarse_totals - totals)
     cost = make_cost(model, totals[COST], errors[COST] + change + 1e-9 * before, "closed-form")
-    # The last ages feel that longer streaks end for free.
-    return prices[:, :, : ages if is_whole else ages // 2], with_rates(
-        cost, *rates_from(model, totals, errors)
-    )
+    if not is_whole:
+        # The prices of the last ages are too low, because a longer streak ends in a free delivery.
+        prices = prices[:, :, : ages // 2]
+    return prices, with_rates(cost, *rates_from(model, totals, errors))
 
 
 def _played(optimal: Optimal, streaks: Streaks, prices: Array, law: SideProcess) -> Given:
-    """The rule with the very powers that it sends. The solver's tables blur a jump between two of them."""
+    """The rule with the exact powers that it sends. The solver's tables would blur a jump in the power."""
 
     @lru_cache(maxsize=1)
     def means_at(stage: int) -> Array:
@@ -75,6 +79,7 @@ def _played(optimal: Optimal, streaks: Streaks, prices: Array, law: SideProcess)
 
 
 def _losses(model: ErrorModel, ages: int) -> Array:
+    """tr(M C_j) as [stages, ages, kinds of streak, 1]."""
     space = excited(model)
     loss = model.loss @ space.basis
 
@@ -89,9 +94,11 @@ def _losses(model: ErrorModel, ages: int) -> Array:
 
 
 def _prices(solved: ValueFunction, streaks: Streaks) -> Array:
+    """The price of a lost packet as [stages, states, ages, kinds of streak]."""
     prices = []
     for stage, future in enumerate(solved.futures):
         offsets = solved.offsets(stage)
-        (price,), _ = solved.bellman.prices(streaks.loss(stage), future.growth[COST] + offsets, offsets)
+        after_loss = future.growth[COST] + offsets
+        price = solved.bellman.prices(streaks.loss(stage), after_loss, offsets).price[0]
         prices.append(streaks.by_age(price)[..., 0])
     return np.array(prices)

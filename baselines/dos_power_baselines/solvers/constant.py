@@ -16,11 +16,12 @@ SomePolicy = TypeVar("SomePolicy", bound=Policy)
 
 
 def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy]) -> SomePolicy:
-    """`policy_at` runs from silence at 0 to full power at 1."""
+    """The cheapest policy of a family. `policy_at` runs from silence at 0 to full power at 1."""
     law = attack_law(model)
     require_enough_power(model)
 
     def excess_growth(x: float) -> float:
+        """γ q ρ(A)² − 1, which is negative where the cost is finite."""
         _, q = state_rates(Rule(model, policy_at(x)), law)
         return lasting_growth(model) * persistence(law, q) - 1
 
@@ -30,7 +31,7 @@ def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy
 
     silence_diverges = excess_growth(0) >= -1e-12
     low = brentq(lambda x: excess_growth(x) + 1e-12, 0, 1) if silence_diverges else 0.0
-    # A coarse scan first, since the cost can be flat wherever the power is capped or the error overflows.
+    # A scan comes first, since the cost can be flat wherever the power is capped or the error overflows.
     scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10 if model.channel.smooth else 60)])
     if (levels := model.channel.radio.levels) is not None:
         scan = np.union1d(scan, np.sqrt(levels / levels[-1]))

@@ -24,10 +24,13 @@ from dos_power_baselines.dp.refine import on_grid
 from dos_power_baselines.dp.streaks import Streaks, streak_errors
 from dos_power_env.model import ErrorModel, gaussian
 
-_DEPTHS = (24, 72, 216, 648, 1_944)  # ages followed. More are taken while streaks outlast them
+# These numbers of ages are followed in turn, until a streak outlasts them with a chance below _OUTLASTING.
+_DEPTHS = (24, 72, 216, 648, 1_944)
 _OUTLASTING = 2e-3
-_LONGEST_HORIZON = 200  # a longer one is planned for as if it were this
-_BLUR = 0.08  # of the logarithm of the loss
+# A longer horizon is planned for as if it had this length.
+_LONGEST_HORIZON = 200
+# The threshold is blurred over this width in the logarithm of the loss.
+_BLUR = 0.08
 
 
 class Threshold(NamedTuple):
@@ -36,18 +39,22 @@ class Threshold(NamedTuple):
 
 
 class _Blurred(Bellman):
+    """A threshold rule whose chance of sending rises smoothly with the loss."""
+
     def __init__(self, model: ErrorModel, rule: Threshold) -> None:
         super().__init__(model, attack_law(model, 16))
         self.rule = rule
         self.idle = model.channel.p_min
-        drops = (
-            model.channel.drop_probability(power, self.side.attacks) for power in (self.idle, rule.power)
+        # These are the drop probabilities in each state of the attack, when idle and when sending.
+        self.q_idle, self.q_sending = (
+            self.side.mean(model.channel.drop_probability(power, self.side.attacks))[:, None]
+            for power in (self.idle, rule.power)
         )
-        self.quiet, self.loud = (self.side.mean(q)[:, None] for q in drops)
 
     def sending(self, share: Array) -> Choice:
+        """The choice of a rule that sends with the probability `share`."""
         power = self.idle + (self.rule.power - self.idle) * share
-        q = self.quiet + (self.loud - self.quiet) * share
+        q = self.q_idle + (self.q_sending - self.q_idle) * share
         return Choice(power[None], q[None])
 
     def at_loss(self, loss: Array) -> Choice:
@@ -65,7 +72,7 @@ def best_threshold(model: ErrorModel, power: float | None, accuracy: Accuracy) -
         streaks = _sampled_streaks(model, model.criterion.steps_within(depth), accuracy)
         rule = _search(streaks, power, accuracy)
         blurred = _Blurred(model, rule)
-        later = streaks.losses[0, :, 0]
+        later = streaks.losses[0, :, 0]  # [ages, streaks], for the streaks that begin at a delivery
         q = blurred.side.stationary @ blurred.at_loss(later.ravel()).lost[0]
         outlasting = np.prod(model.gamma * q.reshape(later.shape), axis=0).mean()
         if outlasting < _OUTLASTING or len(later) == model.criterion.steps_within(depth + 1):
@@ -85,26 +92,36 @@ def _sampled_streaks(model: ErrorModel, ages: int, accuracy: Accuracy) -> Streak
 
 
 def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Threshold:
-    """A scan, and then a local search in the logarithms from the best rule of each power that is fixed."""
+    """Scan a few rules, and refine the best by a local search in the logarithms of threshold and power.
+
+    If the power is given or comes in levels, the local search moves the threshold alone.
+    """
     model = streaks.model
-    radio = streaks.model.channel.radio
-    fixed = [power] if power is not None else None if radio.levels is None else radio.levels[1:].tolist()
-    typical = min(model.channel.typical_power(model.attack.mean), radio.p_max)
-    powers = fixed or sorted({min(typical * factor, radio.p_max) for factor in (0.5, 1.5, 5)} | {radio.p_max})
+    radio = model.channel.radio
+    fixed = power is not None or radio.levels is not None
+    if power is not None:
+        powers = [power]
+    elif radio.levels is not None:
+        powers = radio.levels[1:].tolist()
+    else:
+        typical = min(model.channel.typical_power(model.attack.mean), radio.p_max)
+        powers = sorted({min(typical * factor, radio.p_max) for factor in (0.5, 1.5, 5)} | {radio.p_max})
     last_losses = streaks.losses[:, -1].copy()
 
     @cache
     def log_cost(rule: Threshold) -> float:
         blurred = _Blurred(model, rule)
-        rate = lasting_growth(model) * persistence(blurred.side, blurred.loud[:, 0])
+        rate = lasting_growth(model) * persistence(blurred.side, blurred.q_sending[:, 0])
         if rate >= 1:
             return math.log(1e300)
-        streaks.losses[:, -1] = last_losses / (1 - rate)  # the last age stands for all that follow
+        streaks.losses[:, -1] = last_losses / (1 - rate)  # The last age stands for all that follow.
         return math.log(min(max(streaks.totals_of(blurred, accuracy)[0], 1e-300), 1e300))
 
+    # The scanned thresholds are multiples of the cost λ p of sending.
     scans = [
         [Threshold(p, model.lam * (p or 1) * factor) for factor in (0.01, 0.1, 0.4, 2, 50)] for p in powers
     ]
+    # A search that cannot move the power starts from the three best powers. Otherwise one start is enough.
     starts = sorted((min(scan, key=log_cost) for scan in scans), key=log_cost)[: 3 if fixed else 1]
 
     def refined(start: Threshold) -> Threshold:
@@ -116,21 +133,20 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
         tolerance = accuracy.sampling.tolerance
         simplex = np.vstack([np.zeros(size), -0.4 * np.eye(size)])
         options = {"initial_simplex": simplex, "xatol": 8 * tolerance, "fatol": tolerance / 30, "maxfev": 80}
-        return rule_at(
-            minimize(lambda x: log_cost(rule_at(x)), simplex[0], method="Nelder-Mead", options=options).x
-        )
+        found = minimize(lambda x: log_cost(rule_at(x)), simplex[0], method="Nelder-Mead", options=options)
+        return rule_at(found.x)
 
     return min(map(refined, starts), key=log_cost)
 
 
 def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
-    """At the best threshold, sending just pays at the rule's own price of a lost packet."""
+    """Find the threshold at which sending just pays, at the rule's own price of a lost packet."""
     model = blurred.model
     rule = blurred.rule
-    space = excited(blurred.model)
+    space = excited(model)
     near = None
     slope = float(np.sum(model.loss_cost(space.basis, 0)))
-    saved = (blurred.quiet - blurred.loud).item()
+    saved = (blurred.q_idle - blurred.q_sending).item()
     if slope <= 0 or saved <= 0:
         return rule
 
@@ -143,17 +159,14 @@ def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
             (places,) = space.coordinates @ points.errors
             return blurred.sending(np.clip((np.abs(places) - edge) / np.abs(np.gradient(places)) + 0.5, 0, 1))
 
-        near = on_grid(
-            Given(model, blurred.side, respond), accuracy.refinements[-1].errors, accuracy, near=near
-        )
-        return saved * near.prices(edge * space.basis, 0).price.item() - model.lam * (
-            rule.power - blurred.idle
-        )
+        given = Given(model, blurred.side, respond)
+        near = on_grid(given, accuracy.refinements[-1].errors, accuracy, near=near)
+        price = near.prices(edge * space.basis, 0).price.item()
+        return saved * price - model.lam * (rule.power - blurred.idle)
 
     centre = math.log(rule.threshold)
     try:
-        return rule._replace(
-            threshold=math.exp(brentq(gain_of_sending, centre - 0.5, centre + 0.5, xtol=1e-6))
-        )
-    except (ValueError, ConvergenceError):  # the best rule always sends, or never does
+        root = brentq(gain_of_sending, centre - 0.5, centre + 0.5, xtol=1e-6)
+    except (ValueError, ConvergenceError):  # The best rule always sends, or never does.
         return rule
+    return rule._replace(threshold=math.exp(root))
