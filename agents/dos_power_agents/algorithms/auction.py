@@ -1,11 +1,11 @@
 """A network's loops as lanes of their own, so that one small policy learns to act for any of them.
 
-The sum of all costs would tell each loop little of its own action. Its own cost alone would teach it to ask
-for the highest priority always. So the channels are auctioned: a loop's priority is its bid, and each loop
-that is served pays the highest bid that lost. In such an auction (Vickrey's) a loop does best by bidding what
-a channel is worth to it, and the channels go where they save the most.
+The sum of all costs would tell a loop little about its own action. A loop's own cost alone would teach it to
+always ask for the highest priority. So the channels are auctioned: a loop's priority is its bid, and each
+loop that is served pays the highest bid that lost. In such an auction (Vickrey's) a loop does best by bidding
+what a channel is worth to it, and the channels go where they save the most.
 
-Only training sees the payments. They come from the policy's own actions, and the costs from the environment.
+Only training sees the payments. They follow from the policy's own actions. The costs are the environment's.
 """
 
 from typing import Any
@@ -19,7 +19,9 @@ from dos_power_agents._lib import Array
 from dos_power_env.envs.scaling import scale_reward
 from dos_power_env.network.scaling import ROW
 
-_HIGHEST_PRIORITY = 10.0  # a priority x bids exp(x) − 1 ordinary stage costs of one loop
+# A priority x bids exp(x) − 1 ordinary stage costs of one loop. Priorities are clipped at this value.
+_HIGHEST_PRIORITY = 10.0
+# These entries of the network's `info` have a value for each loop.
 _KEYS = ("power", "drop_probability", "delivered", "age")
 
 
@@ -57,16 +59,24 @@ class LoopsAsLanes(VectorWrapper):
             last = observations.copy()
             last[ended] = np.stack(whole["final_obs"][ended])
             info |= {"final_obs": last.reshape(-1, ROW), "final_info": dict(info)}
-        flags = self._spread(terminated), self._spread(truncated)
-        return observations.reshape(-1, ROW), rewards.ravel(), *flags, info
+        return (
+            observations.reshape(-1, ROW),
+            rewards.ravel(),
+            self._spread(terminated),
+            self._spread(truncated),
+            info,
+        )
 
     def _spread(self, flags: Array) -> Array:
+        """Repeat each network's flag for all its loops."""
         return np.repeat(flags, self._loops)
 
     def _payments(self, priority: Array, served: Array) -> Array:
-        """[lanes, loops]. A channel is free of charge where one is left over."""
+        """What each loop pays, [lanes, loops]. Nobody pays in a lane where a channel is left over."""
         priority = priority.clip(0, _HIGHEST_PRIORITY)
         last_winner = np.where(served, priority, np.inf).min(axis=1, keepdims=True)
-        lost = ~served & (priority <= last_winner)  # a loop that asks for no power makes no bid
-        price = np.expm1((lost * priority).max(axis=1, keepdims=True))
-        return served * price * (served.sum(axis=1, keepdims=True) == self._channels)
+        # A loop that outbid a winner and was not served asked for no power, so its bid does not count.
+        outbid = ~served & (priority <= last_winner)
+        charge = np.expm1(np.where(outbid, priority, 0).max(axis=1, keepdims=True))
+        all_taken = served.sum(axis=1, keepdims=True) == self._channels
+        return np.where(served & all_taken, charge, 0)

@@ -1,8 +1,8 @@
 """DQN that learns mean costs, and explores in each lane on its own.
 
-Stable-Baselines3 fits the Q-values with the Huber loss, which discounts large errors. Here the large errors
-are the lost packets, and they are the cost: a fit that discounts them sends too little power. So the loss is
-the squared error.
+Stable-Baselines3 fits the Q-values with the Huber loss, which gives large errors less weight. Here the large
+errors come from lost packets, which make up the cost, so an agent fitted in that way sends too little power.
+This class uses the squared error.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ class SquaredErrorDQN(DQN):
 
     def catch_up(self) -> None:
         """Set all that follows from `num_timesteps`, so that a checkpoint need not hold it."""
-        self._n_calls = self.num_timesteps // self.n_envs  # it times the updates of the target network
+        self._n_calls = self.num_timesteps // self.n_envs  # This count times the target network's updates.
         self.exploration_rate = self.exploration_schedule(self._current_progress_remaining)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:

@@ -42,21 +42,17 @@ def restore_model(model: Any, state: dict[str, Array]) -> None:
     for name, tensor in _tensors(model).items():
         tensor.copy_(torch.from_numpy(state[name]))
     for i, optimiser in enumerate(_optimisers(model)):
-        _restore_optimiser(optimiser, state, prefix=f"optimiser/{i}/")
+        saved = optimiser.state_dict()
+        for path, value in state.items():
+            if path.startswith(f"optimiser/{i}/"):
+                *_, parameter, name = path.split("/")
+                saved["state"].setdefault(int(parameter), {})[name] = torch.from_numpy(value)
+        optimiser.load_state_dict(saved)
     if hasattr(model, "replay_buffer"):
         for name in _BUFFER:
             value = state[f"buffer/{name}"]
             setattr(model.replay_buffer, name, value if value.ndim else value.item())
     model._n_updates = int(state["updates"])  # noqa: SLF001
-
-
-def _restore_optimiser(optimiser: torch.optim.Optimizer, state: dict[str, Array], prefix: str) -> None:
-    saved = optimiser.state_dict()
-    for key, value in state.items():
-        if key.startswith(prefix):
-            parameter, name = key.removeprefix(prefix).split("/")
-            saved["state"].setdefault(int(parameter), {})[name] = torch.from_numpy(value)
-    optimiser.load_state_dict(saved)
 
 
 def _tensors(model: Any) -> dict[str, torch.Tensor]:
@@ -69,7 +65,5 @@ def _tensors(model: Any) -> dict[str, torch.Tensor]:
 def _optimisers(model: Any) -> list[torch.optim.Optimizer]:
     if not hasattr(model, "actor"):
         return [model.policy.optimizer]
-    optimisers = [model.actor.optimizer, model.critic.optimizer]
-    if getattr(model, "ent_coef_optimizer", None) is not None:
-        optimisers.append(model.ent_coef_optimizer)
-    return optimisers
+    optimisers = [model.actor.optimizer, model.critic.optimizer, getattr(model, "ent_coef_optimizer", None)]
+    return [optimiser for optimiser in optimisers if optimiser is not None]

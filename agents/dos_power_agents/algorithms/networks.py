@@ -26,7 +26,7 @@ def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
     """
     if algo == "stock-ppo":
         return {"policy": "MlpPolicy", "policy_kwargs": {"net_arch": recipe.get("layers")}}
-    # Bounded units: with ReLU, a few early episodes that diverge dominate the critic's fit.
+    # The units are bounded, because with ReLU a few early episodes that diverge dominate the critic's fit.
     options = {"net_arch": recipe["layers"], "activation_fn": torch.nn.Tanh}
     if recipe.get("fast_kernels"):
         eps = 1e-5 if algo == "ppo" else 1e-8  # as in Stable-Baselines3
@@ -43,11 +43,12 @@ def policy_arguments(algo: str, recipe: dict[str, Any]) -> dict[str, Any]:
 class _PowerNoisePolicy(ActorCriticPolicy):
     """A Gaussian policy whose standard deviation grows with the power that it means to send.
 
-    To stay just below a listening jammer's threshold takes very little noise. With so little everywhere, the
-    rare states that call for a high power would give almost no gradient.
+    Staying just below a listening jammer's threshold allows very little noise. With so little noise in every
+    state, the rare states that call for a high power would give almost no gradient.
     """
 
-    power_noise = 0.0  # the extra deviation at full power. The learner sets it before each rollout
+    # This is the extra standard deviation at full power. The learner sets it before each rollout.
+    power_noise = 0.0
 
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:
         mean = self.action_net(latent_pi)

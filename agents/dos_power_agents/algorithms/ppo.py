@@ -21,10 +21,15 @@ from stable_baselines3 import PPO
 
 from dos_power_agents._lib import Array
 
-_RIDGE = 1e-6  # relative to the mean eigenvalue. Saturated units make the regression singular without it
-_SAMPLES_PER_REGRESSOR = 10  # with fewer, a fit would remove the signal along with the noise
-_CENTRING = 0.1  # the share of the critic's constant error that one rollout removes
-_LEAST_RESPONSE = 1e-4  # below it a rollout says nothing of that error, as at γ = 1 with no episode ended
+# Saturated units make a regression singular, so it gets a ridge of this share of the mean eigenvalue.
+_RIDGE = 1e-6
+# With fewer samples than this for each regressor, a fit would remove the signal along with the noise.
+_SAMPLES_PER_REGRESSOR = 10
+# One rollout removes this share of the critic's constant error.
+_CENTRING = 0.1
+# If a shift of the critic moves the temporal differences by less than this share of itself, a rollout says
+# nothing about the constant error. That happens at γ = 1 when no episode has terminated.
+_LEAST_RESPONSE = 1e-4
 
 
 class _Steps(NamedTuple):
@@ -75,13 +80,14 @@ class ControlVariatePPO(PPO):
         distribution = self.policy.get_distribution(torch.from_numpy(observations))
         actions = distribution.sample()
         log_probabilities = distribution.log_prob(actions)
-        new_observations, rewards, terminated, truncated, info = envs.step(actions.numpy())  # it clips them
+        # The environment clips the actions.
+        new_observations, rewards, terminated, truncated, info = envs.step(actions.numpy())
         self._last_obs = new_observations
 
         next_observations = new_observations
         luck = _luck(info)
         ended = terminated | truncated
-        if ended.any():  # these lanes have already begun their next episode
+        if ended.any():  # These lanes have already begun their next episode.
             next_observations = new_observations.copy()
             next_observations[ended] = np.stack(info["final_obs"][ended])
             luck[ended] = _luck(info["final_info"])[ended]
@@ -92,19 +98,20 @@ class ControlVariatePPO(PPO):
                 self._last_obs, _ = envs.reset(options={"reset_mask": cut})
                 truncated = truncated | cut
         return _Steps(
-            observations,
-            actions.numpy(),
-            log_probabilities.numpy(),
-            rewards,
-            next_observations,
-            terminated,
-            truncated,
-            luck,
+            observations=observations,
+            actions=actions.numpy(),
+            log_probabilities=log_probabilities.numpy(),
+            rewards=rewards,
+            next_observations=next_observations,
+            terminated=terminated,
+            truncated=truncated,
+            luck=luck,
         )
 
     def _fill(self, buffer: Any, rollout: _Steps) -> None:
         hidden = self.policy.mlp_extractor.forward_critic(torch.from_numpy(rollout.observations))
         values = self.policy.value_net(hidden).squeeze(-1).numpy()
+        # The temporal differences are δ = r + γ V(s⁺) − V(s).
         differences = rollout.rewards + self.gamma * self._next_values(rollout, values) - values
         if self.centres_critic:
             values, differences = self._centre_critic(values, differences, rollout.terminated)
@@ -128,7 +135,8 @@ class ControlVariatePPO(PPO):
         With γ near 1 the values share a large constant. Gradient steps would build it from saturated hidden
         units, and leave few for the small differences that decide the power.
         """
-        response = 1 - self.gamma * ~terminated  # by how much a shift of 1 lowers each difference
+        # A shift of 1 lowers each temporal difference by this much.
+        response = np.where(terminated, 1.0, 1 - self.gamma)
         if response.mean() < _LEAST_RESPONSE:
             return values, differences
         shift = _CENTRING * float(differences.mean() / response.mean())
@@ -138,6 +146,7 @@ class ControlVariatePPO(PPO):
     def _next_values(self, rollout: _Steps, values: Array) -> Array:
         """The critic's value after each step. A truncated episode keeps it, and a terminated one has none."""
         next_values = np.roll(values, -1, axis=0)
+        # After a truncation and at the rollout's end, the next observation has not been valued yet.
         unseen = rollout.truncated.copy()
         unseen[-1] = True
         observations = torch.from_numpy(rollout.next_observations[unseen])
@@ -147,8 +156,9 @@ class ControlVariatePPO(PPO):
 
 
 def _luck(info: dict[str, Array]) -> Array:
+    """(1 if lost, else 0) − q in each lane. In a network it is summed over the loops."""
     lost = ~info["delivered"]
-    return (lost - info["drop_probability"]).reshape(len(lost), -1).sum(axis=1)  # over a network's loops
+    return (lost - info["drop_probability"]).reshape(len(lost), -1).sum(axis=1)
 
 
 def _least_squares_fit(targets: Array, regressors: Array) -> Array:

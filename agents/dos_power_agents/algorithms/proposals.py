@@ -45,7 +45,7 @@ class _Mixture:
         return (self.log_weights + log_densities).logsumexp(dim=1)
 
     def entropy(self) -> torch.Tensor:
-        """That of the choice alone. The deviations follow a schedule, and are not learned."""
+        """The entropy of the choice among the proposals. The deviations are not learned."""
         return -(self.log_weights.exp() * self.log_weights).sum(dim=1)
 
 
@@ -63,7 +63,8 @@ class _PartlyConstant(torch.nn.Module):
 class ProposalsPolicy(ActorCriticPolicy):
     """Takes the arguments of `ActorCriticPolicy`, and the numbers of both kinds of proposal."""
 
-    # The extra deviation at full power, and that of the constants. The learner sets them before each rollout.
+    # `power_noise` is the extra standard deviation at full power, and `constant_noise` is the deviation of
+    # the constant proposals. The learner sets both before each rollout.
     power_noise = constant_noise = 0.0
 
     def __init__(self, *arguments: Any, proposals: int, constant_proposals: int, **options: Any) -> None:
@@ -71,7 +72,7 @@ class ProposalsPolicy(ActorCriticPolicy):
         self._constants = constant_proposals
         super().__init__(*arguments, **options)
         biases: Any = self.action_net.bias
-        with torch.no_grad():  # each kind starts evenly spread over the amplitudes, −1 to 1
+        with torch.no_grad():  # Each kind of proposal starts evenly spread over the amplitudes, −1 to 1.
             spread = [(2 * torch.arange(count) + 1) / count - 1 for count in (constant_proposals, proposals)]
             biases[: self.proposals] = torch.cat(spread)
         if constant_proposals:
@@ -80,7 +81,7 @@ class ProposalsPolicy(ActorCriticPolicy):
             )
 
     def _build(self, lr_schedule: Any) -> None:
-        self.action_dist = DiagGaussianDistribution(2 * self.proposals)  # only sizes the output layer
+        self.action_dist = DiagGaussianDistribution(2 * self.proposals)  # It only sizes the output layer.
         super()._build(lr_schedule)
 
     def _get_action_dist_from_latent(self, latent_pi: torch.Tensor) -> Any:

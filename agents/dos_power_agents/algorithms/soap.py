@@ -6,7 +6,7 @@ SOAP keeps running means of G Gᵀ and Gᵀ G, and takes Adam's step in their ei
 
     step = U · Adam(Uᵀ G V) · Vᵀ
 
-It is due to N. Vyas and others, "SOAP: Improving and Stabilizing Shampoo using Adam", 2024.
+SOAP is due to N. Vyas and others, "SOAP: Improving and Stabilizing Shampoo using Adam", 2024.
 """
 
 from collections.abc import Iterable
@@ -17,13 +17,15 @@ import torch
 
 from dos_power_agents._lib import Array
 
-_MOMENTUM, _MEMORY = 0.9, 0.99  # the decay of the mean gradient, and of all its second moments
+# At each step the mean gradient keeps the share _MOMENTUM of itself, and the second moments keep _MEMORY.
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 _STEPS_PER_BASIS = 20
 _EPSILON = 1e-8
 
 
 class Soap(torch.optim.Optimizer):
-    """Its state is held in tensors, as a checkpoint expects, and worked on through NumPy, which is faster."""
+    """The optimiser. Its state is in tensors, as checkpoints expect, but NumPy does the arithmetic faster."""
 
     def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
