@@ -13,10 +13,7 @@ from dos_power_benchmark.ladders.tasks import ALL_TASKS
 
 
 def ladder(
-    algo: Annotated[
-        list[str] | None,
-        Option(metavar="LIST", help="ppo (the default), sac, td3, dqn or stock-ppo, or several."),
-    ] = None,
+    algo: options.Algos = None,
     seeds: Annotated[
         str, Option(metavar="LIST", help="A count, as in 5, or seeds, as in 3,7 or 10-14.")
     ] = "5",
@@ -28,10 +25,8 @@ def ladder(
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps, in place of each recipe's.")] = None,
     out: options.Out = Path("runs/ladder"),
-    jobs: Annotated[int | None, Option(help="Runs at a time. Default: one per core.")] = None,
-    cluster: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
-    ] = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start these runs again.")] = False,
     accuracy: options.Accuracy = "standard",
 ) -> None:

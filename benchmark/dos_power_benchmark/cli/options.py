@@ -42,6 +42,12 @@ MeanPowers = Annotated[
     list[str] | None,
     Option("--mean-power", metavar="LIST", help="Choose λ so that the optimum spends this mean power."),
 ]
+Algos = Annotated[
+    list[str] | None,
+    Option(metavar="LIST", help="ppo (the default), sac, td3, dqn or stock-ppo, or several."),
+]
+Jobs = Annotated[int | None, Option(help="Runs at a time. Default: one per core.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")]
 Accuracy = Annotated[str, Option(help="standard, or quick: less time and wider errors.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
@@ -77,7 +83,7 @@ def _value(text: str) -> Any:
 
 
 def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
-    """`a.b=1` sets the entry b of the table a."""
+    """Parse the uses of an option of the form NAME=VALUE. `a.b=1` sets the entry b of the table a."""
     fields: dict[str, Any] = {}
     for item in given or ():
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -123,7 +129,7 @@ def scenarios(
     if isinstance(fields.get("lam"), list) and fields["lam"]:
         values = fields.pop("lam")
     if values:
-        fields["lam"] = values[0]  # so that the source knows that λ is given
+        fields["lam"] = values[0]  # Loading the source must know that λ is given.
     base = load_problem(source, **fields)
     distinct = dict.fromkeys(base.replace(lam=lam) for lam in values)
     return list(distinct) or [base]

@@ -19,16 +19,14 @@ from dos_power_env import InputError, Scenario
 from dos_power_env.network import lam_in
 
 _RUNS = Path("runs")
-_SAME_LAM = 1e-3  # relative. Two releases, or two machines, find the λ of a mean power to within this
+# Two releases, or two machines, find the λ of a mean power to within this relative difference.
+_SAME_LAM = 1e-3
 
 
 def train(
     scenario: options.Source = None,
     changes: options.Changes = None,
-    algo: Annotated[
-        list[str] | None,
-        Option(metavar="LIST", help="ppo (the default), sac, td3, dqn or stock-ppo, or several."),
-    ] = None,
+    algo: options.Algos = None,
     lam: options.Lams = None,
     mean_power: options.MeanPowers = None,
     seed: Annotated[int | None, Option(help="The seed of one run. Default: 0.")] = None,
@@ -47,10 +45,8 @@ def train(
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
     overwrite: options.Overwrite = False,
-    jobs: Annotated[int | None, Option(help="Runs at a time. Default: one per core.")] = None,
-    cluster: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
-    ] = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
     accuracy: options.Accuracy = "standard",
     plot: Annotated[bool, Option(help="Draw each run's curve.png.")] = True,
 ) -> None:
@@ -64,7 +60,9 @@ def train(
     algos = options.listed(algo)
     if mean_power:
         problems = [_as_stored(problem, out or _RUNS) for problem in problems]
-    overrides = _recipe_overrides(hyper, steps, history) | ({"acks": True} if acks else {})
+    flags = {"steps": steps, "history": history, "acks": True if acks else None}
+    overrides = options.assignments("--hyper", hyper)
+    overrides |= {name: value for name, value in flags.items() if value is not None}
     is_sweep = seeds is not None or cluster is not None or len(algos) > 1 or len(problems) > 1
     try:
         if is_sweep:
@@ -97,7 +95,7 @@ def train(
 def _as_stored(problem: Scenario, folder: Path) -> Scenario:
     """The scenario of a stored run that differs only in the last digits of λ, or else the one given."""
     for path in (*folder.glob("run.json"), *sorted(folder.glob("*/run.json"))):
-        with suppress(InputError, KeyError, TypeError):  # a damaged run is reported only if it is asked for
+        with suppress(InputError, KeyError, TypeError):  # A damaged run is reported only if it is asked for.
             stored = read_settings(path.parent)
             lam = stored["scenario"]["lam"]
             if math.isclose(lam, problem.lam, rel_tol=_SAME_LAM):
@@ -105,15 +103,6 @@ def _as_stored(problem: Scenario, folder: Path) -> Scenario:
                 if candidate.fingerprint == stored["fingerprint"]:
                     return candidate
     return problem
-
-
-def _recipe_overrides(hyper: list[str] | None, steps: int | None, history: int | None) -> dict[str, Any]:
-    overrides = options.assignments("--hyper", hyper)
-    if steps is not None:
-        overrides["steps"] = steps
-    if history is not None:
-        overrides["history"] = history
-    return overrides
 
 
 def _one_run(

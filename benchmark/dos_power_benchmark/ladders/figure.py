@@ -11,7 +11,8 @@ from dos_power_benchmark.ladders.trial import Trial
 from dos_power_env._lib import plotting  # noqa: PLC2701
 
 _COLUMNS = 3
-_LINEAR_BELOW = 0.1  # percent. A sampled gap can be zero or below, which a logarithmic axis would hide
+# The axis of gaps is linear below this percentage, since a sampled gap can be zero or negative.
+_LINEAR_BELOW = 0.1
 _MARKERS = "os^DvPX*"
 
 
@@ -21,7 +22,8 @@ def draw(report: LadderReport, path: Path) -> None:
     tasks = list(dict.fromkeys(task for task, _ in groups))
     labels = sorted({label for _, label in groups})
     looks = dict(zip(labels, zip(itertools.cycle(plotting.COLOURS), itertools.cycle(_MARKERS)), strict=False))
-    columns, rows = min(len(tasks), _COLUMNS), math.ceil(len(tasks) / _COLUMNS)
+    columns = min(len(tasks), _COLUMNS)
+    rows = math.ceil(len(tasks) / _COLUMNS)
     size = (max(3.3 * columns, 6.0), 2.8 * rows + 0.8)
     figure, grid = plotting.new_figure(rows, columns, size, sharex=True, sharey=True, squeeze=False)
     panels = dict(zip(tasks, grid.flat, strict=False))
@@ -30,8 +32,7 @@ def draw(report: LadderReport, path: Path) -> None:
 
     lines = {}
     for (task, label), group in groups.items():
-        colour, marker = looks[label]
-        lines[label] = _draw_group(panels[task], group, colour, marker)
+        lines[label] = _draw_group(panels[task], group, *looks[label])
         lines[label].set_label(plotting.literal(label))
     for task, axes in panels.items():
         if task in report.greedy:
@@ -48,10 +49,10 @@ def draw(report: LadderReport, path: Path) -> None:
     grid.flat[0].set_xlim(_whole_decades(trials))
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
-    key = "bold: the median; thin: each seed; dashed: greedy"
+    caption = "bold: the median; thin: each seed; dashed: greedy"
     if math.inf in gaps:
-        key += "; ×: an infinite cost"
-    figure.supxlabel(f"environment steps ({key})", fontsize=10)
+        caption += "; ×: an infinite cost"
+    figure.supxlabel(f"environment steps ({caption})", fontsize=10)
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
     plotting.save_figure(figure, path)
@@ -65,12 +66,13 @@ def _whole_decades(trials: list[Trial]) -> tuple[float, float]:
 
 
 def _draw_group(axes: Any, group: list[Trial], colour: str, marker: str) -> Any:
-    """Each seed's curve, and the median wherever all of them were scored. Returns the median's line."""
+    """Draw each seed's curve, and the median at the steps that all seeds share. Returns the median's line."""
     curves = [{score.steps: score for score in trial.curve if score.steps > 0} for trial in group]
     for curve in curves:
         gaps = [100 * score.gap for score in curve.values()]
         axes.plot(list(curve), gaps, ".-", color=colour, linewidth=0.6, markersize=2, alpha=0.45)
         if diverged := [steps for steps, score in curve.items() if math.isinf(score.gap)]:
+            # An infinite cost is marked at the top of the panel.
             axes.plot(
                 diverged, [0.97] * len(diverged), "x", color=colour, transform=axes.get_xaxis_transform()
             )

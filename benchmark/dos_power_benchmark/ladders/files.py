@@ -11,6 +11,7 @@ import math
 import os
 from collections.abc import Collection
 from dataclasses import asdict
+from fnmatch import fnmatchcase
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,15 @@ from dos_power_benchmark.ladders.tasks import ALL_TASKS
 from dos_power_benchmark.ladders.trial import Score, Trial
 
 VERSION = 1
-FILES = DOCUMENT, TABLE, PICTURE = ("ladder.json", "ladder.csv", "ladder.png")
-# Notes on a missing trial, by its task, algorithm and seed. A folder keeps them until it holds that trial.
+FILES = ("ladder.json", "ladder.csv", "ladder.png")
+DOCUMENT, TABLE, PICTURE = FILES
+# These two notes record a missing trial. They take its task, algorithm and seed, in that order. A folder
+# keeps such a note until it holds that trial. The file has no other record of a missing trial, so the wording
+# of both notes is part of the stored format, and must not change.
 FAILED = "{1} on {0} failed with seed {2}, which is left out."
 DECLINED = "{1} is left out of {0} with seed {2}: train gave no agent."
-_FIGURES = ("cost", "cost_error", "gap", "gap_error")  # JSON has no infinity, so these may be null
+# These figures are stored as null where they are infinite, since JSON has no infinity.
+_FIGURES = ("cost", "cost_error", "gap", "gap_error")
 
 
 def load_ladder(source: str | os.PathLike[str]) -> LadderReport:
@@ -70,7 +75,7 @@ def update(
 ) -> LadderReport:
     """Add a report to the folder's, and return the whole. Old trials stay unless replaced or `dropped`.
 
-    `accuracy` is that of greedy's score on a task that is new to the folder.
+    Greedy is scored with this `accuracy` on any task that is new to the folder.
     """
     before = stored(folder)
     trials = {trial.identity: trial for trial in before.trials if trial.identity not in dropped}
@@ -80,7 +85,7 @@ def update(
     whole = with_greedy(LadderReport(in_order, notes, before.greedy), accuracy)
     disk.write_json(folder / DOCUMENT, _document(whole))
     if whole.trials:
-        from dos_power_benchmark.ladders import figure  # matplotlib is slow to import
+        from dos_power_benchmark.ladders import figure  # Importing matplotlib is slow.
 
         report_files.write_or_warn(folder / TABLE, lambda path: disk.write_csv(path, _rows(whole)))
         report_files.write_or_warn(folder / PICTURE, lambda path: figure.draw(whole, path))
@@ -91,10 +96,14 @@ def update(
 
 
 def _still_missing(notes: list[str], held: Collection[tuple[str, str, int]]) -> list[str]:
+    """The stored notes that record a missing trial, except for the trials that the folder now holds."""
     forms = FAILED, DECLINED
-    endings = tuple(form.rpartition("}")[2] for form in forms)
     outdated = {form.format(*identity) for form in forms for identity in held}
-    return [note for note in notes if note.endswith(endings) and note not in outdated]
+    return [
+        note
+        for note in notes
+        if note not in outdated and any(fnmatchcase(note, form.format("*", "*", "*")) for form in forms)
+    ]
 
 
 def _rows(report: LadderReport) -> list[dict[str, Any]]:
@@ -128,12 +137,12 @@ def _trial(entry: dict[str, Any]) -> Trial:
     if not entry["curve"]:
         raise ValueError("a trial has no score")
     return Trial(
-        checks.choice("task", entry["task"], ALL_TASKS),
-        str(entry["algorithm"]),
-        checks.integer("seed", entry["seed"], 0, 2**31),
-        tuple(_score(score) for score in entry["curve"]),
-        checks.number("seconds", entry["seconds"], least=0),
-        entry["recipe"],
+        task=checks.choice("task", entry["task"], ALL_TASKS),
+        algorithm=str(entry["algorithm"]),
+        seed=checks.integer("seed", entry["seed"], 0, 2**31),
+        curve=tuple(_score(score) for score in entry["curve"]),
+        seconds=checks.number("seconds", entry["seconds"], least=0),
+        recipe=entry["recipe"],
     )
 
 
@@ -141,6 +150,10 @@ def _score(entry: dict[str, Any]) -> Score:
     figures = {
         name: math.inf if entry[name] is None else checks.number(name, entry[name]) for name in _FIGURES
     }
-    steps = checks.integer("steps", entry["steps"], 0, 2**63)
-    width = checks.number("bracket_width", entry.get("bracket_width", 0.0), least=0)
-    return Score(steps, method=str(entry["method"]), note=str(entry["note"]), bracket_width=width, **figures)
+    return Score(
+        steps=checks.integer("steps", entry["steps"], 0, 2**63),
+        bracket_width=checks.number("bracket_width", entry.get("bracket_width", 0.0), least=0),
+        method=str(entry["method"]),
+        note=str(entry["note"]),
+        **figures,
+    )

@@ -81,15 +81,19 @@ def _plan(
 def _trial(run: Run, stored: Mapping[tuple[str, str, int], Trial]) -> Trial:
     assert run.gap is not None
     about = run.agent.about
-    task, algo, seed = identity = run.folder.parent.name, about["algo"], about["seed"]
+    identity = run.folder.parent.name, about["algo"], about["seed"]
     curve = _curve(run, stored[identity].curve if identity in stored else ())
     final = score_of(curve[-1].steps if curve else about["recipe"]["steps"], run.cost, run.gap)
     scores = (*(replace(score, bracket_width=final.bracket_width) for score in curve[:-1]), final)
-    return Trial(task, algo, seed, scores, round(run.seconds, 1), about["recipe"])
+    return Trial(*identity, scores, round(run.seconds, 1), about["recipe"])
 
 
 def _curve(run: Run, reported: Sequence[Score]) -> Sequence[Score]:
-    """The longest record of the run's scores that ends in its cost. A spreadsheet may have rounded a file."""
+    """The longest record of the run's scores that ends in the run's final cost.
+
+    The records are the stored report's curve and the run's own files. The costs need only be close, since a
+    spreadsheet may have rounded a file.
+    """
     curves = [reported]
     for path in (run.folder / "curve.csv", spare_path(run.folder / "curve.csv")):
         with suppress(InputError, KeyError, TypeError, ValueError, csv.Error):

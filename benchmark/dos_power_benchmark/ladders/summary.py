@@ -18,7 +18,8 @@ from dos_power_benchmark.ladders.trial import Score, Trial
 def groups_of(trials: Iterable[Trial]) -> dict[tuple[str, str], list[Trial]]:
     """The trials that differ only in their seed, by task and label.
 
-    The label is the algorithm's name. Trials with different recipes are never pooled, so it may be numbered.
+    The label is the algorithm's name. Trials with different recipes are never pooled, so the labels of a
+    second and later recipe carry a number.
     """
     by_recipe = defaultdict(list)
     for trial in sorted(trials, key=lambda trial: (ALL_TASKS.index(trial.task), trial.algorithm, trial.seed)):
@@ -53,6 +54,7 @@ def steps_to_reach(gap: float, group: list[Trial]) -> int | None:
 
 
 def summary_row(task: str, label: str, group: list[Trial], greedy: Score | None) -> dict[str, Any]:
+    """One row of `LadderReport.summary`."""
     finals = [trial.final for trial in group]
     median = median_gap(finals)
     worst = max(group, key=lambda trial: trial.final.gap)

@@ -38,9 +38,9 @@ _TIER_LEGEND = (
 def report_text(report: Any) -> str:
     if not report.trials:
         return prose(["Nothing was scored.", *report.notes])
-    doubts = _doubts(report)
-    cells = [_task_cells(row, (row["task"], row["algorithm"]) in doubts) for row in report.summary()]
-    remarks = [_TASK_LEGEND, *_references(report), *report.notes, *chain(*doubts.values())]
+    footnotes = _footnotes(report)
+    cells = [_task_cells(row, (row["task"], row["algorithm"]) in footnotes) for row in report.summary()]
+    remarks = [_TASK_LEGEND, *_references(report), *report.notes, *chain(*footnotes.values())]
     parts = [table(_TASK_HEADER, cells, text=("algorithm", "method")), prose(remarks)]
     if rows := report.tier_summary():
         parts += [table(_TIER_HEADER, map(_tier_cells, rows), text=("algorithm",)), prose([_TIER_LEGEND])]
@@ -49,18 +49,18 @@ def report_text(report: Any) -> str:
     return "\n\n".join(parts)
 
 
-def _doubts(report: Any) -> dict[tuple[str, str], list[str]]:
-    """By task and label, the notes on the final scores, each with the seeds that have it."""
-    doubts = defaultdict(list)
+def _footnotes(report: Any) -> dict[tuple[str, str], list[str]]:
+    """The notes on the final scores, by task and label. Each note names the seeds that have it."""
+    footnotes = defaultdict(list)
     for (task, label), group in groups_of(report.trials).items():
         for note in dict.fromkeys(trial.final.note for trial in group if trial.final.note):
             seeds = ", ".join(str(trial.seed) for trial in group if trial.final.note == note)
-            doubts[task, label].append(f"* {label} on {task}, seed {seeds}: {note}.")
-    return doubts
+            footnotes[task, label].append(f"* {label} on {task}, seed {seeds}: {note}.")
+    return footnotes
 
 
 def _references(report: Any) -> list[str]:
-    """Where gaps are not from the optimum itself, and where greedy's needs care."""
+    """Remarks on the tasks whose gaps are from the index policy, and the notes on greedy's scores."""
     widths: dict[str, float] = defaultdict(float)
     for trial in report.trials:
         widths[trial.task] = max(widths[trial.task], trial.final.bracket_width)
@@ -96,15 +96,12 @@ def _task_cells(row: dict[str, Any], has_note: bool) -> list[str]:
 
 def _tier_cells(row: dict[str, Any]) -> list[str]:
     iqm = row["iqm"]
-    error = row["error"]
-    interval = "" if row["interval"] is None else "{:.4f} to {:.4f}".format(*row["interval"])
-    rounded_up = math.ceil(min(error, 1) * 1e4) / 1e4
-    as_a_gap = percent(1 / iqm - 1) if iqm else "infinite"
+    error = math.ceil(min(row["error"], 1) * 1e4) / 1e4  # The error is rounded up to the digits shown.
     return [
         row["tier"],
         row["algorithm"],
         str(row["seeds"]),
-        f"{iqm:.4f} ± {rounded_up:.4f}",
-        interval,
-        as_a_gap,
+        f"{iqm:.4f} ± {error:.4f}",
+        "" if row["interval"] is None else "{:.4f} to {:.4f}".format(*row["interval"]),
+        percent(1 / iqm - 1) if iqm else "infinite",
     ]

@@ -17,11 +17,12 @@ from dos_power_benchmark.ladders.tasks import TIERS
 from dos_power_benchmark.ladders.trial import Trial
 
 _RESAMPLES = 10_000
-FEWEST_SEEDS = 3  # for an interval
+# A score has an interval only if every task has at least this many seeds.
+FEWEST_SEEDS = 3
 
 
 def trials_by_algorithm(trials: Iterable[Trial], tier: str) -> dict[str, list[Trial]]:
-    """Those on the tier's tasks, in the order of task and seed."""
+    """Each algorithm's trials on the tier's tasks, in the order of task and seed."""
     found: dict[str, list[Trial]] = {}
     for (task, _), group in groups_of(trials).items():
         if task in TIERS[tier]:
@@ -30,7 +31,10 @@ def trials_by_algorithm(trials: Iterable[Trial], tier: str) -> dict[str, list[Tr
 
 
 def why_no_score(trials: list[Trial], tier: str) -> str | None:
-    """One algorithm's score is fair only if every task counts equally, and no seed is left out."""
+    """Why one algorithm's trials give no score across the tier, or None if they give one.
+
+    A score is fair only if every task counts equally, and no seed is left out.
+    """
     seeds = Counter(trial.task for trial in trials)
     if missing := [task for task in TIERS[tier] if task not in seeds]:
         return f"it lacks {', '.join(missing)}"
@@ -42,13 +46,14 @@ def why_no_score(trials: list[Trial], tier: str) -> str | None:
 
 
 def score_matrix(trials: list[Trial], tier: str, shift: float = 0.0) -> Array:
-    """[seeds, tasks], with each gap moved by `shift` times its error."""
+    """The scores 1 / (1 + gap) as [seeds, tasks], with each gap moved by `shift` times its error."""
     finals = (trial.final for trial in trials)
     gaps = np.array([x.gap + (shift * x.gap_error if shift and math.isfinite(x.gap) else 0) for x in finals])
     return 1 / np.maximum(1 + gaps, 1e-300).reshape(len(TIERS[tier]), -1).T
 
 
 def tier_row(tier: str, algorithm: str, trials: list[Trial]) -> dict[str, Any]:
+    """One row of `LadderReport.tier_summary`."""
     scores = score_matrix(trials, tier)
     iqm = float(_interquartile_mean(scores))
     moved = [float(_interquartile_mean(score_matrix(trials, tier, shift))) for shift in (-1, 1)]
@@ -63,7 +68,7 @@ def tier_row(tier: str, algorithm: str, trials: list[Trial]) -> dict[str, Any]:
 
 
 def _interquartile_mean(scores: Array) -> Any:
-    """Over the last two axes, which are the seeds and the tasks."""
+    """The mean of the middle half of the scores, over the last two axes: the seeds and the tasks."""
     ordered = np.sort(scores.reshape(*scores.shape[:-2], -1))
     count = ordered.shape[-1]
     return ordered[..., count // 4 : count - count // 4].mean(axis=-1)

@@ -1,7 +1,7 @@
 """The experiments of the paper's simulation section, as rows of numbers.
 
-They use its example, its stationary gains, and its 100 steps. Its "total cost" is Σ γᵏ (eᵀΣe + λp), which is
-J plus the cost that the error has even when every packet arrives.
+The experiments use the paper's example, its stationary gains and its 100 steps. The paper's "total cost" is
+Σ γᵏ (eᵀΣe + λp), which is J plus the cost that the error has even when every packet arrives.
 """
 
 from collections.abc import Callable
@@ -41,10 +41,12 @@ LAWS: dict[str, dict[str, Any]] = {
     "normal (1, 1/3) on [0, 2]": {"kind": "truncated_normal", "mean": 1, "std": 1 / 3, "low": 0, "high": 2},
 }
 POLICIES = tuple(name for name in BASELINES if name not in ("best-threshold", "best-age"))
-_TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)  # they span the paper's powers of 0.4 to 1.8
+# These values of λ give mean powers that span the paper's range of 0.4 to 1.8.
+_TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)
 _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)
 _TRADE_OFF_POLICIES = ("value-iteration", "greedy", "mean-attack-greedy")
 _POLICIES_UNDER_EACH_LAW = ("greedy", "constant-drop-rate", "value-iteration")
+# The power map covers each component of the error out to this size, with this many nodes along each axis.
 _MAP_EDGE = 0.3
 _MAP_NODES = 121
 
@@ -61,7 +63,7 @@ class Experiments:
     def __init__(self, trials: Trials, advance: Callable[[], None]) -> None:
         self._trials = trials
         self._advance = advance
-        # Columns by scenario and policy. Figures 4 and 5 share those of the paper's own attack.
+        # Results are kept by scenario and policy, since Figures 4 and 5 share those for the paper's attack.
         self._exact: dict[tuple[Scenario, str], Row] = {}
         self._empirical: dict[tuple[Scenario, str], Row] = {}
 
@@ -87,7 +89,7 @@ class Experiments:
     def total_costs(self) -> list[Row]:
         """Figure 4: the total cost of each baseline at each λ, exact and over the trials."""
         rows = []
-        for lam in LAMS:  # the outer loop, so that the policies of one scenario share its grids
+        for lam in LAMS:  # λ is the outer loop, so that the policies of one scenario share its grids.
             s = Scenario(lam=lam)
             rows += [self._cost_row(s, name, sampled=True) for name in POLICIES]
         return sorted(rows, key=lambda row: POLICIES.index(row["policy"]))
@@ -137,6 +139,7 @@ def _mean(name: str, samples: Array) -> dict[str, float]:
 
 
 def _exact_total(s: Scenario, policy: Policy) -> Row:
+    """The paper's total cost, which is Ψ minus the controller's own cost, as columns of a row."""
     cost = _exact_cost(s, policy)
     total = cost.value + s.error_model.offset - s.plant.control_cost
     return {"exact": total, "exact_error": cost.error, "exact_method": cost.method}
@@ -154,22 +157,15 @@ def power_map() -> list[Row]:
     """The power of greedy and of the optimum on a square of errors, at the mean attack."""
     s = Scenario()
     axis = np.linspace(-_MAP_EDGE, _MAP_EDGE, _MAP_NODES).round(6)
-    e_1, e_2 = (coordinate.ravel() for coordinate in np.meshgrid(axis, axis))
-    e = np.column_stack([e_1, e_2])
+    e = np.column_stack([coordinate.ravel() for coordinate in np.meshgrid(axis, axis)])
     attack = np.full(len(e), s.attack.mean)
-    columns = {
-        "e_1": e_1,
-        "e_2": e_2,
-        "attack": attack,
-        "greedy": Greedy(s)(e, attack),
-        "value-iteration": ValueIteration(s)(e, attack),
-    }
-    table = np.column_stack(list(columns.values()))
-    return [dict(zip(columns, values, strict=True)) for values in table.tolist()]
+    table = np.column_stack([e, attack, Greedy(s)(e, attack), ValueIteration(s)(e, attack)])
+    names = "e_1", "e_2", "attack", "greedy", "value-iteration"
+    return [dict(zip(names, values, strict=True)) for values in table.tolist()]
 
 
 def greedy_statistics(trials: Trials) -> list[Row]:
-    """Means over many trials of what the paper reads off a single one. They need the plant's state too."""
+    """Means over many trials of what the paper reads off a single trial, from runs of the whole loop."""
     rows = []
     for lam in (min(LAMS), max(LAMS)):
         s = Scenario(lam=lam)

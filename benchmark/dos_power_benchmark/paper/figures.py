@@ -21,8 +21,9 @@ LABELS = {
     "max-power": r"always $p_\mathrm{max}$",
 }
 _TOTAL = r"$\sum_k \gamma^k (e_k^\top \Sigma e_k + \lambda p_k)$"
-_PRICE = r"price of power $\lambda$"
-_FAMILY_MARKERS = ("o", "s", "^")  # `LAWS` lists three families at one mean, and then at a higher one
+_LAM_LABEL = r"price of power $\lambda$"
+# `LAWS` lists three families of laws at one mean, and then the same families at a higher mean.
+_FAMILY_MARKERS = ("o", "s", "^")
 
 
 def _columns(rows: Table, names: Sequence[str], **chosen: Any) -> Array:
@@ -54,9 +55,9 @@ def total_costs(rows: Table) -> Any:
             axes.plot(lam, exact, **style | {"marker": ""})
             axes.plot(lam, mean, **style | {"linestyle": ""})
         linear.plot([], [], label=label, **style)
-    linear.set(xlabel=_PRICE, ylabel=f"total cost {_TOTAL}", ylim=(0, 32))
+    linear.set(xlabel=_LAM_LABEL, ylabel=f"total cost {_TOTAL}", ylim=(0, 32))
     linear.set_title("lines: exact; marks: mean of the trials; bands: ± one standard deviation", size=8)
-    logarithmic.set(xlabel=_PRICE, ylabel="total cost", xscale="log", yscale="log")
+    logarithmic.set(xlabel=_LAM_LABEL, ylabel="total cost", xscale="log", yscale="log")
     logarithmic.set_title("the same on logarithmic axes", size=8)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
@@ -83,7 +84,7 @@ def attack_laws(rows: Table) -> Any:
                 linewidth=1.1,
                 label=law,
             )
-        axes.set(xlabel=_PRICE)
+        axes.set(xlabel=_LAM_LABEL)
         axes.set_title(title, size=10)
     panels[0].set(ylabel=f"total cost {_TOTAL}", ylim=0)
     by_family = sorted(panels[0].lines, key=lambda line: _FAMILY_MARKERS.index(line.get_marker()))

@@ -1,6 +1,5 @@
 """The paper's five result figures and the power map, each as PNG, PDF and CSV."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,36 +23,30 @@ def reproduce(folder: Path, trials: int, seed: int, overwrite: bool) -> None:
     disk.require_free(folder, FILES, overwrite)
     # The matrices are tiny, so a second BLAS thread only gets in the way.
     with threadpool_limits(1), progress_bar("1-scheduler", data.Experiments.size(), shown=True) as update:
-        _save_single_runs(folder, seed)
+        runs = data.single_runs(seed)
+        rows = [{"policy": name} | row for name, run in runs.items() for row in trajectory_rows(run)]
+        labelled = {figures.LABELS[name]: run for name, run in runs.items()}
+        _save(folder, "1-scheduler", rows, trajectory_figure(labelled, ("powers", "packets")))
+        _save(folder, "2-dynamics", rows, trajectory_figure(labelled, ("states", "controls")))
+
         rows = data.power_map()
         _save(folder, "power-map", rows, figures.power_map(rows))
+
         common_trials = Trials(trials, seed)
         disk.write_csv(folder / _STATISTICS, data.greedy_statistics(common_trials))
-        _save_experiments(folder, common_trials, update)
-
-
-def _save_single_runs(folder: Path, seed: int) -> None:
-    runs = data.single_runs(seed)
-    rows = [{"policy": name} | row for name, run in runs.items() for row in trajectory_rows(run)]
-    labelled = {figures.LABELS[name]: run for name, run in runs.items()}
-    _save(folder, "1-scheduler", rows, trajectory_figure(labelled, ("powers", "packets")))
-    _save(folder, "2-dynamics", rows, trajectory_figure(labelled, ("states", "controls")))
-
-
-def _save_experiments(folder: Path, trials: Trials, update: Callable[..., None]) -> None:
-    experiments = data.Experiments(trials, advance=lambda: update(advance=1))
-    for name, measure, draw in (
-        ("3-tradeoff", experiments.trade_off, figures.trade_off),
-        ("4-total-cost", experiments.total_costs, figures.total_costs),
-        ("5-attack-laws", experiments.attack_laws, figures.attack_laws),
-    ):
-        update(description=name)
-        rows = measure()
-        _save(folder, name, rows, draw(rows))
+        experiments = data.Experiments(common_trials, advance=lambda: update(advance=1))
+        for name, measure, draw in (
+            ("3-tradeoff", experiments.trade_off, figures.trade_off),
+            ("4-total-cost", experiments.total_costs, figures.total_costs),
+            ("5-attack-laws", experiments.attack_laws, figures.attack_laws),
+        ):
+            update(description=name)
+            rows = measure()
+            _save(folder, name, rows, draw(rows))
 
 
 def _save(folder: Path, name: str, rows: figures.Table, figure: Any) -> None:
     disk.write_csv(folder / f"{name}.csv", rows)
     plotting.save_figure(figure, folder / f"{name}.png")
-    figure.set_layout_engine("none")  # the PDF keeps the layout just found
+    figure.set_layout_engine("none")  # The PDF keeps the layout that was found for the PNG.
     plotting.save_figure(figure, folder / f"{name}.pdf")

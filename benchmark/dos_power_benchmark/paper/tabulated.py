@@ -18,9 +18,11 @@ from dos_power_benchmark._lib import Array
 from dos_power_env import Scenario
 from dos_power_env.model.channels.qam import Qam
 
-# Of log(price / interference). In the paper's example, the best power is 0 below them and p_max above.
+# The best power is tabulated at these values of log(price / interference). In the paper's example it is 0
+# below this range, and p_max above.
 _LOG_PRICES, _LOG_SPACING = np.linspace(-20, 10, 2**16, retstep=True)
-# Of each component of the error. The table is used in a smaller square, since splines err near their edge.
+# The optimum's price is tabulated at these values of each component of the error. The table is used only in a
+# smaller square, since a spline errs near its edge.
 _ERRORS, _ERROR_SPACING = np.linspace(-0.5, 0.5, 257, retstep=True)
 _TRUSTED_ERROR = 0.45
 
@@ -50,13 +52,13 @@ class _TabulatedQam(Qam):
         log_price = np.log(np.maximum(price / interference, 1e-100))
         position = np.clip((log_price - _LOG_PRICES[0]) / _LOG_SPACING, 0, len(_LOG_PRICES) - 2)
         index = position.astype(int)
-        below, above = self._best_sinr.take(index), self._best_sinr.take(index + 1)
-        sinr = below + (position - index) * (above - below)
+        below = self._best_sinr.take(index)
+        sinr = below + (position - index) * (self._best_sinr.take(index + 1) - below)
         return np.clip(sinr * interference, low, min(high, self.radio.p_max))
 
 
 class _TabulatedOptimum(Greedy):
-    """The optimum is greedy at its own price. Here that is a cubic spline on an evenly spaced square."""
+    """The optimum, as the greedy rule with the optimal price. That price is a cubic spline on a square."""
 
     def __init__(self, scenario: Scenario, optimum: ValueIteration) -> None:
         super().__init__(scenario)

@@ -12,7 +12,8 @@ from rich.text import Text
 
 from dos_power_benchmark._lib import for_stdout
 
-_WIDTH = 100  # of prose
+# Prose is wrapped at this many characters.
+_WIDTH = 100
 
 
 def rounded(value: float, error: float) -> str:
@@ -42,9 +43,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[s
     for row in rows:
         grid.add_row(*(Text(_printable(cell)) for cell in row))
     printed = io.StringIO()
-    Console(file=printed, width=10_000, color_system=None, force_jupyter=False, legacy_windows=False).print(
-        grid
+    # The console is wide enough that no cell is ever cut.
+    console = Console(
+        file=printed, width=10_000, color_system=None, force_jupyter=False, legacy_windows=False
     )
+    console.print(grid)
     return for_stdout("\n".join(line.rstrip() for line in printed.getvalue().splitlines()))
 
 
@@ -53,4 +56,5 @@ def prose(paragraphs: Iterable[str]) -> str:
 
 
 def _printable(text: str) -> str:
+    """The text with its control characters written as escapes."""
     return for_stdout("".join(c if c.isprintable() else repr(c)[1:-1] for c in text))

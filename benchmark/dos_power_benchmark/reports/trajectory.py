@@ -27,8 +27,7 @@ def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str
     steps = range(run.state.shape[1])
     columns: dict[str, list[Any]] = {"step": list(steps)}
     for name in ("state", "estimate", "control" if controlled else "error"):
-        episode = getattr(run, name)[0]
-        for number, component in enumerate(episode.T, start=1):
+        for number, component in enumerate(getattr(run, name)[0].T, start=1):
             columns[f"{name}_{number}"] = component.tolist()
     for name in ("attack", "power", "drop_probability"):
         columns[name] = getattr(run, name)[0].tolist()
@@ -40,13 +39,17 @@ class _Panel(NamedTuple):
     """One row of the figure."""
 
     kind: str  # one of PANELS, or "errors"
-    component: int = 0  # of the state, since each has a row of its own
+    component: int = 0  # Each component of the state or the error has a row of its own.
 
 
 def trajectory_figure(runs: Mapping[str, Trajectories], panels: tuple[str, ...]) -> Any:
     """A column for each run, showing its first episode. `panels` names the rows, from `PANELS`."""
-    first_run = next(iter(runs.values()))
-    rows = _rows(panels, states=first_run.state.shape[2])
+    shown_states = min(next(iter(runs.values())).state.shape[2], plotting.SHOWN_STATES)
+    rows = [
+        _Panel(kind, component)
+        for kind in panels
+        for component in range(shown_states if kind in ("states", "errors") else 1)
+    ]
     heights = [0.7 if panel.kind == "packets" else 1.5 for panel in rows]
     size = 3.6 + 3.0 * len(runs), sum(heights) + 0.9
     figure, grid = plotting.new_figure(
@@ -60,16 +63,6 @@ def trajectory_figure(runs: Mapping[str, Trajectories], panels: tuple[str, ...])
     for axes in grid[:, 1:].flat:
         axes.set_ylabel("")
     return figure
-
-
-def _rows(panels: tuple[str, ...], states: int) -> list[_Panel]:
-    rows = []
-    for kind in panels:
-        if kind in ("states", "errors"):
-            rows += [_Panel(kind, component) for component in range(min(states, plotting.SHOWN_STATES))]
-        else:
-            rows.append(_Panel(kind))
-    return rows
 
 
 def _draw(axes: Any, panel: _Panel, run: Trajectories) -> None:
