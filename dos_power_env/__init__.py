@@ -6,8 +6,7 @@ from dos_power_env.envs.single import DoSPowerEnv
 from dos_power_env.envs.vector import DoSPowerVectorEnv
 from dos_power_env.model import Attack, Channel
 from dos_power_env.network import Network
-from dos_power_env.network.single import DoSPowerNetworkEnv
-from dos_power_env.network.vector import DoSPowerNetworkVectorEnv
+from dos_power_env.network.envs import DoSPowerNetworkEnv, DoSPowerNetworkVectorEnv
 from dos_power_env.scenario import Scenario, Trace
 
 __all__ = [

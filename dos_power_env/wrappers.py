@@ -16,26 +16,13 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from dos_power_env._lib.checks import Array
-from dos_power_env.envs.lanes import ModeAware, problem_of
-from dos_power_env.envs.scaling import Features, cost_unit, features_of, scale_reward
+from dos_power_env.envs.lanes import ModeAware, Stack
+from dos_power_env.envs.scaling import scale_reward
 from dos_power_env.envs.single import DoSPowerEnv
 from dos_power_env.envs.vector import DoSPowerVectorEnv
-from dos_power_env.network.single import DoSPowerNetworkEnv
-from dos_power_env.network.spaces import NetworkInterface
-from dos_power_env.network.vector import DoSPowerNetworkVectorEnv
+from dos_power_env.network.envs import DoSPowerNetworkEnv, DoSPowerNetworkVectorEnv
 
 __all__ = ["ScaleObservation", "ScaleReward", "VectorScaleObservation", "VectorScaleReward"]
-
-
-def _features(env: Any) -> Features:
-    _, interface = problem_of(env)
-    return features_of(interface)
-
-
-def _cost_unit(env: Any) -> float:
-    _, interface = problem_of(env)
-    is_network = isinstance(interface, NetworkInterface)
-    return features_of(interface).cost_unit if is_network else cost_unit(interface.model)
 
 
 class ScaleObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
@@ -50,7 +37,7 @@ class ScaleObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._features = _features(env)
+        self._features = Stack(env).interface.features
         self.observation_space = self._features.space
 
     def observation(self, observation: Array) -> Array:
@@ -69,7 +56,7 @@ class ScaleReward(gym.RewardWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._unit = _cost_unit(env)
+        self._unit = Stack(env).interface.cost_unit
 
     def reward(self, reward: SupportsFloat) -> float:
         return float(scale_reward(np.asarray(reward), self._unit))
@@ -86,7 +73,7 @@ class VectorScaleObservation(ModeAware):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self.features = _features(env)
+        self.features = Stack(env).interface.features
         self.single_observation_space = self.features.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
@@ -130,7 +117,7 @@ class VectorScaleReward(ModeAware, gym.vector.VectorRewardWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self._unit = _cost_unit(env)
+        self._unit = Stack(env).interface.cost_unit
 
     def rewards(self, rewards: Any) -> Any:
         return scale_reward(rewards, self._unit)

@@ -1,16 +1,20 @@
 """The CE controller, the analytic and optimal schedulers, and the cost of any policy."""
 
 from dos_power_baselines.core.cost import ConvergenceError, Cost, Estimate
-from dos_power_baselines.network.policies import (
-    IndexPolicy,
+from dos_power_baselines.policies.controller import CEController
+from dos_power_baselines.policies.minimax import Minimax
+from dos_power_baselines.policies.network import (
     LargestErrorFirst,
     OldestFirst,
     PeriodicSchedule,
     RoundRobin,
 )
-from dos_power_baselines.policies.controller import CEController
-from dos_power_baselines.policies.minimax import Minimax
-from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration, lower_bound
+from dos_power_baselines.policies.optimum import (
+    IndexPolicy,
+    InformedValueIteration,
+    ValueIteration,
+    lower_bound,
+)
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
     ConstantDropRate,

@@ -23,12 +23,9 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.network.solution import network_solution
-from dos_power_baselines.policies.known import known_solution, why_no_solution
-from dos_power_env import Network
+from dos_power_baselines.methods import methods_for
 from dos_power_env.envs.lanes import ModeAware, Stack
 from dos_power_env.envs.stepping import like
-from dos_power_env.model.criterion import Criterion
 
 __all__ = ["RecordRegret", "VectorRecordRegret"]
 
@@ -36,25 +33,17 @@ __all__ = ["RecordRegret", "VectorRecordRegret"]
 class _Grader:
     """Reads the true states and powers from the environment itself, whatever its wrappers do."""
 
-    _criterion: Criterion
-
     def __init__(self, env: Any) -> None:
         self._stack = Stack(env)
-        scenario, _ = self._stack.problem()
-        if isinstance(scenario, Network):
-            key = network_solution(scenario, STANDARD).key
-            self._criterion = key.model.criterion
-            self._value: Callable[..., Array] = lambda state, _: key.value(state)
-            self._regret: Callable[..., Array] = lambda state, power, _: key.regret(state, power)
-            return
-        solution = known_solution(scenario, STANDARD)
-        if solution is None:
+        methods = methods_for(self._stack.problem()[0])
+        reference = methods.reference(STANDARD)
+        if reference is None:
             raise InputError(
-                f"no optimum is known, so there is no regret: {why_no_solution(scenario, STANDARD)}"
+                f"no optimum is known, so there is no regret: {methods.why_no_optimum(STANDARD)}"
             )
-        self._value = solution.value
-        self._regret = solution.regret
-        self._criterion = scenario.error_model.criterion
+        self._value = reference.value
+        self._regret = reference.regret
+        self._criterion = methods.model.criterion
 
     def values(self) -> Array:
         state, steps = self._stack.states()
@@ -65,7 +54,7 @@ class _Grader:
         before = self._stack.steps_taken()
         outcome = self._stack.env.step(actions)
         taken = self._stack.steps_taken() - before
-        (state, steps, power) = self._stack.last_steps()
+        state, steps, power = self._stack.last_steps()
         if (taken > 1).any():
             raise InputError("a wrapper takes several steps at once: put RecordRegret inside it")
         regret = self._by_step(steps, lambda lanes, k: self._regret(state.take(lanes), power[..., lanes], k))

@@ -1,36 +1,87 @@
-"""What the single and the batched environment share: their problem, their spec, and a check of the limit."""
+"""What all the environments share: their problem, their spec, and the step of a batch of lanes."""
 
 import dataclasses
 import os
 import warnings
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from dos_power_env._lib.checks import InputError, ModelWarning
+from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env.envs.ids import scenario_for
 from dos_power_env.envs.recording import Recordable
-from dos_power_env.envs.spaces import LoopInterface
+from dos_power_env.envs.spaces import Interface, LoopInterface
+from dos_power_env.model import Draws, Model, State, any_loop
 from dos_power_env.model.attacks import make_attack
 from dos_power_env.model.channels import make_channel
 from dos_power_env.scenario import Scenario
 
 
-class Problem(Recordable):
-    """Holds the scenario, its error model and the agent's interface to it."""
+class Problem(Protocol):
+    """A scenario or a network."""
 
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def gamma(self) -> float: ...
+
+
+class Outcome(NamedTuple):
+    """What one step gave in each lane."""
+
+    reward: Array
+    diverged: Array
+    info: dict[str, Array]
+
+
+class ProblemEnv(Recordable):
+    """Holds a problem, its model and the agent's interface to it. By default that is a single loop."""
+
+    scenario: Problem
+    interface: Interface
+    _model: Model
+    _state: State
     _spec: EnvSpec | None = None
 
-    def _set_problem(self, problem: str | None, source: Any, fields: dict[str, Any], *interface: Any) -> None:
-        """`interface` holds the action mode, the history and the extras to show."""
-        self.scenario = scenario_for(problem, source, fields)
-        self._model = self.scenario.error_model
-        self.interface = LoopInterface(self._model, *interface)
+    def _set_problem(self, variant: str | None, source: Any, fields: dict[str, Any], *interface: Any) -> None:
+        """`variant` is what the id promises. `interface` is the action mode, the history and the extras."""
+        self.scenario = scenario = scenario_for(variant, source, fields)
+        self._model = scenario.model
+        self.interface = LoopInterface(scenario.model, *interface)
 
-    def problem(self) -> tuple[Scenario, LoopInterface]:
+    def problem(self) -> tuple[Problem, Interface]:
         return self.scenario, self.interface
+
+    def _step_lanes(self, power: Array, draws: Draws, steps: Array) -> Outcome:
+        """Send these powers in lanes that stand at these steps."""
+        model = self._model
+        before = self._state
+        noise = model.noise(draws.normals)
+        channel_draws = self._recorder.channel_draws(draws.channel) if self._recorder else draws.channel
+        q, cost = model.stage(before, power, steps)
+        lost = channel_draws < q
+        self._state = after = model.advance(before, power, lost, noise, draws.attack)
+        outside = self.interface.diverged(after)
+        if self._recorder:
+            self._recorder.add(before, power, noise, channel_draws, draws.attack, outside)
+        self._last_step = before, steps, power
+        if self._on_loan:  # A loop that has diverged goes on as after a delivery.
+            after.error[:, outside] = after.age[outside] = after.first[outside] = 0
+            outside = np.zeros_like(outside)
+        info = {
+            "power": power.T.copy(),
+            "drop_probability": q.T,
+            "delivered": ~lost.T,
+            "age": after.age.T.copy(),
+        }
+        if model.shape:  # The reward is the sum over the loops, so each loop's cost is shown too.
+            info["cost"] = cost.T
+            cost = cost.sum(axis=0)
+        diverged = any_loop(outside)
+        return Outcome(-cost, diverged, info | {"diverged": diverged.copy()})
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -44,11 +95,12 @@ class Problem(Recordable):
         self._spec = spec
 
     def _plain_arguments(self, arguments: dict[str, Any]) -> dict[str, Any] | None:
-        if not _can_be_rebuilt(self.scenario, arguments):
+        scenario = cast(Scenario, self.scenario)
+        if not _can_be_rebuilt(scenario, arguments):
             return None
         result = {name: plain(value) for name, value in arguments.items()}
         if not isinstance(result.get("attack"), dict | None):
-            result["attack"] = self.scenario.attack.to_dict()
+            result["attack"] = scenario.attack.to_dict()
         return result
 
     def _warn_if_short(self, limit: int | None) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.recording import Recordable
-from dos_power_env.envs.spaces import LoopInterface
-from dos_power_env.model import State
-from dos_power_env.scenario import Scenario
+from dos_power_env.envs.spaces import Interface
+from dos_power_env.model import State, joined
 
 # Layers that change neither a start, nor a step, nor what an action or an observation's space means.
 _NEUTRAL = re.compile(
@@ -105,30 +104,29 @@ class Stack:
             return owners[0].action_masks()
         return np.stack(self._call_lanes("action_masks")) if self.lanes_have("action_masks") else None
 
-    def problem(self) -> tuple[Scenario, LoopInterface]:
-        """The scenario and the interface that all lanes share."""
-        (scenario, interface), *others = self.call("problem")
-        for other_scenario, other in others:
-            if other_scenario != scenario or other.layout != interface.layout:
+    def problem(self) -> tuple[Any, Interface]:
+        """The scenario or network, and the interface, that all lanes share."""
+        (problem, interface), *others = self.call("problem")
+        for other_problem, other in others:
+            if (other_problem, other.history, other.show) != (problem, interface.history, interface.show):
                 raise InputError("the lanes of this vector environment hold different problems")
-        return scenario, interface
+        return problem, interface
+
+    @property
+    def interface(self) -> Interface:
+        return self.problem()[1]
 
     def states(self) -> tuple[State, Array]:
         """Every lane's state and step."""
-        return self._side_by_side("current_state")
+        return joined(self.call("current_state"))
 
     def last_steps(self) -> tuple[State, Array, Array]:
         """Every lane's state, step and power when it last sent."""
-        return self._side_by_side("last_step")
+        return joined(self.call("last_step"))
 
     def steps_taken(self) -> Array:
         """How often each lane has sent, over all its episodes."""
         return np.concatenate(self.call("steps_taken"))
-
-    def _side_by_side(self, method: str) -> Any:
-        states, *others = zip(*self.call(method), strict=True)
-        fields = (np.concatenate(field, axis=-1) for field in zip(*states, strict=True))
-        return type(states[0])(*fields), *(np.concatenate(values) for values in others)
 
 
 def _layers(env: Any) -> list[Any]:
@@ -140,7 +138,7 @@ def _layers(env: Any) -> list[Any]:
     ]
 
 
-def problem_of(env: Any) -> tuple[Scenario, LoopInterface]:
+def problem_of(env: Any) -> tuple[Any, Interface]:
     return Stack(env).problem()
 
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dos_power_env._lib.checks import Array
-from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import LoopInterface
 
 
@@ -13,7 +12,7 @@ def ordinary_observations(interface: LoopInterface, space: Any) -> Array | None:
     """First observations, if the space is that of the raw or of the scaled environment."""
     model = interface.model
     raw = interface.observe(model.draw_start(np.random.default_rng(0), 10_000, interface.history), 0)
-    features = Features.matching(interface)
+    features = interface.features
     return raw if space == interface.observation_space else features(raw) if space == features.space else None
 
 

@@ -12,59 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_env._lib.checks import Array, Lanes
+from dos_power_env._lib.checks import Array
 from dos_power_env.envs.snapshot import Snapshot, generators
-from dos_power_env.model import State
-from dos_power_env.model.steps import Steps, recorded_of
-
-
-class Recorder:
-    """Records the next `steps` steps of each lane, or fewer if its error diverges.
-
-    With `lose_all`, every packet is lost, which shows how the agent treats a growing error.
-    """
-
-    def __init__(self, lanes: int, steps: int, lose_all: bool) -> None:
-        self.steps = steps
-        self._lose_all = lose_all
-        self.running = np.ones(lanes, bool)
-        self._step = 0
-        self._rows: list[tuple[Any, ...]] = []
-
-    @property
-    def loses_all(self) -> bool:
-        return self._lose_all and bool(self.running.any())
-
-    def add(self, state: State, power: Lanes, channel_draw: Lanes, noise: Array, diverged: Lanes) -> None:
-        if self.running.any():
-            values = *recorded_of(state), power, channel_draw, noise, diverged
-            self._rows.append((self.running.copy(), self._step, *map(np.array, values)))
-            self._step += 1
-            self.running &= np.logical_not(diverged) & (self._step < self.steps)
-
-    def take(self) -> list[Steps]:
-        """The steps recorded since the last call."""
-        rows = self._rows
-        self._rows = []
-        if not rows:
-            return []
-        running, steps, *values = zip(*rows, strict=True)
-        count = len(rows)
-        lanes = len(self.running)
-
-        def flat(column: tuple[Array, ...], is_vector: bool) -> Array:
-            if is_vector:
-                rows = len(column[0])
-                return np.reshape(column, (count, rows, lanes)).swapaxes(0, 1).reshape(rows, count * lanes)
-            return np.ravel(column)
-
-        names = Steps._fields[2:]
-        fields = [
-            flat(column, name in ("error", "belief", "noise"))
-            for name, column in zip(names, values, strict=True)
-        ]
-        every = Steps(np.tile(np.arange(lanes), count), np.repeat(steps, lanes), *fields)
-        return [every.take(np.flatnonzero(np.concatenate(running)))]
+from dos_power_env.model import State, Steps
+from dos_power_env.model.recorder import Recorder
 
 
 class Recordable:
@@ -74,7 +25,6 @@ class Recordable:
     """
 
     _recorder: Recorder | None = None
-    _recorder_type = Recorder
     _on_loan = False
     _drawn: list[State | None]  # during a loan, the start of each reset; None if the options picked it
 
@@ -98,7 +48,7 @@ class Recordable:
     def begin_recording(self, steps: int, lose_all: bool) -> bool:
         """Record from the present state on. True if that state is one plain draw from the scenario's law."""
         state, clocks = self.current_state()
-        self._recorder = self._recorder_type(len(clocks), steps, lose_all)
+        self._recorder = Recorder(len(clocks), steps, lose_all)
         drawn = self._drawn
         self._drawn = []
         return len(drawn) == 1 and drawn[0] is not None and all(map(np.array_equal, drawn[0], state))

@@ -7,16 +7,16 @@ use the plant and the reward's own weights, and no solver's policy or values.
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from dos_power_env._lib.checks import Array
-from dos_power_env.envs.spaces import Layout, LoopInterface
+from dos_power_env.envs.layout import Layout
 from dos_power_env.model import ErrorModel
 
-_LAGS = (0, 1, 2, 3, 5, 9)  # further losses after this one
+_LAGS = (0, 1, 2, 3, 5, 9)  # The error's cost is shown after this many further losses.
 _FARTHEST = 1e4  # larger errors, in reward units of cost, are shown at this size with their direction kept
 _ENDGAME = 5.0  # steps: the time scale on which the end of a finite horizon changes the best power
 _LONGEST_RUN = 40  # lost packets in a row that count towards the unit of cost
@@ -42,17 +42,21 @@ def cost_unit(model: ErrorModel) -> float:
     return float(np.nanmin(cost)) or model.lam * model.channel.radio.p_max
 
 
-def features_of(interface: Any) -> Any:
-    """The scaling of an environment's observations. A network's interface brings its own."""
-    return getattr(interface, "features", None) or Features.matching(interface)
-
-
 def scale_reward(reward: Array, unit: float) -> Array:
     scaled = np.asarray(reward / unit)
     beyond = scaled < -_KNEE
     if np.count_nonzero(beyond):
         scaled[beyond] = -_KNEE - _KNEE * np.log(scaled[beyond] / -_KNEE)
     return scaled
+
+
+class Scaling(Protocol):
+    """A fixed map from raw observations to numbers of order one."""
+
+    @property
+    def space(self) -> Box: ...
+
+    def __call__(self, observation: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -71,11 +75,6 @@ class Features:
     history: int
     show: tuple[str, ...] = ()
     levels: int = 0
-
-    @classmethod
-    def matching(cls, interface: LoopInterface) -> "Features":
-        plain = cls.of(interface.model, interface.history)
-        return replace(plain, show=interface.show, levels=interface.layout.levels)
 
     @classmethod
     def of(cls, model: ErrorModel, history: int) -> "Features":

@@ -1,25 +1,25 @@
 """The single Gymnasium environment."""
 
 import inspect
-from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from dos_power_env._lib.checks import Array, choice
+from dos_power_env._lib.checks import Array
 from dos_power_env._lib.linalg import spectral_radius
-from dos_power_env.envs.base import Problem
+from dos_power_env.envs.episodic import SingleEnv
 from dos_power_env.envs.ids import EPISODE_STEPS
-from dos_power_env.envs.spaces import one_number
-from dos_power_env.model import State, gaussian
+from dos_power_env.envs.spaces import LoopInterface, one_number
+from dos_power_env.model import ErrorModel, State, gaussian, joined
+from dos_power_env.scenario import Scenario
 
-_BLOCK = 128  # steps whose random numbers are drawn at a time
+_BLOCK = 128  # The random numbers of this many steps are drawn at a time.
 _LARGEST_STATE = 1e100  # a plant that its controller does not hold stops here, short of overflow
 
 
-class DoSPowerEnv(Problem, gym.Env[Array, Array]):
+class DoSPowerEnv(SingleEnv):
     """A sensor picks the power with which it reports an unstable plant's state over a jammed link.
 
     The model is that of S. Wang, Y. Gao and S. Hirche, "Optimal Transmission Power Scheduling for Networked
@@ -92,7 +92,9 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     (-0.2, 0.0455)
     """
 
-    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    scenario: Scenario
+    interface: LoopInterface
+    _model: ErrorModel
 
     def __init__(
         self,
@@ -106,70 +108,28 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         **fields: Any,
     ) -> None:
         self._set_problem(_problem, scenario, fields, action_mode, history, show)
+        super().__init__(render_mode, frames=EPISODE_STEPS + 1)
         self._plant = self.scenario.plant
-        self.metadata = dict(self.metadata)  # before Gymnasium 1.4, a vector environment writes its mode here
-        self.action_space = self.interface.action_space
-        self.observation_space = self.interface.observation_space
-        if render_mode is not None:
-            choice("render_mode", render_mode, self.metadata["render_modes"])
-        self.render_mode = render_mode
         closed_loop = self._plant.A - self._plant.B @ self._plant.gain(0)
         self._may_drift = self._model.horizon is not None or spectral_radius(closed_loop) >= 1
         self._feedback = -self._plant.L
-        self._nearest_edge_squared = float(self.interface.box.min()) ** 2
-        self._step: int | None = None
-        self._steps_taken = 0
-        self._frames: deque[dict[str, Any]] = deque(maxlen=EPISODE_STEPS + 1)
-        self._screen: Any = None
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode.
-
-        Parameters
-        ----------
-        seed : int, optional
-            Seeds this episode and all later ones.
-        options : dict, optional
-            `"error"` and `"attack"` pick the first error and the first attack power.
-
-        Returns
-        -------
-        observation : ndarray
-        info : dict
-        """
-        super().reset(seed=seed)
-        if self._step is None and self._model.horizon is not None:
-            self._warn_if_short(_time_limit_of_caller(self))
-        recorder = self._recorder
-        # If a wrapper ends an episode while it is being recorded, the next one carries on from there.
-        if recorder is None or not recorder.running.any():
-            self._begin_episode(options or {})
-            self._note_start(options or {})
-        self._frames.clear()
+    def _first_info(self) -> dict[str, Any]:
         if self.render_mode:
             self._show({})
-        # Data collectors need the same keys as after a step. Nothing has been sent yet.
-        info = self._info(power=0.0, q=0.0, lost=True, diverged=False, control=np.zeros(self.scenario.inputs))
-        return self.interface.observe(self._state, self._step), info
+        return self._info(power=0.0, q=0.0, lost=True, diverged=False, control=np.zeros(self.scenario.inputs))
 
-    def _begin_episode(self, options: dict[str, Any]) -> None:
-        # Each episode has a random stream of its own, so it does not depend on when the last one ended.
-        rng = np.random.default_rng(self.np_random.integers(2**63))
-        box = self.interface.box
-        first = self.interface.start(rng, 1, options)
-        error = np.clip(first.error[:, 0], -box, box)
-        attack, memory, last = (x.item() for x in (first.attack, first.attack_state, first.last_attack))
-        self._state = State(error, attack, memory, first.past[..., 0], 0, last, first.belief[:, 0])
-        self._rng = rng
-        self._step = 0
-        if not self._steps_taken:
-            self._last_step = self._state, 0, 0.0
+    def _begin_episode(self, first: State) -> None:
+        if self._step is None and self._model.horizon is not None:
+            self._warn_if_short(_time_limit_of_caller(self))
+        # The lane's axis is dropped, since a step is much faster on plain numbers.
+        state = State(*(field[..., 0] if field.ndim > 1 else field.item() for field in first))
+        error = np.clip(state.error, -self.interface.box, self.interface.box)
+        self._state = state._replace(error=error)
         self._x = self._plant.x0_mean + error
         self._estimate = self._plant.x0_mean
         if self._plant.sensor is not None:
-            self._filter_error = self._plant.sensor.first_error(rng, 1)[:, 0]
+            self._filter_error = self._plant.sensor.first_error(self._rng, 1)[:, 0]
             self._filter_errors = np.empty(0)
 
     def _draw_block(self) -> None:
@@ -184,20 +144,8 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
             )
         self._uniforms = rng.random((_BLOCK, 2)).tolist()
 
-    def current_state(self) -> tuple[State, Array]:
-        """The state and the step, as a batch of one lane."""
-        if self._step is None:
-            raise gym.error.ResetNeeded("call reset() first")
-        return _as_lane(self._state), np.array([self._step])
-
-    def last_step(self) -> tuple[State, Array, Array]:
-        """The state, the step and the power when it last sent, as a batch of one lane."""
-        state, step, power = self._last_step
-        return _as_lane(state), np.array([step]), np.array([power])
-
-    def steps_taken(self) -> Array:
-        """How often it has sent, over all its episodes."""
-        return np.array([self._steps_taken])
+    def _as_batch(self, values: tuple[Any, ...]) -> Any:
+        return joined([values], has_lanes=False)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send one packet.
@@ -231,18 +179,18 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         noise = self._noise[slot]
         (channel_draw, attack_draw) = self._uniforms[slot]
 
-        if self._recorder is not None and self._recorder.loses_all:
-            channel_draw = -1.0
+        if self._recorder is not None:
+            channel_draw = float(self._recorder.channel_draws(channel_draw))
         q, cost = model.stage(before, power, step)
         q = float(q)
         lost = channel_draw < q
         self._state = state = model.advance(before, power, lost, noise, attack_draw)
         diverged = False
-        if state.error.dot(state.error) > self._nearest_edge_squared:
+        if state.error.dot(state.error) > interface.nearest_edge_squared:
             diverged = bool((abs(state.error) > interface.box).any())
             np.clip(state.error, -interface.box, interface.box, out=state.error)
         if self._recorder is not None:
-            self._recorder.add(before, power, channel_draw, noise, diverged)
+            self._recorder.add(before, power, noise, channel_draw, attack_draw, diverged)
 
         if self._plant.sensor is not None:
             self._filter_error = self._filter_errors[slot]
@@ -254,7 +202,7 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
         self._x = x
         self._estimate = x - state.error
         self._step = step + 1
-        self._last_step = (before, step, power)
+        self._last_step = before, step, power
         self._steps_taken = self._steps_taken + 1
         terminated = step + 1 == model.horizon
         if (terminated or diverged) and self._on_loan:  # go on, as in a new episode
@@ -282,39 +230,12 @@ class DoSPowerEnv(Problem, gym.Env[Array, Array]):
     def _show(self, sent: dict[str, Any]) -> None:
         unseen = 0.0 if self._plant.sensor is None else self._filter_error
         loop = {"state": self._x + unseen, "estimate": self._estimate, "error": self._state.error + unseen}
-        self._frames.append({"step": self._step, **loop, **sent})
-        if self.render_mode == "human" and not self._on_loan:
-            self.render()
+        self._add_frame({"step": self._step, **loop, **sent})
 
-    def render(self) -> Any:
-        """Draw the episode so far.
+    def _open_screen(self, window: bool) -> Any:
+        from dos_power_env.envs.rendering import Screen  # matplotlib is slow to import
 
-        Returns
-        -------
-        ndarray or None
-            An RGB frame, with `render_mode="rgb_array"`.
-        """
-        if self.render_mode is None:
-            gym.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
-            return None
-        if self._screen is None:
-            from dos_power_env.envs.rendering import Screen  # matplotlib is slow to import
-
-            self._screen = Screen(self.scenario, self.render_mode == "human", self.metadata["render_fps"])
-        return self._screen.draw(list(self._frames))
-
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        if self._screen is not None:
-            self._screen.close()
-        self._screen = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_screen": None}
-
-
-def _as_lane(state: State) -> State:
-    return State(*(np.array(field)[..., None] for field in state))
+        return Screen(self.scenario, window, self.metadata["render_fps"])
 
 
 def _time_limit_of_caller(env: gym.Env) -> int | None:

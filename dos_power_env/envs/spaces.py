@@ -1,8 +1,14 @@
 """What an agent sees and does: the spaces, and the way between them and the model's e, a and p."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -10,12 +16,14 @@ from gymnasium.spaces import Box, Discrete, Space
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env.envs.layout import Layout
+from dos_power_env.envs.scaling import Features, Scaling, cost_unit
 from dos_power_env.model import ErrorModel, State
 
-EXTRAS = ("acks", "age", "belief")  # that an observation shows on request, in this order
+EXTRAS = ("acks", "age", "belief")  # An observation shows these on request, in this order.
 
 _OLDEST = 2.0**31
-_FEW_STATES = 4
+_LONGEST_GUESSED_HISTORY = 64
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
 
 
@@ -67,70 +75,62 @@ def has_similar_bounds(one: Space[Any], other: Space[Any]) -> bool:
     return bool(((ratios > 0.03) & (ratios < 30)).all())
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where each quantity stands in an observation. One that is not shown has an empty slice."""
-
-    states: int
-    observe_attack: bool
-    horizon: int | None
-    history: int
-    show: tuple[str, ...] = ()  # some of `EXTRAS`
-    levels: int = 0  # of a belief that is shown
-
-    @cached_property
-    def places(self) -> dict[str, slice]:
-        sizes = {
-            "error": self.states,
-            "attack": 1 if self.observe_attack else 0,
-            "time_left": 0 if self.horizon is None else 1,  # as a share of the horizon
-            "past_attacks": self.history if self.observe_attack else 0,
-            "past_powers": self.history,
-            "acks": self.history if "acks" in self.show else 0,
-            "age": 1 if "age" in self.show else 0,
-            "belief": self.levels,
-        }
-        ends = np.cumsum(list(sizes.values())).tolist()
-        return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-
-    @cached_property
-    def size(self) -> int:
-        return self.places["belief"].stop
-
-    def pack(
-        self, error: Array, attack: Lanes, step: Lanes, past: Any, dtype: Any = np.float32, **extras: Any
-    ) -> Array:
-        """Observations [lanes, size], from arrays that have their lanes last."""
-        places = self.places
-        batched = error.ndim == 2
-        observations = np.empty((error.shape[1], self.size) if batched else self.size, dtype)
-        entries = observations.T if batched else observations
-        if batched and self.states <= _FEW_STATES:
-            for index, values in enumerate(error):  # NumPy would copy lane by lane, three times slower
-                entries[index] = values
-        else:
-            entries[places["error"]] = error
-        if self.observe_attack:
-            entries[places["attack"].start] = attack
-        if self.horizon is not None:
-            entries[places["time_left"].start] = 1 - step / self.horizon
-        if self.history:
-            past_attacks, past_powers, *_ = past
-            entries[places["past_powers"]] = past_powers
-            if self.observe_attack:
-                entries[places["past_attacks"]] = past_attacks
-        for name in self.show:
-            entries[places[name]] = extras[name]
-        return observations
-
-    def split(self, observations: Array) -> dict[str, Array]:
-        """Each quantity in a batch of observations, as [entries, lanes]."""
-        entries = np.asarray(observations, dtype=float).reshape(-1, self.size).T
-        return {name: entries[place] for name, place in self.places.items()}
-
-
-class LoopInterface:
+class Interface(ABC):
     """The spaces of one environment, and the meaning of its observations and actions."""
+
+    env_id: str  # the id of the plain environment
+    scaled_id: str
+    action_mode: str
+    action_space: Space[Any]
+    observation_space: Box
+    low: float  # the least value in an action
+    high: float
+    box: Array  # the largest size of each entry of the error
+    history = 0
+    show: tuple[str, ...] = ()
+
+    @property
+    @abstractmethod
+    def features(self) -> Scaling:
+        """The fixed scaling of the observations."""
+
+    @property
+    @abstractmethod
+    def cost_unit(self) -> float:
+        """The size of an ordinary stage cost, by which a scaled reward is divided."""
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
+        """The first state of each lane. It is drawn, unless the reset options pick a part of it."""
+
+    @abstractmethod
+    def observe(self, state: State, step: Lanes) -> Array:
+        """Observations [lanes, size]."""
+
+    @abstractmethod
+    def powers(self, actions: Any, attack: Array) -> Array:
+        """The powers that a batch of actions sends. An action of the wrong shape is refused."""
+
+    @abstractmethod
+    def actions(self, power: Array, attack: Array) -> Array:
+        """The batch of actions that sends these powers, shaped and typed as the action space is."""
+
+    @abstractmethod
+    def diverged(self, state: State) -> Array:
+        """Which loops have left the observation box. Their errors are clipped to it, in place."""
+
+    @abstractmethod
+    def fits_another_mode(self, least: float, most: float) -> bool:
+        """Whether actions from `least` to `most` suggest that they were meant for another action mode."""
+
+    def variants(self, size: int) -> Iterator[Interface]:
+        """The other interfaces of this problem whose observations may have this size."""
+        return iter(())
+
+
+class LoopInterface(Interface):
+    env_id = "DoSPower-v0"
+    scaled_id = "DoSPowerScaled-v0"
 
     def __init__(
         self, model: ErrorModel, action_mode: str | None = None, history: int = 0, show: Any = ()
@@ -156,7 +156,7 @@ class LoopInterface:
         if action_mode == "level" and not count:
             raise InputError('action_mode="level" needs power_levels, such as [0, 0.25, 1, 3]')
         self.low, self.high = ranges[action_mode]
-        self.action_space: Space[Any] = (
+        self.action_space = (
             Discrete(count)
             if action_mode == "level"
             else Box(np.float32(self.low), np.float32(self.high), (1,))
@@ -171,6 +171,7 @@ class LoopInterface:
         )
         self.layout = Layout(model.states, model.shows_attack, model.horizon, self.history, self.show, levels)
         self.box = error_box(model)
+        self.nearest_edge_squared = float(self.box.min()) ** 2
         self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
         low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float, acks=0, age=0, belief=0)
         high = self.layout.pack(
@@ -179,6 +180,20 @@ class LoopInterface:
         if not 1e-30 < high.min() <= high.max() < 1e38:
             raise InputError("the observation does not fit float32 in these units: rescale the scenario")
         self.observation_space = Box(low.astype(np.float32), high.astype(np.float32))
+
+    @cached_property
+    def features(self) -> Features:
+        return replace(Features.of(self.model, self.history), show=self.show, levels=self.layout.levels)
+
+    @property
+    def cost_unit(self) -> float:
+        return cost_unit(self.model)
+
+    def variants(self, size: int) -> Iterator[Interface]:
+        shows = [show for count in range(len(EXTRAS) + 1) for show in combinations(EXTRAS, count)]
+        for show, history in product(shows, range(min(size, _LONGEST_GUESSED_HISTORY + 1))):
+            with suppress(InputError):
+                yield LoopInterface(self.model, None, history, show)
 
     def observe(self, state: State, step: Lanes) -> Array:
         attack = state.last_attack if self.model.late else state.attack
@@ -205,7 +220,7 @@ class LoopInterface:
         if model.horizon is not None:
             step = np.rint((1 - parts["time_left"][0]) * model.horizon).astype(int)
         age = parts["age"][0].astype(int) if "age" in self.show else unknown
-        return State(parts["error"], attack, unknown, past, age, attack, parts["belief"]), step
+        return State(parts["error"], attack, unknown, past, age, age == step, attack, parts["belief"]), step
 
     def power(self, action: Lanes, attack: Lanes) -> Lanes:
         """The power that an action, already clipped to its range, stands for."""
@@ -220,8 +235,37 @@ class LoopInterface:
         power = power_of_amplitude(action, self.p_max) if self.action_mode == "amplitude" else action
         return power if self.levels is None else self.model.channel.allowed(power)
 
+    def powers(self, actions: Any, attack: Array) -> Array:
+        lanes = len(attack)
+        try:
+            values = np.asarray(actions, dtype=float)
+        except (TypeError, ValueError):
+            raise checks.refusal("actions", "numbers", actions) from None
+        if values.shape not in ((lanes,), (lanes, 1)):
+            raise InputError(f"actions must have shape ({lanes},) or ({lanes}, 1), got {values.shape}")
+        values = values.reshape(lanes).clip(self.low, self.high)
+        if math.isnan(values.dot(values)):
+            raise InputError(f"actions must not be NaN, got NaN in lane {np.isnan(values).argmax()}")
+        return self.power(values, attack)
+
+    def fits_another_mode(self, least: float, most: float) -> bool:
+        """A neural network's output often overshoots a `Box`, so that alone is no sign."""
+        if self.action_mode == "power":
+            return -1 <= least < 0 and most <= 1 < self.p_max
+        if self.action_mode == "level":
+            return least < 0 or most > self.high
+        return least >= 0 and most > 1
+
+    def diverged(self, state: State) -> Array:
+        error = state.error
+        if np.vdot(error, error) <= self.nearest_edge_squared:  # This quick test misses no lane.
+            return np.zeros(state.lanes, bool)
+        box = self.box[:, None]
+        outside = np.asarray((np.abs(error) > box).any(axis=0))
+        np.clip(error, -box, box, out=error)
+        return outside
+
     def actions(self, power: Array, attack: Array) -> Array:
-        """The batch of actions that sends these powers, shaped and typed as the action space is."""
         if self.levels is not None and self.action_mode == "level":
             return self.levels.searchsorted(np.asarray(self.model.channel.allowed(power)))
         if self.action_mode == "amplitude":
@@ -231,7 +275,6 @@ class LoopInterface:
         return power.astype(np.float32)[:, None]
 
     def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
-        """The first state of each lane: drawn, unless the reset options pick its error or its attack."""
         state = self.model.draw_start(rng, lanes, self.history)
         for name in options:
             checks.choice("reset option", name, ("error", "attack"))

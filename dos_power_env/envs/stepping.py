@@ -11,9 +11,8 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.lanes import Stack
-from dos_power_env.envs.scaling import features_of
 from dos_power_env.envs.spaces import is_unbounded, same_space
-from dos_power_env.model.steps import Steps
+from dos_power_env.model import Steps
 
 _FETCH_EVERY = 32  # steps
 
@@ -77,7 +76,7 @@ class Stepper:
             observations = self.reset(None if number else first_seed)
             starts = np.ones(self.lanes, bool)
             self.own_starts &= all(self.stack.call("begin_recording", length, lose_all))
-            if self.interface.model.horizon is not None and self.stack.states()[1].any():
+            if self.scenario.model.horizon is not None and self.stack.states()[1].any():
                 raise InputError(
                     "a wrapper takes steps inside reset, so the episodes fall short of the horizon"
                 )
@@ -95,7 +94,7 @@ class Stepper:
                     records, complete = zip(*self.stack.call("take_recording"), strict=True)
                     for index, recorded in enumerate(records):
                         for steps in recorded:
-                            yield steps._replace(lane=steps.lane + index + number * self.lanes)
+                            yield steps._replace(episode=steps.episode + index + number * self.lanes)
                     if all(complete):
                         break
 
@@ -126,7 +125,7 @@ class Stepper:
         interface = self.interface
         seen = as_array(observations).reshape(self.lanes, -1)
         raw = interface.observe(*self.stack.states())
-        scaled = features_of(interface)(raw)
+        scaled = interface.features(raw)
         return any(seen.shape == plain.shape and np.allclose(seen, plain) for plain in (raw, scaled))
 
     def _overrun_clock(self, length: int) -> str:

@@ -1,6 +1,5 @@
 """The natively batched Gymnasium vector environment."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +10,13 @@ from gymnasium.vector.utils import batch_space
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
-from dos_power_env.envs.base import Problem
+from dos_power_env.envs.base import ProblemEnv
 from dos_power_env.model import State
 
 _MODES = {mode.value: mode for mode in AutoresetMode} | {mode.name.lower(): mode for mode in AutoresetMode}
 
 
-class DoSPowerVectorEnv(Problem, VectorEnv):
+class DoSPowerVectorEnv(ProblemEnv, VectorEnv):
     """Many lanes of `DoSPowerEnv`, stepped as one array. See that class for the problem.
 
     All lanes share one seed. A lane's random numbers at a given call do not depend on any lane's actions.
@@ -63,7 +62,7 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.num_envs = checks.integer("num_envs", num_envs, 1, checks.MAX_LANES)
         self._set_problem(_problem, scenario, fields, action_mode, history, show)
         interface = self.interface
-        entries = self.num_envs * interface.layout.size
+        entries = self.num_envs * interface.observation_space.low.size
         checks.integer("num_envs × observation size", entries, 1, checks.MAX_ENTRIES)
         self._limit = None
         if max_episode_steps not in (None, -1):
@@ -78,8 +77,6 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         self.single_observation_space = interface.observation_space
         self.action_space = batch_space(interface.action_space, self.num_envs)
         self.observation_space = batch_space(interface.observation_space, self.num_envs)
-        self._box = interface.box[..., None]
-        self._nearest_edge_squared = interface.box.min() ** 2
         self._started = False
         self._steps_taken = np.zeros(self.num_envs, int)
 
@@ -174,8 +171,9 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
 
     def _place(self, lanes: Array, first: State) -> None:
         """Begin new episodes in these lanes."""
-        first = first._replace(error=first.error.clip(-self._box, self._box))
-        self._state = type(first)(
+        box = self.interface.box[..., None]
+        first = first._replace(error=first.error.clip(-box, box))
+        self._state = State(
             *(_replaced(old, lanes, new) for old, new in zip(self._state, first, strict=True))
         )
         self._steps[lanes] = 0
@@ -183,20 +181,6 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
 
     def _observe(self) -> Array:
         return self.interface.observe(self._state, self._steps)
-
-    def _powers(self, actions: Any) -> Array:
-        interface = self.interface
-        lanes = self.num_envs
-        try:
-            values = np.asarray(actions, dtype=float)
-        except (TypeError, ValueError):
-            raise checks.refusal("actions", "numbers", actions) from None
-        if values.shape not in ((lanes,), (lanes, 1)):
-            raise InputError(f"actions must have shape ({lanes},) or ({lanes}, 1), got {values.shape}")
-        values = values.reshape(lanes).clip(interface.low, interface.high)
-        if math.isnan(values.dot(values)):
-            raise InputError(f"actions must not be NaN, got NaN in lane {np.isnan(values).argmax()}")
-        return interface.power(values, self._state.attack)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Send one packet in each lane.
@@ -218,16 +202,20 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
         resetting = self._ended.nonzero()[0]
         if resetting.size and mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("some lanes have ended: reset them with options={'reset_mask': ...}")
-        power = self._powers(actions)
+        power = self.interface.powers(actions, self._state.attack)
         if resetting.size:
             self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
         self._steps_taken = self._steps_taken + stepped
-        draws = self._draw()
-        reward, terminated, truncated, info = self._advance(power, draws)
+        draws = self._model.draw(self._rng, self.num_envs)
+        reward, diverged, info = self._step_lanes(power, draws, self._steps)
+        terminated, truncated = self._count_step(diverged)
         if resetting.size:  # lanes that reset in this call use its random draws for their first state
             for values in (reward, terminated, truncated, *info.values()):
                 values[resetting] = 0
-            self._place(resetting, self._start_from(draws, resetting))
+            first = self._model.start(
+                draws.normals[:, resetting], draws.attack[..., resetting], self.interface.history
+            )
+            self._place(resetting, first)
         self._ended = terminated | truncated
         final: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
@@ -237,48 +225,17 @@ class DoSPowerVectorEnv(Problem, VectorEnv):
             self._restart(np.flatnonzero(ended), {})
         return self._observe(), reward, terminated, truncated, _masked(info, stepped) | final
 
-    def _draw(self) -> tuple[Array, ...]:
-        """Standard normal numbers, and uniform ones for the channel and for the attack."""
-        normals = self._rng.standard_normal((self._model.states, self.num_envs))
-        return normals, *self._rng.random((2, self.num_envs))
-
-    def _start_from(self, draws: tuple[Array, ...], lanes: Array) -> State:
-        normals, _, attack_draws = draws
-        return self._model.start(normals[:, lanes], attack_draws[lanes], self.interface.history)
-
-    def _advance(
-        self, power: Array, draws: tuple[Array, ...]
-    ) -> tuple[Array, Array, Array, dict[str, Array]]:
-        model = self._model
-        before = self._state
-        recorder = self._recorder
-        limit = self._limit
-        normals, channel_draws, attack_draws = draws
-        noise = model.noise_root.dot(normals)
-        if recorder is not None and recorder.loses_all:
-            channel_draws = np.full(self.num_envs, -1.0)
-        q, cost = model.stage(before, power, self._steps)
-        lost = channel_draws < q
-        self._state = model.advance(before, power, lost, noise, attack_draws)
-        error = self._state.error
-        diverged = np.zeros(self.num_envs, bool)
-        if np.vdot(error, error) > self._nearest_edge_squared:  # a quick test, which misses no lane
-            diverged = np.asarray((np.abs(error) > self._box).any(axis=0))
-            np.clip(error, -self._box, self._box, out=error)
-        if recorder is not None:
-            recorder.add(before, power, channel_draws, noise, diverged)
-        self._last_step = (before, self._steps, power)
+    def _count_step(self, diverged: Array) -> tuple[Array, Array]:
+        """Move each lane's clock on, and say which lanes are terminated and which are truncated."""
         self._steps = self._steps + 1
         self._calls += 1
-        terminated = np.zeros(self.num_envs, bool) if model.horizon is None else self._steps == model.horizon
-        truncated = diverged.copy() if limit is None else diverged | (self._steps >= limit)
-        if self._on_loan:  # lanes that have ended go on, as in a new episode
-            error[:, diverged] = 0
+        horizon = self._model.horizon
+        terminated = np.zeros(self.num_envs, bool) if horizon is None else self._steps == horizon
+        truncated = diverged if self._limit is None else diverged | (self._steps >= self._limit)
+        if self._on_loan:  # A lane that has ended goes on as in a new episode.
             self._steps[terminated] = 0
-            terminated[:] = truncated[:] = diverged[:] = False
-        info = {"power": power, "drop_probability": q, "delivered": ~lost, "diverged": diverged}
-        info["age"] = self._state.age.copy()
-        return -cost, terminated, truncated, info
+            terminated[:] = truncated[:] = False
+        return terminated, truncated
 
     def _final(self, ended: Array, info: dict[str, Array]) -> dict[str, Any]:
         observations = self._observe()

@@ -14,9 +14,8 @@ power is [lanes]. Without that axis the same methods serve one lane, at the spee
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,48 +23,21 @@ from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
 from dos_power_env.model.attacks import Attack
 from dos_power_env.model.attacks.base import Chain
+from dos_power_env.model.base import Model
 from dos_power_env.model.belief import Filter
 from dos_power_env.model.channels import Channel
-from dos_power_env.model.criterion import Criterion, criterion_for
-
-
-class State(NamedTuple):
-    """Where each lane stands when its scheduler must choose a power."""
-
-    error: Array  # [states, lanes]
-    attack: Lanes  # the attack's power in this step
-    attack_state: Lanes  # what the attack remembers
-    past: Array  # [(attack, power, delivered), steps back, lanes], newest first
-    age: Lanes  # packets lost since the last delivery, or since the start
-    last_attack: Lanes  # that of the step before; −1 if there is none
-    belief: Array  # [levels, lanes], from the model's `filter`. With no filter it has no rows
-
-    @classmethod
-    def of(cls, error: Array, attack: Array, history: int = 0, age: int = 0) -> State:
-        """These errors and attacks, with nothing remembered. The attack has not just changed."""
-        zeros = np.zeros(len(attack), int)
-        past = np.zeros((3, history, len(attack)))
-        return cls(error, attack, zeros, past, zeros + age, attack, np.zeros((0, len(attack))))
-
-    @property
-    def acks(self) -> Array:
-        """[steps back, lanes]: 1 for each packet that arrived."""
-        return self.past[2]
-
-    def take(self, lanes: Array) -> State:
-        """The state of these lanes, given by index."""
-        return State(*(field.take(lanes, axis=-1) for field in self))
+from dos_power_env.model.state import Draws, State
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorModel:
+class ErrorModel(Model):
     """What a `Scenario` reduces to. The module's equations name its fields."""
 
     A: Array
     W: Array
     X0: Array
     loss: Array  # [steps, rows, states], with M_k = loss[k]ᵀ loss[k]; one step if there is no horizon
-    offset: float  # Ψ − J, the part of the total cost that no scheduler can change
+    offset: float
     gamma: float
     lam: float
     horizon: int | None
@@ -73,25 +45,29 @@ class ErrorModel:
     channel: Channel
     attack: Attack
     late: bool = False  # whether it sees the last step's. Episodes then begin with one step of the attack
-    believed: Filter | None = None  # that of a policy which was planned for another attack
+    believed: Filter | None = None  # the filter of a policy that was planned for another attack
+
+    kind = "a single loop"
+    shape = ()
+    loops = channels = 1
+    sees_errors = shares_jammer = True
+    extras = ("age", "attack_state", "belief", "acks")  # what a policy may ask for by name
 
     @property
     def states(self) -> int:
         return len(self.A)
 
     @property
-    def average(self) -> bool:
-        """Whether J is the long-run mean of the stage cost."""
-        return self.gamma == 1 and self.horizon is None
-
-    @cached_property
-    def criterion(self) -> Criterion:
-        return criterion_for(self.gamma, self.horizon)
+    def p_min(self) -> float:
+        return self.channel.p_min
 
     @property
-    def duration(self) -> float:
-        """J of a stage cost that is always 1."""
-        return self.criterion.duration
+    def p_max(self) -> float:
+        return self.channel.radio.p_max
+
+    @property
+    def loop_models(self) -> tuple[ErrorModel, ...]:
+        return (self,)
 
     @property
     def shows_attack(self) -> bool:
@@ -162,35 +138,77 @@ class ErrorModel:
         charged_at = np.minimum(np.broadcast_to(steps, len(drops)), len(self.loss) - 1)
         return self.loss[charged_at] @ _powers_of_a(self, tuple(drops), growth)
 
+    def drop_probability(self, power: Lanes, attack: Lanes) -> Lanes:
+        return self.channel.drop_probability(power, attack)
+
+    def believing(self, believed: Filter) -> ErrorModel:
+        """This model, with the belief kept as a policy that was planned for another attack keeps it."""
+        return self if believed.agrees_with(self.filter) else replace(self, believed=believed)
+
+    def loss_in(self, state: State, step: int) -> Lanes:
+        return self.loss_cost(state.error, step)
+
+    def best_power(self, price: Array, attack: Lanes) -> Array:
+        """The power that minimises λp + c q, at the price c of a lost packet."""
+        return self.channel.best_power(price / self.lam, attack)
+
+    def allowed(self, power: Array) -> Array:
+        """What is really sent when a policy asks for this power."""
+        return np.asarray(self.channel.allowed(power))
+
+    def shown(self, state: State, names: Sequence[str]) -> dict[str, Array | None]:
+        """A policy's arguments `e`, `a` and `past`, and the extras that it names, with their lanes last."""
+        attack = np.asarray(state.attack, dtype=float)
+        past = state.past[:2].copy()
+        if not self.observe_attack and "attack_state" not in names:
+            attack = state.last_attack if self.late else np.full(attack.shape, self.attack.mean)
+            if not self.late:
+                past[0] = self.attack.mean
+        extras = {name: self.belief_in(state) if name == "belief" else getattr(state, name) for name in names}
+        return {"e": state.error, "a": attack, "past": past} | extras
+
+    def draw(self, rng: np.random.Generator, lanes: int) -> Draws:
+        return Draws(rng.standard_normal((self.states, lanes)), *rng.random((2, lanes)))
+
+    def noise(self, normals: Array) -> Array:
+        return self.noise_root.dot(normals)
+
     def start(self, normals: Array, u: Array, history: int = 0) -> State:
-        """The first state, from standard normal numbers [states, lanes] and uniform ones [lanes]."""
-        (attack, attack_state) = self.attack.start(u)
-        last_attack = np.full(len(u), -1.0)
-        if self.late:  # the later digits of u are a second uniform number
+        lanes = len(u)
+        attack, attack_state = self.attack.start(u)
+        last_attack = np.full(lanes, -1.0)
+        if self.late:  # The later digits of u serve as a second uniform number.
             last_attack = np.asarray(attack, float)
-            attack, attack_state = self.attack.step(attack_state, np.zeros(len(u)), u * 1_234_567.891 % 1)
-        past = np.zeros((3, history, len(u)))
-        age = np.zeros(len(u), np.int32)
-        belief = self.filter.first(len(u)) if self.filter else np.zeros((0, len(u)))
-        return State(self.start_root.dot(normals), attack, attack_state, past, age, last_attack, belief)
+            attack, attack_state = self.attack.step(attack_state, np.zeros(lanes), u * 1_234_567.891 % 1)
+        return State(
+            error=self.start_root.dot(normals),
+            attack=attack,
+            attack_state=attack_state,
+            past=np.zeros((3, history, lanes)),
+            age=np.zeros(lanes, np.int32),
+            first=np.ones(lanes, bool),
+            last_attack=last_attack,
+            belief=self.filter.first(lanes) if self.filter else np.zeros((0, lanes)),
+        )
 
     def counted_start(self, normals: Array, u: Array, history: int = 0) -> State:
         """`start`, for episodes that measure J. An average forgets its first error, so w stands for it."""
         state = self.start(normals, u, history)
-        return state if self.criterion.start_weight else state._replace(error=self.noise_root.dot(normals))
+        return state if self.criterion.start_weight else state._replace(error=self.noise(normals))
 
-    def draw_start(self, rng: np.random.Generator, lanes: int, history: int = 0) -> State:
-        return self.start(rng.standard_normal((self.states, lanes)), rng.random(lanes), history)
+    def draw_start(
+        self, rng: np.random.Generator, lanes: int, history: int = 0, counted: bool = False
+    ) -> State:
+        start = self.counted_start if counted else self.start
+        return start(rng.standard_normal((self.states, lanes)), rng.random(lanes), history)
 
     def stage(self, state: State, power: Lanes, step: int | Array) -> tuple[Lanes, Lanes]:
-        """The drop probability q and the stage cost g of sending this power."""
         q = self.channel.drop_probability(power, state.attack)
         return q, self.lam * power + q * self.loss_cost(state.error, step)
 
     def advance(self, state: State, power: Lanes, lost: Lanes, noise: Array, u: Lanes) -> State:
-        """One step of the error, the attack and the history. `u` is the attack's uniform number."""
         error = self.A.dot(state.error)
-        if lost is not True:  # this product would be a tenth of a single environment's step
+        if lost is not True:  # This product would take a tenth of a single environment's step.
             error *= lost
         error += noise
         attack, attack_state = self.attack.step(state.attack_state, power, u)
@@ -204,7 +222,8 @@ class ErrorModel:
             past[2, 0] = np.logical_not(lost)
         if len(belief) and self.filter:
             belief = self.filter.after(belief, power, lost)
-        return State(error, attack, attack_state, past, (state.age + 1) * lost, state.attack, belief)
+        age = (state.age + 1) * lost
+        return State(error, attack, attack_state, past, age, state.first & lost, state.attack, belief)
 
 
 @lru_cache(maxsize=4)

@@ -1,17 +1,19 @@
 """Many loops on few channels: `Network`, its equations, and its environments."""
 
-from dos_power_env.network.model import Draws, Group, NetworkModel, NetworkState, NetworkSteps
-from dos_power_env.network.network import Network, lam_in, load_problem, loops_in, names_a_network
+from dos_power_env.network.model import AnyModel, Group, NetworkModel, best_send
+from dos_power_env.network.network import Network, lam_in, load_problem, loops_in
+from dos_power_env.scenario import Scenario
+
+Problem = Scenario | Network
 
 __all__ = [
-    "Draws",
+    "AnyModel",
     "Group",
     "Network",
     "NetworkModel",
-    "NetworkState",
-    "NetworkSteps",
+    "Problem",
+    "best_send",
     "lam_in",
     "load_problem",
     "loops_in",
-    "names_a_network",
 ]

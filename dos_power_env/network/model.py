@@ -7,48 +7,12 @@ Equal loops form a group, which takes the error model's step with its loops as f
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_env._lib.checks import Array
-from dos_power_env.model import ErrorModel, State
+from dos_power_env._lib.checks import Array, InputError, Lanes
+from dos_power_env.model import Draws, ErrorModel, Model, State
 from dos_power_env.network.ages import AgeTable
-
-
-class NetworkState(NamedTuple):
-    error: Array
-    attack: Array
-    attack_state: Array
-    age: Array  # packets missed since the loop's last delivery, or since the start
-    step: Array  # [lanes]
-
-    @property
-    def first(self) -> Array:
-        """Whether the loop has had no delivery yet."""
-        return self.age == self.step
-
-    def take(self, lanes: Array) -> NetworkState:
-        return NetworkState(*(field.take(lanes, axis=-1) for field in self))
-
-
-class Draws(NamedTuple):
-    """The random numbers of one step."""
-
-    normals: Array  # [the states of all loops, lanes], group by group
-    channel: Array  # a packet is lost if this is below its drop probability
-    attack: Array  # one row if the loops share a jammer
-
-
-class NetworkSteps(NamedTuple):
-    """One recorded step of several episodes."""
-
-    lane: Array
-    step: int
-    state: NetworkState
-    power: Array
-    draws: Draws
-    diverged: Array  # [loops, lanes]
 
 
 class Group:
@@ -74,21 +38,39 @@ class Group:
         """From [loops, lanes] to the lanes of this group."""
         return values[self.rows].ravel()
 
-    def error(self, state: NetworkState) -> Array:
+    def own_normals(self, normals: Array) -> Array:
+        """From the normal numbers or the noise of the network, to [states, the lanes of this group]."""
+        return normals[self.normals].reshape(self.model.states, -1)
+
+    def error(self, state: State) -> Array:
         return state.error[: self.model.states, self.rows].reshape(self.model.states, -1)
 
-    def state(self, state: NetworkState) -> State:
+    def state(self, state: State) -> State:
+        """The state of this group's loops, as lanes of their error model."""
         error = self.error(state)
-        memory = self.part(state.attack_state).astype(self._state_type, copy=False)
-        return State.of(error, self.part(state.attack))._replace(
-            attack_state=memory, age=self.part(state.age)
-        )
+        attack = self.part(state.attack)
+        attack_state = self.part(state.attack_state).astype(self._state_type, copy=False)
+        nothing = np.empty((3, 0, len(attack)))
+        age = self.part(state.age)
+        return State(error, attack, attack_state, nothing, age, self.part(state.first), attack, nothing[0])
 
 
-class NetworkModel:
+def best_send(model: ErrorModel, price: Array, attack: Lanes) -> tuple[Array, Array]:
+    """A loop's best power at this price of a lost packet, and what that power saves against silence."""
+    channel = model.channel
+    power = model.best_power(price, attack) if model.lam else np.where(price > 0, channel.radio.p_max, 0.0)
+    return power, price * (1 - channel.drop_probability(power, attack)) - model.lam * power
+
+
+class NetworkModel(Model):
     """What a `Network` reduces to. `models` has an entry for each loop, and equal loops share one."""
 
-    horizon = None
+    kind = "a network"
+    horizon = believed = None
+    observe_attack = True
+    late = False
+    p_min = 0.0
+    extras = ("age", "loss")  # what a policy may ask for by name
 
     def __init__(
         self, models: Sequence[ErrorModel], channels: int, sees_errors: bool, shares_jammer: bool
@@ -98,9 +80,9 @@ class NetworkModel:
         self.shares_jammer = shares_jammer
         self.loops = len(models)
         self.states = max(model.states for model in models)
+        self.loop_models = tuple(models)
+        self.shape = (self.loops,)
         self.gamma = models[0].gamma
-        self.criterion = models[0].criterion
-        self.average = models[0].average
         self.offset = sum(model.offset for model in models)
         members: dict[ErrorModel, list[int]] = {}
         for loop, model in enumerate(models):
@@ -124,61 +106,101 @@ class NetworkModel:
         return result
 
     def draw(self, rng: np.random.Generator, lanes: int) -> Draws:
+        """The normal numbers run group by group. Loops that share a jammer share its uniform number."""
         normals = rng.standard_normal((self.groups[-1].normals.stop, lanes))
         attack = rng.random((1 if self.shares_jammer else self.loops, lanes))
         return Draws(normals, rng.random((self.loops, lanes)), attack)
 
-    def start(self, draws: Draws, counted: bool = False) -> NetworkState:
-        """The first state. With `counted`, that of `ErrorModel.counted_start`."""
+    def noise(self, normals: Array) -> Array:
+        """It is laid out as the normal numbers are."""
+        parts = [group.model.noise(group.own_normals(normals)) for group in self.groups]
+        return np.concatenate([part.reshape(-1, normals.shape[1]) for part in parts])
 
-        def first(group: Group, normals: Array, u: Array) -> State:
-            return (group.model.counted_start if counted else group.model.start)(normals, u)
+    def start(self, normals: Array, u: Array, history: int = 0) -> State:
+        return self._joined(lambda group, *draws: group.model.start(*draws), normals, u)
 
-        # An average forgets its first streak. A step above the age marks that streak as over.
-        return self._joined(first, draws, np.full(draws.normals.shape[1], int(counted and self.average)))
+    def draw_start(
+        self, rng: np.random.Generator, lanes: int, history: int = 0, counted: bool = False
+    ) -> State:
+        """With `counted`, an average cost starts as after a delivery, since it forgets its first error."""
+        normals, _, u = self.draw(rng, lanes)
+        if not (counted and self.average):
+            return self.start(normals, u)
+        state = self._joined(lambda group, *draws: group.model.counted_start(*draws), normals, u)
+        return state._replace(first=~state.first)
 
-    def loss_cost(self, state: NetworkState) -> Array:
+    def believing(self, believed: object) -> NetworkModel:
+        """A network's scheduler sees the attack, and needs no belief about it."""
+        return self
+
+    def loss_in(self, state: State, step: int = 0) -> Array:
         """The cost of missing this step's packet: eᵀMe, or its mean if the scheduler sees only the ages."""
         if self.sees_errors:
             return self.gather(lambda group: group.model.loss_cost(group.error(state), 0))
-        first = state.first
-        return self.gather(lambda group: group.ages.loss(state.age[group.rows], first[group.rows]))
+        return self.gather(lambda group: group.ages.loss(state.age[group.rows], state.first[group.rows]))
+
+    def best_sends(self, price: Array, attack: Array) -> tuple[Array, Array]:
+        """Each loop's best power at its price of a lost packet, and what that power saves."""
+        power, saving = np.empty((2, *price.shape))
+        for group in self.groups:
+            rows = group.rows
+            power[rows], saving[rows] = best_send(group.model, price[rows], attack[rows])
+        return power, saving
+
+    def best_power(self, price: Array, attack: Array) -> Array:
+        """The powers that minimise the sum of λp + c q over the loops, within the limit on the channels."""
+        power, saving = self.best_sends(price, attack)
+        return self.served(saving) * power
+
+    def allowed(self, power: Array) -> Array:
+        """What is really sent when a policy asks for these powers. It may not ask for too many channels."""
+        sent = self.gather(lambda group: group.model.allowed(power[group.rows]))
+        if (senders := np.count_nonzero(sent, axis=0).max()) > self.channels:
+            raise InputError(
+                f"the policy sends for {senders} loops in one step, with channels={self.channels}. A policy "
+                "returns powers, and 0 for each loop that waits. For priorities, use rollout_cost(env, agent)"
+            )
+        return sent
+
+    def shown(self, state: State, names: Sequence[str]) -> dict[str, Array | None]:
+        """A policy's arguments `e` and `a`, and the extras that it names, with their lanes last."""
+        extras = {name: self.loss_in(state) if name == "loss" else state.age for name in names}
+        return {"e": state.error if self.sees_errors else None, "a": state.attack} | extras
 
     def drop_probability(self, power: Array, attack: Array) -> Array:
         return self.gather(
             lambda group: group.model.channel.drop_probability(power[group.rows], attack[group.rows])
         )
 
-    def stage(self, state: NetworkState, power: Array) -> tuple[Array, Array]:
-        """Each loop's drop probability and stage cost. A loop that sends nothing has q = 1."""
+    def stage(self, state: State, power: Array, step: int | Array = 0) -> tuple[Array, Array]:
+        """A loop that sends nothing has q = 1."""
         q = self.drop_probability(power, state.attack)
-        return q, self.lam * power + q * self.loss_cost(state)
+        return q, self.lam * power + q * self.loss_in(state)
 
-    def advance(self, state: NetworkState, power: Array, lost: Array, draws: Draws) -> NetworkState:
-        def following(group: Group, normals: Array, u: Array) -> State:
-            noise = group.model.noise_root.dot(normals)
-            return group.model.advance(group.state(state), group.part(power), group.part(lost), noise, u)
+    def advance(self, state: State, power: Array, lost: Array, noise: Array, u: Array) -> State:
+        def following(group: Group, own_noise: Array, own_u: Array) -> State:
+            return group.model.advance(
+                group.state(state), group.part(power), group.part(lost), own_noise, own_u
+            )
 
-        return self._joined(following, draws, state.step + 1)
+        return self._joined(following, noise, u)._replace(first=state.first & lost, last_attack=state.attack)
 
-    def _joined(
-        self, of_group: Callable[[Group, Array, Array], State], draws: Draws, step: Array
-    ) -> NetworkState:
-        shape = self.loops, len(step)
+    def _joined(self, of_group: Callable[[Group, Array, Array], State], normals: Array, u: Array) -> State:
+        """One state from those of the groups. Each group is given its own share of the random numbers."""
+        shape = self.loops, normals.shape[1]
         error = np.zeros((self.states, *shape))
-        attack = np.empty(shape)
-        memory = np.empty(shape)
+        attack, attack_state = np.empty((2, *shape))
         age = np.empty(shape, np.int32)
         # Loops that share a jammer have the same attack and the same number, so their attacks stay equal.
-        u = np.broadcast_to(draws.attack, shape)
+        u = np.broadcast_to(u, shape)
         for group in self.groups:
-            states = group.model.states
-            own_shape = (len(group.loops), len(step))
-            own = of_group(group, draws.normals[group.normals].reshape(states, -1), group.part(u))
-            error[:states, group.rows] = own.error.reshape(states, *own_shape)
-            for whole, part in ((attack, own.attack), (memory, own.attack_state), (age, own.age)):
+            own = of_group(group, group.own_normals(normals), group.part(u))
+            own_shape = len(group.loops), shape[1]
+            error[: group.model.states, group.rows] = own.error.reshape(-1, *own_shape)
+            for whole, part in ((attack, own.attack), (attack_state, own.attack_state), (age, own.age)):
                 whole[group.rows] = part.reshape(own_shape)
-        return NetworkState(error, attack, memory, age, step)
+        nothing = np.empty((3, 0, *shape))
+        return State(error, attack, attack_state, nothing, age, np.ones(shape, bool), attack, nothing[0])
 
     def served(self, priority: Array) -> Array:
         """The loops with the largest priorities above zero, one for each channel. A tie goes to the first."""
@@ -193,3 +215,6 @@ class NetworkModel:
             left = self.channels - np.count_nonzero(served[crowded] & ~tied, axis=1)
             served[crowded] &= ~tied | (np.cumsum(tied, axis=1) <= left[:, None])
         return served.T
+
+
+AnyModel = ErrorModel | NetworkModel

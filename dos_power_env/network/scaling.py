@@ -1,7 +1,6 @@
 """Fixed scalings of a network for learners. A row means the same for any loop of any network."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -23,18 +22,12 @@ class NetworkFeatures:
     formulas, so changing them needs a new agent format version.
     """
 
-    history = 0
-    show = ()
-
-    def __init__(self, model: NetworkModel, layout: Any) -> None:
-        """`layout` is that of the raw observations."""
+    def __init__(self, model: NetworkModel) -> None:
         self.model = model
-        self.layout = layout
         self.size = model.loops * ROW
         self.space = Box(-1.0, 1e3, (self.size,))  # every feature is a logarithm of a float, or smaller
         wait = np.arange(min(math.ceil(model.loops / model.channels), _LONGEST_WAIT))
         self.loop_unit = float(model.per_loop(lambda group: _ordinary_cost(group, wait)).mean()) or 1.0
-        self.cost_unit = self.loop_unit * model.loops
         self._views = {group: group.model.loss_after(_LAGS.tolist(), growth=1.0) for group in model.groups}
 
     def __call__(self, observation: Array) -> Array:

@@ -3,47 +3,35 @@
 import itertools
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete, Space
+from gymnasium.spaces import Box, Discrete
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
-from dos_power_env.envs.spaces import amplitude_of_power, error_box, power_of_amplitude
-from dos_power_env.network.model import Group, NetworkModel, NetworkState
+from dos_power_env.envs.spaces import Interface, amplitude_of_power, error_box, power_of_amplitude
+from dos_power_env.model import State
+from dos_power_env.network.model import Group, NetworkModel
 from dos_power_env.network.scaling import NetworkFeatures
 
 MAX_CHOICES = 4_096
 _OLDEST = 1e6  # a greater age is shown as this one
 
 
-class NetworkLayout(NamedTuple):
+class NetworkInterface(Interface):
     """An observation is a row for each loop: its error, or its age and a flag, and then its attack."""
 
-    loops: int
-    row: int
-    sees_errors: bool
-
-    @property
-    def size(self) -> int:
-        return self.loops * self.row
-
-
-class NetworkInterface:
-    """The spaces of one network environment, and the meaning of its observations and actions."""
-
-    history = 0
-    show = ()
-    low = -1.0
-    high = 1.0
+    env_id = "DoSPowerNetwork-v0"
+    scaled_id = "DoSPowerNetworkScaled-v0"
+    low, high = -1.0, 1.0
 
     def __init__(self, model: NetworkModel, action_mode: str | None = None) -> None:
         self.model = model
         self.action_mode = checks.choice("action_mode", action_mode or "priority", ("priority", "discrete"))
         self.action_row = 2 if any(group.has_power_choice for group in model.groups) else 1
         self.choices = _choices(model) if self.action_mode == "discrete" else None  # [loops, actions]
-        self.action_space: Space[Any] = (
+        self.action_space = (
             Box(-1.0, 1.0, (model.loops * self.action_row,))
             if self.choices is None
             else Discrete(self.choices.shape[1])
@@ -59,24 +47,30 @@ class NetworkInterface:
         low = np.hstack([-seen if model.sees_errors else 0 * seen, 0 * self.peak]).ravel()
         if not 1e-30 < high.min() <= high.max() < 1e38:
             raise InputError("the observation does not fit float32 in these units: rescale the loops")
-        self.layout = NetworkLayout(model.loops, seen.shape[1] + 1, model.sees_errors)
         self.observation_space = Box(low.astype(np.float32), high.astype(np.float32))
 
     @cached_property
     def features(self) -> NetworkFeatures:
-        return NetworkFeatures(self.model, self.layout)
+        return NetworkFeatures(self.model)
 
-    def observe(self, state: NetworkState, steps: Any = None) -> Array:
-        """Observations [lanes, size]."""
+    @property
+    def cost_unit(self) -> float:
+        return self.features.loop_unit * self.model.loops
+
+    def fits_another_mode(self, least: float, most: float) -> bool:
+        """Priorities may have any size, so only a discrete action can show it."""
+        return self.choices is not None and (least < 0 or most >= self.choices.shape[1])
+
+    def observe(self, state: State, step: Any = None) -> Array:
         seen = state.error if self.model.sees_errors else (np.minimum(state.age, _OLDEST), state.first)
-        rows = np.empty((len(state.step), self.layout.loops, self.layout.row), np.float32)
+        rows = np.empty((state.lanes, self.model.loops, len(seen) + 1), np.float32)
         for place, values in enumerate((*seen, state.attack)):
             rows[..., place] = values.T
         return rows.reshape(len(rows), -1)
 
-    def power(self, actions: Any, lanes: int) -> Array:
-        """The powers [loops, lanes] that a batch of actions sends. At most one loop per channel has any."""
+    def powers(self, actions: Any, attack: Array) -> Array:
         model = self.model
+        lanes = attack.shape[-1]
         values = self._checked(actions, lanes)
         if self.choices is not None:
             index = values.reshape(lanes).clip(0, self.choices.shape[1] - 1)
@@ -119,7 +113,6 @@ class NetworkInterface:
         return values
 
     def actions(self, power: Array, attack: Any = None) -> Array:
-        """The batch of actions that sends these powers [loops, lanes]."""
         if self.choices is not None:
             matches: Any = np.isclose(self.choices[:, None], power[..., None], rtol=1e-6, atol=0).all(axis=0)
             if not matches.any(axis=1).all():
@@ -130,10 +123,9 @@ class NetworkInterface:
         rows = np.array([np.where(power > 0, 1.0, -1.0), amplitude_of_power(power / self.model.p_max, 1)])
         return rows[: self.action_row].T.reshape(power.shape[1], -1).astype(np.float32)
 
-    def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> NetworkState:
-        """The first state of each lane: drawn, unless the reset options pick its errors."""
+    def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
         model = self.model
-        state = model.start(model.draw(rng, lanes))
+        state = model.draw_start(rng, lanes)
         picked = options.get("error")
         for name in options:
             checks.choice("reset option", name, ("error",))
@@ -154,8 +146,7 @@ class NetworkInterface:
         state.error[:] = error
         return state
 
-    def diverged(self, state: NetworkState) -> Array:
-        """Which loops have left the observation box, [loops, lanes]. Their errors are clipped to it."""
+    def diverged(self, state: State) -> Array:
         model = self.model
         box = self.box[..., None]
         outside = np.asarray((np.abs(state.error) > box).any(axis=0))

@@ -23,10 +23,10 @@ from dos_power_agents.algorithms.model_state import model_state, restore_model
 from dos_power_agents.algorithms.networks import policy_arguments
 from dos_power_agents.algorithms.ppo import ControlVariatePPO
 from dos_power_agents.algorithms.recipe import OPTIONAL_KEYS, RECIPES, scheduled
-from dos_power_agents.saved.agent import Agent, Layer, NetworkAgent
+from dos_power_agents.algorithms.tasks import task_for
+from dos_power_agents.saved.agent import Agent, Layer
 from dos_power_agents.sb3.vec_env import BatchedVecEnv
-from dos_power_env import DoSPowerNetworkVectorEnv, DoSPowerVectorEnv, InputError, Network, Scenario
-from dos_power_env.envs.ids import EPISODE_STEPS
+from dos_power_env import InputError, Scenario
 from dos_power_env.wrappers import VectorScaleObservation, VectorScaleReward
 
 # Keys that recipes.toml explains. All others go to the Stable-Baselines3 constructor.
@@ -108,16 +108,15 @@ class Learner:
     def __init__(self, scenario: Scenario, algo: str, recipe: dict[str, Any], seed: int) -> None:
         self.recipe = recipe
         self.seed = seed
-        self._network = scenario if isinstance(scenario, Network) else None
-        envs = _observed_lanes(scenario, recipe)
-        scenario = self._network.loops[0] if self._network else scenario  # the loops share their criterion
-        self.levels = None if self._network else scenario.power_levels
-        self._horizon = scenario.horizon or 1
-        self.features = envs.features
+        self._task = task_for(scenario)
+        envs = VectorScaleObservation(self._task.lanes(recipe))
+        self.levels = self._task.levels
+        self._horizon = scenario.model.horizon or 1
+        self.features: Any = envs.features
         self.env = BatchedVecEnv(_with_rewards(envs, recipe))
         self._samples_per_step = self.env.num_envs // recipe["lanes"]  # the loops, if they share weights
         self.model: Any = None  # the constructor asks for the first learning rate before the model exists
-        self.model = self._build(algo, recipe["discount"] if scenario.error_model.average else scenario.gamma)
+        self.model = self._build(algo, recipe["discount"] if scenario.model.average else scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
         if "exploration" in recipe:
             self.model.exploration_schedule = lambda _: self._annealed("exploration")
@@ -249,12 +248,10 @@ class Learner:
         *hidden, output = (module for module in modules if isinstance(module, torch.nn.Linear))
         layers = [_copied(module, "tanh") for module in hidden]
         layers.append(_copied(output, self._last_activation()))
-        return (NetworkAgent if self._network else Agent)(self.features, layers, about, self.levels)
+        return self._task.agent_class(self.features, layers, about, self.levels)
 
     def _last_activation(self) -> str:
-        if self.levels is not None:
-            return "linear"
-        if self._network:  # clipping would tie the priorities
+        if not self._task.clips_actions:
             return "linear"
         if "proposals" in self.recipe:
             return "best-proposal"
@@ -281,29 +278,6 @@ class Learner:
         restore_model(self.model, state)
         # A checkpoint that does not record its number of stages has the most.
         self.stages = int(state.get("stages", self._most_stages))
-
-
-def _observed_lanes(scenario: Scenario, recipe: dict[str, Any]) -> VectorScaleObservation:
-    """The batched environment with scaled observations. Of a split trace it plays only the fitting part."""
-    if isinstance(scenario, Network):
-        if Network.load(scenario.to_dict()) != scenario:  # a saved agent takes its scalings from that
-            raise InputError(
-                "to be trained on, a channel must store each argument in an attribute of its name"
-            )
-        limits = {
-            "max_episode_steps": recipe.get("episode_steps", EPISODE_STEPS),
-            "autoreset_mode": "SameStep",
-        }
-        return VectorScaleObservation(DoSPowerNetworkVectorEnv(recipe["lanes"], scenario, **limits))
-    envs = DoSPowerVectorEnv(
-        recipe["lanes"],
-        scenario.replace(attack=scenario.attack.fitting_part()),
-        history=recipe["history"],
-        show=["acks"] if recipe.get("acks") else [],
-        max_episode_steps=None if scenario.horizon else recipe.get("episode_steps", EPISODE_STEPS),
-        autoreset_mode="SameStep",
-    )
-    return VectorScaleObservation(envs)
 
 
 def _with_rewards(envs: Any, recipe: dict[str, Any]) -> Any:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents._lib import InputError, checks, disk
-from dos_power_env import Network, Scenario
-from dos_power_env.scenario import PRESETS
+from dos_power_agents.algorithms.tasks import task_for
+from dos_power_env import Scenario
 
 RECIPES = disk.read_document(Path(__file__).with_name("recipes.toml"))
 ADJUSTMENTS = RECIPES.pop("when")  # by the kind of scenario, and then by the algorithm
@@ -43,7 +43,6 @@ _INTEGER_RANGES = {
 }
 _FLAGS = ("fast_kernels", "control_variate", "centre_critic", "stagger", "soap", "acks", "share_weights")
 _SCHEDULES = ("learning_rate", "noise", "power_noise", "constant_noise", "entropy", "exploration")
-_CONSTANT_KEYS = ("constant_proposals", "constant_noise")
 _WIDEST_LAYER = 4_096
 _FEWEST_LANES = 8  # of a network, whose loops may all meet the same attack
 
@@ -75,7 +74,7 @@ def recipe_for(
             "a recipe", "plain JSON values, so that the run can record it", overrides
         ) from None
     recipe = {name: _checked(name, value) for name, value in recipe.items()}
-    idle = _idle_keys(algo, recipe) | (_idle_on(scenario, recipe) if scenario else {})
+    idle = _idle_keys(algo, recipe) | (task_for(scenario).idle_keys(recipe) if scenario else {})
     for name, reason in idle.items():
         if name in recipe:
             raise InputError(f"{name} would have no effect on this {algo} run: {reason}")
@@ -95,14 +94,7 @@ def obstacle(algo: str, scenario: Scenario) -> str | None:
     str or None
         None if it can.
     """
-    if isinstance(scenario, Network):
-        return None if algo.endswith("ppo") else f"{algo} has no recipe for a network"
-    has_levels = scenario.power_levels is not None
-    if algo == "dqn" and not has_levels:
-        return "dqn chooses among power_levels, and here the power is continuous"
-    if algo in ("sac", "td3") and has_levels:
-        return f"{algo} needs a continuous power, and here there are power_levels"
-    return None
+    return task_for(scenario).obstacle(algo)
 
 
 def _built_in(algo: str, scenario: Scenario | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,12 +103,13 @@ def _built_in(algo: str, scenario: Scenario | None, overrides: Mapping[str, Any]
         return recipe
     if reason := obstacle(algo, scenario):
         raise InputError(f"{reason}. ppo takes any kind")
-    for kind, applies in _kinds(scenario, overrides).items():
+    task = task_for(scenario)
+    for kind, applies in task.kinds(overrides).items():
         if applies:
             recipe |= ADJUSTMENTS[kind].get("all", {}) | ADJUSTMENTS[kind].get(algo, {})
-    if isinstance(scenario, Network) and recipe.get("share_weights"):
-        recipe |= _divided_among(len(scenario.loops), recipe)
-    idle = _idle_on(scenario, recipe)
+    if recipe.get("share_weights"):
+        recipe |= _divided_among(scenario.model.loops, recipe)
+    idle = task.idle_keys(recipe)
     return {name: value for name, value in recipe.items() if name not in idle}
 
 
@@ -125,25 +118,6 @@ def _divided_among(loops: int, recipe: dict[str, Any]) -> dict[str, int]:
     lanes = max(2 ** round(math.log2(recipe["lanes"] / loops)), _FEWEST_LANES)
     batch_size = lanes * loops * recipe["batch_size"] // recipe["lanes"]
     return {"steps": recipe["steps"] // loops, "lanes": lanes, "batch_size": batch_size}
-
-
-def _kinds(scenario: Scenario | Network, overrides: Mapping[str, Any]) -> dict[str, bool]:
-    """Which of the tables under [when] apply."""
-    if isinstance(scenario, Network):
-        return {"network": True, "long": scenario.gamma > 0.9, "average": scenario.model.average}
-    # Elsewhere acknowledgements are opt-in, since they change the observations that the agent takes.
-    has_preset_jammer = (
-        scenario.observe_attack is False
-        and scenario.to_dict()["attack"] == PRESETS["hidden-jammer"]["attack"]
-    )
-    return {
-        "reactive": scenario.attack.kind == "reactive",
-        "trace": scenario.attack.kind == "trace",
-        "acks": bool(overrides.get("acks", has_preset_jammer and overrides.get("history") != 0)),
-        "levels": scenario.power_levels is not None,
-        "long": scenario.gamma > 0.9,
-        "average": scenario.error_model.average,
-    }
 
 
 def scheduled(values: list[float], share_done: float) -> float:
@@ -213,30 +187,6 @@ def _train_frequency(value: Any) -> int:
         if unit != "step":
             raise checks.refusal("the unit of train_freq", '"step", since the lanes step together', unit)
     return checks.integer("train_freq", value, 1, 10**9)
-
-
-def _idle_on(scenario: Scenario, recipe: dict[str, Any]) -> dict[str, str]:
-    """The keys that mean nothing on this scenario, and why."""
-    idle = {"share_weights": "this is a single loop"}
-    if isinstance(scenario, Network):
-        idle = dict.fromkeys(
-            ("power_noise", "proposals", *_CONSTANT_KEYS, "entropy", "history", "acks"), "this is a network"
-        )
-        scenario = scenario.loops[0]
-    elif scenario.power_levels is not None:
-        idle |= dict.fromkeys(
-            ("noise", "power_noise", "proposals", *_CONSTANT_KEYS), "the action is one of the power_levels"
-        )
-    elif "proposals" not in recipe:
-        idle["entropy"] = "it needs power_levels or proposals. Change `noise`"
-        idle |= dict.fromkeys(_CONSTANT_KEYS, "it needs proposals")
-    if scenario.horizon:
-        idle["episode_steps"] = "the scenario has a horizon"
-    else:
-        idle["stagger"] = "the scenario has no horizon"
-    if not scenario.error_model.average:
-        idle["discount"] = "the scenario's own gamma is used, unless its cost is an average"
-    return idle
 
 
 def _idle_keys(algo: str, recipe: dict[str, Any]) -> dict[str, str]:

@@ -14,11 +14,10 @@ import numpy as np
 
 from dos_power_agents._lib import checks, disk
 from dos_power_agents.runs import report_files
-from dos_power_agents.runs.run_folder import INDEX_POLICY, LOWER_BOUND
-from dos_power_agents.runs.scorer import scorer_for
+from dos_power_agents.runs.scorer import Scorer, reported_gap
 from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
-from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
+from dos_power_baselines.api import INDEX_POLICY, LOWER_BOUND, Accuracy, accuracy_named
 from dos_power_env import Scenario
 
 _FIRST_MARK = 8_192  # steps
@@ -59,7 +58,7 @@ class Curve:
         self.rows = rows
         self.options = options
         self._rows_logged = len(rows)
-        self._scorer = scorer_for(scenario, options.accuracy)
+        self._scorer = Scorer(scenario, options.accuracy)
 
     def is_due(self, steps: int) -> bool:
         """Whether a doubling of the first mark has been reached since the last score."""
@@ -69,7 +68,7 @@ class Curve:
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
         """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
         cost = self._scorer.cost(agent) if final else self._scorer.rough_cost(agent)
-        gap = self._scorer.gap(cost)
+        gap = reported_gap(cost)
         self.rows.append(
             {
                 "steps": steps,
@@ -126,7 +125,7 @@ class Curve:
         )
         for name, cost in self._scorer.baseline_costs.items():
             if math.isfinite(cost.value):
-                level = measure.scale * (self._scorer.gap(cost) or cost).value
+                level = measure.scale * (reported_gap(cost) or cost).value
                 axes.axhline(level, label=name, **plotting.style(name) | {"marker": ""})
         if diverged := [row["steps"] for row in self.rows if not math.isfinite(row["cost"])]:
             at_the_top = {"transform": axes.get_xaxis_transform(), "color": plotting.RED}

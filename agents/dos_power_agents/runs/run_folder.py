@@ -20,11 +20,10 @@ from dos_power_agents._lib import checks, disk
 from dos_power_agents.runs import report_files
 from dos_power_agents.saved.agent import Agent
 from dos_power_baselines import Cost, Estimate
+from dos_power_baselines.api import OPTIMUM
 from dos_power_env import InputError
 
 VERSION = 1
-LOWER_BOUND = "lower bound"  # as a cost's `reference`: the true gap is at most the one given
-INDEX_POLICY = "index policy"  # likewise: the gap is from a network's index policy
 _COST_FIELDS = ("value", "error", "method", "total", "mean_power", "drop_rate", "note")
 CURVE_FILES = ("curve.csv", "curve.png")
 FILES = ("run.json", "checkpoint.npz", *CURVE_FILES, "weights.npz", "agent.json", "result.json")
@@ -41,7 +40,7 @@ class Run:
     agent : Agent
         The agent at the end of training, which need not be the best one met.
     cost : Cost
-        That agent's true cost J.
+        That agent's true cost J, with its gap and the bracket on J*.
     gap : Estimate or None
         J / J* − 1 with its error, or None where no optimum is known. If `cost.reference` is
         `"lower bound"`, a bound stands in for J*, and the true gap is at most this. If it is
@@ -124,10 +123,13 @@ def write_result(folder: Path, cost: Cost, gap: Estimate | None, seconds: float)
     }
     if cost.average:
         result["measure"] = "average cost per step"
-    if cost.reference == LOWER_BOUND:
-        result["reference"] = LOWER_BOUND
-    if cost.reference == INDEX_POLICY:
-        result |= {"reference": INDEX_POLICY, "bracket_width": disk.finite_or_none(cost.bracket_width)}
+    if cost.gap and cost.bracket:
+        result |= {
+            "reference": cost.reference,
+            "bracket_width": disk.finite_or_none(cost.bracket_width),
+            "bracket": [disk.finite_or_none(end) for end in cost.bracket],
+            "paired_error": cost.gap.error,
+        }
     disk.write_json(folder / "result.json", result)
 
 
@@ -138,8 +140,12 @@ def read_run(folder: Path) -> Run:
     for name in ("value", "error", "total"):
         cost[name] = _infinite_if_null(cost[name])
     gap = Estimate(*map(_infinite_if_null, result["gap"])) if result["gap"] else None
-    labels = {"average": "measure" in result, "reference": result.get("reference", "")}
-    labels["bracket_width"] = _infinite_if_null(result.get("bracket_width", 0.0))
+    labels: dict[str, Any] = {"average": "measure" in result}
+    if gap:  # A result of an earlier release may lack any of these keys.
+        labels["gap"] = Estimate(gap.value, result.get("paired_error", gap.error))
+        labels["reference"] = result.get("reference", OPTIMUM)
+        labels["bracket_width"] = _infinite_if_null(result.get("bracket_width", 0.0))
+        labels["bracket"] = tuple(map(_infinite_if_null, result.get("bracket", ()))) or None
     return Run(folder, Agent.load(folder), Cost(**cost, **labels), gap, result["seconds"])
 
 

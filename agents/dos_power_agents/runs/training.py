@@ -20,9 +20,8 @@ from dos_power_agents.runs.curve import Curve, CurveOptions
 from dos_power_agents.runs.run_folder import Run
 from dos_power_agents.runs.settings import Request, Settings
 from dos_power_baselines import Cost, Estimate
-from dos_power_baselines.core.stability import require_enough_power
-from dos_power_baselines.network.relaxation import require_solvable
-from dos_power_env import InputError, ModelWarning, Network
+from dos_power_baselines.api import LOWER_BOUND, methods_for
+from dos_power_env import InputError, ModelWarning
 from dos_power_env.scenario.files import arrays
 
 # Stable-Baselines3 draws from the global generators, so two runs in one process would not be reproducible.
@@ -94,10 +93,7 @@ def train_with(
 ) -> Run:
     """`train`, for settings that are complete."""
     require_rl()
-    if isinstance(settings.scenario, Network):
-        require_solvable(settings.scenario.model)
-    else:
-        require_enough_power(settings.scenario.error_model)
+    methods_for(settings.scenario).require_solvable()
     with _one_core():
         learner = _learner_for(settings)  # first, so that a bad recipe leaves the folder untouched
         _warn_of_odd_lengths(learner)
@@ -169,7 +165,7 @@ def _learn(learner: Any, settings: Settings, folder: Path, options: CurveOptions
                 update(description=f"{settings.algo}: solving the problem, for the gaps")
             seconds = time.perf_counter() - began
             cost, gap = curve.score(learner.agent(about), steps, seconds, final=steps == all_steps)
-            measure = "gap at most" if cost.reference == run_folder.LOWER_BOUND else "gap"
+            measure = "gap at most" if cost.reference == LOWER_BOUND else "gap"
             text = f"{measure} {gap.value:.2%} ± {gap.error:.2%}" if gap else str(cost)
             update(description=f"{settings.algo}: {text}")
             return cost, gap

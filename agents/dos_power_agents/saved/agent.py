@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import os
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from dos_power_agents._lib import Array, checks, disk
 from dos_power_env import InputError, ModelWarning, Network, Scenario
 from dos_power_env.envs.scaling import Features
 from dos_power_env.envs.spaces import power_of_amplitude
-from dos_power_env.network import load_problem
-from dos_power_env.network.scaling import ROW
+from dos_power_env.model import ErrorModel
+from dos_power_env.network import NetworkModel, Problem, load_problem
+from dos_power_env.network.scaling import ROW, NetworkFeatures
 from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.files import arrays
 
@@ -121,13 +123,17 @@ class Agent:
 
     def _outputs(self, observation: Any) -> Array:
         """The amplitude, or a score for each level."""
-        size = self._features.layout.size
+        size = self._observation_size
         if np.shape(observation)[-1:] != (size,):
             raise InputError(
                 f"this agent takes observations of {size} entries, got shape {np.shape(observation)}. "
                 f"It acts in {self._environment}"
             )
         return self._forward(self._features(observation))
+
+    @property
+    def _observation_size(self) -> int:
+        return self._features.layout.size
 
     @property
     def _environment(self) -> str:
@@ -205,8 +211,7 @@ class Agent:
         Agent
             The same network, which reads the time left against this scenario's horizon.
         """
-        if isinstance(s, Network):
-            raise InputError("the agent was trained for a single loop, and this is a network")
+        _require_kind(ErrorModel.kind, s)
         features = self._features
         trained = _describe_shape(features.layout.states, features.observe_attack, features.horizon)
         given = _describe_shape(s.states, bool(s.observe_attack), s.horizon)
@@ -292,7 +297,18 @@ class NetworkAgent(Agent):
     shared weights its layers take one loop's row, and act for each loop in turn.
     """
 
-    _features: Any
+    _features: NetworkFeatures  # type: ignore[assignment]
+    _scales_by_problem = True
+    history = 0
+    show = ()
+
+    @cached_property
+    def observation_space(self) -> Box:
+        return NetworkInterface(self._features.model).observation_space
+
+    @property
+    def _observation_size(self) -> int:
+        return self.observation_space.shape[0]
 
     @property
     def _shares_weights(self) -> bool:
@@ -316,8 +332,8 @@ class NetworkAgent(Agent):
 
     def adapted_to(self, s: Any) -> Agent:
         """The same weights, with the scalings of this network. The evaluators flag another network."""
-        if not isinstance(s := load_problem(s), Network):
-            raise InputError("the agent was trained for a network, and this is a single loop")
+        s = load_problem(s)
+        _require_kind(NetworkModel.kind, s)
         interface: Any = NetworkInterface(s.model)
         own = self._features.model
         if not self._shares_weights and own.loops != s.model.loops:
@@ -328,8 +344,13 @@ class NetworkAgent(Agent):
         kind = NetworkAgent if self.trained_on(s) else _AdaptedNetworkAgent
         adapted = kind(interface.features, self._layers, self.about)
         if adapted.action_space != interface.action_space:
-            has, lacks = ("this network", "its own")[:: 1 if interface.action_row == 2 else -1]
-            raise InputError(f"the agent cannot act here: {has} has a choice of power, and {lacks} has none")
+            if interface.action_row == 2:
+                raise InputError(
+                    "the agent cannot act here: this network has a choice of power, and its own has none"
+                )
+            raise InputError(
+                "the agent cannot act here: its own has a choice of power, and this network has none"
+            )
         return adapted
 
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
@@ -344,7 +365,12 @@ class _AdaptedNetworkAgent(NetworkAgent):
         )
 
 
-def shipped_agents(s: Scenario) -> dict[str, Agent]:
+def _require_kind(kind: str, problem: Problem) -> None:
+    if problem.model.kind != kind:
+        raise InputError(f"the agent was trained for {kind}, and this is {problem.model.kind}")
+
+
+def shipped_agents(s: Problem) -> dict[str, Agent]:
     """The shipped agents that were trained on a scenario.
 
     Parameters
@@ -391,7 +417,7 @@ def _layers_in(document: dict[str, Any], numbers: dict[str, Array]) -> list[Laye
 def _network_agent(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
     interface: Any = NetworkInterface(Network.load(document["about"]["scenario"]).model)
     agent = NetworkAgent(interface.features, _layers_in(document, numbers), dict(document["about"]))
-    if agent.predict(np.zeros(interface.layout.size))[0].shape != interface.action_space.shape:
+    if agent.predict(np.zeros(interface.observation_space.shape))[0].shape != interface.action_space.shape:
         raise ValueError("its arrays do not give one action")
     return agent
 

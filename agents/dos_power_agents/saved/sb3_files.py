@@ -17,8 +17,8 @@ from typing import Any
 import gymnasium as gym
 
 from dos_power_agents._lib import InputError, ModelWarning, disk
-from dos_power_baselines.user_agents.normalisation import was_normalised
-from dos_power_env import Network, Scenario
+from dos_power_baselines.api import methods_for, was_normalised
+from dos_power_env import Scenario
 from dos_power_env.envs.lanes import problem_of
 
 _LANES, _WRAPPED_LANES = 500, 50  # wrappers of single environments make each lane an object of its own
@@ -87,19 +87,19 @@ class SavedModel:
 
         from dos_power_agents.sb3.vec_env import BatchedVecEnv
 
-        family = "DoSPowerNetwork" if isinstance(scenario, Network) else "DoSPower"
-        scaled_space = gym.make(f"{family}Scaled-v0", scenario=scenario, **self._interface).observation_space
+        ids = methods_for(scenario).interface(None, 0, None)
+        scaled_space = gym.make(ids.scaled_id, scenario=scenario, **self._interface).observation_space
         scaled = "Scaled" in self.arguments.get("env", "") or self.model.observation_space == scaled_space
         wrappers = _wrappers(self.config.get("env_wrapper"))
         if wrappers and "env" in self.arguments:  # the scaling may be among the wrappers
             scaled = "Scaled" in self.arguments["env"]
-        name = f"{family}Scaled-v0" if scaled else f"{family}-v0"
+        name = ids.scaled_id if scaled else ids.env_id
         arguments: dict[str, Any] = {"scenario": scenario} | self._interface
         if not wrappers:
             return BatchedVecEnv(gym.make_vec(name, _LANES, max_episode_steps=None, **arguments))
 
         def make_one() -> gym.Env:
-            env = gym.make(name, max_episode_steps=getattr(scenario, "horizon", None), **arguments)
+            env = gym.make(name, max_episode_steps=scenario.model.horizon, **arguments)
             for wrap in wrappers:
                 env = wrap(env)
             return env

@@ -20,7 +20,7 @@ from dos_power_agents.runs.settings import Request, contrast
 from dos_power_agents.sweeps.dask_cluster import train_on_cluster
 from dos_power_agents.sweeps.job import Job
 from dos_power_agents.sweeps.local_processes import train_locally
-from dos_power_baselines.core.intervals import t_half_width
+from dos_power_baselines.api import INDEX_POLICY, LOWER_BOUND, t_half_width
 from dos_power_env import InputError, ModelWarning
 from dos_power_env.network import lam_in, load_problem
 
@@ -91,9 +91,9 @@ def _over_seeds(group: list[Run]) -> dict[str, Any]:
 def _measure(run: Run) -> str:
     if run.gap is None:
         return "cost"
-    if run.cost.reference == run_folder.INDEX_POLICY:
+    if run.cost.reference == INDEX_POLICY:
         return "gap to the index policy"
-    return "gap at most" if run.cost.reference == run_folder.LOWER_BOUND else "gap"
+    return "gap at most" if run.cost.reference == LOWER_BOUND else "gap"
 
 
 def train_many(

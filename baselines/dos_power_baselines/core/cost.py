@@ -1,14 +1,21 @@
 """A cost, together with the method that gave it and its error."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, for_stdout
+from dos_power_baselines._lib import Array, ModelWarning, for_stdout
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_env.model import ErrorModel
+from dos_power_env.model import Model
+
+# What a gap may be measured from, as `Cost.reference` names it.
+OPTIMUM = "optimum"
+FITTED_POLICY = "fitted policy"
+INDEX_POLICY = "index policy"
+LOWER_BOUND = "lower bound"
 
 
 class ConvergenceError(RuntimeError):
@@ -63,6 +70,8 @@ class Cost:
         Whether the costs are averages per step, as they are with γ = 1 and no horizon.
     mean_power_error, drop_rate_error : float
         The errors of those two means, in the sense of `error`.
+    bracket : tuple of float or None
+        (low, high): J* lies between. It comes with the `gap`. Against a lower bound, high may be `math.inf`.
     """
 
     value: float
@@ -83,7 +92,8 @@ class Cost:
     by_grid: tuple[float, ...] = field(default=(), repr=False, compare=False)
     mean_power_error: float = 0.0
     drop_rate_error: float = 0.0
-    _findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)  # those behind `note`
+    _findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)  # `note` is their text.
+    bracket: tuple[float, float] | None = None
 
     def __str__(self) -> str:
         return for_stdout(self._text())
@@ -98,11 +108,20 @@ class Cost:
         if self.gap is None or not math.isfinite(self.gap.value):
             return text
         gap = percent(*self.gap)
-        if self.reference in ("fitted policy", "index policy"):
-            return (
-                f"{text}; gap {gap} to the {self.reference}, which is within {self.bracket_width:.2%} of J*"
-            )
-        return f"{text}; gap at most {gap}" if self.reference == "lower bound" else f"{text}; gap {gap}"
+        if self.reference == LOWER_BOUND:
+            return f"{text}; gap at most {gap}"
+        if self.reference not in (FITTED_POLICY, INDEX_POLICY):
+            return f"{text}; gap {gap}" if any(self.gap) else text
+        is_bounded = math.isfinite(self.bracket_width)
+        distance = f"is within {self.bracket_width:.2%} of J*" if is_bounded else "may be far above J*"
+        return f"{text}; gap {gap} to the {self.reference}, which {distance}"
+
+
+def gap_to_optimum(cost: Cost) -> Estimate | None:
+    """The cost's gap, with an error that also covers the distance from its reference down to J*."""
+    if cost.gap is None or math.isinf(cost.gap.value):
+        return cost.gap
+    return Estimate(cost.gap.value, cost.gap.error + (1 + cost.gap.value) * cost.bracket_width)
 
 
 def percent(value: float, error: float | None = None) -> str:
@@ -127,12 +146,23 @@ def findings_of(cost: Cost) -> tuple[Finding, ...]:
     return cost._findings  # noqa: SLF001  (private only so that users see the note alone)
 
 
+def has_finding(cost: Cost, *kinds: Kind) -> bool:
+    return any(finding.kind in kinds for finding in findings_of(cost))
+
+
 def has_other_starts(cost: Cost) -> bool:
     """Whether a wrapper chose its starts. Only its own `gap` then holds, since J* is for the scenario's."""
-    return any(finding.kind is Kind.OTHER_STARTS for finding in findings_of(cost))
+    return has_finding(cost, Kind.OTHER_STARTS)
 
 
-def make_cost(model: ErrorModel, value: float, error: float, method: str) -> Cost:
+def warned(cost: Cost, name: str = "", stacklevel: int = 2) -> Cost:
+    """The cost, after its note has been raised as a warning. `stacklevel` counts from the caller."""
+    if cost.note:
+        warnings.warn(f"{name}: {cost.note}" if name else cost.note, ModelWarning, stacklevel=stacklevel + 1)
+    return cost
+
+
+def make_cost(model: Model, value: float, error: float, method: str) -> Cost:
     return Cost(float(value), float(error), method, float(value) + model.offset, average=model.average)
 
 
@@ -140,7 +170,7 @@ def with_value(cost: Cost, value: float, error: float) -> Cost:
     return replace(cost, value=float(value), error=float(error), total=float(cost.total - cost.value + value))
 
 
-def rates_from(model: ErrorModel, totals: Array, errors: Array) -> tuple[Estimate, Estimate]:
+def rates_from(model: Model, totals: Array, errors: Array) -> tuple[Estimate, Estimate]:
     """The mean power and the drop rate, from J and the like sums of those two."""
     _, power, drops = map(Estimate, np.maximum(totals, 0) / model.duration, errors / model.duration)
     return power, drops
@@ -157,5 +187,5 @@ def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:
     return replace(cost, drop_rate=float(drops.value), drop_rate_error=float(drops.error))
 
 
-def infinite_cost(model: ErrorModel, method: str, finding: Finding, error: float = 0.0) -> Cost:
+def infinite_cost(model: Model, method: str, finding: Finding, error: float = 0.0) -> Cost:
     return noted(make_cost(model, math.inf, error, method), finding)

@@ -3,6 +3,9 @@
 from enum import Enum
 from typing import Any, NamedTuple
 
+from dos_power_env.model import Model
+
+_NAMED_LOOPS = 8
 _WHY = (
     "Each further loss multiplies the discounted cost by γρ(A)² = {growth:.3g}, so the drop rate must "
     "stay below {limit:.3g} at large errors, which Gaussian noise reaches sooner or later"
@@ -42,14 +45,26 @@ class Kind(Enum):
         "the grid gives this figure only to {share:.1%}, by a finer grid or by the model's own step, and the "
         "error may be larger still"
     )
-    WIDE_BRACKET = "the bracket is wide: the fitted policy may be {share:.1%} above J*"
+    WIDE_BRACKET = "the bracket is wide: the {policy} may be {share:.1%} above J*"
     # Of policies and agents:
     AGENT = "{doubt}"
     SEEMS_TO_GIVE_UP = (
         "the agent gives up at large errors, where it drops {q:.0%} of its packets and must drop under "
         "{limit:.0%}. So its true cost is likely infinite, and this figure holds only for the steps that "
         "were run. Send p_max whenever the error is large or, if the agent's observations are not scaled, "
-        "train on DoSPowerScaled-v0"
+        "train on DoSPowerScaled-v0 or DoSPowerNetworkScaled-v0"
+    )
+    CARRIES_A_MEMORY = (
+        "the agent seems to carry a memory from one episode into the next, and then this cost is not its "
+        "own. Pass an object with __call__ or predict, and with a reset() that clears the memory"
+    )
+    RANDOM_KEY = (
+        "the agent's attributes seem to hold a random key, so they were carried from episode to episode. "
+        "Give it a reset() that clears what belongs to one episode"
+    )
+    ONE_DRAW = (
+        "the agent gives all lanes one action, which changes from call to call, so this cost is not its own. "
+        "If it is random, draw a number for each row"
     )
     ROUNDED = "its powers were rounded to the nearest level"
     TOLD_THE_STATE = "it reads the jammer's state, which a real sensor is not told"
@@ -65,8 +80,8 @@ class Kind(Enum):
         f"{_WHY}. Train on DoSPowerScaled-v0, or send p_max whenever the error is large"
     )
     SIDEWAYS = (
-        "the policy ignores a mode that grows as fast as those that it watches. While these stay small by "
-        "chance, that one grows faster than the chance falls. Send p_max whenever any of them is large"
+        "the policy ignores a mode of {mode}, or a mix of several modes of that size, so the error can grow "
+        "there without a packet being sent. Send p_max whenever the error is large in any direction"
     )
     JAMMER_WINS = (
         "a jammer that saves its power for large errors holds the drop rate there at {q:.3g}, and a finite "
@@ -85,13 +100,7 @@ class Kind(Enum):
         "the scheduler starves loop {loop} while it tries again and again for {others}, and that error grows "
         "faster than such a wait becomes improbable. Let a large error go first"
     )
-    SEEMS_TO_STARVE = (
-        "the agent gives up on {loops} at large errors. So its true cost is likely infinite, and this figure "
-        "holds only for the steps that were run. Serve a loop with p_max whenever its error is large or, if "
-        "the agent's observations are not scaled, train on DoSPowerNetworkScaled-v0"
-    )
     IN_LOOPS = "in {loops}, {finding}"
-    WIDE_NETWORK_BRACKET = "the bracket is wide: the index policy may be {share:.1%} above J*"
 
     def __call__(self, **facts: Any) -> "Finding":
         return Finding(self, facts)
@@ -103,3 +112,19 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return self.kind.value.format(**self.facts)
+
+
+# A sampled cost with one of these findings may lie outside its interval.
+UNSURE_SAMPLE = (Kind.HEAVY_TAIL, Kind.RARE_LEVEL, Kind.UNSETTLED, Kind.UNFINISHED, Kind.RETURNS_DISAGREE)
+
+
+def named_loops(loops: list[int]) -> str:
+    shown = ", ".join(map(str, sorted(loops)[:_NAMED_LOOPS]))
+    if len(loops) > _NAMED_LOOPS:
+        shown += f" and {len(loops) - _NAMED_LOOPS} more"
+    return f"loops {shown}" if len(loops) > 1 else f"loop {shown}"
+
+
+def in_loops(model: Model, loops: list[int], finding: Finding) -> Finding:
+    """The finding, with the loops that it is about. A single loop needs no name."""
+    return Kind.IN_LOOPS(loops=named_loops(loops), finding=finding) if model.shape else finding

@@ -8,6 +8,7 @@ loss matrix sees every mode with γρ² ≥ 1, since a scenario in which it does
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, linalg
 from dos_power_baselines.core.side import SideProcess, attack_law, has_law
 from dos_power_env.model import ErrorModel
+from dos_power_env.network import AnyModel
+
+# If the second moment of a cost grows by this factor with each loss, sampled intervals hold too seldom.
+HEAVY = 0.8
 
 
 class Excited(NamedTuple):
@@ -29,7 +34,7 @@ class Excited(NamedTuple):
     radius: float
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=256)  # A network may have 200 kinds of loop.
 def excited(model: ErrorModel) -> Excited:
     scale = checks.diagonal_scale(model.spread)
     values, vectors = np.linalg.eigh(model.spread / np.outer(scale, scale))
@@ -76,7 +81,7 @@ def persistence_at(model: ErrorModel, power: float) -> float | None:
 
 def _least_growth(model: ErrorModel) -> float:
     """γ q ρ² at full power, or 0 where it is unknown."""
-    return (persistence_at(model, model.channel.radio.p_max) or 0.0) * lasting_growth(model)
+    return least_persistence(model) * lasting_growth(model)
 
 
 def enough_power(model: ErrorModel) -> bool:
@@ -118,3 +123,19 @@ def error_reach(model: ErrorModel) -> float:
     if ordinary_loss <= 0:
         return 1.0
     return math.sqrt(max(1.0, model.lam * model.channel.radio.p_max / ordinary_loss))
+
+
+def per_loop(model: AnyModel, figure_of: Callable[[ErrorModel], float]) -> Array:
+    """A figure for each loop. Equal loops share one call."""
+    figures = {loop: figure_of(loop) for loop in dict.fromkeys(model.loop_models)}
+    return np.array([figures[loop] for loop in model.loop_models])
+
+
+def least_persistence(model: ErrorModel) -> float:
+    """`persistence` at full power, or 0 where it is unknown."""
+    return persistence_at(model, model.p_max) or 0.0
+
+
+def turn_length(model: AnyModel) -> int:
+    """The steps in which the channels can serve every loop once."""
+    return math.ceil(model.loops / model.channels)

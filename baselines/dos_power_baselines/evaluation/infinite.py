@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.core.rule import LONGEST_FRAME, Rule
 from dos_power_baselines.core.side import (
     SideProcess,
     attack_ignores_policy,
@@ -30,11 +30,10 @@ from dos_power_baselines.core.stability import (
     lasting_growth,
     ordinary_root,
 )
-from dos_power_baselines.evaluation.probe import LONGEST_CYCLE, Obstacle, may_count, variation
 from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.model.riccati import show_mode
 
-_FAR = 1e6  # times the size of error at which full power starts to pay
+_FAR = 1e6  # The probes use errors this many times the size at which full power starts to pay.
 _WARM_UP = 32  # steps
 _DIRECTIONS = 16
 _LANES = 256
@@ -49,10 +48,12 @@ def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
     if lasting_growth(model) < 1 - 1e-12:
         return None
     # A short probe may miss a rule's next send, or end before a jammer's store has run down.
-    lengths = [accuracy.far_steps] + [LONGEST_CYCLE] * (may_count(rule) or not attack_ignores_policy(model))
+    lengths = [accuracy.far_steps]
+    if rule.may_count or not attack_ignores_policy(model):
+        lengths.append(LONGEST_FRAME)
     if not enough_power(model) or (all(_escapes(rule, n) for n in lengths) and _streaks_can_last(rule)):
         return explanation(rule)
-    return Kind.SIDEWAYS() if _escapes_sideways(rule) else None
+    return Kind.SIDEWAYS(mode=f"modulus {excited(model).radius:.3g}") if _escapes_sideways(rule) else None
 
 
 def _escapes(rule: Rule, steps: int) -> bool:
@@ -62,7 +63,7 @@ def _escapes(rule: Rule, steps: int) -> bool:
         return _surely_above(_far_log_rates(rule, steps), -math.log(growth) - 1e-12)
     q = _persistence(rule, law_for_policies(model, 12), steps)
     can_be_finer = not has_few_levels(model) and attack_law(model).attacks.size <= _FINE_NODES
-    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer and not may_count(rule):
+    if abs(q - 1 / growth) <= _COARSE and q < 1 and can_be_finer and not rule.may_count:
         q = _persistence(rule, attack_law(model), min(steps, 64))
     return growth * q >= 1 - 1e-12
 
@@ -73,7 +74,7 @@ def _surely_above(samples: Array, level: float) -> bool:
 
 def _late_step(model: ErrorModel) -> int:
     """Where the probes begin. With no noise, the first streak is the only one."""
-    return min(int(20 * model.criterion.memory), 10**6) + LONGEST_CYCLE if model.W.any() else -_WARM_UP
+    return min(int(20 * model.criterion.memory), 10**6) + LONGEST_FRAME if model.W.any() else -_WARM_UP
 
 
 @lru_cache(maxsize=4)
@@ -100,7 +101,7 @@ def _far_drop_rates(rule: Rule, attacks: Array, steps: int) -> Array:
     """q along those streaks, [steps, attacks, directions]."""
     errors = far_errors(rule.model, steps)
     late = _late_step(rule.model)
-    if may_count(rule):
+    if rule.may_count:
         asked = ((errors[k % len(errors)], max(late + k, 0)) for k in range(_WARM_UP + steps))
         return np.array([rule.response(attacks, error, step)[1] for error, step in asked])
     _, q = rule.response(attacks, np.hstack(list(errors)), max(late, 0))
@@ -171,7 +172,7 @@ def _far_log_rates(rule: Rule, steps: int) -> Array:
         drops.append(model.channel.drop_probability(power, state.attack) + 1e-300)
         kept = np.arange(_LANES) if replayed else _survivors(drops[-1])
         state = model.advance(state.take(kept), power[kept], True, np.zeros(1), rng.random(_LANES))
-    late = np.array(drops[_WARM_UP + (steps // 2 if steps == LONGEST_CYCLE else 0) :])
+    late = np.array(drops[_WARM_UP + (steps // 2 if steps == LONGEST_FRAME else 0) :])
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
 
 
@@ -196,7 +197,7 @@ def _may_be_lost(model: ErrorModel, state: State, power: Array) -> Array:
 
 def _any_age_is_met(rule: Rule, state: State) -> bool:
     step = max(_late_step(rule.model), 1)
-    for age in range(min(step, 4 * LONGEST_CYCLE)):
+    for age in range(min(step, 4 * LONGEST_FRAME)):
         power = rule.send(state._replace(age=np.full(len(state.age), age)), step)
         if not _may_be_lost(rule.model, state, power).any():
             return False
@@ -290,7 +291,7 @@ def neglected_modes(rule: Rule) -> list[Finding]:
         error = _FAR * error_reach(model) * np.outer(direction, phases).real
         attack, _ = model.attack.start(rng.random(_LANES))
         q = model.channel.drop_probability(rule.send_at(error, attack, 0), attack).mean()
-        if growth * q >= 1 and (variation(rule) is Obstacle.RANDOM or not may_count(rule)):
+        if growth * q >= 1 and (rule.is_random or not rule.may_count):
             return [Kind.NEGLECTED_MODE(mode=show_mode(mode))]
     return []
 

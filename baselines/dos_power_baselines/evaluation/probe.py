@@ -1,26 +1,19 @@
-"""What kind of function a policy is.
+"""Whether the grid can score a single loop's policy.
 
-The grid holds a continuous function of e and a, and short episodes suit a policy with no clock. So the policy
-is questioned first. The probes are seeded, and cannot prove it regular.
+The grid holds a continuous function of e and a. The probes are seeded, and cannot prove a policy continuous.
 """
 
-from collections.abc import Callable
 from enum import Enum
-from functools import lru_cache
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import has_few_levels
-from dos_power_baselines.core.stability import error_reach, ordinary_root
-from dos_power_env.model import State, gaussian
-
-LONGEST_CYCLE = 5_120  # steps, of a rule that counts
+from dos_power_env.model import gaussian
 
 _LANES = 256
-_JUMP = 1e-3  # as a share of the largest amplitude √p met
-_LONGEST = 20_000  # steps at which a policy is asked
+_JUMP = 1e-3  # A change counts as a jump if it is above this share of the largest amplitude √p.
 
 
 class Obstacle(Enum):
@@ -37,53 +30,17 @@ class Obstacle(Enum):
     JUMPS = "has jumps"
 
 
-def _questions(rule: Rule) -> Callable[[int], bool]:
-    """A function that says whether the answers to some questions at a step differ from the first ones."""
-    model = rule.model
-    rng = np.random.default_rng(0)
-    sizes = np.geomspace(0.03, 300 * error_reach(model), _LANES // 4)
-    attack, attack_state = model.attack.start(rng.random(len(sizes)))
-    error = gaussian(rng, np.hstack([ordinary_root(model), model.noise_root]), len(sizes)) * sizes
-    state = State.of(error, attack, rule.history)._replace(attack_state=attack_state)
-    first = rule.send(state, 0)
-    return lambda step: bool((np.abs(rule.send(state, step) - first) > 1e-9 * first).any())
-
-
-@lru_cache(maxsize=32)
-def variation(rule: Rule) -> Obstacle | None:
-    """Whether one question gets several answers: at random or, with no horizon, at different steps."""
-    if rule.has_no_clock:
-        return None
-    if any(map(_questions(rule), [0] * 32)):
-        return Obstacle.RANDOM
-    return Obstacle.STEP if first_change(rule) else None
-
-
-@lru_cache(maxsize=32)
-def first_change(rule: Rule) -> int:
-    """The first step found at which it acts otherwise than at step 0. Zero if none is, or with a horizon."""
-    criterion = rule.model.criterion
-    if rule.has_no_clock or not criterion.lasting_discount:
-        return 0
-    every = min(int(20 * criterion.memory) + 64, _LONGEST) if criterion.start_weight else LONGEST_CYCLE
-    steps = [*range(1, every), *np.geomspace(every, 5 * _LONGEST, 64).astype(int).tolist()]
-    return next(filter(_questions(rule), steps), 0)
-
-
-def may_count(rule: Rule) -> bool:
-    """Whether it may count steps or losses, and so act on a cycle of any length."""
-    return "age" in rule.asks_for or variation(rule) is not None
-
-
 def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = None) -> Obstacle | None:
     """`root` gives the smallest errors that the grid resolves, and it reaches `edge` times as far.
 
     With a `peak`, any attack up to it may come.
     """
     if rule.remembers:
-        return Obstacle.HISTORY if rule.history else Obstacle[[*rule.asks_for, "late"][0].upper()]
-    if varies := variation(rule):
-        return varies
+        if rule.history:
+            return Obstacle.HISTORY
+        return Obstacle[rule.asks_for[0].upper()] if rule.asks_for else Obstacle.LATE
+    if rule.is_random or rule.frame:
+        return Obstacle.RANDOM if rule.is_random else Obstacle.STEP
     model = rule.model
     rng = np.random.default_rng(0)
     rays, other_rays = (gaussian(rng, root, _LANES) for _ in range(2))

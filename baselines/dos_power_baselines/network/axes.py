@@ -11,8 +11,8 @@ from scipy.interpolate import make_interp_spline
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.dp.scales import scales_of
-from dos_power_env.model import ErrorModel
-from dos_power_env.network import Group, NetworkState
+from dos_power_env.model import ErrorModel, State
+from dos_power_env.network import Group
 
 
 class Axis(ABC):
@@ -27,7 +27,7 @@ class Axis(ABC):
     losses_to_the_end: float  # the number of losses in a row that take an ordinary error to the last node
 
     @abstractmethod
-    def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
+    def locate(self, state: State, loop: int) -> tuple[Array, Array]:
         """The place of each lane on the axis, and the loss there."""
 
 
@@ -65,7 +65,7 @@ class ErrorAxis(Axis):
         self.start = means(np.zeros(1), model.start_root)
         self.losses_to_the_end = math.log(self._end / bulk) / math.log(max(model.radius, 1 + 1e-9))
 
-    def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
+    def locate(self, state: State, loop: int) -> tuple[Array, Array]:
         size = np.minimum(np.abs(state.error[0, loop]), self._end)
         return size / self._end, self._weight * size**2
 
@@ -93,8 +93,8 @@ class AgeAxis(Axis):
         """How many kinds of streak the axis tells apart."""
         return 1 if group.model.average or np.array_equal(group.model.X0, group.model.W) else 2
 
-    def locate(self, state: NetworkState, loop: int) -> tuple[Array, Array]:
+    def locate(self, state: State, loop: int) -> tuple[Array, Array]:
         node = np.minimum(state.age[loop], self._ages - 1)
         if self._streaks == 2:
-            node = np.where(state.age[loop] == state.step, node + self._ages, node)
+            node = np.where(state.first[loop], node + self._ages, node)
         return node.astype(float), self.loss[node]

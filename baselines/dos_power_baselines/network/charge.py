@@ -12,15 +12,9 @@ import numpy as np
 from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices
 from dos_power_env.model import Channel, ErrorModel
+from dos_power_env.network import best_send
 
-_ROUNDING = 1e-9  # a cost of power below this share of the charge would be lost in their sum
-
-
-def best_send(model: ErrorModel, price: Array, attack: Lanes) -> tuple[Array, Array]:
-    """The best power at this price of a lost packet, and what it saves against silence."""
-    channel = model.channel
-    power = channel.best_power(price / model.lam, attack) if model.lam else (price > 0) * channel.radio.p_max
-    return power, price * (1 - channel.drop_probability(power, attack)) - model.lam * power
+_ROUNDING = 1e-9  # A cost of power below this share of the charge would be lost in their sum.
 
 
 class _Charged(Channel, listed=False):

@@ -1,6 +1,6 @@
 """A tighter lower bound on a network's optimum, where the errors are seen.
 
-J* − L(ν) is the least mean sum of the answer key's terms. Show a scheduler the noise, the attack and the
+J* − L(ν) is the least mean sum of the relaxation's regrets. Show a scheduler the noise, the attack and the
 channel's draws of a whole episode, and its least sum on that path can only be smaller. Then replace the limit
 by a multiplier μ ≥ −ν for each step of the path: since M − sent ≥ 0,
 
@@ -18,7 +18,6 @@ other loops' last step, and refunded what the path gave. Without foresight the t
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -27,21 +26,23 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.intervals import t_half_width
-from dos_power_baselines.network.charge import best_send
-from dos_power_baselines.network.episodes import advance, play
+from dos_power_baselines.core.stability import turn_length
 from dos_power_baselines.network.loops import ByError
-from dos_power_baselines.network.relaxation import Relaxation, turn_length
-from dos_power_env.model import State
-from dos_power_env.network import NetworkModel, NetworkSteps
+from dos_power_baselines.network.relaxation import Relaxation
+from dos_power_baselines.sampling.episodes import advance, play
+from dos_power_env.model import State, Steps
+from dos_power_env.network import NetworkModel, best_send
 
-_LONGEST, _OLDEST = 150, 48  # steps and ages
+_MOST_STEPS = 150
+_MOST_AGES = 48
 _FEWEST_PATHS = 8
 _MOST_PATHS = 4_000
 _NODES_AT_A_TIME = 1e6
 _FRESH_DRAWS = 12
-_PENALTY = 0.5  # any share of the charge for foresight gives a bound. The whole would overcharge
-_MOMENTUM, _STRIDE = 0.7, 0.15  # of the ascent
-_BARRED = 1e30  # the cost of an outcome that cannot happen. It fits float32
+_PENALTY = 0.5  # Any share of the charge for foresight gives a bound, and the whole would overcharge.
+_ASCENT_MOMENTUM = 0.7
+_ASCENT_STRIDE = 0.15
+_BARRED = 1e30  # An outcome that cannot happen has this cost, which fits float32.
 
 
 class Lattice(NamedTuple):
@@ -62,9 +63,9 @@ def applies(relaxation: Relaxation) -> bool:
 
 def bound_with_foresight(relaxation: Relaxation, accuracy: Accuracy, seed: int) -> Estimate:
     model = relaxation.model
-    base = relaxation.base
-    steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _LONGEST)
-    ages = min(2 * turn_length(model) + 6, steps, _OLDEST)
+    base = relaxation.solved
+    steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _MOST_STEPS)
+    ages = min(2 * turn_length(model) + 6, steps, _MOST_AGES)
     nodes = steps * ages * model.loops
     paths = int(np.clip(accuracy.foresight_nodes / nodes, _FEWEST_PATHS, _MOST_PATHS))
     batches = min(math.ceil(paths * nodes / _NODES_AT_A_TIME), paths)
@@ -81,7 +82,7 @@ def bound_with_foresight(relaxation: Relaxation, accuracy: Accuracy, seed: int) 
 class _Crowd(NamedTuple):
     """One step of the index policy."""
 
-    steps: NetworkSteps
+    steps: Steps
     saving: Array
     rival: Array
     likely_rivals: Array  # [fresh draws, loops, paths]
@@ -99,19 +100,21 @@ def _rivals(model: NetworkModel, saving: Array) -> Array:
     return np.maximum(np.where(saving >= last_served, first_left_out, last_served), 0)
 
 
-def _crowds(relaxation: Relaxation, paths: int, rng: np.random.Generator) -> Iterator[_Crowd]:
+def _crowds(relaxation: Relaxation, paths: int, steps: int, rng: np.random.Generator) -> Iterator[_Crowd]:
     model = relaxation.model
     copies = np.tile(np.arange(paths), _FRESH_DRAWS)
     before = None
-    for now in play(model, lambda state, _: relaxation.best_power(state), paths, rng):
-        *_, saving = relaxation.sends(now.state)
+    for now in play(relaxation.rule, paths, steps, rng):
+        saving = relaxation.sends(now.state).saving
         likely = _rivals(model, saving)[None]
-        if before is not None:  # the attack stays as it was drawn, since a shared one moves every saving
+        if before is not None:
             state = before.state.take(copies)
             power = before.power[:, copies]
-            draws = model.draw(rng, len(copies))._replace(attack=before.draws.attack[:, copies])
-            lost = draws.channel < model.drop_probability(power, state.attack)
-            *_, savings = relaxation.sends(advance(model, state, power, lost, draws))
+            normals, channel_draws, _ = model.draw(rng, len(copies))
+            lost = channel_draws < model.drop_probability(power, state.attack)
+            # The attack stays as it was drawn, since a shared one moves every saving.
+            redrawn = advance(model, state, power, lost, model.noise(normals), before.attack_draw[:, copies])
+            savings = relaxation.sends(redrawn).saving
             likely = _rivals(model, savings).reshape(model.loops, _FRESH_DRAWS, paths).swapaxes(0, 1)
         yield _Crowd(now, saving, _rivals(model, saving), likely)
         before = now
@@ -123,16 +126,18 @@ def _lattice(relaxation: Relaxation, steps: int, ages: int, paths: int, rng: np.
     rivals = np.zeros((steps, paths))
     errors = np.zeros((model.states, ages, model.loops, paths))
     nothing = np.zeros((model.loops, paths), bool)
-    for crowd in islice(_crowds(relaxation, paths, rng), steps):
-        _, step, state, _, draws, _ = crowd.steps
-        errors += 0 if step else state.error[:, None]
+    for step, crowd in enumerate(_crowds(relaxation, paths, steps, rng)):
+        now = crowd.steps
+        state = now.state
+        if step == 0:
+            errors += state.error[:, None]
         rivals[step] = crowd.rival.mean(axis=0)
         # The index policy's own penalty has the mean zero too, and takes most of the noise out of the sum.
         costs[:, step] = -crowd.penalty(crowd.saving, slice(None))
         for group, loop in relaxation.loops.items():
             assert isinstance(loop, ByError)
             own = errors[: group.model.states, :, group.rows]
-            attack, draw = (np.tile(group.part(x), ages) for x in (state.attack, draws.channel))
+            attack, draw = (np.tile(group.part(x), ages) for x in (state.attack, now.channel_draw))
             regrets, saving = _regrets(loop, State.of(own.reshape(len(own), -1), attack), draw)
             penalty = crowd.penalty(saving.reshape(own.shape[1:]), group.rows)
             costs[:, step, :ages][:, :, group.rows] += regrets.reshape(3, *penalty.shape) + penalty
@@ -140,7 +145,9 @@ def _lattice(relaxation: Relaxation, steps: int, ages: int, paths: int, rng: np.
                 -1e100, 1e100
             )
         errors[:, 0] = 0
-        errors += advance(model, state, nothing, nothing, draws).error[:, None]  # the noise alone
+        errors += advance(model, state, nothing, nothing, now.noise, now.attack_draw).error[
+            :, None
+        ]  # w alone
     unit = relaxation.charge + float(rivals.mean())
     scaled = np.minimum(costs / unit, _BARRED).astype(np.float32)
     return Lattice(scaled[0], scaled[1], scaled[2], (rivals - relaxation.charge) / unit / 2, unit)
@@ -179,8 +186,8 @@ def _ascend(relaxation: Relaxation, lattice: Lattice, rounds: int) -> Array:
     for number in range(rounds):
         least, sent = _schedule(lattice, multipliers.astype(np.float32), model.gamma)
         best = np.maximum(best, least - model.channels * discounts @ multipliers)
-        velocity = _MOMENTUM * velocity + (sent / model.channels - 1)
-        stride = _STRIDE * (1 - number / rounds) ** 2
+        velocity = _ASCENT_MOMENTUM * velocity + (sent / model.channels - 1)
+        stride = _ASCENT_STRIDE * (1 - number / rounds) ** 2
         multipliers = np.maximum(multipliers + stride * velocity, -relaxation.charge / lattice.unit)
     return best
 

@@ -16,19 +16,24 @@ from scipy.interpolate import NdBSpline
 
 from dos_power_baselines._lib import Array, InputError, Lanes
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.cost import ConvergenceError, Estimate
+from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost
+from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.side import SideProcess, attack_law
-from dos_power_baselines.core.stability import lasting_growth, persistence_at
+from dos_power_baselines.core.stability import lasting_growth, least_persistence, turn_length
 from dos_power_baselines.dp.driver import fixed_point
 from dos_power_baselines.network.axes import AgeAxis, Axis, ErrorAxis
-from dos_power_baselines.network.charge import best_send
-from dos_power_baselines.network.relaxation import AnswerKey, Relaxation, turn_length
-from dos_power_env.network import Group, NetworkModel, NetworkState
+from dos_power_baselines.network.relaxation import Relaxation
+from dos_power_env.model import State
+from dos_power_env.network import Group, NetworkModel, best_send
 
 _MOST_LOOPS = 6
-_FEWEST_ERRORS, _MOST_ERRORS, _MOST_AGES = 24, 160, 256  # along an axis
+# These limit the nodes along one axis.
+_FEWEST_ERRORS = 24
+_MOST_ERRORS = 160
+_MOST_AGES = 256
 _ITERATIONS = 600
-_SHARES = (0.6, 0.8, 1.0)  # of the nodes, in the three solutions whose disagreement is the error
+# Solutions with these shares of the nodes are compared, and their disagreement is the error.
+_SHARES = (0.6, 0.8, 1.0)
 _AGE_SHARES = (0.04, 0.06, 0.1, 0.15, 0.22, 0.33, 0.5, 0.8, 1.0)
 
 Loops = tuple[int, ...]
@@ -91,7 +96,7 @@ def _jammers(model: NetworkModel, nodes: int) -> list[SideProcess]:
     return [attack_law(group.model, nodes) for group in (groups[:1] if model.shares_jammer else groups)]
 
 
-class JointKey(AnswerKey):
+class JointOptimum(Reference[NetworkModel]):
     """One solution. A function of the state is an array [the jammers' states, loop 0's nodes, …]."""
 
     def __init__(self, relaxation: Relaxation, plan: Plan, share: float, accuracy: Accuracy) -> None:
@@ -117,13 +122,18 @@ class JointKey(AnswerKey):
             raise ConvergenceError(
                 f"the iteration over the joint state still changes by {outcome.change:.2g}"
             )
+        self.iterations = outcome.iterations
         gain = self._gain(outcome.values)
         criterion = model.criterion
         first = self._first @ self._mean(outcome.values, [axis.start for axis in self.axes]).ravel()
         cost = criterion.start_weight * first + criterion.later_weight * gain
-        self.base = Estimate(float(cost), float(20 * outcome.change * abs(cost)))
+        self.solved_cost = make_cost(model, cost, 20 * outcome.change * abs(cost), "grid")
         self._removed = criterion.start_weight * criterion.later_weight * gain
         self._splines = {loops: self._spline(x) for loops, x in self._later(outcome.values).items()}
+
+    @property
+    def cost(self) -> Cost:
+        return self.solved_cost
 
     def _attack_cases(self) -> Iterator[tuple[Array, list[Array]]]:
         """For each combination of nodes, its chance and each loop's attack, by the jammers' state."""
@@ -209,7 +219,7 @@ class JointKey(AnswerKey):
         knots = tuple(self.axes[loop].knots for loop in loops)
         return loops, NdBSpline(knots, table, self.axes[0].degree) if loops else table
 
-    def _costs_in(self, state: NetworkState) -> tuple[dict[Loops, Array], dict[Loops, Array]]:
+    def _costs_in(self, state: State) -> tuple[dict[Loops, Array], dict[Loops, Array]]:
         """C_D in each lane: with the true losses, and with those of the nearest place on the axes."""
         places, nearest = zip(*(axis.locate(state, loop) for loop, axis in enumerate(self.axes)), strict=True)
         levels = [
@@ -224,9 +234,9 @@ class JointKey(AnswerKey):
                 later[delivered] = values[np.arange(len(jammers)), jammers]
             else:
                 later[delivered] = spline[jammers]
-        return _outcome_costs(later, list(self.model.loss_cost(state))), _outcome_costs(later, nearest)
+        return _outcome_costs(later, list(self.model.loss_in(state))), _outcome_costs(later, nearest)
 
-    def best_power(self, state: NetworkState) -> Array:
+    def best_power(self, state: State, step: int) -> Array:
         values, free_powers = zip(
             *self._candidates(self._costs_in(state)[0], list(state.attack)), strict=True
         )
@@ -237,14 +247,14 @@ class JointKey(AnswerKey):
                 power[loop] += (best == number) * sent
         return power
 
-    def regret(self, state: NetworkState, power: Array) -> Array:
+    def regret(self, state: State, power: Array, step: int) -> Array:
         """Beyond the end of an axis it includes the loss that the axis leaves out, so its sum stays right."""
-        (costs, on_the_axes) = self._costs_in(state)
+        costs, on_the_axes = self._costs_in(state)
         attacks = list(state.attack)
         q_value = self._q_value(costs, dict(enumerate(power)), attacks)
         return np.maximum(q_value - self._least(on_the_axes, attacks), 0)
 
-    def value(self, state: NetworkState) -> Array:
+    def value(self, state: State, step: int) -> Array:
         return self._least(self._costs_in(state)[0], list(state.attack)) + self._removed
 
 
@@ -255,29 +265,25 @@ def _outcome_costs(later: dict[Loops, Array], losses: Sequence[Array]) -> dict[L
     }
 
 
-def solve_jointly(relaxation: Relaxation, plan: Plan, accuracy: Accuracy) -> JointKey:
+def solve_jointly(relaxation: Relaxation, plan: Plan, accuracy: Accuracy) -> JointOptimum:
     """The last of several solutions. Its error covers their disagreement, and the tails that all cut off."""
     model = relaxation.model
-    costs = list[float]()
-    # A longer axis of ages can only raise the cost, ever less. So it grows until the cost has settled.
-    shares = (
-        _SHARES if model.sees_errors else [x for x in _AGE_SHARES if x * plan.nodes >= turn_length(model) + 3]
-    )
+    shares: Sequence[float] = _SHARES
+    if not model.sees_errors:
+        shares = [share for share in _AGE_SHARES if share * plan.nodes >= turn_length(model) + 3]
+    costs = []
     for share in shares:
-        key = JointKey(relaxation, plan, share, accuracy)
-        costs = [*costs[-2 if model.sees_errors else -1 :], key.base.value]
-        if (
-            not model.sees_errors
-            and len(costs) > 1
-            and np.ptp(costs) < 100 * accuracy.iteration_tolerance * costs[-1]
-        ):
-            break
-    tails = 0.0
-    for group, axis in zip(_group_of_each_loop(key.model), key.axes, strict=True):
-        fading = lasting_growth(group.model) * (
-            persistence_at(group.model, group.model.channel.radio.p_max) or 0
-        )
-        tails += fading**axis.losses_to_the_end
-    error = key.base.error + np.abs(np.array(costs) - costs[-1]).max() + tails * abs(costs[-1])
-    key.base = Estimate(max(costs[-1], 0.0), float(error))
-    return key
+        optimum = JointOptimum(relaxation, plan, share, accuracy)
+        costs.append(optimum.cost.value)
+        if not model.sees_errors:  # A longer axis of ages raises the cost ever less, until it has settled.
+            costs = costs[-2:]
+            if len(costs) == 2 and np.ptp(costs) < 100 * accuracy.iteration_tolerance * costs[-1]:
+                break
+    tails = sum(
+        (lasting_growth(loop) * least_persistence(loop)) ** axis.losses_to_the_end
+        for loop, axis in zip(model.loop_models, optimum.axes, strict=True)
+    )
+    value = costs[-1]
+    error = optimum.cost.error + np.abs(np.array(costs) - value).max() + tails * abs(value)
+    optimum.solved_cost = make_cost(model, max(value, 0.0), error, "grid")
+    return optimum

@@ -17,14 +17,13 @@ from dos_power_baselines.dp.fit import solve_by_fit
 from dos_power_baselines.dp.refine import on_grid
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.dp.streaks import Age, Streaks, follow, sweep
-from dos_power_baselines.network.charge import Counting, best_send, charged
+from dos_power_baselines.network.charge import Counting, charged
 from dos_power_baselines.solvers.optimum import GridOptimum, optimal_rule, solve_optimum
 from dos_power_env.model import ErrorModel, State, gaussian
-from dos_power_env.network import Group, NetworkState
+from dos_power_env.network import Group, best_send
 
-_DEEPEST = 8_192  # ages followed
-_INNER_DRAWS = 4  # behind each Bellman residual of a fitted price
-_SEARCH = QUICK  # the charge need not be exact: any gives a bound, and the best one is at a flat maximum
+_DEEPEST = 8_192  # At most this many ages are followed.
+_SEARCH = QUICK  # The charge need not be exact: any gives a bound, and the best one is at a flat maximum.
 
 
 class ChargedLoop(ABC):
@@ -44,21 +43,21 @@ class ChargedLoop(ABC):
         return self.cost
 
     @abstractmethod
-    def price(self, state: NetworkState) -> Array: ...
+    def price(self, state: State) -> Array: ...
 
     @abstractmethod
-    def value(self, state: NetworkState) -> Array:
+    def value(self, state: State) -> Array:
         """The least cost from here on, charges included."""
 
     def spent(self, power: Array) -> Array:
         return self.charge * (power > 0) + self.group.model.lam * power
 
     def regret(self, price: Array, saving: Array, power: Array, attack: Array) -> Array:
-        """Of any power, given what the best one saves."""
+        """The regret of any power, given what the best power saves."""
         q = self.group.model.channel.drop_probability(power, attack)
         return np.maximum(self.spent(power) - price * (1 - q) + np.maximum(saving - self.charge, 0), 0)
 
-    def sampled_excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
+    def sampled_excess(self, state: State, power: Array, normals: Array) -> Array:
         """Where the price is not `exact`: the regret, with an unbiased estimate of the Bellman residual."""
         raise NotImplementedError
 
@@ -75,17 +74,18 @@ class ByError(ChargedLoop):
     def lower(self) -> Estimate:
         return self.cost if self.exact else self._optimum.ends[0]
 
-    def price(self, state: NetworkState) -> Array:
+    def price(self, state: State) -> Array:
         return self.price_at(self.group.state(state))
 
     def price_at(self, own: State) -> Array:
         return self._optimum.solved.prices_in(self.side.locate(own), own.error, 0).price[0]
 
-    def value(self, state: NetworkState) -> Array:
+    def value(self, state: State) -> Array:
         return self._optimum.value(self.group.state(state), 0)
 
-    def sampled_excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
-        noise = self._optimum.inner_noise(rng, len(power), _INNER_DRAWS)
+    def sampled_excess(self, state: State, power: Array, normals: Array) -> Array:
+        own = normals[:, : self.model.states, self.group.rows]
+        noise = self.model.noise_root @ own.reshape(*own.shape[:2], -1)
         return self._optimum.excess(self.group.state(state), self.spent(power), 0, noise)
 
 
@@ -104,13 +104,12 @@ class ByAge(ChargedLoop):
         self._depth = self._solved.space.size // 2
         self._prices = self._tabulate(self._depth)
 
-    def price(self, state: NetworkState) -> Array:
+    def price(self, state: State) -> Array:
         own = self.group.state(state)
-        first = self.group.part(state.first)
         prices = self._prices
         if (oldest := int(own.age.max())) >= prices.shape[1]:  # another policy may wait for far longer
             self._prices = prices = self._tabulate(2 * oldest)
-        return prices[self.side.locate(own), own.age, first.astype(int)]
+        return prices[self.side.locate(own), own.age, own.first.astype(int)]
 
     def _tabulate(self, ages: int) -> Array:
         """Prices [states, ages, (later streak, first streak)], by a sweep from far beyond those ages."""
@@ -122,7 +121,7 @@ class ByAge(ChargedLoop):
         (price,), _ = rule.prices(losses[:ages].ravel(), after_loss, self._solved.offsets(0))
         return price.reshape(-1, ages, 2)
 
-    def value(self, state: NetworkState) -> Array:
+    def value(self, state: State) -> Array:
         own = self.group.state(state)
         price = self.price(state)
         offsets = self._solved.offsets(0)
@@ -156,7 +155,10 @@ def _is_stable(model: ErrorModel) -> bool:
 
 
 def _losses(group: Group, ages: int) -> Array:
-    """As `Streaks` takes them. There the last age ends for free, so a stable loop pays for that here."""
+    """The loss at each age, shaped as `Streaks` takes it.
+
+    `Streaks` ends the last age for free. A stable loop could exploit that, so its last loss is raised.
+    """
     model = group.model
     losses = group.ages.loss(
         np.arange(2 * ages)[:, None], np.array([False, model.criterion.start_weight > 0])

@@ -10,8 +10,8 @@ The schedule's period gives Y_0 an equation of its own, which doubling solves.
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate, noted, with_rates
-from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.cost import Cost, Estimate, infinite_cost, make_cost, with_rates
+from dos_power_baselines.core.findings import Kind, named_loops
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import excited
 from dos_power_env.model import ErrorModel
@@ -29,25 +29,20 @@ def periodic_cost(model: NetworkModel, powers: Array) -> Cost:
     for group in model.groups:
         patterns, pattern_of = np.unique(powers[:, group.loops], axis=1, return_inverse=True)
         law = attack_law(group.model)
-        (levels, level_of) = np.unique(patterns, return_inverse=True)
+        levels, level_of = np.unique(patterns, return_inverse=True)
         by_level = law.mean(group.model.channel.drop_probability(levels, law.attacks[..., None]))
         q = np.where(levels > 0, by_level, 1.0).T[level_of.reshape(patterns.shape)]
         with np.errstate(all="ignore"):
             costs, errors = (x[pattern_of.ravel()] for x in _error_costs(group.model, q))
         starved += group.loops[~np.isfinite(costs)].tolist()
-        value, error = value + costs.sum(), error + errors.sum()
+        value += costs.sum()
+        error += errors.sum()
         drops += np.sum((weights @ (q @ law.start))[pattern_of]) / model.loops
     value += model.criterion.duration * weights @ powers @ model.lam[:, 0]
     if starved:
-        infinite = Cost(np.inf, 0.0, "closed-form", np.inf, average=model.average)
-        return noted(infinite, Kind.STARVED(loops=named_loops(starved)))
-    cost = Cost(float(value), float(error), "closed-form", float(value + model.offset), average=model.average)
+        return infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(starved)))
+    cost = make_cost(model, value, error, "closed-form")
     return with_rates(cost, Estimate(weights @ powers.mean(axis=1), 0.0), Estimate(drops, 0.0))
-
-
-def named_loops(loops: list[int]) -> str:
-    shown = ", ".join(map(str, sorted(loops)[:8])) + (f" and {len(loops) - 8} more" if len(loops) > 8 else "")
-    return f"loop{'s' * (len(loops) > 1)} {shown}"
 
 
 def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:

@@ -5,72 +5,38 @@ The loops are then independent. With M channels, and D the discounted number of 
     L(ν) = Σ J_i(ν) − ν M D ≤ J*                                      for every ν ≥ 0
     J(π) = L(ν) + E Σ γᵏ [Σ_i regret_i + ν (M − packets sent)]        for every scheduler π
 
-No term of that sum is negative. It is the answer key. The index policy uses the same prices: it serves the
-loops that save the most by sending.
+No term of that sum is negative, so it serves as a regret. The index policy uses the same prices: it serves
+the loops that save the most by sending.
 """
 
 import math
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.cost import Estimate
+from dos_power_baselines.core.cost import LOWER_BOUND, Cost, Estimate, make_cost
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
-from dos_power_baselines.core.stability import excited, require_enough_power
-from dos_power_baselines.network.charge import best_send
+from dos_power_baselines.core.reference import Reference, error_from_prices
+from dos_power_baselines.core.stability import excited, require_enough_power, turn_length
 from dos_power_baselines.network.loops import ByAge, ByError, ChargedLoop, rough_optimum
-from dos_power_env.model import ErrorModel
-from dos_power_env.network import Group, NetworkModel, NetworkState
+from dos_power_env.model import ErrorModel, State
+from dos_power_env.network import Group, NetworkModel
 
-_NEGLIGIBLE = 1e-5  # of the least ordinary loss. A smaller charge is as good as none
-
-
-class AnswerKey(ABC):
-    """Gives each step of any scheduler an excess, whose discounted sum has the mean J − `base`."""
-
-    model: NetworkModel
-    base: Estimate
-    refund = 0.0  # ν M D, which was taken off the solved costs to give `base`
-    exact = True  # if not, that mean has a small bias, which is the same for all schedulers
-
-    @abstractmethod
-    def best_power(self, state: NetworkState) -> Array:
-        """The powers [loops, lanes] of the key's own policy."""
-
-    @abstractmethod
-    def regret(self, state: NetworkState, power: Array) -> Array:
-        """In each lane. It is the excess, if the key is exact."""
-
-    @abstractmethod
-    def value(self, state: NetworkState) -> Array:
-        """What `base` would be if each lane began in its state."""
-
-    def excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
-        return self.regret(state, power)
-
-    def error_from_prices(self, excess: float) -> float:
-        """What the error of the key's prices adds to a sum of its excesses.
-
-        It shifts a regret in proportion to the power's distance from the best. That distance goes as the
-        regret's root.
-        """
-        solved_for = self.base.value + self.refund
-        size = abs(excess) / solved_for if solved_for > self.base.error else 1.0
-        return self.base.error * (size + 2 * math.sqrt(size) if self.exact else size)
+_NEGLIGIBLE = 1e-5  # A charge below this share of the least ordinary loss is as good as none.
 
 
-def best_sends(model: NetworkModel, price: Array, attack: Array) -> tuple[Array, Array]:
-    """Each loop's best power at its price, and what that saves."""
-    power, saving = np.empty((2, *price.shape))
-    for group in model.groups:
-        power[group.rows], saving[group.rows] = best_send(group.model, price[group.rows], attack[group.rows])
-    return power, saving
+class Sends(NamedTuple):
+    """What each loop would do with a channel to itself, [loops, lanes]."""
+
+    price: Array
+    power: Array
+    saving: Array
 
 
 def require_solvable(model: NetworkModel) -> None:
@@ -94,75 +60,94 @@ def _runs_away_without_noise(model: ErrorModel) -> bool:
     return excited(replace(model, X0=0 * model.X0)).radius < 1 - 1e-9 <= excited(model).radius
 
 
-def turn_length(model: NetworkModel) -> int:
-    """The steps in which the channels can serve every loop once."""
-    return math.ceil(model.loops / model.channels)
+class Relaxation(Reference[NetworkModel]):
+    """Its `cost` is L(ν), which no policy need reach. Its own policy is the index policy."""
 
+    name = LOWER_BOUND
+    effort = 1.0
 
-class Relaxation(AnswerKey):
     def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int) -> None:
         self.model = model
-        self.charge = _best_charge(model)
-        self.loops: dict[Group, ChargedLoop] = {
-            group: ByError(group, self.charge, accuracy, seed)
-            if model.sees_errors
-            else ByAge(group, self.charge, accuracy)
-            for group in model.groups
-        }
+        self.charge, self.loops = _charged_loops(model, accuracy, seed)
         self.exact = all(loop.exact for loop in self.loops.values())
-        self.refund = self.charge * model.channels * model.criterion.duration
-        self.base = self._total(lambda loop: loop.cost)
-        self._priced: tuple[NetworkState, Array, Array, Array] | None = None
+        self.refund = self.charge * model.channels * model.duration  # ν M D
+        self.solved = self._total(lambda loop: loop.cost)  # the mean of `value` at the start
+        self._last: tuple[State, Sends] | None = None
+
+    @cached_property
+    def cost(self) -> Cost:
+        return make_cost(self.model, *self.solved, "relaxation")
 
     @property
-    def bound(self) -> Estimate:
+    def relaxed_bound(self) -> Estimate:
         """L(ν). A loop that is only bracketed gives its lower end."""
         return self._total(lambda loop: loop.lower)
 
     def _total(self, of_loop: Callable[[ChargedLoop], Estimate]) -> Estimate:
-        value, error = np.sum(
-            [len(group.loops) * np.array(of_loop(x)) for group, x in self.loops.items()], axis=0
-        )
+        parts = [len(group.loops) * np.array(of_loop(loop)) for group, loop in self.loops.items()]
+        value, error = np.sum(parts, axis=0)
         return Estimate(float(value - self.refund), float(error))
 
-    def sends(self, state: NetworkState) -> tuple[Array, Array, Array]:
-        """Each loop's price, best power and saving. The last state's are kept, since a step asks twice."""
-        priced = self._priced
-        if priced is None or priced[0] is not state:
+    def error_from_prices(self, excess: float) -> float:
+        return error_from_prices(self.solved.value + self.refund, self.solved.error, excess, self.exact)
+
+    def sends(self, state: State) -> Sends:
+        """The result for the last state is kept, since each step asks for it twice."""
+        last = self._last
+        if last is None or last[0].error is not state.error or last[0].age is not state.age:
             price = self.model.gather(lambda group: self.loops[group].price(state))
-            self._priced = priced = state, price, *best_sends(self.model, price, state.attack)
-        return priced[1:]
+            self._last = last = state, Sends(price, *self.model.best_sends(price, state.attack))
+        return last[1]
 
-    def best_power(self, state: NetworkState) -> Array:
-        _, power, saving = self.sends(state)
-        return self.model.served(saving) * power
+    def best_power(self, state: State, step: int) -> Array:
+        sends = self.sends(state)
+        return self.model.served(sends.saving) * sends.power
 
-    def regret(self, state: NetworkState, power: Array) -> Array:
-        return self._summed(state, power, None)
+    def regret(self, state: State, power: Array, step: int) -> Array:
+        return self.excess(state, power, step, np.zeros(0))
 
-    def excess(self, state: NetworkState, power: Array, rng: np.random.Generator) -> Array:
-        return self._summed(state, power, rng)
+    def inner_noise(self, rng: np.random.Generator, lanes: int, draws: int) -> Array:
+        """Standard normal numbers [draws, states, loops, lanes], which each loop turns into its noise."""
+        return rng.standard_normal((0 if self.exact else draws, self.model.states, self.model.loops, lanes))
 
-    def _summed(self, state: NetworkState, power: Array, rng: np.random.Generator | None) -> Array:
+    def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         price, _, saving = self.sends(state)
 
         def of_group(group: Group) -> Array:
             loop = self.loops[group]
-            if rng is None or loop.exact:
+            if loop.exact or not len(noise):
                 return loop.regret(*(x[group.rows] for x in (price, saving, power, state.attack)))
-            return loop.sampled_excess(state, group.part(power), rng)
+            return loop.sampled_excess(state, group.part(power), noise)
 
         idle = self.model.channels - np.count_nonzero(power, axis=0)
         return self.model.gather(of_group).sum(axis=0) + self.charge * idle
 
-    def value(self, state: NetworkState) -> Array:
+    def value(self, state: State, step: int) -> Array:
         values = self.model.gather(lambda group: self.loops[group].value(state)).sum(axis=0)
         return values - self.model.criterion.start_weight * self.refund
 
 
+class RegretsOnly(Relaxation):
+    """It makes a sampled cost more exact, and gives no gap."""
+
+    def with_gap(self, cost: Cost, paired_gap: Estimate | None = None) -> Cost:
+        return cost
+
+
+def regrets_only(model: NetworkModel, accuracy: Accuracy, seed: int) -> RegretsOnly | None:
+    """None if a loop's price is fitted. Its excess then has a bias, which only pairing cancels."""
+    relaxation = RegretsOnly(model, accuracy, seed)
+    return relaxation if relaxation.exact else None
+
+
 @lru_cache(maxsize=4)
-def relaxation_of(model: NetworkModel, accuracy: Accuracy, seed: int) -> Relaxation:
-    return Relaxation(model, accuracy, seed)
+def _charged_loops(
+    model: NetworkModel, accuracy: Accuracy, seed: int
+) -> tuple[float, dict[Group, ChargedLoop]]:
+    charge = _best_charge(model)
+    if model.sees_errors:
+        return charge, {group: ByError(group, charge, accuracy, seed) for group in model.groups}
+    return charge, {group: ByAge(group, charge, accuracy) for group in model.groups}
 
 
 def _best_charge(model: NetworkModel) -> float:

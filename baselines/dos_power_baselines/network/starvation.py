@@ -11,170 +11,194 @@ that vanishes as K grows.
 """
 
 import math
-from itertools import islice
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.stability import lasting_growth, ordinary_root, persistence_at
-from dos_power_baselines.network.episodes import Rule, advance, play
-from dos_power_baselines.network.periodic import named_loops
-from dos_power_baselines.network.relaxation import turn_length
-from dos_power_env.network import NetworkModel, NetworkState
+from dos_power_baselines.core.findings import Finding, Kind, named_loops
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.core.stability import HEAVY, lasting_growth, ordinary_root, per_loop, turn_length
+from dos_power_baselines.sampling.episodes import advance, play
+from dos_power_env.model import State, Steps
+from dos_power_env.network import NetworkModel
 
-_HUGE = 1e4  # times the ordinary price of a loss. No sensible threshold lies beyond
-_HEAVY = 0.8  # the growth per step of the cost's second moment, above which intervals cover too seldom
-_LONGEST = 2_048  # steps of a first trial
-_MARGIN = 1e-9  # a mode this close to the unit circle counts as on it
+_HUGE = 1e4  # No sensible threshold lies beyond this many times the ordinary price of a loss.
+_LONGEST_TRIAL = 2_048  # A first trial has at most this many steps.
+_LONGEST_CONFIRMATION = 65_536
+_LONG_SILENCE = 1_000  # In an environment, a loop with a huge price is given up after this many silent steps.
+_MARGIN = 1e-9  # A mode this close to the unit circle counts as on it.
 
 
 class _Trial(NamedTuple):
-    unlucky: tuple[int, ...]
+    unlucky: tuple[int, ...]  # These loops lose every packet.
     starts_large: bool  # whether the first of them starts with a huge error
+
+
+class Verdict(NamedTuple):
+    infinite: Finding | None  # why the cost is infinite, if it is
+    doubts: list[Finding]  # about the tail of a finite cost
 
 
 def can_starve(model: NetworkModel) -> Array:
     """Which loops have an infinite cost if they are never served."""
-    return _growths(model) >= 1 - _MARGIN
+    return per_loop(model, lasting_growth) >= 1 - _MARGIN
 
 
-def _growths(model: NetworkModel) -> Array:
-    return model.per_loop(lambda group: lasting_growth(group.model))[:, 0]
-
-
-def _least_drops(model: NetworkModel) -> Array:
-    return model.per_loop(lambda x: persistence_at(x.model, x.model.channel.radio.p_max) or 0.0)[:, 0]
-
-
-def huge_price(model: NetworkModel) -> float:
+def _huge_price(model: NetworkModel) -> float:
     """To be compared with a loop's loss times its age, which is about the price of losing its packet."""
     turn = turn_length(model)
-    losses = model.per_loop(
-        lambda x: float(x.ages.loss(np.array(min(turn, 10)), np.array([False, True])).max())
-    )
+    both_streaks = np.array([False, True])
+    losses = model.per_loop(lambda group: float(group.ages.loss(np.array(min(turn, 10)), both_streaks).max()))
     return _HUGE * float(np.max(turn * losses + model.lam * model.p_max))
 
 
-def heavy_tails_at_full_power(model: NetworkModel) -> list[Finding]:
-    growth = _growths(model)
-    return (
-        [Kind.HEAVY_TAIL()]
-        if ((growth > 1 + _MARGIN) & (growth**2 * _least_drops(model) >= _HEAVY)).any()
-        else []
-    )
-
-
-def examine(model: NetworkModel, rule: Rule, accuracy: Accuracy) -> tuple[Finding | None, list[Finding]]:
-    """Why the rule's cost is infinite, if it is, and else any doubt about its tail."""
-    growth = _growths(model)
+@lru_cache(maxsize=16)
+def examine(rule: Rule[NetworkModel], accuracy: Accuracy) -> Verdict:
+    model = rule.model
+    growth = per_loop(model, lasting_growth)
     if not can_starve(model).any():
-        return None, []
-    steps = _steps_needed(model, accuracy)
-    trials = _trials(model, rule, steps, accuracy)
-    loops, q = _run(model, rule, trials, steps, max(2, min(32, 256 // len(trials))))
+        return Verdict(None, [])
+    huge = _huge_price(model)
+    needed = max(accuracy.far_steps // 2, 16 * turn_length(model))
+    while needed < _LONGEST_CONFIRMATION and _least_price_halfway(model, needed) <= huge:
+        needed *= 2
+    steps = min(needed, _LONGEST_TRIAL)
+    trials = _trials(rule, steps, accuracy)
+    bar = min(huge, _least_price_halfway(model, steps))
+    loops, q = _run(rule, trials, steps, max(2, min(32, 256 // len(trials))), bar)
     rates = np.where(loops >= 0, growth[loops] * q, 0.0)
     # A long cycle, or chance, can mislead a short trial. So the worst are run again, for much longer.
     worst = [i for i in np.argsort(-rates)[:3] if rates[i] > 0.9]
     if worst:
         lanes = max(4, min(128, 10_000 // model.loops))
-        again, q[worst] = _run(model, rule, [trials[i] for i in worst], max(4 * steps, 1_024), lanes)
+        steps = max(4 * steps, 1_024, needed, 4 * rule.frame)
+        again, q[worst] = _run(rule, [trials[i] for i in worst], steps, lanes, huge)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
     if confirmed := [i for i in worst if rates[i] >= 1 - _MARGIN]:
         loop = int(loops[confirmed[0]])
         unlucky = trials[confirmed[0]].unlucky
         if loop in unlucky or q[confirmed[0]] == 1:
             alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
-            return Kind.STARVED(loops=named_loops(list({loop} | alike))), []
-        return Kind.KEPT_WAITING(loop=loop, others=named_loops(list(unlucky))), []
-    is_heavy = (growth[loops] > 1 + _MARGIN) & (growth[loops] * rates >= _HEAVY)
-    return None, [Kind.HEAVY_TAIL()] if is_heavy.any() else []
+            return Verdict(Kind.STARVED(loops=named_loops(list({loop} | alike))), [])
+        return Verdict(Kind.KEPT_WAITING(loop=loop, others=named_loops(list(unlucky))), [])
+    is_heavy = (growth[loops] > 1 + _MARGIN) & (growth[loops] * rates >= HEAVY)
+    return Verdict(None, [Kind.HEAVY_TAIL()] if is_heavy.any() else [])
 
 
-def _steps_needed(model: NetworkModel, accuracy: Accuracy) -> int:
-    """The later half of a trial spans several turns. With ages alone, the losses are huge by then."""
-    steps = max(accuracy.far_steps // 2, 16 * turn_length(model))
-    huge = huge_price(model)
-    for group in [] if model.sees_errors else model.groups:
-        while can_starve(model)[group.loops[0]] and steps < _LONGEST:
-            if steps // 2 * group.ages.loss(np.array(steps // 2 - turn_length(model)), False) > huge:
-                break
-            steps *= 2
-    return min(steps, _LONGEST)
+def _least_price_halfway(model: NetworkModel, steps: int) -> float:
+    """The least price that a starved loop reaches in half a trial. An error that is seen can start large."""
+    if model.sees_errors:
+        return math.inf
+    age = np.array(max(steps // 2 - turn_length(model), 1))
+    starvable = can_starve(model)
+    losses = [float(group.ages.loss(age, False)) for group in model.groups if starvable[group.loops[0]]]
+    return steps // 2 * min(filter(None, losses), default=math.inf)
 
 
-def _trials(model: NetworkModel, rule: Rule, steps: int, accuracy: Accuracy) -> list[_Trial]:
-    """One for each loop that can starve or, where those are too many, for the ones served least."""
-    suspects = np.flatnonzero(can_starve(model))
+def _trials(rule: Rule[NetworkModel], steps: int, accuracy: Accuracy) -> list[_Trial]:
+    """One for each loop, and one in which the lossiest loops hold all the channels.
+
+    Where the loops are too many, those that can starve and are served least get a trial.
+    """
+    model = rule.model
+    sends, drops = np.zeros((2, model.loops))
+    for now in play(rule, 4, steps, np.random.default_rng(0)):
+        if now.step[0] >= steps // 2:
+            sends += np.count_nonzero(now.power, axis=1)
+            drops += np.sum((now.power > 0) * model.drop_probability(now.power, now.state.attack), axis=1)
+    starvable = can_starve(model)
     most = max(8, int(accuracy.sampling.budget / (2 * steps * model.loops)))
-    if len(suspects) > most:
-        episodes = islice(play(model, rule, 4, np.random.default_rng(0)), steps // 2, steps)
-        sends = sum(np.count_nonzero(step.power, axis=1) for step in episodes)
-        suspects = suspects[np.argsort(np.asarray(sends)[suspects], kind="stable")[:most]]
-    lossiest = np.argsort(-_least_drops(model), kind="stable")[: model.channels]
-    blocking = _Trial(tuple(lossiest.tolist()), False)
-    return [*(_Trial((loop,), model.sees_errors) for loop in suspects.tolist()), blocking]
+    suspects = np.sort(np.lexsort((sends, ~starvable))[:most]).tolist()
+    lossiest = np.argsort(-drops / np.maximum(sends, 1), kind="stable")[: model.channels]
+    alone = [_Trial((loop,), model.sees_errors and starvable[loop]) for loop in suspects]
+    return [*alone, _Trial(tuple(lossiest.tolist()), False)]
 
 
 def _run(
-    model: NetworkModel, rule: Rule, trials: list[_Trial], steps: int, lanes: int
+    rule: Rule[NetworkModel], trials: list[_Trial], steps: int, lanes: int, huge: float
 ) -> tuple[Array, Array]:
-    """For each trial, the loop that had no delivery in its later half and a huge loss, or −1; and q.
+    """For each trial, the loop that had no delivery in its later half and a huge price, or −1; and q.
 
     The lanes of a trial are resampled by their chance of the bad luck, which follows the attack's bursts.
     """
+    model = rule.model
     rng = np.random.default_rng(1)
-    huge = huge_price(model)
     count = len(trials) * lanes
-    state = model.start(model.draw(rng, count), counted=True)
-    unlucky = np.zeros((model.loops, count), bool)
-    for number, (loops, starts_large) in enumerate(trials):
-        own = slice(number * lanes, (number + 1) * lanes)
-        unlucky[list(loops), own] = True
-        if starts_large:
-            (plant,) = (group.model for group in model.groups if loops[0] in group.loops)
-            error = ordinary_root(plant) @ rng.standard_normal((plant.states, lanes))
-            size = math.sqrt(_HUGE * huge / (np.mean(plant.loss_cost(error, 0)) + 1e-300))
-            state.error[: plant.states, loops[0], own] = min(size, 1e50) * error
+    state, unlucky = _start(model, trials, lanes, huge, rng)
+    starvable = can_starve(model)[:, None]
+
+    def neediest() -> Array:
+        """In each lane, the loop that can starve and has the largest price, if that is huge. Otherwise −1."""
+        price = model.loss_in(state) * (state.age + 1) * starvable
+        return np.where(price.max(axis=0) > huge, price.argmax(axis=0), -1)
+
     log_q = np.zeros(len(trials))
     possible = np.ones(len(trials), bool)
-    leader = np.zeros(0, int)
+    leader = np.zeros(count, int)
     for step in range(steps):
-        _hold(model, state, _HUGE**2 * huge)
+        if model.sees_errors:  # The errors must stay within float32, in which a policy may compute.
+            state.error[:] /= np.sqrt(np.maximum(model.loss_in(state) / (_HUGE**2 * huge), 1))
         if step == steps // 2:
             log_q[:] = 0
-            leader = _neediest(model, state, huge)
-        power = rule(state, step)
-        draws = model.draw(rng, count)
+            leader = neediest()
+        power = rule.send(state, step)
+        normals, channel_draws, attack_draws = model.draw(rng, count)
         q = model.drop_probability(power, state.attack)
         logs = np.where(unlucky, np.log(q + 1e-300), 0).sum(axis=0).reshape(len(trials), lanes)
         possible &= logs.max(axis=1) > -600
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
         log_q += logs.max(axis=1) + np.log(chances.mean(axis=1))
-        edges = (
-            np.cumsum(chances, axis=1) / chances.sum(axis=1, keepdims=True) + np.arange(len(trials))[:, None]
-        )
+        edges = np.cumsum(chances, axis=1) / chances.sum(axis=1, keepdims=True)
+        edges += np.arange(len(trials))[:, None]
         kept = edges.ravel().searchsorted((np.arange(count) + rng.uniform(0.01, 0.99)) / lanes)
-        lost = (unlucky | (draws.channel < q))[:, kept]
+        lost = (unlucky | (channel_draws < q))[:, kept]
         # The packets that a lane loses were drawn before resampling, and the noise after it.
-        state = advance(model, state.take(kept), power[:, kept], lost, draws)
-        leader = leader[kept] if len(leader) else leader
+        state = advance(model, state.take(kept), power[:, kept], lost, model.noise(normals), attack_draws)
+        leader = leader[kept]
     waited = state.age[leader, np.arange(count)] >= steps - steps // 2
-    found = np.where(waited & (leader == _neediest(model, state, huge)), leader, -1).reshape(
-        len(trials), lanes
-    )
+    found = np.where(waited & (leader == neediest()), leader, -1).reshape(len(trials), lanes)
     return np.where(possible, found.max(axis=1), -1), np.exp(log_q / (steps - steps // 2))
 
 
-def _neediest(model: NetworkModel, state: NetworkState, huge: float) -> Array:
-    """In each lane, the loop that can starve and has the largest price, if that is huge. Otherwise −1."""
-    price = model.loss_cost(state) * (state.age + 1) * can_starve(model)[:, None]
-    return np.where(price.max(axis=0) > huge, price.argmax(axis=0), -1)
+def _start(
+    model: NetworkModel, trials: list[_Trial], lanes: int, huge: float, rng: np.random.Generator
+) -> tuple[State, Array]:
+    """The first state of all the trials' lanes, and which loops are unlucky in each lane."""
+    state = model.draw_start(rng, len(trials) * lanes, counted=True)
+    unlucky = np.zeros(state.attack.shape, bool)
+    for number, (loops, starts_large) in enumerate(trials):
+        own = slice(number * lanes, (number + 1) * lanes)
+        unlucky[list(loops), own] = True
+        if starts_large:
+            plant = model.loop_models[loops[0]]
+            error = ordinary_root(plant) @ rng.standard_normal((plant.states, lanes))
+            size = math.sqrt(_HUGE * huge / (np.mean(plant.loss_cost(error, 0)) + 1e-300))
+            state.error[: plant.states, loops[0], own] = min(size, 1e50) * error
+    return state, unlucky
 
 
-def _hold(model: NetworkModel, state: NetworkState, largest_loss: float) -> None:
-    """Keep the errors within the range of float32, in which a policy may compute."""
-    if model.sees_errors:
-        state.error[:] /= np.sqrt(np.maximum(model.loss_cost(state) / largest_loss, 1))
+class Watch:
+    """Follows the episodes of an environment, to see whether the agent has given up on a loop."""
+
+    def __init__(self, model: NetworkModel, episodes: int) -> None:
+        self._model = model
+        self._huge = _huge_price(model)
+        self._starvable = can_starve(model)
+        self._silence = np.zeros((model.loops, episodes), int)
+        self._given_up, self._served_when_huge = np.zeros((2, model.loops), bool)
+
+    def __call__(self, steps: Steps) -> Finding | None:
+        """Take one more step, and say why the cost seems infinite, if it does."""
+        model = self._model
+        silence = (self._silence[:, steps.episode] + 1) * (steps.power == 0)
+        self._silence[:, steps.episode] = silence
+        is_huge = model.loss_in(steps.state) * (steps.state.age + 1) > self._huge
+        self._served_when_huge |= (is_huge & (steps.power > 0)).any(axis=1)
+        # A loop of little weight may leave its box long before it is worth a channel.
+        runs_away = steps.diverged & (silence >= 2 * turn_length(model))
+        self._given_up |= (is_huge & (runs_away | (silence >= _LONG_SILENCE))).any(axis=1)
+        starved = np.flatnonzero(self._given_up & ~self._served_when_huge & self._starvable)
+        return Kind.STARVED(loops=named_loops(starved.tolist())) if starved.size else None

@@ -1,16 +1,16 @@
 """The scheduler that is safest against a jammer which adapts."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, ModelWarning
+from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.core.arguments import errors_from
+from dos_power_baselines.core.cost import warned
 from dos_power_baselines.dp.bellman import Points
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.games.minimax import minimax
-from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_env import Scenario
 
 
@@ -61,13 +61,12 @@ class Minimax:
         model = self.scenario.error_model
         limits = Limits.checked(model, peak, mean, price)
         self.cost, self.jammer_price, self._solved = minimax(model, limits, accuracy_named(accuracy))
-        if self.cost.note:
-            warnings.warn(self.cost.note, ModelWarning, stacklevel=2)
+        warned(self.cost)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
         assert self._solved is not None
         model = self.scenario.error_model
-        error = lanes_last(self.scenario, e, step)
+        error = errors_from(self.scenario.model, e, step)
         prices = self._solved.prices(error, step)
         if model.observe_attack:
             return model.channel.best_power(prices.price[0, 0] / model.lam, np.ravel(a))

@@ -6,10 +6,10 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.core.arguments import errors_from
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.stability import excited, require_enough_power
 from dos_power_baselines.dp.bellman import Prices
-from dos_power_baselines.policies.schedulers import lanes_last
 from dos_power_baselines.solvers.age import solve_by_age
 from dos_power_baselines.solvers.optimum import rule_for_law
 from dos_power_baselines.solvers.threshold import best_threshold
@@ -59,7 +59,7 @@ class BestThreshold:
         self.threshold = checks.number("threshold", threshold, least=0)
 
     def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        loss = self.scenario.error_model.loss_cost(lanes_last(self.scenario, e, step), step)
+        loss = self.scenario.error_model.loss_cost(errors_from(self.scenario.model, e, step), step)
         return np.where(loss >= self.threshold, self.power, self.scenario.channel.p_min)
 
 
@@ -94,7 +94,7 @@ class BestAge:
 
     def __call__(self, e: Any, a: Any, step: int, age: Any) -> Array:
         model = self._rule.model
-        error = lanes_last(self.scenario, e, step)
+        error = errors_from(self.scenario.model, e, step)
         attack = np.broadcast_to(np.asarray(a, float), error.shape[1])
         age = np.broadcast_to(np.asarray(age, int), error.shape[1])
         index = self._rule.side.locate(State.of(error, attack))

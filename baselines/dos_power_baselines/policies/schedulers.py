@@ -4,37 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines._lib import Array, checks
+from dos_power_baselines.core.arguments import state_from
 from dos_power_baselines.core.cost import Cost
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.evaluation.closed_form import closed_form_cost
-from dos_power_baselines.network.dispatch import or_for_networks
-from dos_power_baselines.network.policies import NetworkGreedy
+from dos_power_baselines.policies.base import StatePolicy
 from dos_power_baselines.solvers.constant import cheapest_constant
 from dos_power_env import Scenario
+from dos_power_env.model import State
+from dos_power_env.network import Problem
 
 
-def lanes_last(scenario: Scenario, e: Any, step: int) -> Array:
-    """Check the arguments of a policy, and lay the errors out as [states, lanes]."""
-    errors = np.atleast_2d(np.asarray(e, dtype=float))
-    horizon = scenario.horizon
-    if errors.ndim != 2 or errors.shape[1] != scenario.states:
-        raise InputError(f"this policy takes errors of shape (N, {scenario.states}), got {np.shape(e)}")
-    if horizon is not None:
-        checks.integer(f"the step given to a policy with horizon {horizon}", step, 0, horizon - 1)
-    return errors.T
-
-
-@or_for_networks(NetworkGreedy)
-class Greedy:
+class Greedy(StatePolicy):
     """The power that minimises this step's cost (the paper's Remark 1).
 
     Given a `Network`, it picks the loops and the powers that do.
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
 
     Examples
     --------
@@ -44,8 +34,8 @@ class Greedy:
 
     _has_no_clock = True
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = Scenario.load(scenario)
+    def __init__(self, scenario: Problem) -> None:
+        super().__init__(scenario)
 
     def price(self, e: Any, step: int = 0) -> Array:
         """The price that this policy puts on a lost packet: the loss that it causes at once.
@@ -53,7 +43,7 @@ class Greedy:
         Parameters
         ----------
         e : array_like
-            Errors, shaped [N, states].
+            Errors, shaped [N, states] or, in a network, [N, loops, states].
         step : int
 
         Returns
@@ -61,10 +51,13 @@ class Greedy:
         ndarray
             One price per error.
         """
-        return self.scenario.error_model.loss_cost(lanes_last(self.scenario, e, step), step)
+        model = self._model
+        return np.asarray(model.loss_in(state_from(model, e, np.zeros(model.shape), step), step)).T
 
-    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
-        return self.scenario.channel.best_power(self.price(e, step) / self.scenario.lam, a)
+    def send(self, state: State, step: int) -> Array:
+        model = self._model
+        price = self.price(state.error.T, step).T if model.sees_errors else model.loss_in(state, step)
+        return model.best_power(np.asarray(price), state.attack)
 
 
 class MeanAttackGreedy(Greedy):
@@ -81,10 +74,10 @@ class MeanAttackGreedy(Greedy):
     _has_no_clock = True
 
     def __init__(self, scenario: Scenario, *, realise_q: bool = False) -> None:
-        super().__init__(scenario)
+        super().__init__(Scenario.load(scenario))
         self.realise_q = realise_q
 
-    def __call__(self, e: Any, a: Any, step: int = 0) -> Array:
+    def __call__(self, e: Any, a: Any, step: int = 0, age: Any = None) -> Array:
         mean = self.scenario.attack.mean
         noise_power = self.scenario.noise_power
         planned = super().__call__(e, mean, step)

@@ -16,16 +16,16 @@ import math
 import numpy as np
 
 from dos_power_baselines._lib import Array, Lanes, checks
+from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_ignores_policy
-from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.sampling.importance import Importance
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import Window, gaussian
 
-_ROULETTE = 0.03  # the share of an episode's cost, times √duration, below which a branch plays roulette
-_BRANCHES = 16  # for each episode. Beyond that, more of them play
-_STEP_OVERHEAD = 400  # the work of a step with no branches, in branches
+_ROULETTE = 0.03  # A branch plays roulette if its share of the cost is below this, divided by √duration.
+_BRANCHES = 16  # With more branches than this for each episode, a larger share of them play.
+_STEP_OVERHEAD = 400  # A step with no branches takes as much work as this many branches do.
 _OVERFLOW = 1e250
 
 
@@ -36,7 +36,7 @@ class Episodes:
         self,
         rule: Rule,
         importance: Importance,
-        solution: Solution | None,
+        reference: Reference | None,
         lanes: int,
         offsets: Array | None,
         seed: list[int],
@@ -44,13 +44,13 @@ class Episodes:
     ) -> None:
         self.rule = rule
         self.importance = importance
-        self.solution = solution
+        self.reference = reference
         self.lanes = lanes
         self.model = model = rule.model
         self.last_step = model.criterion.steps_within(window.steps if window else 2**62) - 1
         self.common = np.random.default_rng(seed)  # the same draws for every policy
         self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
-        self.inner = np.random.default_rng([*seed, 2])  # for the solution; common too
+        self.inner = np.random.default_rng([*seed, 2])  # for the reference; common too
         normals = self.common.standard_normal((model.states, lanes))
         u = self.common.random(lanes)
         self.likelihood_ratio = np.ones(lanes)
@@ -68,10 +68,9 @@ class Episodes:
         if importance.prospects_ahead:
             importance.prospects_ahead.begin(self.state)
 
-        self.tally = Tally(model, lanes, window, reweighted=True)
+        self.tally = Tally(model, lanes, window, rule.may_count, reweighted=True)
         self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
         self.mass_so_far = np.zeros(lanes)
-        self.work = 0
         remembers = rule.history or model.filter or importance.modes
         self.parents_differ = bool(remembers) or not attack_ignores_policy(model)
 
@@ -98,13 +97,13 @@ class Episodes:
         """Ask for each branch's power, and add this step to the sums."""
         power = self.rule.send(self.state, step)
         self.mass_so_far += self._per_episode(self.weight)
-        self.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
+        self.tally.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
 
         def excess() -> Lanes:
-            if self.solution is None:
+            if self.reference is None:
                 return 0.0
-            noise = self.solution.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
-            return self.solution.excess(self.state, power, step, noise)
+            noise = self.reference.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
+            return self.reference.excess(self.state, power, step, noise)
 
         return power, self.tally.add(self.episode, self.weight, self.state, power, step, excess)
 

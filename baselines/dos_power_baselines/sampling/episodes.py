@@ -1,51 +1,57 @@
-"""Plain episodes of the error model, with the drops sampled as the environments sample them."""
+"""Plain episodes of a loop or a network, with the drops sampled as the environments sample them."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.rule import Rule
-from dos_power_env.model import State, gaussian
+from dos_power_env.model import Model, State, Steps
+from dos_power_env.model.recorder import Recorder
 
-LARGEST = 1e100  # an error that a policy does not hold stops here, short of overflow
-
-
-class Step(NamedTuple):
-    """One step of every lane."""
-
-    state: State  # before it
-    power: Array
-    q: Array
-    cost: Array
-    channel_draw: Array
-    lost: Array
-    noise: Array
-    next_error: Array
+LARGEST = 1e100  # An error that a policy does not hold stops here, short of overflow.
 
 
-def run_episodes(
+def advance(model: Model, state: State, power: Array, lost: Array, noise: Array, u: Array) -> State:
+    """The model's step, with errors held short of overflow."""
+    following = model.advance(state, power, lost, noise, u)
+    following.error.clip(-LARGEST, LARGEST, out=following.error)
+    return following
+
+
+def play(
     rule: Rule,
     lanes: int,
     steps: int,
     rng: np.random.Generator,
+    *,
+    counted: bool = False,
     lose_all: bool = False,
+    diverged: Callable[[State], Array] | None = None,
     noises: Array | None = None,
-) -> Iterator[Step]:
-    """The random numbers drawn do not depend on the policy. With `lose_all`, no packet arrives.
+) -> Iterator[Steps]:
+    """Each step of all the episodes. The random numbers do not depend on the rule, so rules can be paired.
 
-    `noises` gives the error's noise at every step, where the caller has made it.
+    `counted` is as for the model's `draw_start`, and `lose_all` as for `Recorder`. An episode ends early if
+    `diverged` flags a loop. `noises` gives a single loop's noise at every step, where the caller has made it.
     """
     model = rule.model
-    state = model.draw_start(rng, lanes, rule.history)
+    recorder = Recorder(lanes, steps, lose_all)
+    state = model.draw_start(rng, lanes, rule.history, counted)
     for step in range(steps):
         power = rule.send(state, step)
-        q, cost = model.stage(state, power, step)
-        noise = gaussian(rng, model.noise_root, lanes) if noises is None else noises[step]
-        channel_draws, attack_draws = rng.random((2, lanes))
-        lost = np.ones(lanes, bool) if lose_all else channel_draws < q
-        following = model.advance(state, power, lost, noise, attack_draws)
-        following.error.clip(-LARGEST, LARGEST, out=following.error)
-        yield Step(state, power, q, cost, channel_draws, lost, noise, following.error)
+        if noises is None:
+            normals, channel_draws, attack_draws = model.draw(rng, lanes)
+            noise = model.noise(normals)
+        else:
+            noise = noises[step]
+            channel_draws, attack_draws = rng.random((2, lanes))
+        channel_draws = recorder.channel_draws(channel_draws)
+        lost = channel_draws < model.drop_probability(power, state.attack)
+        following = advance(model, state, power, lost, noise, attack_draws)
+        outside = diverged(following) if diverged else np.zeros_like(lost)
+        recorder.add(state, power, noise, channel_draws, attack_draws, outside)
+        yield from recorder.take()
+        if not recorder.running.any():
+            break
         state = following

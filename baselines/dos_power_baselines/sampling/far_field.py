@@ -6,48 +6,106 @@ drop rate q over the last stretch then tells whether its cost is infinite (γ q 
 """
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.cost import Estimate
-from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.stability import excited, lasting_growth
+from dos_power_baselines.core.findings import Finding, Kind, in_loops
+from dos_power_baselines.core.stability import (
+    HEAVY,
+    excited,
+    lasting_growth,
+    least_persistence,
+    per_loop,
+    turn_length,
+)
 from dos_power_baselines.evaluation.replay import log_cost_by_offset
-from dos_power_env.model import ErrorModel
-from dos_power_env.model.steps import Steps
+from dos_power_env.model import ErrorModel, Steps, any_loop, by_loop, joined
+from dos_power_env.network import AnyModel
 
-EPISODES = 32
-_GROWTH_TO_THE_EDGE = 1e6  # from a small first error
+_GROWTH_TO_THE_EDGE = 1e6  # A small first error must grow by this factor to leave the box.
 _LONGEST = 2_000
-_HEAVY = 0.8  # the growth per step of the cost's second moment, above which intervals cover too seldom
+
+
+class _Losses(NamedTuple):
+    """The steps of the loop that loses every packet in each episode."""
+
+    episode: Array
+    step: Array
+    loop: Array
+    attack: Array
+    power: Array
+    interrupted: Array  # whether another loop left the box, and so ended the episode
+
+
+def episodes_needed(model: AnyModel) -> int:
+    """Each episode examines one loop, which is picked at random."""
+    return min(max(32, 4 * model.loops), 1_000)
 
 
 def steps_to_the_edge(model: ErrorModel) -> int:
     """How many losses in a row take an error out of the box. Zero if large errors cannot matter."""
     radius = excited(model).radius
-    if radius <= 1 or lasting_growth(model) ** 2 < _HEAVY:
+    if radius <= 1 or lasting_growth(model) ** 2 < HEAVY:
         return 0
     return min(math.ceil(math.log(_GROWTH_TO_THE_EDGE) / math.log(radius)) + 2, _LONGEST)
 
 
-def doubts_about(model: ErrorModel, losses: Steps) -> list[Finding]:
+def heavy_tails_at_full_power(model: AnyModel) -> list[Finding]:
+    """No policy drops fewer packets than full power does, so this doubt holds for them all."""
+
+    def second_moment_growth(loop: ErrorModel) -> float:
+        return lasting_growth(loop) ** 2 * least_persistence(loop) if lasting_growth(loop) > 1 + 1e-9 else 0.0
+
+    return [Kind.HEAVY_TAIL()] if per_loop(model, second_moment_growth).max() >= HEAVY else []
+
+
+def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
     """Doubts about a cost, from the steps of such episodes."""
-    growth = lasting_growth(model)
-    stretch = max(2, steps_to_the_edge(model) // 6)
-    last_step = np.zeros(losses.lane.max() + 1, int)
-    np.maximum.at(last_step, losses.lane, losses.step)
-    late = losses.take(np.flatnonzero(losses.step > last_step[losses.lane] - stretch))
+    if not (parts := list(map(_losses_in, recorded))):
+        return []
+    losses: _Losses = joined(parts)
+    is_complete = ~np.isin(losses.episode, losses.episode[losses.interrupted])
+    last_step = np.zeros(losses.episode.max() + 1, int)
+    np.maximum.at(last_step, losses.episode, losses.step)
+    given_up: dict[int, Finding] = {}
+    doubts = []
+    for number in np.unique(losses.loop[is_complete]).tolist():
+        loop = model.loop_models[number]
+        stretch = max(2, steps_to_the_edge(loop) // 6)
+        # A few steps say nothing of an agent that serves the loops in turn.
+        if not steps_to_the_edge(loop) or stretch < turn_length(model):
+            continue
+        late = is_complete & (losses.loop == number) & (losses.step > last_step[losses.episode] - stretch)
+        episodes = losses.episode[late]
+        q, least = (
+            _persistence(loop, power, losses.attack[late], episodes, stretch)
+            for power in (losses.power[late], loop.p_max)
+        )
+        growth = lasting_growth(loop)
+        if growth * q >= 1 > growth * least:
+            given_up[number] = Kind.SEEMS_TO_GIVE_UP(q=q, limit=1 / growth)
+        elif growth**2 * q >= HEAVY:
+            doubts = [Kind.HEAVY_TAIL()]
+    return [in_loops(model, list(given_up), given_up[min(given_up)])] if given_up else doubts
 
-    def persistence(power: float | np.ndarray) -> float:
-        log_q = np.log(model.channel.drop_probability(power, late.attack) + 1e-300)
-        mean_log_q = np.bincount(late.lane, log_q) / np.bincount(late.lane)
-        return float(np.mean(np.exp(stretch * mean_log_q)) ** (1 / stretch))
 
-    q = persistence(late.power)
-    least = persistence(model.channel.radio.p_max)
-    if growth * q >= 1 > growth * least:
-        return [Kind.SEEMS_TO_GIVE_UP(q=q, limit=1 / growth)]
-    return [Kind.HEAVY_TAIL()] if growth**2 * q >= _HEAVY else []
+def _losses_in(steps: Steps) -> _Losses:
+    loop = by_loop(steps.channel_draw).argmin(axis=0)
+    own = loop, np.arange(len(loop))
+    attack, power, diverged = (by_loop(x)[own] for x in (steps.state.attack, steps.power, steps.diverged))
+    return _Losses(steps.episode, steps.step, loop, attack, power, any_loop(steps.diverged) & ~diverged)
+
+
+def _persistence(loop: ErrorModel, power: Lanes, attack: Array, episodes: Array, stretch: int) -> float:
+    """The probability per step that a streak goes on, from a stretch of steps of each of these episodes."""
+    _, place = np.unique(episodes, return_inverse=True)
+    log_q = np.log(loop.drop_probability(power, attack) + 1e-300)
+    mean_log_q = np.bincount(place, log_q) / np.bincount(place)
+    return float(np.mean(np.exp(stretch * mean_log_q)) ** (1 / stretch))
 
 
 def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[Finding]:

@@ -1,10 +1,10 @@
-"""The sums over sampled episodes, and the cost and the rates that they give."""
+"""The sums over sampled episodes, and whether those episodes were long enough."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,41 +12,55 @@ from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.cost import Cost, Estimate, make_cost, with_rates
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.side import has_law
-from dos_power_baselines.core.stability import forgetting_time
-from dos_power_env.model import ErrorModel, State, Window
+from dos_power_baselines.core.side import attack_ignores_policy
+from dos_power_baselines.core.stability import forgetting_time, per_loop
+from dos_power_env.model import ErrorModel, State, Window, by_loop
+from dos_power_env.network import AnyModel
 
-_CYCLES = 6  # times the mean age, that a steady window must wait. It then spans six cycles of that length
-_STORE_FLOOR = 1e-2  # a drift of the jammer's state too small to matter, relative to its peak power
-
-SomeTally = TypeVar("SomeTally", bound="Tally")
+_CYCLES = 6  # A steady window waits for this many times the mean age, and so spans as many cycles.
+_LONGEST_COUNT = 640  # Under a rule that counts, ages up to this one matter even where the error is stable.
+_STORE_FLOOR = 1e-2  # A drift of the jammer's state below this share of its peak power does not matter.
 
 
 class Totals(NamedTuple):
-    """Each episode's sums, weighted as the cost is."""
+    """Each episode's sums, weighted as the cost is. The power and the drops are means over the loops."""
 
     cost: Array
     power: Array
     drops: Array
-    mass: Array  # of the number 1, whose expected sum is known
-    excess: Array  # over a solution's own cost
-    drift: Array  # of the cost, by the window's `drift_shares`
-    attack_drift: Array  # the same for the jammer's state
-    age: Array  # by the size of those shares
-    aged_cost: Array  # the age times the cost
-    twice_aged_cost: Array
+    mass: Array  # the sum of the weights, whose mean is known
+    excess: Array  # what the steps cost above the reference
+    drift: Array  # the cost, weighted by the window's `drift_shares`
+    attack_drift: Array  # the jammer's state, weighted in the same way
+    age: Array  # the oldest age, weighted by the size of those shares
+    aged_cost: Array  # the age times the cost, weighted likewise
+    twice_aged_cost: Array  # the squared age times the cost, weighted likewise
+    reference_cost: Array  # the return of the reference's own policy, once the tally is paired
+    start_value: Array  # the reference's value at the first state, where that is known
+    cut_short: Array  # 1 if the episode ended early, because an error left the observation box
 
 
 class Tally:
-    """With no window, the steps have their plain discounts and go on until the caller stops."""
+    """It takes any stream of weighted steps. With no window they go on until the caller stops."""
 
     def __init__(
-        self, model: ErrorModel, episodes: int, window: Window | None, reweighted: bool = False
+        self, model: AnyModel, episodes: int, window: Window | None, may_count: bool, reweighted: bool = False
     ) -> None:
         self.model = model
         self.window = window
         self.reweighted = reweighted
         self.totals = Totals(*np.zeros((len(Totals._fields), episodes)))
+        self.work = 0.0  # in the units of `Precision.budget`
+        self.is_final = False  # True if longer episodes would mend nothing
+        self.step_costs = np.zeros(window.steps if window else 0)
+        # An error that forgets its past needs no delivery to settle, unless the policy counts its age.
+        self._oldest = per_loop(model, _memory_of_the_error)[:, None]
+        if may_count:
+            self._oldest = np.maximum(self._oldest, _LONGEST_COUNT)
+
+    @property
+    def episodes(self) -> int:
+        return len(self.totals.cost)
 
     def add(
         self,
@@ -58,51 +72,83 @@ class Tally:
         excess: Callable[[], Lanes],
     ) -> Array:
         """Charge one step, and return its drop probabilities. `weight` includes the discount."""
-        q, cost = self.model.stage(state, power, step)
+        q, costs = self.model.stage(state, power, step)
         window = self.window
-        age = state.age
         share, drift = (window.shares[step], window.drift_shares[step]) if window else (1.0, 0.0)
-        if share:
-            terms = [share * x for x in (cost, power, q, np.ones_like(q), excess())]
-            if drift:
-                terms += [drift * cost, drift * state.attack_state]
-                terms += [abs(drift) * x for x in (age, age * cost, age * cost * age)]
-            for total, values in zip(self.totals, terms, strict=False):
-                if np.ndim(values) or values:
-                    total += np.bincount(episode, weight * values, len(total))
+        if not share:
+            return q
+        cost = _summed(costs)
+        loops = self.model.loops
+        terms = [
+            share * x
+            for x in (cost, _summed(power) / loops, _summed(q) / loops, np.ones_like(cost), excess())
+        ]
+        if drift:
+            age = np.minimum(by_loop(state.age), 2 * self._oldest)
+            terms += [drift * cost, drift * _summed(state.attack_state)]
+            terms += [
+                abs(drift) * x for x in (age.max(axis=0), _summed(age * costs), _summed(age * costs * age))
+            ]
+        for total, values in zip(self.totals, terms, strict=False):
+            if np.ndim(values):
+                total += np.bincount(episode, weight * values, len(total))
+        if window and not window.settling:
+            self.step_costs[step] += np.sum(weight * cost) / (self.model.gamma**step + 1e-300)
         return q
+
+    def pair(self, own: "Tally") -> None:
+        """Set these episodes against those of the reference's own policy on the same random numbers."""
+        self.totals.excess[:] -= own.totals.excess
+        self.totals.reference_cost[:] = own.totals.cost
 
     def merge(self, other: "Tally") -> None:
         self.totals = Totals(*np.hstack([self.totals, other.totals]))
+        self.step_costs += other.step_costs
 
-    def settling_needed(self, may_count: bool) -> float:
+    def settling_needed(self) -> float:
         """The steps that a steady window must wait, going by the streaks of losses that this one met."""
-        if not (self.window and self.window.settling):
+        window = self.window
+        if self.is_final or not (window and window.settling):
             return 0.0
-        weights = np.abs(self.window.drift_shares) @ self.model.gamma ** np.arange(self.window.steps)
+        totals = self.totals
+        mean_age = totals.age.mean() / (
+            np.abs(window.drift_shares) @ self.model.gamma ** np.arange(window.steps)
+        )
         # Where rare long streaks carry the cost, it settles as slowly as they do.
-        costly_age = self.totals.twice_aged_cost.sum() / (self.totals.aged_cost.sum() + 1e-300)
-        mean_age = float(max(self.totals.age.mean() / weights, costly_age / 2))
-        # An error that forgets its past needs no delivery for that, unless the policy counts.
-        streaks = _CYCLES * min(mean_age, max(forgetting_time(self.model), 640 * may_count))
-        return max(streaks, _steps_to_forget_the_start(self.model))
+        costly_age = totals.twice_aged_cost.sum() / (totals.aged_cost.sum() + 1e-300)
+        streaks = _CYCLES * min(max(mean_age, costly_age / 2), self._oldest.max())
+        return float(max(streaks, per_loop(self.model, _steps_to_forget_the_start).max()))
 
     def unsettled(self) -> list[Finding]:
-        """Whether the episodes were too short for their cost.
-
-        The jammer's state counts too: the cost stays level while a large store runs down, and then changes.
-        """
+        """Whether the episodes were too short for their cost."""
         window = self.window
         totals = self.totals
-        model = self.model
-        if window is None or not np.isfinite(totals.cost).all():
+        if self.is_final or window is None or not np.isfinite(totals.cost).all():
             return []
         if not window.settling:
-            return [Kind.UNFINISHED()] if totals.drift.sum() > window.tolerance * totals.cost.sum() else []
+            late_share = totals.drift.sum() / (totals.cost.sum() + 1e-300)
+            return (
+                [Kind.UNFINISHED()] if max(late_share, self._share_of_next_peaks()) > window.tolerance else []
+            )
         drifts = _clear_size(totals.drift) > window.tolerance * abs(totals.cost.mean())
-        if not has_law(model) and model.attack.replayed_powers() is None:
-            drifts |= _clear_size(totals.attack_drift) > _STORE_FLOOR * model.attack.peak * model.duration
-        return [Kind.UNSETTLED()] if drifts or window.settling < self.settling_needed(False) else []
+        # The cost stays level while a jammer's large store runs down, and changes only then.
+        for loop in dict.fromkeys(self.model.loop_models):
+            if not attack_ignores_policy(loop):
+                drifts |= _clear_size(totals.attack_drift) > _STORE_FLOOR * loop.attack.peak * loop.duration
+        return [Kind.UNSETTLED()] if drifts or window.settling < self.settling_needed() else []
+
+    def _share_of_next_peaks(self) -> float:
+        """The share of the cost beyond a cut window, if its dearest step after the first quarter recurs.
+
+        The cost of a loop that is served seldom comes in peaks, and the window may end between two.
+        """
+        assert self.window is not None
+        total = self.totals.cost.sum()
+        steps = self.window.steps
+        if not (self.window.drift_shares.any() and 0 < total < np.inf):
+            return 0.0
+        beyond = self.model.gamma**steps * self.model.duration
+        return float(self.step_costs[steps // 4 :].max() * beyond / total)
 
     def mean(self, values: Array) -> tuple[Estimate, Array]:
         """The mean of one of the totals, and each episode's estimate of it.
@@ -124,8 +170,9 @@ class Tally:
             return 1e-10
         if window.settling:
             return window.tolerance + _clear_size(totals.drift) / (abs(totals.cost.mean()) + 1e-300)
-        late = abs(totals.drift.sum() / (totals.cost.sum() + 1e-300))
-        return max(1e-4, late ** (4 / 3))  # if its terms fall geometrically
+        late_share = abs(totals.drift.sum() / (totals.cost.sum() + 1e-300))
+        # If the terms fall geometrically, the share beyond the end is the last quarter's to the power 4/3.
+        return max(1e-4, late_share ** (4 / 3), self._share_of_next_peaks())
 
     def cost(self, method: str) -> tuple[Cost, Array]:
         """The cost by returns, and each episode's estimate of it."""
@@ -137,15 +184,26 @@ class Tally:
             spread = mean_with_error(total - rate * mass).error / (mass.mean() or np.nan)
             rates.append(Estimate(rate, spread + self._left_out() * rate))
         cost = with_rates(make_cost(self.model, value, error, method), *rates)
-        return replace(cost, episodes=len(samples)), samples
+        return replace(cost, episodes=self.episodes), samples
 
 
-@lru_cache(maxsize=8)
+def _summed(values: Array) -> Array:
+    """The sum over a network's loops."""
+    return values.sum(axis=0) if values.ndim == 2 else values
+
+
+@lru_cache(maxsize=256)
+def _memory_of_the_error(model: ErrorModel) -> float:
+    """For how many steps a loop's cost can depend on its last delivery."""
+    return forgetting_time(model) if model.W.any() and model.loss.any() else 0.0
+
+
+@lru_cache(maxsize=256)
 def _steps_to_forget_the_start(model: ErrorModel) -> float:
-    """Those of a Markov attack's start law. A slow drift shows in no episode, but the chain tells of it."""
+    """The steps until a Markov attack has left its start law. A slow drift shows in no episode."""
     if (chain := model.chain) is None:
         return 0.0
-    lazy = (chain.transition + np.eye(chain.modes)) / 2  # half as fast, and with no period
+    lazy = (chain.transition + np.eye(chain.modes)) / 2  # This chain is half as fast, and has no period.
     moves = np.linalg.matrix_power(lazy, 30)
     for doublings in range(20):
         if np.allclose(chain.first_law @ moves, chain.stationary, rtol=1e-3, atol=1e-6):
@@ -154,30 +212,7 @@ def _steps_to_forget_the_start(model: ErrorModel) -> float:
     return math.inf
 
 
-def returns_agree(difference: Estimate, by_regret: Cost) -> bool:
-    """Whether returns bear out a cost by regret. Heavy tails make them fall short, so there is slack."""
-    return abs(difference.value) <= 3 * difference.error + by_regret.error + 0.01 * by_regret.value
-
-
 def _clear_size(samples: Array) -> float:
     """By how much their mean clearly differs from zero."""
     mean, error = mean_with_error(samples)
     return max(abs(mean) - 1.5 * error, 0.0)
-
-
-def first_settled(
-    windows: Iterable[Window], run: Callable[[Window], SomeTally], may_count: bool, shortest: float = 0
-) -> SomeTally | None:
-    """Run ever longer episodes until they are long enough, and else return the longest. None if none ran."""
-    tally = None
-    skipped = None
-    for window in windows:
-        if 0 < window.settling < shortest:
-            skipped = window
-            continue
-        tally = run(window)
-        skipped = None
-        shortest = tally.settling_needed(may_count)
-        if not tally.unsettled() and window.settling >= shortest:
-            break
-    return run(skipped) if skipped else tally

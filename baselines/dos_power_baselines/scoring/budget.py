@@ -6,16 +6,18 @@ from functools import cache
 
 from dos_power_baselines._lib import InputError, ModelWarning, checks
 from dos_power_baselines.core.accuracy import Precision, accuracy_named
-from dos_power_baselines.core.cost import Estimate, rates_of
+from dos_power_baselines.core.cost import LOWER_BOUND, Estimate, rates_of
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
 from dos_power_baselines.core.side import sees_the_law
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.policies.optimum import ValueIteration
 from dos_power_baselines.sampling.monte_carlo import sample_rates
+from dos_power_baselines.solvers.optimum import Optimum
 from dos_power_env import Scenario
 
-_MISS = 0.02  # a larger one means that the mean power jumps over the budget
-_TOLERANCE, _NEAR = 0.01, 0.1  # a sampled power is refined to the first, within the second of the budget
+_MISS = 0.02  # A mean power that misses the budget by a larger share has jumped over it.
+_NEAR = 0.1  # A sampled mean power is refined if it is within this share of the budget.
+_TOLERANCE = 0.01  # It is refined until its error is this share of the budget.
 
 
 def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "standard") -> float:
@@ -53,7 +55,8 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
     @cache
     def spent(lam: float) -> Estimate:
         solution = ValueIteration(scenario.replace(lam=lam), accuracy=accuracy).solution
-        if solution.reference == "lower bound":
+        assert isinstance(solution, Optimum)
+        if solution.name == LOWER_BOUND:
             raise InputError("a budget needs the optimum, and for this attack only a bound on it is known")
         power, _ = solution.rates
         if power.error > _TOLERANCE * budget and abs(power.value - budget) < _NEAR * budget + power.error:

@@ -1,33 +1,23 @@
 """The cost of any policy, by the best method that the case allows."""
 
 import math
-import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
+from dos_power_baselines._lib import InputError, checks, progress_lines
 from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
-from dos_power_baselines.core.cost import Cost, Estimate, noted
-from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.cost import Cost, Estimate, noted, warned
 from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.side import jammer_states, sees_the_law
-from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.evaluation.infinite import neglected_modes
-from dos_power_baselines.network.policies import SolvedPolicy
-from dos_power_baselines.policies.optimum import InformedValueIteration, ValueIteration
-from dos_power_baselines.sampling.monte_carlo import monte_carlo
-from dos_power_baselines.scoring.methods import METHODS, cost_without_sampling
-from dos_power_baselines.scoring.network import NetworkScheduler, network_costs
-from dos_power_baselines.scoring.rollout import tally_of_policy
-from dos_power_baselines.user_agents.policies import admit, named
-from dos_power_env import Network, Scenario
-from dos_power_env.model import ErrorModel
-from dos_power_env.network import names_a_network
+from dos_power_baselines.methods import Methods, methods_for
+from dos_power_baselines.policies.solved import SolvedPolicy
+from dos_power_baselines.sampling.estimate import Sample, estimate
+from dos_power_baselines.scoring.rollout import ordinary_cost
+from dos_power_baselines.user_agents.admission import admit, named
+from dos_power_env.network import Problem
 
-_ORDINARY_EPISODES = 1_000
 _USE_QUICK = 'accuracy="quick" takes less time, and has wider errors'
 
 
@@ -41,7 +31,7 @@ class Comparison:
     """
 
     costs: dict[str, Cost]
-    _episodes: dict[str, Array] = field(repr=False)
+    _samples: dict[str, Sample] = field(repr=False)
 
     def difference(self, first: str, second: str) -> Estimate:
         """Compare two of the policies.
@@ -56,21 +46,25 @@ class Comparison:
         Estimate
             J(first) − J(second). Where both were sampled, its error is paired episode by episode.
         """
-        one, other = self.costs[first], self.costs[second]
+        one = self.costs[first]
+        other = self.costs[second]
         error = 0.0 if first == second else one.error + other.error
-        if first in self._episodes and second in self._episodes and math.isfinite(error):
-            error = mean_with_error(self._episodes[first] - self._episodes[second]).error
+        if {first, second} <= self._samples.keys() and math.isfinite(error):
+            ours = self._samples[first]
+            theirs = self._samples[second]
+            error = mean_with_error(ours.episodes - theirs.episodes).error
+            error += abs(ours.inherited_error - theirs.inherited_error)
         return Estimate(one.value - other.value, error)
 
 
 def expected_cost(
-    scenario: Scenario,
+    scenario: Problem,
     policy: Any,
     *,
     method: str = "auto",
     seed: int = 0,
     episodes: int | None = None,
-    optimum: ValueIteration | InformedValueIteration | None = None,
+    optimum: SolvedPolicy | None = None,
     accuracy: str = "standard",
 ) -> Cost:
     """Compute the scheduling cost J of a policy.
@@ -90,9 +84,9 @@ def expected_cost(
         For Monte Carlo.
     episodes : int, optional
         For Monte Carlo. By default it samples until the error is 0.3%, within a budget.
-    optimum : ValueIteration or InformedValueIteration, optional
+    optimum : ValueIteration, InformedValueIteration or IndexPolicy, optional
         The scenario's optimum. The cost then has its `gap`, and Monte Carlo sums regrets, which is far more
-        exact for a good policy. On a network it may be the `IndexPolicy`.
+        exact for a good policy.
     accuracy : {"standard", "quick"}
         `"quick"` takes less time, and has wider errors.
 
@@ -104,6 +98,7 @@ def expected_cost(
     Examples
     --------
     >>> from dos_power_baselines import Greedy
+    >>> from dos_power_env import Scenario
     >>> cost = expected_cost(Scenario(), Greedy(Scenario()))
     >>> round(cost.value, 3), cost.method
     (2.741, 'grid')
@@ -113,13 +108,13 @@ def expected_cost(
 
 
 def compare(
-    scenario: Scenario,
+    scenario: Problem,
     policies: Mapping[str, Any],
     *,
     method: str = "auto",
     seed: int = 0,
     episodes: int | None = None,
-    optimum: ValueIteration | InformedValueIteration | None = None,
+    optimum: SolvedPolicy | None = None,
     accuracy: str = "standard",
 ) -> Comparison:
     """Compute the costs of several policies, with paired differences between them.
@@ -139,77 +134,45 @@ def compare(
     -------
     Comparison
     """
-    if names_a_network(scenario):
-        return _compare_on_network(
-            Network.load(scenario), policies, method, seed, episodes, optimum, accuracy
+    methods = methods_for(scenario)
+    rules = {name: admit(methods.problem, policy) for name, policy in named(policies).items()}
+    if optimum is not None and not (
+        isinstance(optimum, SolvedPolicy) and optimum.scenario == methods.problem
+    ):
+        raise InputError(
+            "optimum must be the ValueIteration or the IndexPolicy of this same scenario, or same network"
         )
-    scenario = Scenario.load(scenario)
-    rules = {name: admit(scenario, policy) for name, policy in named(policies).items()}
-    if optimum is not None and getattr(optimum, "scenario", None) != scenario:
-        raise InputError("optimum must be the ValueIteration of this same scenario")
-    solution = optimum.solution if optimum else None
+    reference = optimum.solution if optimum else None
     with progress_lines(lambda: "still scoring", _USE_QUICK if accuracy == "standard" else ""):
-        return compare_rules(rules, method, seed, episodes, solution, accuracy_named(accuracy))
-
-
-def _compare_on_network(
-    network: Network, policies: Any, method: str, seed: int, episodes: int | None, optimum: Any, accuracy: str
-) -> Comparison:
-    rules = {name: NetworkScheduler(network, policy) for name, policy in named(policies).items()}
-    if optimum is not None and not (isinstance(optimum, SolvedPolicy) and optimum.network == network):
-        raise InputError("optimum must be the IndexPolicy or the ValueIteration of this same network")
-    costs = network_costs(
-        rules, method, seed, episodes, optimum.solution if optimum else None, accuracy_named(accuracy)
-    )
-    for name, cost in costs.items():
-        if cost.note:
-            warnings.warn(f"{name}: {cost.note}", ModelWarning, stacklevel=4)
-    return Comparison(costs, {})
+        return compare_rules(methods, rules, reference, accuracy_named(accuracy), method, seed, episodes)
 
 
 def compare_rules(
+    methods: Methods,
     rules: Mapping[str, Rule],
-    method: str,
-    seed: int,
-    episodes: int | None,
-    solution: Solution | None,
+    reference: Reference | None,
     accuracy: Accuracy,
+    method: str = "auto",
+    seed: int = 0,
+    episodes: int | None = None,
 ) -> Comparison:
     """`compare` for policies that are already admitted. Some may see an attack that others do not."""
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, methods.names)
     seed = checks.integer("seed", seed, 0, 2**63)
     episodes = None if episodes is None else checks.integer("episodes", episodes, 100, 10_000_000)
-    exact = {name: cost_without_sampling(rule, method, accuracy) for name, rule in rules.items()}
-    rest = {name: rule for name, rule in rules.items() if exact[name] is None}
-    samples = (
-        dict(zip(rest, monte_carlo(list(rest.values()), accuracy, seed, episodes, solution), strict=True))
-        if rest
-        else {}
-    )
-    costs = {name: _flagged(cost or samples[name].cost, rules[name]) for name, cost in exact.items()}
-    for name, cost in costs.items():
+    exact = {name: methods.cost_without_sampling(rule, method, accuracy) for name, rule in rules.items()}
+    samples = {}
+    if sampled := [name for name, cost in exact.items() if cost is None]:
+        sources = methods.sources([rules[name] for name in sampled], reference, accuracy, seed)
+        samples = dict(zip(sampled, estimate(sources, accuracy, episodes), strict=True))
+    costs = {}
+    for name, rule in rules.items():
+        cost = exact[name] or samples[name].cost
+        if reference is not None:
+            cost = reference.with_gap(cost)
+        if remarks := [*rule.doubts(), *methods.remarks(rule, cost)]:
+            cost = noted(cost, *remarks)
         if math.isinf(cost.value):
-            costs[name] = replace(cost, ordinary=_ordinary_cost(rules[name], seed))
-        if solution is not None:
-            costs[name] = solution.with_gap(costs[name])
-        if cost.note:
-            warnings.warn(f"{name}: {cost.note}", ModelWarning, stacklevel=3)
-    return Comparison(costs, {name: sample.episodes for name, sample in samples.items()})
-
-
-def _flagged(cost: Cost, rule: Rule) -> Cost:
-    findings = [Kind.ROUNDED()] if rule.was_rounded else []
-    if "attack_state" in rule.asks_for and not _sensor_knows_the_state(rule.model):
-        findings.append(Kind.TOLD_THE_STATE())
-    return noted(cost, *findings, *(neglected_modes(rule) if math.isfinite(cost.value) else []))
-
-
-def _sensor_knows_the_state(model: ErrorModel) -> bool:
-    with suppress(InputError):
-        return sees_the_law(model) or jammer_states(model).known_to_sensor
-    return False
-
-
-def _ordinary_cost(rule: Rule, seed: int) -> Estimate:
-    """The mean discounted cost that the environment's episodes show."""
-    return mean_with_error(tally_of_policy(rule, None, _ORDINARY_EPISODES, seed, tries=3).totals.cost)
+            cost = replace(cost, ordinary=ordinary_cost(methods, rule, seed))
+        costs[name] = warned(cost, name, stacklevel=3)
+    return Comparison(costs, samples)

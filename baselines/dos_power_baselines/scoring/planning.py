@@ -5,7 +5,7 @@ import numpy as np
 from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.policies.schedulers import Greedy
-from dos_power_baselines.sampling.episodes import run_episodes
+from dos_power_baselines.sampling.episodes import play
 from dos_power_env import Scenario
 from dos_power_env.model.attacks.iid import Discrete
 from dos_power_env.model.attacks.markov import Markov
@@ -66,7 +66,5 @@ def with_attack_seen(scenario: Scenario) -> Scenario:
 def _record_against_greedy(scenario: Scenario) -> Array:
     """The attacks of many episodes, one episode after another."""
     greedy = Rule(scenario.error_model, Greedy(scenario))
-    episodes = run_episodes(
-        greedy, _LANES, greedy.model.criterion.steps_within(_STEPS), np.random.default_rng(0)
-    )
+    episodes = play(greedy, _LANES, greedy.model.criterion.steps_within(_STEPS), np.random.default_rng(0))
     return np.column_stack([step.state.attack for step in episodes]).ravel()

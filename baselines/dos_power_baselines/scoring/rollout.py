@@ -1,38 +1,26 @@
 """The cost of an agent, from episodes in the user's own environment."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dos_power_baselines._lib import ModelWarning, checks, progress_lines
-from dos_power_baselines.core.accuracy import accuracy_named
-from dos_power_baselines.core.cost import Cost, noted
+from dos_power_baselines._lib import checks, progress_lines
+from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
+from dos_power_baselines.core.cost import Cost, Estimate, infinite_cost, noted, warned
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.solution import Solution
-from dos_power_baselines.network.solution import NetworkSolution, network_solution
-from dos_power_baselines.policies.known import known_solution
-from dos_power_baselines.sampling import far_field
-from dos_power_baselines.sampling.episodes import run_episodes
-from dos_power_baselines.sampling.recorded import RecordedTally
-from dos_power_baselines.sampling.tally import first_settled
-from dos_power_baselines.scoring.network_rollout import cost_of_rollouts
-from dos_power_baselines.user_agents.actions import Actor, is_policy
-from dos_power_baselines.user_agents.policies import admit
-from dos_power_baselines.user_agents.predictors import PolicyActor
-from dos_power_env import Network
+from dos_power_baselines.methods import Methods, methods_for
+from dos_power_baselines.sampling.estimate import estimate
+from dos_power_baselines.scoring.recorded import InEnvironment, Recorded, Unwrapped
+from dos_power_baselines.user_agents.actor import Actor, RulePlayer, is_policy
+from dos_power_baselines.user_agents.admission import admit
 from dos_power_env.envs.borrowing import borrowed
 from dos_power_env.envs.lanes import problem_of
-from dos_power_env.envs.spaces import error_box
-from dos_power_env.envs.stepping import Stepper, stepper_for
-from dos_power_env.model import ErrorModel
-from dos_power_env.model.steps import Steps, joined, recorded_of
+from dos_power_env.envs.stepping import stepper_for
 
+_ORDINARY_EPISODES = 1_000  # These are shared among the loops.
 _USE_LANES = 'Many lanes are far faster: gym.make_vec("DoSPower-v0", 500), with your own id and wrappers'
 
 
@@ -74,88 +62,54 @@ def rollout_cost(
     >>> cost.method, round(cost.gap.value, 1)
     ('regret', 0.4)
     """
-    scenario, _ = problem_of(env)
-    solve = network_solution if isinstance(scenario, Network) else known_solution
-    cost = score_in(env, agent, episodes, seed, solve(scenario, accuracy_named(accuracy)))
-    if cost.note:
-        warnings.warn(cost.note, ModelWarning, stacklevel=2)
-    return cost
+    methods = methods_for(problem_of(env)[0])
+    chosen = accuracy_named(accuracy)
+    return warned(score_in(env, agent, methods.reference(chosen), chosen, seed, episodes))
 
 
-def score_in(env: Any, agent: Any, episodes: int, seed: int, solution: Any) -> Cost:
-    """`rollout_cost` with a given solution, or with none."""
+def score_in(
+    env: Any, agent: Any, reference: Reference | None, accuracy: Accuracy, seed: int, episodes: int
+) -> Cost:
+    """`rollout_cost` with a given reference, or with none."""
     episodes = checks.integer("episodes", episodes, 30, 10**7)
     seed = checks.integer("seed", seed, 0, 2**63)
     stepper = stepper_for(env)
-    model = stepper.interface.model
+    methods = methods_for(stepper.scenario)
     hint = _USE_LANES if stepper.lanes < 100 else ""
     with borrowed(stepper.stack, agent), progress_lines(lambda: f"scoring: {stepper.progress:.0%}", hint):
-        if isinstance(solution, NetworkSolution):
-            return cost_of_rollouts(stepper, agent, episodes, seed, solution)
-        solution = solution if solution is not None and solution.gives_gaps else None
-        tally, losses, notes = _play(stepper, agent, solution, episodes, seed)
-    returns = tally.totals.cost
-    doubts = far_field.doubts_about_bursts(model, mean_with_error(returns), len(returns))
-    doubts = doubts or (far_field.doubts_about(model, joined(losses)) if losses else [])
-    return noted(tally.checked_cost(doubts, stepper.own_starts), *(Kind.AGENT(doubt=note) for note in notes))
+        rule = admit(stepper.scenario, agent, may_keep_state=True) if is_policy(agent) else None
+        if rule and reference and not reference.can_score(rule):
+            reference = None
+        player: Rule | Actor | RulePlayer
+        if rule and not (stepper.stack.active_wrappers() or any(stepper.start_options)):
+            player = rule
+            cost = None if rule.keeps_state else methods.infinite_cost(rule, accuracy)
+            if cost:
+                cost = replace(cost, ordinary=ordinary_cost(methods, rule, seed))
+            else:
+                cost = _sampled(Unwrapped(methods, reference, seed, rule), accuracy, episodes)
+        else:
+            player = RulePlayer(rule, stepper) if rule else Actor(agent, stepper)
+            cost = _sampled(InEnvironment(methods, reference, seed, stepper, player), accuracy, episodes)
+        if reference and math.isinf(cost.value):
+            cost = reference.with_gap(cost)
+        return noted(cost, *player.doubts())
 
 
-def _play(
-    env: Stepper, agent: Any, solution: Solution | None, episodes: int, seed: int
-) -> tuple[RecordedTally, list[Steps], list[str]]:
-    """The episodes, the steps of a few more that lose every packet, and notes on the agent."""
-    model = env.scenario.error_model
-    rounds = math.ceil(episodes / env.lanes)
-    probe_steps = far_field.steps_to_the_edge(model)
-    rule = admit(env.scenario, agent, may_keep_state=True) if is_policy(agent) else None
-    solution = solution if solution and (not rule or solution.can_score(rule)) else None
-    if rule and not (env.stack.active_wrappers() or any(env.start_options)):  # it needs no environment
-        tally = tally_of_policy(rule, solution, episodes, seed)
-        return tally, list(_policy_steps(rule, far_field.EPISODES, probe_steps, seed, lose_all=True)), []
-    actor = PolicyActor(rule, env) if rule else Actor(agent, env)
-    run = partial(env.record, actor, rounds, seed=seed, lose_all=False)
-    tally = _tally(model, solution, rounds * env.lanes, seed, run)
-    rounds = math.ceil(far_field.EPISODES / env.lanes) if probe_steps else 0
-    losses = list(env.record(actor, rounds, probe_steps, seed, lose_all=True))
-    return tally, losses, actor.doubts()
+def _sampled(source: Recorded, accuracy: Accuracy, episodes: int) -> Cost:
+    (sample,) = estimate([source], accuracy, episodes)
+    cost = sample.cost
+    if source.starved:
+        cost = noted(infinite_cost(source.model, "growth-rate", source.starved), Kind.NO_PROOF())
+    return replace(cost, episodes=len(sample.episodes), diverged=source.diverged)
 
 
-def tally_of_policy(
-    rule: Rule, solution: Solution | None, episodes: int, seed: int, tries: int | None = None
-) -> RecordedTally:
-    """Plain episodes of a policy `(e, a, step)`, which needs no environment."""
-    run = partial(_policy_steps, rule, episodes, seed=seed, lose_all=False)
-    return _tally(rule.model, solution, episodes, seed, run, tries)
-
-
-def _tally(
-    model: ErrorModel,
-    solution: Solution | None,
-    episodes: int,
-    seed: int,
-    run: Callable[[int], Iterator[Steps]],
-    tries: int | None = None,
-) -> RecordedTally:
-    """`run` gives episodes of any length. They are run again, for longer, until the cost has settled."""
-    windows = model.criterion.plain_windows()
-    tally = first_settled(
-        windows[:tries], lambda w: RecordedTally(model, solution, w, run(w.steps), episodes, seed), False
-    )
-    assert tally is not None
-    return tally
-
-
-def _policy_steps(rule: Rule, lanes: int, length: int, seed: int, lose_all: bool) -> Iterator[Steps]:
-    """As the environment would record them: an episode ends when its error leaves the observation box."""
-    model = rule.model
-    running = np.ones(lanes, bool)
-    box = error_box(model)[:, None]
-    for number, step in enumerate(run_episodes(rule, lanes, length, np.random.default_rng(seed), lose_all)):
-        state = step.state
-        diverged = np.asarray((np.abs(step.next_error) > box).any(axis=0))
-        recorded = *recorded_of(state), step.power, step.channel_draw, step.noise
-        every = Steps._make([np.arange(lanes), np.full(lanes, number), *recorded, diverged])
-        yield every.take(np.flatnonzero(running))
-        running &= ~diverged
-        if not running.any():
+def ordinary_cost(methods: Methods, rule: Rule, seed: int) -> Estimate:
+    """The mean cost that the environment's episodes show."""
+    source = Unwrapped(methods, None, seed, rule)
+    episodes = max(48, _ORDINARY_EPISODES // rule.model.loops)
+    for window in source.windows()[:3]:
+        tally = source.batch(0, episodes, window)
+        if not tally.unsettled():
             break
+    return mean_with_error(tally.totals.cost)

@@ -7,8 +7,8 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.policies.controller import CEController
-from dos_power_baselines.sampling.episodes import LARGEST, run_episodes
-from dos_power_baselines.user_agents.policies import admit
+from dos_power_baselines.sampling.episodes import LARGEST, play
+from dos_power_baselines.user_agents.admission import admit
 from dos_power_env import Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 
@@ -90,7 +90,9 @@ def simulate(
     )
     rng = np.random.default_rng(checks.integer("seed", seed, 0, 2**63))
 
-    noises, unseen = None, np.zeros((steps + 1, s.states, 1))  # the state minus the sensor's estimate
+    model = rule.model
+    noises = None
+    unseen = np.zeros((steps + 1, s.states, 1))  # the state minus the sensor's estimate
     if plant.sensor is not None:
         first = plant.sensor.first_error(rng, lanes)
         noises, later = plant.sensor.run(rng, first, steps)
@@ -100,25 +102,26 @@ def simulate(
     delivered = np.empty((steps, lanes), bool)
     attacks, powers, drops = np.empty((3, steps, lanes))
     scheduling, total = np.zeros((2, lanes))
-    for k, step in enumerate(run_episodes(rule, lanes, steps, rng, noises=noises)):
+    for k, step in enumerate(play(rule, lanes, steps, rng, noises=noises)):
         if k == 0:
             errors[0] = step.state.error
             estimates[0] = s.x0_mean[:, None]
             sensed[0] = estimates[0] + errors[0]
         attacks[k] = step.state.attack
         powers[k] = step.power
-        drops[k] = step.q
-        delivered[k] = ~step.lost
-        updated = np.where(step.lost, estimates[k], sensed[k])
+        drops[k], cost = model.stage(step.state, step.power, k)
+        lost = step.channel_draw < drops[k]
+        delivered[k] = ~lost
+        updated = np.where(lost, estimates[k], sensed[k])
         if plant.controlled:
             controls[k] = _control(controller, estimates[k] if plant.delayed else updated, k, s.inputs)
             stage = _quadratic(s.Q, sensed[k] + unseen[k]) + _quadratic(s.R, controls[k])
         else:
-            stage = _quadratic(s.Q, step.lost * errors[k] + unseen[k])
+            stage = _quadratic(s.Q, lost * errors[k] + unseen[k])
         weight = 1 / steps if s.error_model.average else s.gamma**k
-        scheduling += weight * step.cost
+        scheduling += weight * cost
         total += weight * (stage + s.lam * step.power)
-        errors[k + 1] = step.next_error
+        errors[k + 1] = (model.A @ errors[k] * lost + step.noise).clip(-LARGEST, LARGEST)
         sensed[k + 1] = plant.next_state(sensed[k], controls[k], step.noise)
         estimates[k + 1] = plant.next_state(updated, controls[k], 0.0)
         _keep_finite(sensed[k + 1], estimates[k + 1], plant.controlled, k + 1)

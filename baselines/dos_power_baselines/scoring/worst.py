@@ -9,13 +9,15 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
 from dos_power_baselines.core.accuracy import accuracy_named
-from dos_power_baselines.core.cost import Cost, findings_of, noted
+from dos_power_baselines.core.arguments import errors_from
+from dos_power_baselines.core.cost import Cost, findings_of, noted, warned
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.games.best_response import Options, best_response, payoff_of
 from dos_power_baselines.games.limits import Limits
-from dos_power_baselines.policies.schedulers import lanes_last
-from dos_power_baselines.user_agents.policies import admit, require_lane_by_lane
+from dos_power_baselines.policies.minimax import Minimax
+from dos_power_baselines.user_agents.admission import admit
 from dos_power_baselines.user_agents.predictors import FromPredictor
+from dos_power_baselines.user_agents.users_rule import UsersRule
 from dos_power_env import Scenario
 from dos_power_env.envs.wrapped_game import wrappers_change_play
 from dos_power_env.model import ErrorModel
@@ -69,14 +71,13 @@ class WorstJammer:
         with progress_lines(lambda: "still searching for the worst jammer"):
             response = best_response(self._sensor, self._limits, self._accuracy)
         self.cost, self.jammer_price, self._solved = response
-        if self.cost.note:
-            warnings.warn(self.cost.note, ModelWarning, stacklevel=2)
+        self.cost = warned(noted(self.cost, *self._sensor.doubts()))
 
     def __call__(self, e: Any, step: int = 0) -> Array:
         if self._solved is None:
             raise InputError(f"the worst case is infinite, so no one jammer is the worst: {self.cost.note}")
         model = self.scenario.error_model
-        error = lanes_last(self.scenario, e, step)
+        error = errors_from(model, e, step)
         attacks = self._limits.attacks(model, _ATTACKS)
         options = Options(*self._sensor.response(attacks, error, step), attacks[:, None])
         return attacks[
@@ -111,7 +112,9 @@ class WorstJammer:
 def _as_rule(model: ErrorModel, peak: float, jammer: Callable[[Array, int], Any]) -> Rule:
     """A jammer is checked, clipped and probed as a policy is, with its peak in the place of p_max."""
     channel = model.channel.attached_to(model.channel.radio._replace(p_max=peak or 1e-300, levels=None))
-    return Rule(replace(model, channel=channel), lambda e, a, step: jammer(e, step))
+    return UsersRule(
+        replace(model, channel=channel), lambda e, a, step: jammer(e, step), may_keep_state=False
+    )
 
 
 def worst_case(
@@ -157,7 +160,7 @@ def worst_case(
     return WorstJammer(scenario, policy, peak=peak, mean=mean, price=price, accuracy=accuracy).cost
 
 
-def exploitability(env: Any, agent: str, policy: Any) -> Cost:
+def exploitability(env: Any, agent: str, policy: Any, *, accuracy: str = "standard") -> Cost:
     """Compute how much one player of the two-player game loses to its opponent's best response.
 
     Parameters
@@ -167,6 +170,7 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
     policy : callable or object
         That player's deterministic policy: a function from a batch of observations to a batch of actions, or
         an object with `predict`.
+    accuracy : {"standard", "quick"}
 
     Returns
     -------
@@ -186,9 +190,16 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
         )
     player = FromPredictor(game.scenario, game.interface, policy, False, game.action_space(agent))
     model = game.scenario.error_model
-    value = game.game_value
+    for doubt in player.doubts:
+        warnings.warn(str(doubt), ModelWarning, stacklevel=2)
+    limits = {"peak": game.peak, "price": game.price}
+    value = (
+        game.game_value
+        if accuracy == "standard"
+        else Minimax(game.scenario, accuracy=accuracy, **limits).cost
+    )
     if agent == "sensor_0":
-        reply = worst_case(game.scenario, player, peak=game.peak, price=game.price)
+        reply = worst_case(game.scenario, player, accuracy=accuracy, **limits)
         loss = reply.value - value.value
     else:
 
@@ -196,8 +207,7 @@ def exploitability(env: Any, agent: str, policy: Any) -> Cost:
             return game.attack_of(player.actions(e, np.zeros(len(e)), step))
 
         jammer = _as_rule(model, game.peak, attack)
-        require_lane_by_lane(jammer)
         with progress_lines(lambda: "still searching for the best sensor"):
-            reply = payoff_of(jammer, None, model, game.price, accuracy_named("standard"))
+            reply = payoff_of(jammer, None, model, game.price, accuracy_named(accuracy))
         loss = value.value - reply.value
     return noted(replace(reply, value=loss, error=reply.error + value.error, total=loss), *findings_of(value))

@@ -5,34 +5,45 @@ from functools import cached_property
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate, findings_of, make_cost, noted, rates_of, with_rates
+from dos_power_baselines.core.cost import (
+    FITTED_POLICY,
+    Cost,
+    Estimate,
+    findings_of,
+    make_cost,
+    noted,
+    rates_of,
+    with_rates,
+)
 from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.reference import Bound
 from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.unseen import Beliefs
 from dos_power_baselines.dp.bellman import COST
 from dos_power_baselines.dp.grid import Grid
 from dos_power_baselines.sampling.monte_carlo import monte_carlo
-from dos_power_baselines.solvers.optimum import WIDE, GridOptimum, Optimum
-from dos_power_baselines.solvers.situations import Situation, WithBelief
+from dos_power_baselines.solvers.decisions import Decision, WithBelief
+from dos_power_baselines.solvers.optimum import GridOptimum, Optimum
 from dos_power_env.model import State
 
 
 class BeliefPolicy(Optimum):
-    """It looks one step ahead from its exact belief, with the values of a `bound` that is told more.
+    """It looks one step ahead from its exact belief, with the values of a `relaxed` optimum.
 
-    If the bound is the late optimum, this weights that one's prices by the belief.
+    The relaxed optimum is told more, and so bounds J* from below. If it is the optimum of a late view, this
+    policy weights its prices by the belief.
     """
 
-    def __init__(self, bound: Optimum) -> None:
-        super().__init__(bound.solved, bound.accuracy, bound.seed, bound.accuracy.cross_check)
-        self.bound = bound
-        self.method = bound.method
+    def __init__(self, relaxed: Optimum) -> None:
+        super().__init__(relaxed.solved, relaxed.accuracy, relaxed.seed, relaxed.accuracy.cross_check)
+        self.relaxed = relaxed
+        self.method = relaxed.method
 
     @property
-    def answer_key(self) -> Optimum:
-        return self.bound
+    def reference(self) -> Optimum:
+        return self.relaxed
 
-    def situation(self, state: State, step: int, growth: Array | None = None) -> Situation:
+    def decision(self, state: State, step: int, growth: Array | None = None) -> Decision:
         return WithBelief(self.solved, state, step, self.model.belief_in(state), growth)
 
     @cached_property
@@ -41,8 +52,7 @@ class BeliefPolicy(Optimum):
 
     @cached_property
     def cost(self) -> Cost:
-        ((cost, _),) = monte_carlo([self.rule], self.accuracy, self.seed, None, self.bound)
-        return self.bound.with_gap(cost)
+        return self.relaxed.with_gap(monte_carlo(self.rule, self.relaxed, self.accuracy, self.seed))
 
     @property
     def rates(self) -> tuple[Estimate, Estimate]:
@@ -50,16 +60,11 @@ class BeliefPolicy(Optimum):
 
     @property
     def ends(self) -> list[Estimate]:
-        bound = (
-            self.bound.ends[0]
-            if self.method == "fit"
-            else Estimate(self.bound.cost.value, self.bound.cost.error)
-        )
-        return [bound, Estimate(self.cost.value, self.cost.error)]
+        return [Estimate(x.value, x.error) for x in (self.relaxed.bound, self.cost)]
 
     @property
-    def bracket(self) -> tuple[float, float]:
-        return self.bound.bracket[0], self.cost.value + self.cost.error
+    def bound(self) -> Bound:
+        return self.relaxed.bound
 
 
 class OnBeliefGrid(GridOptimum):
@@ -89,28 +94,28 @@ class OnBeliefGrid(GridOptimum):
 class BeliefOptimum(BeliefPolicy):
     """For two levels. The bound is so tight that this policy stands for the optimum, within its error."""
 
-    bound: OnBeliefGrid
+    relaxed: OnBeliefGrid
 
     @property
-    def answer_key(self) -> Optimum:
+    def reference(self) -> Optimum:
         return self
 
     @cached_property
     def cost(self) -> Cost:
         """The bound, plus what the policy loses to it in episodes with the real attack and belief."""
-        grid = self.bound.checked
+        grid = self.relaxed.checked
         precision = self.accuracy.sampling
         shorter = self.accuracy._replace(sampling=precision._replace(budget=precision.budget / 8))
-        ((played, _),) = monte_carlo([self.rule], shorter, self.seed, None, self.bound)
+        played = monte_carlo(self.rule, self.relaxed, shorter, self.seed)
         error = max(played.error, grid.error) + abs(played.value - grid.value)
         cost = with_rates(make_cost(self.model, played.value, error, "grid"), *rates_of(played))
         doubts = list(findings_of(played))
-        if 2 * error > WIDE * cost.value > 0:
-            doubts.append(Kind.WIDE_BRACKET(share=2 * error / cost.value))
+        if 2 * error > self.wide * cost.value > 0:
+            doubts.append(Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=2 * error / cost.value))
         else:  # the sampled part is tiny, and all of it is in the error, so its tail does not count
             doubts = [doubt for doubt in doubts if doubt.kind not in (Kind.RARE_LEVEL, Kind.HEAVY_TAIL)]
         return noted(cost, *findings_of(grid), *doubts)
 
     @property
-    def bracket(self) -> tuple[float, float]:
-        return max(self.cost.value - self.cost.error, 0.0), self.cost.value + self.cost.error
+    def bound(self) -> Bound:
+        return Bound(self.cost.value, self.cost.error, "grid")

@@ -11,9 +11,12 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy, Precision, Resolution
 from dos_power_baselines.core.cost import (
+    FITTED_POLICY,
+    LOWER_BOUND,
     ConvergenceError,
     Cost,
     Estimate,
+    has_finding,
     infinite_cost,
     noted,
     rates_from,
@@ -21,10 +24,10 @@ from dos_power_baselines.core.cost import (
     with_rates,
     with_value,
 )
-from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.findings import UNSURE_SAMPLE, Kind
+from dos_power_baselines.core.reference import Bound, Reference
 from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.side import SideProcess, attack_law
-from dos_power_baselines.core.solution import Solution
 from dos_power_baselines.core.unseen import Beliefs
 from dos_power_baselines.dp.bellman import DROPS, Bellman, Optimal, Points
 from dos_power_baselines.dp.bound import estimate_ends
@@ -35,12 +38,11 @@ from dos_power_baselines.dp.refine import on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.evaluation.infinite import divergence
 from dos_power_baselines.sampling.monte_carlo import has_good_rates, sample_rates
-from dos_power_baselines.solvers.situations import InState, Situation, WithBelief
+from dos_power_baselines.solvers.decisions import Decision, InState, WithBelief
 from dos_power_env.model import ErrorModel, State, gaussian
 
-WIDE = 0.02  # the relative width above which a bracket is called wide
 _FIT_ITERATIONS = 500
-_FEW_STATES = 8  # of a side process. With more, sampling gives the rates sooner than the grid
+_FEW_STATES = 8  # If the side process has more states, sampling gives the rates sooner than the grid.
 
 
 def solve_optimum(
@@ -61,7 +63,7 @@ def solve_optimum(
     on_the_grid = None
     with suppress(ConvergenceError):
         on_the_grid = GridOptimum(model, side, accuracy, seed, limit)
-        if not on_the_grid.checked.note:
+        if not has_finding(on_the_grid.checked, Kind.UNCONFIRMED):
             return on_the_grid
     fitted = FittedOptimum(model, side, accuracy, seed, limit)
     return (
@@ -90,9 +92,7 @@ def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
     return bellman
 
 
-class Optimum(Solution):
-    method: str
-
+class Optimum(Reference[ErrorModel]):
     def __init__(self, solved: ValueFunction, accuracy: Accuracy, seed: int, precision: Precision) -> None:
         self.solved = solved
         self.bellman = solved.bellman
@@ -100,12 +100,14 @@ class Optimum(Solution):
         self.model = self.bellman.model
         self.accuracy = accuracy
         self.seed = seed
+        _, self.iterations, _, self.converged = solved.outcome
         self._precision = precision
-        self.effort *= 1 if self.side.autonomous else 1 + len(self.side.ranges) / 6
+        if not self.side.autonomous:
+            self.effort *= 1 + len(self.side.ranges) / 6
         self.any_start = self.exact and not isinstance(self.side, Beliefs)
         self.shortfall = self.bellman.shortfall if self.exact else 0.0
         if not self.side.known_to_sensor:
-            self.reference = "lower bound"
+            self.name = LOWER_BOUND
 
     @cached_property
     def ends(self) -> list[Estimate]:
@@ -123,8 +125,11 @@ class Optimum(Solution):
         """The mean power and the drop rate."""
 
     @property
-    def answer_key(self) -> "Optimum":
-        """The solution that other policies are measured against."""
+    def sampled_bound(self) -> Estimate:
+        return self.ends[0]
+
+    @property
+    def reference(self) -> "Optimum":
         return self
 
     @cached_property
@@ -132,20 +137,20 @@ class Optimum(Solution):
         knows_more = self.side.states.shape[1] > 1 or not self.side.known_to_sensor
         return OwnRule(self.model, self.best_power, ["attack_state"] if knows_more else [])
 
-    def situation(self, state: State, step: int, growth: Array | None = None) -> Situation:
+    def decision(self, state: State, step: int, growth: Array | None = None) -> Decision:
         if isinstance(self.side, Beliefs):
             return WithBelief(self.solved, state, step, self.side.weights[self.side.locate(state)].T, growth)
         return InState(self.solved, state, step, growth)
 
     def best_power(self, state: State, step: int) -> Array:
-        return self.situation(state, step).best_power
+        return self.decision(state, step).best_power
 
     def value(self, state: State, step: int) -> Array:
-        now = self.situation(state, step)
+        now = self.decision(state, step)
         return now.least + self.solved.removed[self.model.criterion.stage(step), now.index]
 
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
-        now = self.situation(state, step)
+        now = self.decision(state, step)
         return now.q_value(power) - now.least
 
     def regret(self, state: State, power: Array, step: int) -> Array:
@@ -198,7 +203,8 @@ class GridOptimum(Optimum):
 
 class FittedOptimum(Optimum):
     method = "fit"
-    reference = "fitted policy"
+    name = FITTED_POLICY
+    paired = True
     exact = False
     effort = 4.0
 
@@ -227,15 +233,19 @@ class FittedOptimum(Optimum):
         if not math.isfinite(rough.value):
             return rough
         apart = abs(rough.value - upper.value)
-        error = upper.error if apart <= 2.5 * (rough.error + upper.error) or rough.note else apart
+        contradicts = apart > 2.5 * (rough.error + upper.error) and not has_finding(rough, *UNSURE_SAMPLE)
+        error = apart if contradicts else upper.error
         cost = with_value(replace(rough, episodes=None), upper.value, error)
         width = (upper.value + error) / max(lower.value - lower.error, 1e-300) - 1
-        return noted(cost, Kind.WIDE_BRACKET(share=min(width, 1e4))) if width > WIDE and upper.value else cost
+        return (
+            noted(cost, Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=min(width, 1e4)))
+            if width > self.wide and upper.value
+            else cost
+        )
 
     @property
-    def bracket(self) -> tuple[float, float]:
-        lower, _ = self.ends
-        return max(lower.value - lower.error, 0.0), self.cost.value + self.cost.error
+    def bound(self) -> Bound:
+        return Bound(*self.sampled_bound, "monte-carlo")
 
     def inner_noise(self, rng: np.random.Generator, lanes: int, draws: int) -> Array:
         return np.stack([gaussian(rng, self.model.noise_root, lanes) for _ in range(draws)])
@@ -254,4 +264,4 @@ class FittedOptimum(Optimum):
             values = bellman.value(Points(model, errors), stage, solved.prices(errors, stage))
             plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
             growth = (plus + minus) / 2 - fresh
-        return self.situation(state, step, growth).q_value(power) - self.situation(state, step).least
+        return self.decision(state, step, growth).q_value(power) - self.decision(state, step).least

@@ -1,35 +1,39 @@
 """The one check that an agent fits an environment. A sure misfit is refused, and a doubt becomes a note."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
-from itertools import combinations, pairwise, product
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines._lib import InputError
 from dos_power_baselines.user_agents.libraries import predict_options
 from dos_power_baselines.user_agents.normalisation import was_normalised
-from dos_power_env import Scenario
 from dos_power_env.envs.lanes import Stack
-from dos_power_env.envs.spaces import EXTRAS, LoopInterface, has_similar_bounds, is_unbounded, same_space
-from dos_power_env.envs.stepping import interleaved
+from dos_power_env.envs.spaces import (
+    Interface,
+    has_similar_bounds,
+    is_unbounded,
+    same_space,
+)
+from dos_power_env.network import Problem
 
 USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
 _ANOTHER_SCENARIO = "the agent was trained on another scenario"
-_SHORT_CYCLE, _LONG_CYCLE, _REPEATS = 12, 50, 400  # calls
 
 
 class Setting(NamedTuple):
     """Where an agent is to act. The exact evaluators have no `stack` of wrappers."""
 
-    scenario: Scenario
-    interface: LoopInterface
+    scenario: Problem
+    interface: Interface
     observation_space: gym.Space
     action_space: gym.Space
     stack: Stack | None = None
+
+
+def for_problem(agent: Any, problem: Problem) -> Any:
+    """One of our own agents of a network takes its scalings from the network that it acts in."""
+    return agent.adapted_to(problem) if getattr(agent, "_scales_by_problem", False) else agent
 
 
 def check_fit(agent: Any, setting: Setting) -> list[str]:
@@ -129,10 +133,9 @@ def _check_observations(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     mismatch = f"the agent takes observations in {own}, and this environment gives {given}"
     if wrappers and (type(own), own.shape) == (type(given), given.shape):
         return [mismatch]  # a wrapper may give the right observations, and declare other bounds
-    for history in range(1, min((own.shape or (0,))[-1], 65) if isinstance(interface, LoopInterface) else 0):
-        if has_similar_bounds(
-            own, LoopInterface(interface.model, interface.action_mode, history).observation_space
-        ):
+    for variant in interface.variants((own.shape or (0,))[-1]):
+        history = variant.history
+        if history and not variant.show and has_similar_bounds(own, variant.observation_space):
             raise InputError(
                 f"the agent takes observations with a history of {history} steps: pass that to gym.make, or "
                 f"use from_predictor(scenario, model, history={history})"
@@ -152,19 +155,16 @@ def _require_plain_observations(agent: Any, setting: Setting) -> None:
             f"the agent takes the observations of gym.make(..., history={agent.history}, show={list(show)})"
         )
     if not same_space(setting.observation_space, interface.observation_space):
-        plain = "DoSPower-v0" if isinstance(interface, LoopInterface) else "DoSPowerNetwork-v0"
-        raise InputError(f"this agent applies its own scaling to observations, so it acts in {plain}")
+        raise InputError(
+            f"this agent applies its own scaling to observations, so it acts in {interface.env_id}"
+        )
 
 
-def _arguments_with_show(own: gym.Space, interface: LoopInterface) -> str:
+def _arguments_with_show(own: gym.Space, interface: Interface) -> str:
     """Those that give exactly this space, if it shows extras and no plain history gives it too."""
-    if not isinstance(interface, LoopInterface):  # a network shows no extras
-        return ""
-    shows = [show for count in range(len(EXTRAS) + 1) for show in combinations(EXTRAS, count)]
-    for show, history in product(shows, range(min((own.shape or (0,))[-1], 65))):
-        with suppress(InputError):
-            if same_space(own, LoopInterface(interface.model, None, history, show).observation_space):
-                return f"history={history}, show={list(show)}" if show else ""
+    for variant in interface.variants((own.shape or (0,))[-1]):
+        if same_space(own, variant.observation_space):
+            return f"history={variant.history}, show={list(variant.show)}" if variant.show else ""
     return ""
 
 
@@ -172,7 +172,7 @@ def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> lis
     """A wrapper can change the meaning of a space and leave its bounds, which only the environment shows."""
     try:
         training = Stack(agent.get_env())
-        (scenario, trained) = training.problem()
+        scenario, trained = training.problem()
         missing = training.active_wrappers() - wrappers
     except (AttributeError, InputError, OSError, EOFError):  # no environment, not ours, or closed
         return []
@@ -191,63 +191,14 @@ def _check_training_env(agent: Any, setting: Setting, wrappers: set[str]) -> lis
 
 
 def check_range(agent: Any, setting: Setting, least: float, most: float) -> list[str]:
-    """An agent with no `action_space` shows another `action_mode` only by its least and its largest action.
-
-    A network's output often overshoots a `Box`, so that alone is no sign.
-    """
+    """An agent with no `action_space` shows another `action_mode` only by the range of its actions."""
     space = setting.action_space
     mode = setting.interface.action_mode
     if hasattr(agent, "action_space") or not same_space(space, setting.interface.action_space):
         return []
-    if not isinstance(setting.interface, LoopInterface):  # a network's priorities may have any size
-        last = getattr(space, "n", np.inf) - 1
-        clipped = mode == "discrete" and (least < 0 or most > last)
-        return [f"the agent's actions ran from {least:g} to {most:g}, and were clipped to {space}"] * bool(
-            clipped
-        )
-    signs = {
-        "amplitude": least >= 0 and most > 1,
-        "power": -1 <= least < 0 and most <= 1 < setting.interface.p_max,
-        "level": least < 0 or most > setting.interface.high,
-        "q": least >= 0 and most > 1,
-    }
-    if not signs[mode]:
+    if not setting.interface.fits_another_mode(least, most):
         return []
     return [
         f"the agent's actions ran from {least:.3g} to {most:.3g}, and were clipped to {space}. If it was not "
         f"written for action_mode={mode!r}, this cost is not its own"
     ]
-
-
-def keeps_a_memory(ask: Callable[[Any], Array], observations: Any, first_answer: Array) -> bool:
-    """Whether its answers to the first observations now settle or cycle elsewhere. Random ones do neither."""
-    close = partial(np.allclose, rtol=1e-3, atol=1e-6 * np.abs(first_answer).max())
-    try:
-        if close([ask(observations) for _ in range(_SHORT_CYCLE)], first_answer):
-            return False
-        later = np.array([ask(observations) for _ in range(_REPEATS)])[_REPEATS // 4 :]
-    except (IndexError, StopIteration):  # a table of actions that has run out
-        return False
-    repeats = any(close(later[lag:], later[:-lag]) for lag in range(1, _LONG_CYCLE))
-    return repeats and not close(later, first_answer)
-
-
-def check_lane_by_lane(ask: Callable[[Any], Array], batches: Sequence[Any]) -> bool:
-    """Refuse an agent whose answer in one lane depends on the others. False if it is too random to tell.
-
-    A rule that was written for one observation often runs on a batch too, and would be scored wrongly.
-    """
-    for first, second in pairwise(batches):
-        questions = first, second, interleaved(first, second)
-        answers = [ask(batch) for batch in questions]
-        expected = interleaved(*answers[:2])
-        if np.allclose(answers[2], expected, rtol=1e-2, atol=1e-4 * np.abs(expected).max(), equal_nan=True):
-            continue
-        if not all(np.array_equal(answers[i], ask(questions[i])) for i in range(3) for _ in range(16)):
-            return False
-        raise InputError(
-            "the agent gets a batch, with a row for each lane, and must treat each row on its own. But its "
-            "answer depends on the other rows. Write x[:, 0] for x[0], and give axis=1 to argmax, norms and "
-            "sums. Or let it see one observation at a time: lambda batch: [agent(x) for x in batch]"
-        )
-    return True

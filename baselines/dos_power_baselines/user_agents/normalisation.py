@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from dos_power_env.envs.plausible import can_follow, ordinary_observations
-from dos_power_env.envs.spaces import LoopInterface
+from dos_power_env.envs.spaces import Interface, LoopInterface
 
 Verdict = Literal["yes", "maybe", "no sign", "no"]
 
 
-def was_normalised(model: Any, interface: LoopInterface | None = None) -> Verdict:
+def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
     """The interface of the model's environment lets more cases be decided."""
     if (live := getattr(model, "_vec_normalize_env", None)) is not None:
         return "yes" if live.norm_obs else "no"

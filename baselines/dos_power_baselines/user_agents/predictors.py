@@ -6,18 +6,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines.core.arguments import state_from
+from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.rule import Policy, Rule
-from dos_power_baselines.user_agents.actions import is_policy
-from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit
+from dos_power_baselines.methods import methods_for
+from dos_power_baselines.user_agents.actor import is_policy, send_by_step
+from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit, for_problem
 from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind, predict_options
 from dos_power_env import Scenario
-from dos_power_env.envs.scaling import Features
-from dos_power_env.envs.spaces import LoopInterface
-from dos_power_env.envs.stepping import Stepper
+from dos_power_env.envs.spaces import Interface, LoopInterface
 from dos_power_env.model import State
+from dos_power_env.network import Problem, load_problem
 
 
 class _Function(NamedTuple):
@@ -31,9 +32,9 @@ class FromPredictor:
     """An agent as a policy. `action_space` replaces the interface's for an agent that is no sensor."""
 
     def __init__(
-        self, scenario: Scenario, interface: LoopInterface, agent: Any, scaled: bool, action_space: Any = None
+        self, problem: Problem, interface: Interface, agent: Any, scaled: bool, action_space: Any = None
     ) -> None:
-        agent = model_behind(agent)
+        agent = for_problem(model_behind(agent), problem)
         if is_torch_module(agent) and not hasattr(agent, "predict"):
             function = "lambda x: module(torch.as_tensor(x)).detach()"
             raise InputError(f"pass a torch module as a function, such as {function}. Or: {USE_ROLLOUTS}")
@@ -44,28 +45,38 @@ class FromPredictor:
                 "this takes a function of the observation alone. For a policy (e, a, step), pass "
                 "as_predictor(env.unwrapped.scenario, policy), with the action_mode of the environment"
             )
-        features = Features.matching(interface)
+        features = interface.features
         seen = getattr(agent, "observation_space", None)
         if scaled and seen not in (None, features.space):
             raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
         self._features = features if scaled or seen == features.space else None
         observation_space = features.space if self._features else interface.observation_space
-        setting = Setting(scenario, interface, observation_space, action_space or interface.action_space)
-        for note in check_fit(agent, setting):
-            warnings.warn(note, ModelWarning, stacklevel=3)
+        setting = Setting(problem, interface, observation_space, action_space or interface.action_space)
+        self.doubts = [Kind.AGENT(doubt=note) for note in check_fit(agent, setting)]
+        self._asks_for = [] if problem.model.sees_errors else ["age"]
+        self._problem_model = problem.model
         self._interface = interface
         self._model = agent if hasattr(agent, "predict") else _Function(agent)
         self._options = {"deterministic": True} if "deterministic" in predict_options(self._model) else {}
         self.history = interface.history
 
-    def __call__(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
-        interface = self._interface
-        return interface.power(self.actions(e, a, step, past).clip(interface.low, interface.high), a)
+    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None, age: Any = None) -> Array:
+        state = self._state(e, a, step, past, age)
+        return self._interface.powers(self._actions(state, step), state.attack).T
 
-    def actions(self, e: Array, a: Array, step: int = 0, past: Any = None) -> Array:
-        interface = self._interface
-        error = np.clip(e, -interface.box, interface.box).T
-        observations = interface.layout.pack(error, a, step, np.transpose(past))
+    def actions(self, e: Any, a: Any, step: int = 0) -> Array:
+        return self._actions(self._state(e, a, step, None, None), step).reshape(-1)
+
+    def _state(self, e: Any, a: Any, step: int, past: Any, age: Any) -> State:
+        """Its errors are clipped to the observation box. A late attack is shown as it is given."""
+        state = state_from(self._problem_model, e, a, step, age)
+        box = self._interface.box[..., None]
+        return state._replace(
+            error=state.error.clip(-box, box), past=np.transpose(past) if self.history else state.past
+        )
+
+    def _actions(self, state: State, step: int) -> Array:
+        observations = self._interface.observe(state, step)
         answer = self._model.predict(
             self._features(observations) if self._features else observations, **self._options
         )
@@ -73,21 +84,30 @@ class FromPredictor:
             raise InputError(
                 f"the model's predict returns a state, which cannot be carried here. {USE_ROLLOUTS}"
             )
-        return np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float).reshape(-1)
+        actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float)
+        return np.broadcast_to(actions.ravel(), state.lanes) if actions.size == 1 else actions
 
 
 def _is_memory(state: Any) -> bool:
     return state is not None and not (isinstance(state, tuple | list | dict) and not state)
 
 
+def policy_of_agent(
+    problem: Problem, agent: Any, action_mode: str | None = None, history: int = 0, scaled: bool = False
+) -> FromPredictor:
+    own_actions = getattr(model_behind(agent), "action_space", None)
+    interface = methods_for(problem).interface(action_mode, history, own_actions)
+    return FromPredictor(problem, interface, agent, checks.flag("scaled", scaled))
+
+
 def from_predictor(
-    scenario: Scenario, model: Any, *, action_mode: str | None = None, history: int = 0, scaled: bool = False
+    scenario: Problem, model: Any, *, action_mode: str | None = None, history: int = 0, scaled: bool = False
 ) -> Policy:
     """Turn an agent that acts on observations into a policy.
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
     model : object or callable
         Has `predict(observations, deterministic=True)`, or is a function of a batch of observations. It keeps
         no state.
@@ -104,45 +124,10 @@ def from_predictor(
     callable
         A policy `(e, a, step) -> power`.
     """
-    if action_mode is None and isinstance(getattr(model_behind(model), "action_space", None), Box):
-        action_mode = "amplitude"
-    scenario = Scenario.load(scenario)
-    interface = LoopInterface(scenario.error_model, action_mode, history)
-    return FromPredictor(scenario, interface, model, checks.flag("scaled", scaled))
-
-
-def _send(rule: Rule, state: State, steps: Array) -> Array:
-    """The powers of lanes that may each be at a step of their own."""
-    power = np.empty(len(steps))
-    for step in np.unique(steps):
-        lanes = np.flatnonzero(steps == step)
-        power[lanes] = rule.send(state.take(lanes), int(step))
-    return power
-
-
-class PolicyActor:
-    """Plays a policy behind wrappers. It reads the true state, and its actions pass through them."""
-
-    def __init__(self, rule: Rule, env: Stepper) -> None:
-        self._rule = rule
-        self._env = env
-        self._actions_for = env.power_encoder()
-        if rule.model.believed:
-            raise InputError("this policy was planned for another attack: score it by expected_cost")
-        if rule.history > env.interface.history:
-            raise InputError(f"behind wrappers, this policy needs gym.make(..., history={rule.history})")
-
-    def begin(self) -> None:
-        """A policy is told the step, and needs no reset."""
-
-    def act(self, observations: Any, starts: Array) -> Any:
-        state, steps = self._env.stack.states()
-        state = state._replace(past=state.past[:, : self._rule.history])
-        return self._actions_for(_send(self._rule, state, steps), state.attack)
-
-    def doubts(self) -> list[str]:
-        note = "a policy reads the true state, so the wrappers of the observations had no effect on it"
-        return [note] if self._env.alters_observations else []
+    policy = policy_of_agent(load_problem(scenario), model, action_mode, history, scaled)
+    for doubt in policy.doubts:
+        warnings.warn(str(doubt), ModelWarning, stacklevel=2)
+    return policy
 
 
 class _Predictor:
@@ -171,7 +156,7 @@ class _Predictor:
         if self._counts_steps:
             steps = steps + (state or 0)
             next_state = (state or 0) + 1
-        actions = self._interface.actions(_send(self._rule, seen, steps), seen.attack)
+        actions = self._interface.actions(send_by_step(self._rule, seen, steps), seen.attack)
         return actions.reshape(shape[:-1] + actions.shape[1:]), next_state
 
 

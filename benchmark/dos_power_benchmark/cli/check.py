@@ -8,17 +8,21 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dos_power_baselines import ConstantPower, MaxPower, approximate, expected_cost
-from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.side import attack_law, sees_the_law
-from dos_power_baselines.core.stability import enough_power, excited, growth_per_loss, persistence_at
-from dos_power_baselines.dp.scales import fits_grid
-from dos_power_baselines.evaluation.closed_form import closed_form_sums
-from dos_power_baselines.evaluation.replay import worst_burst
-from dos_power_baselines.policies.known import has_belief_grid, informed_side, solves_unseen
+from dos_power_baselines.api import (
+    Rule,
+    attack_law,
+    closed_form_sums,
+    enough_power,
+    excited,
+    growth_per_loss,
+    methods_for,
+    persistence_at,
+    worst_burst,
+)
 from dos_power_benchmark._lib import linalg
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
-from dos_power_env import InputError, ModelWarning, Scenario
+from dos_power_env import ModelWarning, Scenario
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.riccati import show_mode, unreachable_mode
 
@@ -46,23 +50,10 @@ def findings(scenario: Scenario) -> dict[str, str]:
             "is enough", "is enough on average, but not in the worst burst"
         )
         found["worst burst"] = burst
-    return found | {"interesting λ": _interesting_prices(scenario), "optimum": _optimum(model)}
-
-
-def _optimum(model: ErrorModel) -> str:
-    if sees_the_law(model) or (solves_unseen(model) and model.late):
-        return "on a grid" if fits_grid(model) else "bracketed by a fitted policy and a lower bound"
-    if solves_unseen(model):
-        if has_belief_grid(model):
-            return "on a grid, over the sensor's belief about the attack"
-        return "bounded from below by the optimum that sees the attack one step late"
-    try:
-        side = informed_side(model)
-    except InputError as error:
-        return f"not known for this attack: {error}"
-    if side.known_to_sensor:
-        return f"on a grid, over the jammer's {side.size} states"
-    return "bounded from below by the optimum that knows the jammer's state"
+    return found | {
+        "interesting λ": _interesting_prices(scenario),
+        "optimum": methods_for(scenario).describe_optimum(),
+    }
 
 
 def unstable_modes(model: ErrorModel) -> str:

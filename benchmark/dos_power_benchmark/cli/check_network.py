@@ -3,15 +3,11 @@
 import math
 
 from dos_power_baselines import RoundRobin
-from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.core.stability import enough_power
-from dos_power_baselines.network.joint import plan_for
-from dos_power_baselines.network.periodic import named_loops, periodic_cost
-from dos_power_baselines.network.starvation import can_starve
+from dos_power_baselines.api import can_starve, enough_power, methods_for, named_loops
 from dos_power_benchmark.cli.check import power_needed, unstable_modes
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
-from dos_power_env import InputError, Network
+from dos_power_env import Network
 
 _SHOWN_KINDS = 12
 
@@ -38,7 +34,7 @@ def findings(network: Network) -> dict[str, str]:
         found["other loops"] = f"{len(model.groups) - _SHOWN_KINDS} more kinds are not shown"
     found["channels"] = _channels(network)
     if not short_of_power(network):
-        found |= {"round robin": _round_robin(network), "optimum": _optimum(network)}
+        found |= {"round robin": _round_robin(network), "optimum": methods_for(network).describe_optimum()}
     return found
 
 
@@ -57,15 +53,8 @@ def _channels(network: Network) -> str:
 
 
 def _round_robin(network: Network) -> str:
-    cost = periodic_cost(network.model, RoundRobin(network).powers)
+    cost = RoundRobin(network).closed_form_cost_on(network.model)
+    assert cost is not None
     if math.isinf(cost.value):
         return f"its cost is infinite even at p_max: {cost.note}"
     return f"at p_max it costs {with_error(cost.value, cost.error)} ({cost.method})"
-
-
-def _optimum(network: Network) -> str:
-    try:
-        plan_for(network.model, STANDARD)
-    except InputError as reason:
-        return f"bracketed by the index policy and a lower bound. There is no exact one: {reason}"
-    return "on a grid over the joint state, if that passes its check; otherwise bracketed by the index policy"

@@ -17,8 +17,7 @@ from typer import Exit, Option, Typer
 import dos_power_baselines as baselines
 from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.saved.named_policy import load_policy
-from dos_power_baselines.core.stability import enough_power
-from dos_power_baselines.scoring.lineup import RESERVED, lineup
+from dos_power_baselines.api import enough_power, lineup, methods_for
 from dos_power_benchmark import scoring
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk
 from dos_power_benchmark.cli import check_network, options
@@ -82,7 +81,8 @@ def benchmark(
 
         disk.require_free(out, files.FILES, overwrite)
     limits = {name: x for name, x in (("peak", jammer_peak), ("mean", jammer_mean)) if x is not None}
-    taken = set() if isinstance(problems[0], Network) else {*lineup(problems[0]), *RECIPES} & RESERVED
+    methods = methods_for(problems[0])
+    taken = {*lineup(methods), *RECIPES}.intersection(methods.reserved)
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
             name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
@@ -129,9 +129,10 @@ def simulate(
 
     s = Scenario.load(_one_scenario(scenario, changes, mean_power))
     disk.require_free(out, trajectory.FILES, overwrite)
-    name = policy or ("greedy" if s.observe_attack is True else "mean-attack-greedy")
-    named = lineup(s)
-    if Path(name).exists() and name not in RESERVED:
+    methods = methods_for(s)
+    name = policy or methods.greedy_row
+    named = lineup(methods)
+    if Path(name).exists() and name not in methods.reserved:
         named.pop(name, None)
     if not (Path(name).exists() or set(name) & set(":./\\")):
         checks.choice("policy", name, [*named, *RECIPES])
@@ -167,10 +168,9 @@ def check(
 ) -> None:
     """Describe a scenario or a network: its unstable modes, and the power and the channels that it needs."""
     s = _one_scenario(scenario, changes, mean_power)
-    is_network = isinstance(s, Network)
-    for topic, finding in (check_network.findings(s) if is_network else findings(s)).items():
+    for topic, finding in (check_network.findings(s) if isinstance(s, Network) else findings(s)).items():
         print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
-    if check_network.short_of_power(s) if is_network else not enough_power(s.error_model):
+    if not all(map(enough_power, set(s.model.loop_models))):
         raise Exit(1)
 
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents.runs import report_files
-from dos_power_baselines.core.accuracy import STANDARD, Accuracy
+from dos_power_baselines.api import STANDARD, Accuracy
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders.greedy import with_greedy
 from dos_power_benchmark.ladders.report import LadderReport

@@ -4,8 +4,8 @@ import warnings
 from dataclasses import replace
 from functools import cache
 
-from dos_power_agents.runs.scorer import scorer_for
-from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_agents.runs.scorer import Scorer, reported_gap
+from dos_power_baselines.api import Accuracy
 from dos_power_benchmark._lib import ModelWarning
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.trial import Score, score_of
@@ -20,9 +20,9 @@ def with_greedy(report: LadderReport, accuracy: Accuracy) -> LadderReport:
 
 @cache
 def _greedy_score(task: str, accuracy: Accuracy) -> Score:
-    scorer = scorer_for(load_problem(task), accuracy)
+    scorer = Scorer(load_problem(task), accuracy)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = scorer.cost(scorer.greedy())
-    gap = scorer.gap(cost)
+    gap = reported_gap(cost)
     assert gap is not None, "every task has a known optimum"
     return score_of(0, cost, gap)

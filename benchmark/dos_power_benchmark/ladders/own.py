@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dos_power_agents.algorithms.recipe import RECIPES
-from dos_power_agents.runs.scorer import scorer_for
+from dos_power_agents.runs.scorer import reported_gap
 from dos_power_baselines import rollout_cost
-from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.user_agents.actions import is_policy
+from dos_power_baselines.api import STANDARD, Rule, is_policy
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.greedy import with_greedy
@@ -153,7 +151,7 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
             "Pass scenario=scenario to gym.make or gym.make_vec"
         )
     if task == "hidden-jammer":
-        asked = Rule(interface.model, agent).asks_for if is_policy(agent) else []
+        asked = Rule(own.model, agent).asks_for if is_policy(agent) else []
         if told := {"belief", "attack_state"} & {*interface.show, *asked}:
             raise InputError(
                 f"on {task} the agent must detect the jammer itself, and this one is given the {min(told)}. "
@@ -161,7 +159,7 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
             )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
         cost = rollout_cost(env, agent, episodes)
-    if (gap := scorer_for(scenario, STANDARD).gap(cost)) is None:
+    if (gap := reported_gap(cost)) is None:
         raise InputError(
             f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
             "those. Give one without the wrapper or the options that choose them"

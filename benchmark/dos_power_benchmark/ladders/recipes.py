@@ -13,7 +13,7 @@ from dos_power_agents.algorithms.recipe import RECIPES, obstacle
 from dos_power_agents.runs.report_files import spare_path
 from dos_power_agents.runs.settings import Request
 from dos_power_agents.sweeps.sweep import train_plan
-from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines.api import accuracy_named
 from dos_power_benchmark._lib import InputError, checks, disk
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.report import LadderReport

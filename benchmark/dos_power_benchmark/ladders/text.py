@@ -5,7 +5,7 @@ from collections import defaultdict
 from itertools import chain
 from typing import Any
 
-from dos_power_baselines.core.cost import percent
+from dos_power_baselines.api import percent
 from dos_power_benchmark.ladders import tiers
 from dos_power_benchmark.ladders.summary import groups_of
 from dos_power_benchmark.ladders.tasks import TIERS

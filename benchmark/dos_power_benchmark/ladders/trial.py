@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dos_power_agents.runs.run_folder import INDEX_POLICY
 from dos_power_baselines import Cost, Estimate
+from dos_power_baselines.api import INDEX_POLICY, OPTIMUM
+from dos_power_env.network import load_problem
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,23 @@ class Trial:
     def final(self) -> Score:
         """The last score, which is the one that counts. It need not be the best."""
         return self.curve[-1]
+
+    @property
+    def cost(self) -> Cost:
+        """The last score as a `Cost`. A ladder does not store the bracket's ends."""
+        final = self.final
+        model = load_problem(self.task).model
+        return Cost(
+            final.cost,
+            final.cost_error,
+            final.method,
+            final.cost + model.offset,
+            note=final.note,
+            gap=Estimate(final.gap, final.gap_error),
+            reference=INDEX_POLICY if final.bracket_width else OPTIMUM,
+            bracket_width=final.bracket_width,
+            average=model.average,
+        )
 
     @property
     def identity(self) -> tuple[str, str, int]:

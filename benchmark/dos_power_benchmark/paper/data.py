@@ -9,14 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_baselines import CEController, ConstantPower, Greedy, Trajectories, ValueIteration, simulate
-from dos_power_baselines.core.accuracy import STANDARD
-from dos_power_baselines.core.cost import Cost
-from dos_power_baselines.core.intervals import mean_with_error
-from dos_power_baselines.core.rule import Policy, Rule
-from dos_power_baselines.evaluation.closed_form import closed_form_cost
-from dos_power_baselines.scoring.lineup import BASELINES
-from dos_power_baselines.scoring.methods import grid_cost
+from dos_power_baselines import (
+    CEController,
+    ConstantPower,
+    Cost,
+    Greedy,
+    Trajectories,
+    ValueIteration,
+    simulate,
+)
+from dos_power_baselines.api import (
+    BASELINES,
+    STANDARD,
+    Policy,
+    Rule,
+    closed_form_cost,
+    grid_cost,
+    mean_with_error,
+)
 from dos_power_benchmark._lib import Array
 from dos_power_benchmark.paper.tabulated import tabulated
 from dos_power_benchmark.paper.trials import Trials
@@ -40,7 +50,15 @@ LAWS: dict[str, dict[str, Any]] = {
     "Poisson (1)": {"kind": "poisson", "mean": 1},
     "normal (1, 1/3) on [0, 2]": {"kind": "truncated_normal", "mean": 1, "std": 1 / 3, "low": 0, "high": 2},
 }
-POLICIES = tuple(name for name in BASELINES if name not in ("best-threshold", "best-age"))
+POLICIES = (
+    "value-iteration",
+    "greedy",
+    "mean-attack-greedy",
+    "mean-attack-greedy-q",
+    "constant-power",
+    "constant-drop-rate",
+    "max-power",
+)
 # These values of λ give mean powers that span the paper's range of 0.4 to 1.8.
 _TRADE_OFF_LAMS = (0.0005, 0.0015, 0.005, 0.015, 0.04, 0.1)
 _TRADE_OFF_POWERS = (0.4, 0.6, 0.9, 1.2, 1.5, 1.8)

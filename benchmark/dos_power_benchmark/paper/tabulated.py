@@ -12,8 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from dos_power_baselines import Greedy, ValueIteration
-from dos_power_baselines.core.rule import Policy
-from dos_power_baselines.scoring.lineup import BASELINES
+from dos_power_baselines.api import BASELINES, Policy
 from dos_power_benchmark._lib import Array
 from dos_power_env import Scenario
 from dos_power_env.model.channels.qam import Qam

@@ -9,8 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dos_power_baselines.core.rule import Policy, Rule
-from dos_power_baselines.sampling.episodes import run_episodes
+from dos_power_baselines.api import Policy, Rule, play
 from dos_power_benchmark._lib import Array
 from dos_power_env import Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
@@ -36,7 +35,7 @@ class Trials:
         """Σ γᵏ eᵀ weight e and Σ γᵏ p under this policy."""
         rule = Rule(scenario.error_model, policy)
         error_cost, power = np.zeros((2, self.count))
-        for k, step in enumerate(run_episodes(rule, self.count, EPISODE_STEPS, self._draws.rewound())):
+        for k, step in enumerate(play(rule, self.count, EPISODE_STEPS, self._draws.rewound())):
             error = step.state.error
             error_cost += gamma**k * np.einsum("il,il->l", error, weight @ error)
             power += gamma**k * step.power

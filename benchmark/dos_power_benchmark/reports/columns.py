@@ -6,58 +6,45 @@ from dataclasses import replace
 from typing import Any
 
 from dos_power_baselines import Comparison, ConvergenceError, Cost
-from dos_power_baselines.core.accuracy import Accuracy
-from dos_power_baselines.core.cost import has_other_starts
-from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.games.best_response import best_response
-from dos_power_baselines.games.limits import Limits
-from dos_power_baselines.network.solution import NetworkSolution
-from dos_power_baselines.solvers.optimum import Optimum
+from dos_power_baselines.api import (
+    LOWER_BOUND,
+    Accuracy,
+    Limits,
+    Reference,
+    Rule,
+    best_response,
+    gap_to_optimum,
+    has_other_starts,
+)
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
 
 
-def with_gaps(report: Report, optimum: Optimum, costs: dict[str, Cost]) -> Report:
-    low, high = optimum.bracket
+def with_gaps(report: Report, reference: Reference, costs: dict[str, Cost], informed: str | None) -> Report:
+    """Each `gap_error` covers the whole bracket. `informed` names the reference's row, if it is told more."""
+    low, high = reference.bracket
     if not math.isfinite(high):
         return replace(
             report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
         )
-    notes = ["J* may be zero, so a gap has no meaning here."] if low <= 0 else []
-    gaps = [optimum.gap_to_optimum(costs[row.policy]) for row in report.rows]
-    return replace(
-        report,
-        lower_bound=_lower_bound(optimum),
-        bracket=[low, high],
-        rows=[
-            replace(row, gap=gap.value, gap_error=gap.error) if gap else row
-            for row, gap in zip(report.rows, gaps, strict=True)
-        ],
-        notes=notes + report.notes,
-    )
-
-
-def _lower_bound(optimum: Optimum) -> dict[str, Any]:
-    """The grid's optimum is far more exact than a sampled bound on it."""
-    bound, method = (optimum.cost, "grid") if optimum.method == "grid" else (optimum.ends[0], "monte-carlo")
-    return {"value": bound.value, "error": bound.error, "method": method}
-
-
-def with_network_gaps(report: Report, solution: NetworkSolution, costs: dict[str, Cost]) -> Report:
-    """Gaps to the exact optimum or to the index policy. Their `gap_error` covers the whole bracket."""
-    (low, high) = solution.bracket
-    bound = solution.lower_bound
-    if not math.isfinite(high):
-        return report
+    at_most = reference.name == LOWER_BOUND
+    if at_most:
+        if report.best is None:
+            return report
+        high = max(high, report[report.best].cost + report[report.best].error)
     rows = []
     for row in report.rows:
-        if (gap := costs[row.policy].gap) is not None:
-            slack = (1 + gap.value) * costs[row.policy].bracket_width if math.isfinite(gap.value) else 0.0
-            row = replace(row, gap=gap.value, gap_error=gap.error + slack)
+        if gap := gap_to_optimum(costs[row.policy]):
+            row = replace(row, gap=gap.value, gap_error=gap.error, gap_at_most=at_most)
+        if at_most and row.policy == informed:
+            row = replace(row, note="a reference only: it is told the jammer's state")
         rows.append(row)
-    lower_bound = {"value": bound.value, "error": bound.error, "method": solution.bound_method}
-    return replace(report, lower_bound=lower_bound, bracket=[low, high], rows=rows)
+    bound: dict[str, Any] = reference.bound._asdict()
+    if at_most and not informed:
+        bound["of"] = "late"
+    notes = [] if reference.gives_gaps else ["J* may be zero, so a gap has no meaning here."]
+    return replace(report, lower_bound=bound, bracket=[low, high], rows=rows, notes=notes + report.notes)
 
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:
@@ -73,28 +60,6 @@ def with_differences(report: Report, comparison: Comparison, reference: str | No
         value, error = differences.get(row.policy, (None, None))
         rows.append(replace(row, difference=value, difference_error=error))
     return replace(report, best=best, rows=rows)
-
-
-def with_informed_gaps(
-    report: Report, solution: Optimum, costs: dict[str, Cost], informed: str | None
-) -> Report:
-    """Gaps to the optimum, or to a bound on it. That is the row `informed`, if one is named."""
-    at_most = solution.reference == "lower bound"
-    (low, high) = solution.bracket
-    if at_most:
-        best = report[report.best] if report.best else None
-        if best is None:
-            return report
-        high = max(high, best.cost + best.error)
-    rows = []
-    for row in report.rows:
-        if gap := solution.gap_to_optimum(costs[row.policy]):
-            row = replace(row, gap=gap.value, gap_error=gap.error, gap_at_most=at_most)
-        if at_most and row.policy == informed:
-            row = replace(row, note="a reference only: it is told the jammer's state")
-        rows.append(row)
-    bound = _lower_bound(solution) | ({"of": "late"} if at_most and not informed else {})
-    return replace(report, lower_bound=bound, bracket=[low, high], rows=rows)
 
 
 def with_worst_cases(report: Report, rules: Mapping[str, Rule], limits: Limits, accuracy: Accuracy) -> Report:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dos_power_baselines.core.cost import percent
+from dos_power_baselines.api import percent
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.network import is_from_index_policy
@@ -16,7 +16,7 @@ from dos_power_benchmark.reports.report import Report, results_document
 from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
 from dos_power_env._lib import plotting  # noqa: PLC2701
 from dos_power_env.model import criterion_for
-from dos_power_env.network import lam_in
+from dos_power_env.network import lam_in, loops_in
 
 FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
 
@@ -30,7 +30,7 @@ def write_results(folder: Path, reports: Sequence[Report]) -> None:
     ]
     disk.write_csv(folder / "results.csv", rows)
     plotting.save_figure(_gaps(reports), folder / "gaps.png")
-    if len(reports) > 1 and "loop" not in reports[0].scenario:
+    if len(reports) > 1 and all(lam_in(report.scenario) is not None for report in reports):
         plotting.save_figure(_tradeoff(reports), folder / "tradeoff.png")
     else:
         (folder / "tradeoff.png").unlink(missing_ok=True)  # it would belong to the results just overwritten
@@ -57,7 +57,8 @@ def _gaps(reports: Sequence[Report]) -> Any:
                 error = shown_gap_error(row) or 0.0
                 text = gap_text(row)
             elif row.difference is not None and base > 0:
-                value, error = row.difference / base, (row.difference_error or 0.0) / base
+                value = row.difference / base
+                error = (row.difference_error or 0.0) / base
                 text = percent(value, error)
             else:
                 value = 0.0
@@ -98,12 +99,16 @@ def _scale_percentages(axes: Any, largest: float) -> None:
 def _tradeoff(reports: Sequence[Report]) -> Any:
     """Each policy's two terms of the stage cost, as λ varies."""
     curves: dict[str, list[tuple[Row, float]]] = {}
-    for report in sorted(reports, key=lambda report: report.scenario["lam"]):
-        gamma, horizon, lam = (report.scenario[name] for name in ("gamma", "horizon", "lam"))
-        duration = criterion_for(gamma, horizon).duration
-        for row in report.rows:
+    by_lam = {lam_in(report.scenario) or 0.0: report for report in reports}
+    lams = sorted(by_lam)
+    for lam in lams:
+        loops = loops_in(by_lam[lam].scenario)
+        duration = criterion_for(loops[0]["gamma"], loops[0].get("horizon")).duration
+        count = sum(loop.get("count", 1) for loop in loops)  # The mean power is a mean over these.
+        for row in by_lam[lam].rows:
             if row.mean_power is not None and math.isfinite(row.cost):
-                curves.setdefault(row.policy, []).append((row, row.cost / duration - lam * row.mean_power))
+                error_cost = row.cost / duration - lam * count * row.mean_power
+                curves.setdefault(row.policy, []).append((row, error_cost))
     figure, axes = plotting.new_figure(size=(7.6, 4.2))
     for index, (name, points) in enumerate(curves.items()):
         if len(points) > 1 and name != "max-power":  # its one far point would squeeze all the curves
@@ -115,7 +120,6 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
         axes.set(xscale="log", yscale="log")
         plotting.label_log_axis(axes.xaxis)
         plotting.label_log_axis(axes.yaxis)
-    lams = sorted(report.scenario["lam"] for report in reports)
     axes.set_title(f"λ from {lams[-1]:g} (left) to {lams[0]:g} (right)", size=9)
     plotting.legend(figure, axes.lines, loc="outside right upper")
     return figure

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dos_power_baselines.network.solution import WIDE
+from dos_power_baselines.api import IndexReference
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.record import Record, is_average
 from dos_power_env.network import lam_in
@@ -29,7 +29,7 @@ def describe_network(network: dict[str, Any]) -> str:
 
 def is_from_index_policy(report: Record) -> bool:
     """Whether its gaps are measured from a network's index policy."""
-    return "loop" in report.scenario and (report.lower_bound or {}).get("method") != "grid"
+    return (report.lower_bound or {}).get("method") in ("relaxation", "foresight")
 
 
 def bracket_text(low: float, high: float, bound: dict[str, Any]) -> str:
@@ -41,5 +41,9 @@ def bracket_text(low: float, high: float, bound: dict[str, Any]) -> str:
     if low <= 0:
         return f"{text}. J* may be zero, so the gaps to J* may be of any size."
     width = high / low - 1
-    wide = " The bracket is wide, so the gaps to J* may be that much larger." if width > WIDE else ""
+    wide = (
+        " The bracket is wide, so the gaps to J* may be that much larger."
+        if width > IndexReference.wide
+        else ""
+    )
     return f"{text}, which is within {width:.2%} of J*.{wide}"

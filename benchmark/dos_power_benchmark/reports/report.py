@@ -9,9 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from dos_power_baselines import Cost, Estimate
+from dos_power_baselines.api import FITTED_POLICY, INDEX_POLICY, LOWER_BOUND, OPTIMUM
 from dos_power_benchmark._lib import disk
-from dos_power_benchmark.reports.record import Record, Row, measure_of
-from dos_power_benchmark.reports.tables import report_text
+from dos_power_benchmark.reports.network import is_from_index_policy
+from dos_power_benchmark.reports.record import Record, Row, is_average, measure_of
+from dos_power_benchmark.reports.tables import report_text, shown_gap_error
 from dos_power_env import InputError
 
 VERSION = 1
@@ -45,6 +48,40 @@ class Report(Record):
 
     def __getitem__(self, policy: str) -> Row:
         return {row.policy: row for row in self.rows}[policy]
+
+    @property
+    def costs(self) -> dict[str, Cost]:
+        """Each row as a `Cost`, by name, with its gap and the bracket as `expected_cost` gives them."""
+        return {row.policy: self._cost_of(row) for row in self.rows}
+
+    def _cost_of(self, row: Row) -> Cost:
+        cost = Cost(
+            row.cost,
+            row.error,
+            row.method,
+            row.total_cost,
+            row.mean_power,
+            row.drop_rate,
+            row.note,
+            ordinary=None
+            if row.ordinary_cost is None
+            else Estimate(row.ordinary_cost, row.ordinary_error or 0.0),
+            average=is_average(self.scenario),
+            mean_power_error=row.mean_power_error or 0.0,
+            drop_rate_error=row.drop_rate_error or 0.0,
+        )
+        if row.gap is None or self.bracket is None:
+            return cost
+        low, high = self.bracket
+        reference = LOWER_BOUND if row.gap_at_most else OPTIMUM
+        width = 0.0
+        if row.paired_error is not None:
+            reference = INDEX_POLICY if is_from_index_policy(self) else FITTED_POLICY
+            width = high / low - 1 if low else math.inf
+        gap = Estimate(row.gap, shown_gap_error(row) or 0.0)
+        return dataclasses.replace(
+            cost, gap=gap, reference=reference, bracket_width=width, bracket=(low, high)
+        )
 
     def __str__(self) -> str:
         return report_text(self)

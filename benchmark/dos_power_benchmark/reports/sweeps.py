@@ -3,8 +3,7 @@
 from typing import Any
 
 from dos_power_agents import Run, Sweep
-from dos_power_agents.runs.run_folder import INDEX_POLICY, LOWER_BOUND
-from dos_power_baselines.core.cost import percent
+from dos_power_baselines.api import INDEX_POLICY, LOWER_BOUND, percent
 from dos_power_benchmark.reports.layout import error_of, rounded, table, with_error
 
 

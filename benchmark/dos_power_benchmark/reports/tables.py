@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 from typing import Any
 
-from dos_power_baselines.core.cost import percent
+from dos_power_baselines.api import percent
 from dos_power_benchmark._lib import for_stdout
 from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, with_error
 from dos_power_benchmark.reports.network import bracket_text, describe_network, is_from_index_policy
@@ -121,7 +121,7 @@ def _remarks(row: Row) -> list[str]:
         )
     if row.ordinary_cost is not None:
         remarks.append(
-            '"ordinary episodes" is the mean cost of 1,000 plain episodes, with a 95% half-width. They miss '
+            '"ordinary episodes" is the mean cost of plain episodes, with a 95% half-width. They miss '
             "the rare large errors that make J infinite, so it is not J"
         )
     return remarks
@@ -137,7 +137,7 @@ def _optimum(report: Record) -> str:
     if report.bracket is None or report.lower_bound is None:
         paired = " Differences are paired: the rows meet the same random numbers." if report.best else ""
         return f"No optimum is known for this scenario.{paired}"
-    (low, high) = report.bracket
+    low, high = report.bracket
     bound = report.lower_bound
     if is_from_index_policy(report):
         return bracket_text(low, high, bound)

@@ -13,7 +13,6 @@ from dos_power_baselines.core.side import (
     jammer_states,
     sees_the_law,
 )
-from dos_power_baselines.core.stability import require_enough_power
 from dos_power_baselines.core.unseen import hidden_view, is_unseen_chain, late_view, why_unsolved
 from dos_power_baselines.dp.driver import ITERATIONS
 from dos_power_baselines.dp.scales import fits_grid
@@ -43,9 +42,8 @@ def informed_optimum(scenario: Scenario, accuracy: Accuracy) -> Optimum:
     )
 
 
-def best_policy(
-    scenario: Scenario, accuracy: Accuracy, method: str = "auto", seed: int = 0, limit: int = ITERATIONS
-) -> Optimum:
+@lru_cache(maxsize=8)
+def best_policy(scenario: Scenario, accuracy: Accuracy, method: str, seed: int, limit: int) -> Optimum:
     """For a sensor that knows only what the scenario shows. Raises `InputError` if none is known."""
     model = scenario.error_model
     if is_unseen_chain(model):
@@ -80,23 +78,16 @@ def _against_unseen_chain(
     return late if model.late else BeliefPolicy(late)
 
 
-def known_solution(scenario: Scenario, accuracy: Accuracy) -> Optimum | None:
-    """The optimum, or else one that gives a lower bound on it. None where neither is known."""
-    found = _solution_or_reason(scenario, accuracy)
-    return None if isinstance(found, str) else found
-
-
-def why_no_solution(scenario: Scenario, accuracy: Accuracy) -> str:
-    found = _solution_or_reason(scenario, accuracy)
-    return found if isinstance(found, str) else ""
+def reference_or_reason(scenario: Scenario, accuracy: Accuracy, seed: int) -> Optimum | str:
+    """The optimum, or else one that bounds it from below, or else the reason why neither is known."""
+    model = scenario.error_model
+    if sees_the_law(model) or solves_unseen(model):
+        return best_policy(scenario, accuracy, "auto", seed, ITERATIONS).reference
+    return _informed_or_reason(scenario, accuracy)
 
 
 @lru_cache(maxsize=8)
-def _solution_or_reason(scenario: Scenario, accuracy: Accuracy) -> Optimum | str:
-    model = scenario.error_model
-    require_enough_power(model)
-    if sees_the_law(model) or solves_unseen(model):
-        return best_policy(scenario, accuracy).answer_key
+def _informed_or_reason(scenario: Scenario, accuracy: Accuracy) -> Optimum | str:
     try:
         return informed_optimum(scenario, accuracy)
     except (InputError, ConvergenceError) as error:

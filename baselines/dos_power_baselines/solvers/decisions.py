@@ -1,4 +1,4 @@
-"""The choice that the optimum faces in each lane of an episode: its best power, and Q for any other."""
+"""The decision that the optimum faces in each lane of an episode: its best power, and Q for any other."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -12,7 +12,7 @@ from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_env.model import State
 
 
-class Situation(ABC):
+class Decision(ABC):
     """Its costs leave out what the value function has `removed` in the state `index`."""
 
     index: Array
@@ -29,7 +29,7 @@ class Situation(ABC):
         return self.q_value(self.best_power)
 
 
-class InState(Situation):
+class InState(Decision):
     """Each lane is in one state of the side process. `growth` replaces the solved one, in every state."""
 
     def __init__(self, solved: ValueFunction, state: State, step: int, growth: Array | None = None) -> None:
@@ -46,7 +46,7 @@ class InState(Situation):
         return self._rule.q_value(power, *self._known)
 
 
-class WithBelief(Situation):
+class WithBelief(Decision):
     """Each lane has a belief about the level, [levels, lanes], which need not be that of a state."""
 
     def __init__(

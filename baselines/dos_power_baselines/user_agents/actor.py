@@ -1,21 +1,18 @@
-"""One way to ask a function, a torch module, or an object with `predict` for actions."""
+"""The players of an environment: an agent that acts on observations, and a rule that reads the true state."""
 
 import inspect
-from contextlib import suppress
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
-from dos_power_baselines.user_agents.fit_check import (
-    Setting,
-    check_fit,
-    check_lane_by_lane,
-    check_range,
-    keeps_a_memory,
-)
+from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.user_agents.fit_check import Setting, check_fit, check_range, for_problem
+from dos_power_baselines.user_agents.inspector import Inspector, check_lane_by_lane
 from dos_power_baselines.user_agents.libraries import (
     ask_module,
     function_to_write,
@@ -23,53 +20,56 @@ from dos_power_baselines.user_agents.libraries import (
     model_behind,
     predict_options,
 )
-from dos_power_env import Network
-from dos_power_env.envs.snapshot import Snapshot
 from dos_power_env.envs.stepping import Stepper, as_array
+from dos_power_env.model import State
 
 
-class Actor:
-    """Plays an agent that acts on what the environment returns: a batch, or one observation."""
+class Actor(Inspector):
+    """Plays a function, a torch module or an object with `predict`, on a batch or on one observation."""
 
     def __init__(self, agent: Any, env: Stepper) -> None:
         agent = model_behind(agent)
         if isinstance(agent, type) or not (callable(agent) or hasattr(agent, "predict")):
             needs = "a function of the observation, a torch module, or an object with predict"
             raise InputError(f"{checks.refusal('the agent', needs, agent)}. {function_to_write(agent)}")
-        if isinstance(env.scenario, Network) and hasattr(agent, "adapted_to"):
-            agent = agent.adapted_to(env.scenario)
-        setting = Setting(env.scenario, env.interface, env.observation_space, env.action_space, env.stack)
-        self._notes = check_fit(agent, setting)
+        agent = for_problem(agent, env.scenario)
+        self._setting = Setting(
+            env.scenario, env.interface, env.observation_space, env.action_space, env.stack
+        )
+        self.findings = [Kind.AGENT(doubt=note) for note in check_fit(agent, self._setting)]
         self._env = env
-        self._setting = setting
         self._agent = agent.with_clock() if hasattr(agent, "with_clock") else agent
         self._options = predict_options(agent) if hasattr(agent, "predict") else []
-        # A callable object with no `reset` has its attributes put back before each episode.
         resets_itself = hasattr(agent, "predict") or hasattr(agent, "reset") or is_torch_module(agent)
-        self._memory = Snapshot([] if resets_itself else [agent], depth=0, randomness=False)
+        super().__init__(self._agent, env.scenario.model.criterion, resets_itself)
         self._seen: list[tuple[Any, Array]] = []  # observations, with actions that differ from the last
-        self._has_acted = self._gives_one_action = False
-        self._first: tuple[Any, Array] | None = None  # the first observations, and the answer to them
-        self._least, self._most = np.inf, -np.inf  # of its actions
+        self._has_acted = False
+        self._gives_one_action = False
+        self._least_action = np.inf
+        self._largest_action = -np.inf
 
     def begin(self) -> None:
-        self._memory.restore()
+        super().begin()
         self._state = None
-        if callable(getattr(self._agent, "reset", None)):
-            self._agent.reset()
+
+    @cached_property
+    def frame(self) -> int:
+        """The steps after which its answers to one observation repeat."""
+        if isinstance(self._env.action_space, gym.spaces.Dict | gym.spaces.Tuple):
+            return 0
+        observations = self._env.reset(0)
+        self.begin()
+        self.act(deepcopy(observations), np.ones(self._env.lanes, bool))
+        return self._frame_at(observations, self._without_noise())
 
     def act(self, observations: Any, starts: Array) -> Any:
         wants_batches = len(self._seen) < 8 and self._env.lanes > 1
         kept = deepcopy(observations) if wants_batches or not self._has_acted else None
-        if not self._has_acted and self._memory.holds_state and self._replays_noise(observations, starts):
-            self._memory = Snapshot([])
-            self._notes.append(
-                "the agent's attributes seem to hold a random key, so they were carried from episode to "
-                "episode. Give it a reset() that clears what belongs to one episode"
-            )
+        if not self._has_acted:
+            self._free_a_random_key(observations)
         try:
             actions = self._actions(observations, starts)
-        except Exception as error:  # the user's own code may raise anything
+        except Exception as error:  # The user's own code may raise anything.
             if self._has_acted or isinstance(error, InputError):
                 raise
             cause = f"the agent cannot act on an observation ({type(error).__name__}: {error})"
@@ -77,51 +77,33 @@ class Actor:
         self._has_acted = True
         if isinstance(actions, np.ndarray | np.generic):
             self._first = self._first or (kept, np.array(actions))
-            self._least, self._most = min(self._least, actions.min()), max(self._most, actions.max())
+            self._least_action = min(self._least_action, actions.min())
+            self._largest_action = max(self._largest_action, actions.max())
             if wants_batches and not (self._seen and np.array_equal(actions, self._seen[-1][1])):
                 self._seen.append((kept, np.array(actions)))
         return actions
 
-    def doubts(self) -> list[str]:
-        """Notes on the episodes so far. It comes last, since its questions may disturb the agent's state."""
-
-        def ask(observations: Any) -> Array:
-            self.begin()
-            return self._actions(deepcopy(observations), np.ones(self._env.lanes, bool))
-
+    def doubts(self) -> list[Finding]:
+        """The findings so far. Ask last, since the questions may disturb the agent's state."""
         batches = [batch for batch, _ in self._seen]
-        if len(batches) == 1 and isinstance(batches[0], np.ndarray):  # as with a horizon of one step
+        if len(batches) == 1 and isinstance(
+            batches[0], np.ndarray
+        ):  # That happens with a horizon of one step.
             batches.append(batches[0][::-1])
-        if self._first and "action_masks" not in self._options and keeps_a_memory(ask, *self._first):
-            self._notes.append(
-                "the agent seems to carry a memory from one episode into the next, and then this cost is not "
-                "its own. Pass an object with __call__ or predict, and with a reset() that clears the memory"
-            )
-        elif not check_lane_by_lane(ask, batches) and self._gives_one_action:
-            self._notes.append(
-                "the agent gives all lanes one action, which changes from call to call. If it is random or "
-                "reads the observation, this cost is not its own: return an action for each lane"
-            )
-        self._memory.restore()
-        self._notes += check_range(self._agent, self._setting, self._least, self._most)
+        if "action_masks" not in self._options and self._carries_a_memory():
+            self.findings.append(Kind.CARRIES_A_MEMORY())
+        elif not check_lane_by_lane(self._first_answer, batches) and self._gives_one_action:
+            self.findings.append(Kind.ONE_DRAW())
+        self._attributes.restore()
+        notes = check_range(self._agent, self._setting, self._least_action, self._largest_action)
         if self._env.stray:
-            self._notes.append(f"{self._env.stray}, so the agent may never have seen it in training")
-        return self._notes
+            notes.append(f"{self._env.stray}, so the agent may never have seen it in training")
+        return self.findings + [Kind.AGENT(doubt=note) for note in notes]
 
-    def _replays_noise(self, observations: Any, starts: Array) -> bool:
-        """Whether its answers to one observation look like noise, and are the same in every episode."""
-        runs = []
-        with suppress(Exception):  # such as a table of actions that has run out
-            for _ in range(2):
-                runs.append([np.ravel(self._actions(deepcopy(observations), starts))[0] for _ in range(400)])
-                self._memory.restore()
-        self._memory.restore()
-        if len(runs) < 2 or runs[0] != runs[1] or np.count_nonzero(np.diff(runs[0][50:])) < 8:
-            return False
-        centred = runs[0][50:] - np.mean(runs[0][50:])
-        return max(abs(centred[lag:] @ centred[:-lag]) for lag in range(1, 150)) < 0.4 * centred @ centred
+    def _answer(self, question: Any, step: int) -> Array:
+        return np.asarray(self._actions(deepcopy(question), np.full(self._env.lanes, step == 0)), dtype=float)
 
-    def _answer(self, observations: Any, starts: Array) -> Any:
+    def _output(self, observations: Any, starts: Array) -> Any:
         if not hasattr(self._agent, "predict"):
             if is_torch_module(self._agent):
                 answer = ask_module(
@@ -146,7 +128,7 @@ class Actor:
         return answer
 
     def _actions(self, observations: Any, starts: Array) -> Any:
-        answer = self._answer(observations, starts)
+        answer = self._output(observations, starts)
         env = self._env
         space = self._env.action_space
         if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
@@ -167,6 +149,42 @@ class Actor:
             raise InputError(f"the agent must return actions of shape {shape}, got {got}. {advice}")
         self._gives_one_action |= actions.size < count
         return np.broadcast_to(actions.ravel(), count).reshape(shape).copy()[()]
+
+
+class RulePlayer:
+    """Plays a rule behind wrappers. It reads the true state, and its actions pass through the wrappers."""
+
+    def __init__(self, rule: Rule, env: Stepper) -> None:
+        self._rule = rule
+        self._env = env
+        self._actions_for = env.power_encoder()
+        self.begin = rule.begin
+        if rule.model.believed:
+            raise InputError("this policy was planned for another attack: score it by expected_cost")
+        if rule.history > env.interface.history:
+            raise InputError(f"behind wrappers, this policy needs gym.make(..., history={rule.history})")
+
+    @property
+    def frame(self) -> int:
+        return self._rule.frame
+
+    def act(self, observations: Any, starts: Array) -> Any:
+        state, steps = self._env.stack.states()
+        state = state._replace(past=state.past[:, : self._rule.history])
+        return self._actions_for(send_by_step(self._rule, state, steps), state.attack)
+
+    def doubts(self) -> list[Finding]:
+        note = "a policy reads the true state, so the wrappers of the observations had no effect on it"
+        return self._rule.doubts() + ([Kind.AGENT(doubt=note)] if self._env.alters_observations else [])
+
+
+def send_by_step(rule: Rule, state: State, steps: Array) -> Array:
+    """The powers of lanes that may each be at a step of their own."""
+    power = np.empty(state.attack.shape)
+    for step in np.unique(steps):
+        lanes = np.flatnonzero(steps == step)
+        power[..., lanes] = rule.send(state.take(lanes), int(step))
+    return power
 
 
 def is_policy(agent: Any) -> bool:

@@ -1,0 +1,118 @@
+"""The methods of a network."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dos_power_baselines._lib import InputError, checks
+from dos_power_baselines.core.accuracy import STANDARD, Accuracy
+from dos_power_baselines.core.cost import OPTIMUM, Cost
+from dos_power_baselines.core.findings import Finding
+from dos_power_baselines.core.reference import Reference
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.dp.driver import ITERATIONS
+from dos_power_baselines.methods.base import Methods, Plan
+from dos_power_baselines.network.joint import JointOptimum, plan_for
+from dos_power_baselines.network.references import exact_or_reason, index_reference
+from dos_power_baselines.network.relaxation import regrets_only, require_solvable
+from dos_power_baselines.network.starvation import Verdict, Watch, examine
+from dos_power_baselines.sampling.plain import Plain
+from dos_power_env import Network
+from dos_power_env.model import Steps
+from dos_power_env.network import NetworkModel
+from dos_power_env.network.spaces import NetworkInterface
+
+_ROWS = ("index", "greedy", "largest-error-first", "oldest-first", "round-robin")
+
+
+class NetworkMethods(Methods):
+    model: NetworkModel
+    names = ("auto", "closed-form", "monte-carlo")
+    closed_form_needs = "a PeriodicSchedule on a network"
+
+    def __init__(self, network: Network) -> None:
+        self.problem = network
+        self.model = network.model
+
+    def require_solvable(self) -> None:
+        require_solvable(self.model)
+
+    def interface(self, action_mode: str | None, history: int, action_space: Any) -> NetworkInterface:
+        checks.integer("history on a network", history, 0, 0)
+        return NetworkInterface(
+            self.model, action_mode or ("discrete" if hasattr(action_space, "n") else None)
+        )
+
+    def optimum(self, accuracy: Accuracy, method: str, seed: int, limit: int) -> Reference:
+        if method != "auto" or limit != ITERATIONS:
+            raise InputError(
+                "for a network, ValueIteration takes seed and accuracy, and no method or max_iterations"
+            )
+        found = exact_or_reason(self.model, accuracy, seed)
+        if isinstance(found, str):
+            raise InputError(
+                f"no exact optimum is known for this network: {found}. IndexPolicy(network) brackets it"
+            )
+        return found
+
+    def reference(self, accuracy: Accuracy, seed: int = 0, episodes: int | None = None) -> Reference:
+        self.require_solvable()
+        exact = exact_or_reason(self.model, accuracy, seed)
+        return index_reference(self.model, accuracy, seed, episodes) if isinstance(exact, str) else exact
+
+    def describe_optimum(self) -> str:
+        try:
+            plan_for(self.model, STANDARD)
+        except InputError as reason:
+            return f"bracketed by the index policy and a lower bound. There is no exact one: {reason}"
+        return (
+            "on a grid over the joint state, if that passes its check; "
+            "otherwise bracketed by the index policy"
+        )
+
+    def why_no_game(self) -> str:
+        raise InputError("worst cases are known for a single loop, and not for a network")
+
+    def reference_row(self, reference: Reference | None) -> str:
+        return "value-iteration" if reference and reference.name == OPTIMUM else "index"
+
+    def baselines(self, reference: Reference | None) -> dict[str, Plan]:
+        return dict.fromkeys((self.reference_row(reference), *_ROWS), Plan())
+
+    def table_notes(self) -> list[str]:
+        notes = [
+            "The mean power and the drop rate are means over the loops. A loop that waits drops its packet."
+        ]
+        if self.model.lam.any():
+            notes.insert(
+                0, "largest-error-first, oldest-first and round-robin send p_max, whatever that costs."
+            )
+        return notes
+
+    def divergence(self, rule: Rule, accuracy: Accuracy) -> Finding | None:
+        self.require_solvable()
+        return _verdict(rule, accuracy).infinite
+
+    def grid_cost(self, rule: Rule, method: str, accuracy: Accuracy) -> Cost | None:
+        """Only the exact optimum's cost is known on a grid."""
+        solution = getattr(rule.policy, "solution", None)
+        is_exact = rule.sends_itself and isinstance(solution, JointOptimum)
+        return solution.cost if solution and is_exact and method == "auto" else None
+
+    def sources(
+        self, rules: Sequence[Rule], reference: Reference | None, accuracy: Accuracy, seed: int
+    ) -> list[Plain]:
+        if reference is None or not reference.gives_gaps:
+            reference = regrets_only(self.model, accuracy, 0)
+        own_tallies: dict = {}
+        sources = [Plain(rule, reference, accuracy, [seed, 3], own_tallies) for rule in rules]
+        for source in sources:
+            source.known_doubts = _verdict(source.rule, accuracy).doubts
+        return sources
+
+    def watch(self, episodes: int) -> Callable[[Steps], Finding | None]:
+        return Watch(self.model, episodes)
+
+
+def _verdict(rule: Rule, accuracy: Accuracy) -> Verdict:
+    is_safe = rule.sends_itself and not getattr(rule.policy, "can_starve", True)
+    return Verdict(None, []) if is_safe else examine(rule, accuracy)

@@ -1,0 +1,105 @@
+"""What gaps are measured from in a network: the index policy with its bracket, or the exact optimum."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from dos_power_baselines._lib import InputError
+from dos_power_baselines.core.accuracy import Accuracy, Precision
+from dos_power_baselines.core.cost import (
+    INDEX_POLICY,
+    ConvergenceError,
+    Cost,
+    has_finding,
+    make_cost,
+    rates_of,
+    with_rates,
+)
+from dos_power_baselines.core.findings import UNSURE_SAMPLE
+from dos_power_baselines.core.reference import Bound
+from dos_power_baselines.network import foresight
+from dos_power_baselines.network.joint import JointOptimum, plan_for, solve_jointly
+from dos_power_baselines.network.relaxation import Relaxation, regrets_only
+from dos_power_baselines.sampling.plain import plain_sample
+from dos_power_env.network import NetworkModel
+
+_LARGEST_ERROR = 0.01  # A joint solution with a larger relative error is no exact optimum.
+_UNSURE_SLACK = 0.02  # An unsure sample may miss a joint solution by this further share.
+
+
+class IndexReference(Relaxation):
+    """The index policy. Its cost is sampled, from this many `episodes` or else to the bracket's tolerance."""
+
+    name = INDEX_POLICY
+    paired = True
+    wide = 0.03
+
+    def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int, episodes: int | None) -> None:
+        super().__init__(model, accuracy, seed)
+        self.effort = 2.0 if self.exact else 8.0
+        self._accuracy = accuracy
+        self._seed = seed
+        self._episodes = episodes
+
+    @cached_property
+    def cost(self) -> Cost:
+        accuracy = self._accuracy
+        relaxation = regrets_only(self.model, accuracy, self._seed)
+        finer = accuracy._replace(sampling=Precision(accuracy.bracket.tolerance, accuracy.sampling.budget))
+        return plain_sample(self.rule, relaxation, finer, self._seed, self._episodes).cost
+
+    @cached_property
+    def bound(self) -> Bound:
+        """The bound with the highest lower end."""
+        bounds = [Bound(*self.relaxed_bound, "relaxation")]
+        if foresight.applies(self):
+            bounds.append(
+                Bound(*foresight.bound_with_foresight(self, self._accuracy, self._seed), "foresight")
+            )
+        value, error, method = max(bounds, key=lambda bound: bound.value - bound.error)
+        # A scheduler's cost is the second route to a bound: none may lie below it.
+        cost = self.cost
+        if value - 3 * error > cost.value + 3 * cost.error and not has_finding(cost, *UNSURE_SAMPLE):
+            raise ConvergenceError(f"the bound {value:.5g} on this network is above a cost of {cost}")
+        return Bound(max(float(value), 0.0), float(error), method)
+
+
+@lru_cache(maxsize=4)
+def index_reference(
+    model: NetworkModel, accuracy: Accuracy, seed: int, episodes: int | None
+) -> IndexReference:
+    return IndexReference(model, accuracy, seed, episodes)
+
+
+@lru_cache(maxsize=4)
+def exact_or_reason(model: NetworkModel, accuracy: Accuracy, seed: int) -> JointOptimum | str:
+    """The exact optimum, or else the reason why the joint state cannot be solved."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _checked_optimum(model, accuracy, seed)
+    except (InputError, ConvergenceError) as error:
+        return str(error)
+
+
+def _checked_optimum(model: NetworkModel, accuracy: Accuracy, seed: int) -> JointOptimum:
+    """The solved policy is played twice.
+
+    Its own regrets show what the axes cut off. The relaxation's regrets know nothing of the joint grid, and
+    give its cost by another route.
+    """
+    plan = plan_for(model, accuracy)
+    relaxation = Relaxation(model, accuracy, seed)
+    optimum = solve_jointly(relaxation, plan, accuracy)
+    brief = accuracy._replace(sampling=Precision(accuracy.sampling.tolerance, accuracy.rates.budget))
+    cut_off = plain_sample(optimum.rule, optimum, brief, seed).excess
+    played = plain_sample(optimum.rule, regrets_only(model, accuracy, seed), brief, seed).cost
+    value = optimum.cost.value
+    error = optimum.cost.error + abs(cut_off.value) + cut_off.error
+    slack = _UNSURE_SLACK * value if has_finding(played, *UNSURE_SAMPLE) else 0.0
+    if not abs(played.value - value) <= error + 2 * played.error + slack:
+        error = abs(played.value - value) + played.error
+    if not error <= _LARGEST_ERROR * value + 1e-4 * relaxation.charge * model.duration:
+        raise ConvergenceError(f"the joint state gives its cost only as {value:.4g} ± {error:.2g}")
+    optimum.solved_cost = with_rates(make_cost(model, value, error, "grid"), *rates_of(played))
+    optimum.paired = True  # Pairing cancels what the axes cut off.
+    return optimum

@@ -1,0 +1,137 @@
+"""A user's policy `(e, a, step)` as a rule, with the questions that inspect it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.rule import Policy, Rule, SomeModel
+from dos_power_baselines.core.stability import error_reach, per_loop
+from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS
+from dos_power_baselines.user_agents.inspector import (
+    Inspector,
+    check_lane_by_lane,
+    shows_a_memory,
+    twins_differ,
+)
+from dos_power_env.model import State
+
+_QUESTIONS = 12
+_AUDIT_EVERY = 47  # calls. It is a prime, so that it keeps out of step with a policy's own count.
+_KEEPS_A_STATE = (
+    "this policy keeps a state, or counts its calls: its answer to one question changes from call to call. "
+    "But the evaluator asks about errors in any order. Use the arguments step and age, or a `history`, in "
+    f"place of the state. If it is random, draw a number for each row. Or: {USE_ROLLOUTS}"
+)
+
+
+class UsersRule(Rule[SomeModel], Inspector):
+    """It `may_keep_state` only where it is called once a step, with each episode in a row of its own."""
+
+    def __init__(self, model: SomeModel, policy: Policy, may_keep_state: bool) -> None:
+        Rule.__init__(self, model, policy)
+        Inspector.__init__(
+            self, policy, model.criterion, resets_itself=not may_keep_state or hasattr(policy, "reset")
+        )
+        self._may_keep_state = may_keep_state
+        self._calls = 0
+        self._questions = _questions(self)
+        self._first = self._questions[0], self._first_answer(self._questions[0])
+        self._answers = self._answers_in(range(_QUESTIONS))
+        self._is_random = twins_differ(self._answers)
+        self.keeps_state = self._differs_in(range(_QUESTIONS)[::-1])
+        if self.keeps_state and may_keep_state:
+            self._free_a_random_key(self._questions[0])
+        # The twins are left out, or a policy that mixes its rows might only swap them.
+        halves = [{name: x[::2] for name, x in question.items()} for question in self._questions]
+        check_lane_by_lane(self._first_answer, self._questions if self.keeps_state else halves)
+        self.begin()
+
+    def begin(self) -> None:
+        if self._may_keep_state:
+            Inspector.begin(self)
+
+    @property
+    def is_random(self) -> bool:
+        return self._is_random
+
+    @cached_property
+    def frame(self) -> int:
+        answer = self._without_noise() if self.is_random else self._answer
+        frame = self._frame_at(self._questions[0], answer)
+        if frame:
+            self._audit()
+        self.begin()
+        return frame
+
+    def send(self, state: State, step: int) -> Array:
+        self._calls += 1
+        if self._calls % _AUDIT_EVERY == 0:
+            self._audit()
+        return super().send(state, step)
+
+    def doubts(self) -> list[Finding]:
+        """The findings so far. Ask last, since the questions may disturb the policy's state."""
+        if self.keeps_state and self._carries_a_memory():
+            self.findings.append(Kind.CARRIES_A_MEMORY())
+        self._attributes.restore()
+        return self.findings
+
+    def _audit(self) -> None:
+        """A count with a long period shows only in the course of the scoring."""
+        if not (self._may_keep_state or Kind.ONE_DRAW() in self.findings):
+            self._differs_in([self._calls // _AUDIT_EVERY % _QUESTIONS])
+
+    def _differs_in(self, order: Any) -> bool:
+        """Whether it has a memory, going by some of the questions in this order. That may be refused."""
+        again = self._answers_in(order)
+        self._is_random |= twins_differ(again)
+        if not shows_a_memory(self._answers[list(order)], again):
+            return False
+        if self._draws_once_for_all_rows():
+            self._is_random = True
+            self.findings.append(Kind.ONE_DRAW())
+            return False
+        if not self._may_keep_state:
+            raise InputError(_KEEPS_A_STATE)
+        return True
+
+    def _draws_once_for_all_rows(self) -> bool:
+        """Whether its answers vary, and stop doing so when its generators are held still."""
+        orders = range(_QUESTIONS), range(_QUESTIONS)[::-1], range(_QUESTIONS)
+        held = self._without_noise()
+        forth, back, _ = (self._answers_in(order, held) for order in orders)
+        if shows_a_memory(forth, back[::-1]):
+            return False
+        return any(shows_a_memory(forth, self._answers_in(orders[0])) for _ in range(8))
+
+    def _answers_in(self, order: Any, answer: Any = None) -> Array:
+        last_step = self.model.criterion.steps_within(_QUESTIONS) - 1
+        return np.array([(answer or self._answer)(self._questions[k], min(k, last_step)) for k in order])
+
+    def _answer(self, question: dict[str, Array], step: int) -> Array:
+        given = {"e": None} | {name: values.copy(order="K") for name, values in question.items()}
+        power = self._checked(self._call(given, step), question.get("e"), len(question["a"]), step)
+        return np.clip(power, self.model.p_min, self.model.p_max).T
+
+
+def _questions(rule: Rule) -> list[dict[str, Array]]:
+    """A policy's arguments along a run of random powers and losses, with errors of all sizes."""
+    model = rule.model
+    rng = np.random.default_rng(0)
+    lanes = int(np.clip(10_000 // model.loops, 8, 64))
+    twins = np.repeat(np.arange(lanes), 2)
+    sizes = np.geomspace(1e-2, 300 * per_loop(model, error_reach).max(), lanes)
+    state = model.draw_start(rng, lanes, rule.history)
+    questions = []
+    for _ in range(_QUESTIONS):
+        normals, u, attack_draws = model.draw(rng, lanes)
+        power = model.p_max * rng.random(u.shape)
+        step = power, u < 0.7, model.noise(normals), attack_draws
+        ordinary = model.advance(model.draw_start(rng, lanes), *step).error
+        asked = state._replace(error=ordinary * rng.permutation(sizes)).take(twins)
+        questions.append({name: x for name, x in rule.arguments(asked).items() if x is not None})
+        state = model.advance(state._replace(error=ordinary), *step)
+    return questions

@@ -1,0 +1,54 @@
+"""What the equations of a single loop and of a network have in common."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from dos_power_env._lib.checks import Array, Lanes
+from dos_power_env.model.criterion import Criterion, criterion_for
+from dos_power_env.model.state import Draws, State
+
+
+class Model(ABC):
+    """An episode is a `start`, and then a `stage` and an `advance` for each step, on numbers from `draw`."""
+
+    gamma: float
+    horizon: int | None
+    offset: float  # Ψ − J, the part of the total cost that no scheduler can change
+    kind: str  # what messages call this kind of problem
+    shape: tuple[int, ...]  # the shape of a power in one lane: () or (loops,)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return criterion_for(self.gamma, self.horizon)
+
+    @property
+    def average(self) -> bool:
+        """Whether J is the long-run mean of the stage cost."""
+        return self.gamma == 1 and self.horizon is None
+
+    @property
+    def duration(self) -> float:
+        """J of a stage cost that is always 1."""
+        return self.criterion.duration
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, lanes: int) -> Draws:
+        """The random numbers of one step. They do not depend on the state or the power."""
+
+    @abstractmethod
+    def noise(self, normals: Array) -> Array:
+        """The noise w that `advance` takes, from the normal numbers of `draw`."""
+
+    @abstractmethod
+    def start(self, normals: Array, u: Array, history: int = 0) -> State:
+        """The first state, from normal numbers for the error and uniform ones for the attack."""
+
+    @abstractmethod
+    def stage(self, state: State, power: Lanes, step: int | Array) -> tuple[Lanes, Lanes]:
+        """Each loop's drop probability q and stage cost g, if it sends this power."""
+
+    @abstractmethod
+    def advance(self, state: State, power: Lanes, lost: Lanes, noise: Array, u: Lanes) -> State:
+        """The next state. `u` holds the attack's uniform numbers."""
