@@ -42,7 +42,6 @@ class ProblemEnv(Recordable):
 
     scenario: Problem
     interface: Interface
-    _model: Model
     _state: State
     _spec: EnvSpec | None = None
 
@@ -60,13 +59,16 @@ class ProblemEnv(Recordable):
         model = self._model
         before = self._state
         noise = model.noise(draws.normals)
-        channel_draws = self._recorder.channel_draws(draws.channel) if self._recorder else draws.channel
+        _, channel_draws, attack_draws = draws
+        if self._recorder:
+            channel_draws = self._recorder.channel_draws(channel_draws)
+            attack_draws = self._recorder.attack_draws(attack_draws)
         q, cost = model.stage(before, power, steps)
         lost = channel_draws < q
-        self._state = after = model.advance(before, power, lost, noise, draws.attack)
+        self._state = after = model.advance(before, power, lost, noise, attack_draws)
         outside = self.interface.diverged(after)
         if self._recorder:
-            self._recorder.add(before, power, noise, channel_draws, draws.attack, outside)
+            self._recorder.add(before, power, noise, channel_draws, attack_draws, outside)
         self._last_step = before, steps, power
         if self._on_loan:  # A loop that has diverged goes on as after a delivery.
             after.error[:, outside] = after.age[outside] = after.first[outside] = 0

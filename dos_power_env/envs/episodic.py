@@ -69,7 +69,7 @@ class SingleEnv(ProblemEnv, gym.Env[Array, Array], ABC):
         if self._recorder is None or not self._recorder.running.any():
             # Each episode has a random stream of its own, so it does not depend on when the last one ended.
             self._rng = np.random.default_rng(self.np_random.integers(2**63))
-            self._begin_episode(self.interface.start(self._rng, 1, options or {}))
+            self._begin_episode(self._tilted(self.interface.start(self._rng, 1, options or {}), self._rng))
             self._step = 0
             if not self._steps_taken:
                 self._last_step = self._state, 0, 0.0 * self._state.attack

@@ -14,7 +14,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array
 from dos_power_env.envs.snapshot import Snapshot, generators
-from dos_power_env.model import State, Steps
+from dos_power_env.model import Model, State, Steps, Tilt, TiltedLanes
 from dos_power_env.model.recorder import Recorder
 
 
@@ -25,6 +25,9 @@ class Recordable:
     """
 
     _recorder: Recorder | None = None
+    _model: Model
+    _tilt: Tilt | None = None
+    _tilted_lanes: TiltedLanes | None = None
     _on_loan = False
     _drawn: list[State | None]  # during a loan, the start of each reset; None if the options picked it
 
@@ -40,6 +43,12 @@ class Recordable:
     def end_loan(self) -> None:
         self._before_loan.restore()
 
+    def _tilted(self, first: State, rng: np.random.Generator) -> State:
+        """The first state of all lanes, with its attack drawn again if rare levels are sought."""
+        if self._tilt is not None:
+            self._tilted_lanes, first = TiltedLanes.start(self._tilt, self._model, first, rng)
+        return first
+
     def _note_start(self, options: dict[str, Any]) -> None:
         if self._on_loan:
             is_picked = any(value is not None for value in options.values())
@@ -48,7 +57,7 @@ class Recordable:
     def begin_recording(self, steps: int, lose_all: bool) -> bool:
         """Record from the present state on. True if that state is one plain draw from the scenario's law."""
         state, clocks = self.current_state()
-        self._recorder = Recorder(len(clocks), steps, lose_all)
+        self._recorder = Recorder(len(clocks), steps, lose_all, self._tilted_lanes)
         drawn = self._drawn
         self._drawn = []
         return len(drawn) == 1 and drawn[0] is not None and all(map(np.array_equal, drawn[0], state))
@@ -58,6 +67,8 @@ class Recordable:
         assert self._recorder is not None
         return self._recorder.take(), not self._recorder.running.any()
 
-    def end_recording(self) -> None:
-        self._recorder = None
+    def prepare_recording(self, tilt: Tilt | None) -> None:
+        """End any recording. The next reset begins the episodes of the next one."""
+        self._recorder = self._tilted_lanes = None
+        self._tilt = tilt
         self._drawn = []

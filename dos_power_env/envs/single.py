@@ -177,10 +177,11 @@ class DoSPowerEnv(SingleEnv):
         if slot == 0:
             self._draw_block()
         noise = self._noise[slot]
-        (channel_draw, attack_draw) = self._uniforms[slot]
+        channel_draw, attack_draw = self._uniforms[slot]
 
         if self._recorder is not None:
             channel_draw = float(self._recorder.channel_draws(channel_draw))
+            attack_draw = float(self._recorder.attack_draws(attack_draw))
         q, cost = model.stage(before, power, step)
         q = float(q)
         lost = channel_draw < q

@@ -12,7 +12,7 @@ import numpy as np
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.envs.lanes import Stack
 from dos_power_env.envs.spaces import is_unbounded, same_space
-from dos_power_env.model import Steps
+from dos_power_env.model import Steps, Tilt
 
 _FETCH_EVERY = 32  # steps
 
@@ -67,12 +67,14 @@ class Stepper:
         ended = bool(terminated or truncated)
         return self.reset(None) if ended else observation, np.array([ended])
 
-    def record(self, player: Player, rounds: int, length: int, seed: int, lose_all: bool) -> Iterator[Steps]:
+    def record(
+        self, player: Player, rounds: int, length: int, seed: int, lose_all: bool, tilt: Tilt | None
+    ) -> Iterator[Steps]:
         """Run one episode of `length` steps in every lane, `rounds` times over. It must be `borrowed`."""
         # Vector environments give their lanes consecutive seeds, so consecutive seeds of ours must lie apart.
         first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         for number in range(rounds):
-            self.stack.call("end_recording")
+            self.stack.call("prepare_recording", tilt)
             observations = self.reset(None if number else first_seed)
             starts = np.ones(self.lanes, bool)
             self.own_starts &= all(self.stack.call("begin_recording", length, lose_all))

@@ -127,6 +127,7 @@ class DoSPowerVectorEnv(ProblemEnv, VectorEnv):
             self._repeats = np.zeros(self.num_envs, int)
         if self._recorder is None:  # otherwise a wrapper has ended a recorded episode, which carries on
             self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
+            self._state = self._tilted(self._state, self._rng)
         self._note_start(options)
         return self._observe(), {}
 

@@ -6,17 +6,21 @@ from dos_power_env.model.channels import Channel
 from dos_power_env.model.criterion import Window, criterion_for
 from dos_power_env.model.error_model import ErrorModel, gaussian
 from dos_power_env.model.state import Draws, State, Steps, any_loop, by_loop, joined
+from dos_power_env.model.tilt import Density, Tilt, TiltedLanes
 
 __all__ = [
     "Attack",
     "Chain",
     "Channel",
+    "Density",
     "Draws",
     "ErrorModel",
     "Machine",
     "Model",
     "State",
     "Steps",
+    "Tilt",
+    "TiltedLanes",
     "Window",
     "any_loop",
     "by_loop",

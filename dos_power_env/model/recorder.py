@@ -6,6 +6,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, Lanes
 from dos_power_env.model.state import State, Steps, any_loop, joined
+from dos_power_env.model.tilt import TiltedLanes
 
 
 class Recorder:
@@ -15,7 +16,9 @@ class Recorder:
     error. In a network that loop is picked at random.
     """
 
-    def __init__(self, lanes: int, steps: int, lose_all: bool) -> None:
+    def __init__(self, lanes: int, steps: int, lose_all: bool, tilt: TiltedLanes | None = None) -> None:
+        self._tilt = tilt
+        self._weight = np.ones(lanes)
         self.running = np.ones(lanes, bool)
         self._steps = steps
         self._lose_all = lose_all
@@ -32,17 +35,26 @@ class Recorder:
             self._victims = (draws == draws.min(axis=0)).reshape(np.shape(drawn))
         return np.where(self._victims, -1.0, drawn)[()]
 
+    def attack_draws(self, drawn: Lanes) -> Lanes:
+        """The draws to use in place of these. Call it once a step, before `add`."""
+        if self._tilt is None:
+            return drawn
+        self._weight = self._tilt.weight  # This step's state does not depend on these draws.
+        return self._tilt.tilted(drawn)
+
     def add(self, state: State, *rest: Any) -> None:
         """One step of every lane, with the later fields of `Steps`. A single lane may have no axis."""
         if not self.running.any():
             return
         without_history = state._replace(past=state.past[:, :0])
         if state.error.ndim == 1:
-            steps = Steps._make([0, self._step, without_history, *rest])
+            steps = Steps._make([0, self._step, without_history, *rest, self._weight[0]])
             diverged = steps.diverged
         else:
             lanes = np.arange(state.lanes)
-            steps = Steps(lanes, np.full(state.lanes, self._step), without_history, *rest)
+            steps = Steps._make(
+                [lanes, np.full(state.lanes, self._step), without_history, *rest, self._weight]
+            )
             diverged = any_loop(steps.diverged)
             steps = steps if self.running.all() else steps.take(lanes[self.running])
         self._rows.append(steps)

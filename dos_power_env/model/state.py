@@ -66,6 +66,7 @@ class Steps(NamedTuple):
     channel_draw: Array
     attack_draw: Array
     diverged: Array  # whether the step took the loop's error out of the observation box
+    weight: Array  # what the entry counts for, where rare events were drawn on purpose
 
     def take(self, rows: Array) -> Steps:
         parts: list[Any] = [x.take(rows) if isinstance(x, State) else x.take(rows, axis=-1) for x in self]

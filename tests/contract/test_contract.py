@@ -160,7 +160,7 @@ def test_a_policy_that_mixes_its_rows_is_refused(kind, way):
 @ways()
 @pytest.mark.parametrize("period", [2, 3, 4, 500])
 def test_a_policy_that_counts_its_calls_is_refused_or_has_a_note(kind, way, period):
-    calls = iter(range(1, 10**9))
+    calls = iter(range(150 * (period == 500), 10**9))  # A long count turns in the course of the scoring.
     policy = changed(kind, lambda power: power * (next(calls) % period < 0.5 * period))
     if "rollout" in way or "environment" in way:  # These play in order, so only the missing reset is wrong.
         if period < 500:

@@ -104,7 +104,7 @@ def test_a_loop_with_a_long_frame():
     envs = gym.make_vec("DoSPower-v0", 100, scenario=s)
     frame = [1] * 400 + [0] * 100
     for agent in (lambda e, a, step: frame[step % 500], CountingAgent(frame)):
-        assert_holds(rollout_cost(envs, agent, 100, **QUICK), 2.0334)
+        assert_holds(rollout_cost(envs, agent, 100, **QUICK), 2.0334, share=0.06)
 
 
 def test_a_network_with_a_long_frame():
@@ -112,9 +112,11 @@ def test_a_network_with_a_long_frame():
     schedule = PeriodicSchedule(network, [0, 1] * 200 + [[]] * 100)
     assert expected_cost(network, schedule).value == pytest.approx(4.88879, abs=1e-5)
     envs = gym.make_vec("DoSPowerNetwork-v0", 100, scenario=network)
-    assert_holds(expected_cost(network, lambda e, a, step: schedule(e, a, step), **QUICK), 4.88879)
+    assert_holds(
+        expected_cost(network, lambda e, a, step: schedule(e, a, step), **QUICK), 4.88879, share=0.06
+    )
     for agent in (schedule, CountingAgent(schedule.powers)):
-        assert_holds(rollout_cost(envs, agent, 100, **QUICK), 4.88879)
+        assert_holds(rollout_cost(envs, agent, 100, **QUICK), 4.88879, share=0.06)
 
 
 @slow

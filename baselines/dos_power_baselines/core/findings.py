@@ -14,12 +14,31 @@ _WHY = (
 
 class Kind(Enum):
     # Of sampled costs:
-    HEAVY_TAIL = "heavy tail: a few episodes carry the mean, so the true cost may be higher"
-    RARE_LEVEL = "the attack's rarest level was met too seldom, so the true cost may be higher"
-    UNSETTLED = (
-        "the cost per step was still changing when the episodes ended, so its average may be far from this"
+    HEAVY_TAIL = (
+        "heavy tail: a few episodes carry the mean, so the true cost may be higher. Ask for more episodes"
     )
-    UNFINISHED = "the cost per step was still growing when the episodes ended, so the true cost is higher"
+    RARE_STREAKS = (
+        "heavy tail: rare streaks of losses carry the cost, and plain episodes miss them, so the true cost "
+        "may be higher. expected_cost seeks them out"
+    )
+    RARE_LEVEL = (
+        "the attack's rarest level was met too seldom, so the true cost may be higher. Ask for more episodes"
+    )
+    UNSETTLED = (
+        "the cost per step was still changing when the episodes ended, so its average may be far from this. "
+        "A gamma further below 1 needs shorter episodes"
+    )
+    UNFINISHED = (
+        "the cost per step was still growing when the episodes ended, so the true cost is higher. More power "
+        "at large errors makes it fade sooner"
+    )
+    AT_LEAST = (
+        "the episodes gave {value:.4g}, which is below a lower bound, so the true cost is at least this bound"
+    )
+    IMPOSSIBLE = (
+        "a cost below {bound:.5g} is impossible on this problem. Check whether a wrapper changes the plant, "
+        "or the agent knows the noise in advance, as from a copy of the environment that was not reseeded"
+    )
     OVERFLOWED = "the error overflowed before the sum converged: the cost is infinite or astronomically large"
     DIVERGED = (
         "{count:,} of {episodes:,} episodes diverged and were cut short, so the true cost is higher, and "
@@ -38,7 +57,11 @@ class Kind(Enum):
     )
     RETURNS_DISAGREE = (
         "the regrets give {value:.4g}, which the returns of the same episodes contradict, so this cost is "
-        "from the returns. A wrapper may change the plant, or rare episodes may carry the cost"
+        "from the returns. {cause}"
+    )
+    RETURNS_FALL_SHORT = (
+        "heavy tail: the returns give only {value:.4g}, since they miss rare episodes. This cost is from the "
+        "regrets, which miss less, and the true cost may be higher. Ask for more episodes"
     )
     # Of value functions:
     UNCONFIRMED = (
@@ -114,8 +137,16 @@ class Finding(NamedTuple):
         return self.kind.value.format(**self.facts)
 
 
+MISSED_TAIL = (Kind.HEAVY_TAIL, Kind.RARE_STREAKS, Kind.RARE_LEVEL, Kind.RARE_BURSTS)
 # A sampled cost with one of these findings may lie outside its interval.
-UNSURE_SAMPLE = (Kind.HEAVY_TAIL, Kind.RARE_LEVEL, Kind.UNSETTLED, Kind.UNFINISHED, Kind.RETURNS_DISAGREE)
+UNSURE_SAMPLE = (
+    *MISSED_TAIL,
+    Kind.UNSETTLED,
+    Kind.UNFINISHED,
+    Kind.RETURNS_DISAGREE,
+    Kind.RETURNS_FALL_SHORT,
+    Kind.AT_LEAST,
+)
 
 
 def named_loops(loops: list[int]) -> str:

@@ -20,7 +20,17 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import LOWER_BOUND, OPTIMUM, Cost, Estimate, has_other_starts
+from dos_power_baselines.core.cost import (
+    LOWER_BOUND,
+    OPTIMUM,
+    Cost,
+    Estimate,
+    has_finding,
+    has_other_starts,
+    noted,
+    with_value,
+)
+from dos_power_baselines.core.findings import UNSURE_SAMPLE, Kind
 from dos_power_baselines.core.rule import OwnRule, Rule, SomeModel
 from dos_power_env.model import State
 
@@ -136,6 +146,21 @@ class Reference(ABC, Generic[SomeModel]):
             # The bound itself is only bracketed, so "at most" needs the whole of that bracket.
             gap = Estimate(gap.value, gap.error + (1 + gap.value) * self.width)
         return replace(cost, gap=gap, reference=self.name, bracket_width=width, bracket=bracket)
+
+    def within_bound(self, cost: Cost) -> Cost:
+        """A sampled cost, raised to the lower bound if chance or a missed tail has left it below."""
+        low = max(self.bound.value - self.bound.error, 0.0)
+        if not cost.episodes or cost.value >= low or has_other_starts(cost):
+            return cost
+        is_chance = cost.value + 2 * cost.error >= low
+        if not is_chance and (
+            has_finding(cost, Kind.RETURNS_DISAGREE) or not has_finding(cost, *UNSURE_SAMPLE)
+        ):
+            return noted(cost, Kind.IMPOSSIBLE(bound=low))
+        raised = with_value(cost, low, cost.error)
+        if cost.gap:
+            raised = replace(raised, gap=Estimate(low / self.cost.value - 1, cost.gap.error))
+        return raised if cost.value + cost.error >= low else noted(raised, Kind.AT_LEAST(value=cost.value))
 
     def _gap(self, cost: Cost) -> Estimate:
         own = self.cost

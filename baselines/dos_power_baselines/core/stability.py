@@ -19,9 +19,6 @@ from dos_power_baselines.core.side import SideProcess, attack_law, has_law
 from dos_power_env.model import ErrorModel
 from dos_power_env.network import AnyModel
 
-# If the second moment of a cost grows by this factor with each loss, sampled intervals hold too seldom.
-HEAVY = 0.8
-
 
 class Excited(NamedTuple):
     """The error dynamics on the subspace that the noise reaches, in coordinates y of order one."""
@@ -134,6 +131,15 @@ def per_loop(model: AnyModel, figure_of: Callable[[ErrorModel], float]) -> Array
 def least_persistence(model: ErrorModel) -> float:
     """`persistence` at full power, or 0 where it is unknown."""
     return persistence_at(model, model.p_max) or 0.0
+
+
+def has_heavy_streaks(growth: float, q: float) -> bool:
+    """Whether plain episodes fall short of the cost more often than their intervals allow.
+
+    A streak of losses goes on with probability q, and its cost grows by `growth`. The cost's r-th moment is
+    finite if q growthʳ < 1. Intervals need a third moment, unless the second is far from its limit.
+    """
+    return q * growth**3 >= 1 and q * growth**2 >= 0.8 and growth > 1 + 1e-9
 
 
 def turn_length(model: AnyModel) -> int:

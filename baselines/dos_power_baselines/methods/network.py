@@ -14,7 +14,7 @@ from dos_power_baselines.methods.base import Methods, Plan
 from dos_power_baselines.network.joint import JointOptimum, plan_for
 from dos_power_baselines.network.references import exact_or_reason, index_reference
 from dos_power_baselines.network.relaxation import regrets_only, require_solvable
-from dos_power_baselines.network.starvation import Verdict, Watch, examine
+from dos_power_baselines.network.starvation import Watch, starvation
 from dos_power_baselines.sampling.plain import Plain
 from dos_power_env import Network
 from dos_power_env.model import Steps
@@ -90,7 +90,8 @@ class NetworkMethods(Methods):
 
     def divergence(self, rule: Rule, accuracy: Accuracy) -> Finding | None:
         self.require_solvable()
-        return _verdict(rule, accuracy).infinite
+        is_safe = rule.sends_itself and not getattr(rule.policy, "can_starve", True)
+        return None if is_safe else starvation(rule, accuracy)
 
     def grid_cost(self, rule: Rule, method: str, accuracy: Accuracy) -> Cost | None:
         """Only the exact optimum's cost is known on a grid."""
@@ -104,15 +105,7 @@ class NetworkMethods(Methods):
         if reference is None or not reference.gives_gaps:
             reference = regrets_only(self.model, accuracy, 0)
         own_tallies: dict = {}
-        sources = [Plain(rule, reference, accuracy, [seed, 3], own_tallies) for rule in rules]
-        for source in sources:
-            source.known_doubts = _verdict(source.rule, accuracy).doubts
-        return sources
+        return [Plain(rule, reference, accuracy, [seed, 3], own_tallies) for rule in rules]
 
     def watch(self, episodes: int) -> Callable[[Steps], Finding | None]:
         return Watch(self.model, episodes)
-
-
-def _verdict(rule: Rule, accuracy: Accuracy) -> Verdict:
-    is_safe = rule.sends_itself and not getattr(rule.policy, "can_starve", True)
-    return Verdict(None, []) if is_safe else examine(rule, accuracy)

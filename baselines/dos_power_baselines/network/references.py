@@ -1,5 +1,6 @@
 """What gaps are measured from in a network: the index policy with its bracket, or the exact optimum."""
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -43,6 +44,16 @@ class IndexReference(Relaxation):
 
     @cached_property
     def cost(self) -> Cost:
+        return self.within_bound(self._sampled)
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        """It has no upper end if the policy's cost is unsure."""
+        low, high = super().bracket
+        return low, math.inf if has_finding(self.cost, *UNSURE_SAMPLE) else high
+
+    @cached_property
+    def _sampled(self) -> Cost:
         accuracy = self._accuracy
         relaxation = regrets_only(self.model, accuracy, self._seed)
         finer = accuracy._replace(sampling=Precision(accuracy.bracket.tolerance, accuracy.sampling.budget))
@@ -58,7 +69,7 @@ class IndexReference(Relaxation):
             )
         value, error, method = max(bounds, key=lambda bound: bound.value - bound.error)
         # A scheduler's cost is the second route to a bound: none may lie below it.
-        cost = self.cost
+        cost = self._sampled
         if value - 3 * error > cost.value + 3 * cost.error and not has_finding(cost, *UNSURE_SAMPLE):
             raise ConvergenceError(f"the bound {value:.5g} on this network is above a cost of {cost}")
         return Bound(max(float(value), 0.0), float(error), method)

@@ -11,7 +11,6 @@ that vanishes as K grows.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.findings import Finding, Kind, named_loops
 from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.stability import HEAVY, lasting_growth, ordinary_root, per_loop, turn_length
+from dos_power_baselines.core.stability import lasting_growth, ordinary_root, per_loop, turn_length
 from dos_power_baselines.sampling.episodes import advance, play
 from dos_power_env.model import State, Steps
 from dos_power_env.network import NetworkModel
@@ -37,11 +36,6 @@ class _Trial(NamedTuple):
     starts_large: bool  # whether the first of them starts with a huge error
 
 
-class Verdict(NamedTuple):
-    infinite: Finding | None  # why the cost is infinite, if it is
-    doubts: list[Finding]  # about the tail of a finite cost
-
-
 def can_starve(model: NetworkModel) -> Array:
     """Which loops have an infinite cost if they are never served."""
     return per_loop(model, lasting_growth) >= 1 - _MARGIN
@@ -55,12 +49,12 @@ def _huge_price(model: NetworkModel) -> float:
     return _HUGE * float(np.max(turn * losses + model.lam * model.p_max))
 
 
-@lru_cache(maxsize=16)
-def examine(rule: Rule[NetworkModel], accuracy: Accuracy) -> Verdict:
+def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
+    """Why the rule's cost is infinite, if it is."""
     model = rule.model
     growth = per_loop(model, lasting_growth)
     if not can_starve(model).any():
-        return Verdict(None, [])
+        return None
     huge = _huge_price(model)
     needed = max(accuracy.far_steps // 2, 16 * turn_length(model))
     while needed < _LONGEST_CONFIRMATION and _least_price_halfway(model, needed) <= huge:
@@ -77,15 +71,16 @@ def examine(rule: Rule[NetworkModel], accuracy: Accuracy) -> Verdict:
         steps = max(4 * steps, 1_024, needed, 4 * rule.frame)
         again, q[worst] = _run(rule, [trials[i] for i in worst], steps, lanes, huge)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
-    if confirmed := [i for i in worst if rates[i] >= 1 - _MARGIN]:
-        loop = int(loops[confirmed[0]])
-        unlucky = trials[confirmed[0]].unlucky
-        if loop in unlucky or q[confirmed[0]] == 1:
-            alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
-            return Verdict(Kind.STARVED(loops=named_loops(list({loop} | alike))), [])
-        return Verdict(Kind.KEPT_WAITING(loop=loop, others=named_loops(list(unlucky))), [])
-    is_heavy = (growth[loops] > 1 + _MARGIN) & (growth[loops] * rates >= HEAVY)
-    return Verdict(None, [Kind.HEAVY_TAIL()] if is_heavy.any() else [])
+    confirmed = [i for i in worst if rates[i] >= 1 - _MARGIN]
+    if not confirmed:
+        return None
+    # A trial in which the starved loop is not itself unlucky shows which loop keeps it waiting.
+    trial = min(confirmed, key=lambda i: loops[i] in trials[i].unlucky)
+    loop = int(loops[trial])
+    if loop in trials[trial].unlucky or q[trial] == 1:
+        alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
+        return Kind.STARVED(loops=named_loops(list({loop} | alike)))
+    return Kind.KEPT_WAITING(loop=loop, others=named_loops(list(trials[trial].unlucky)))
 
 
 def _least_price_halfway(model: NetworkModel, steps: int) -> float:

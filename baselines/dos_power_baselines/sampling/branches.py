@@ -20,8 +20,9 @@ from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import attack_ignores_policy
 from dos_power_baselines.sampling.importance import Importance
+from dos_power_baselines.sampling.rare_levels import tilt_for
 from dos_power_baselines.sampling.tally import Tally
-from dos_power_env.model import Window, gaussian
+from dos_power_env.model import TiltedLanes, Window, gaussian
 
 _ROULETTE = 0.03  # A branch plays roulette if its share of the cost is below this, divided by √duration.
 _BRANCHES = 16  # With more branches than this for each episode, a larger share of them play.
@@ -61,6 +62,9 @@ class Episodes:
 
         # For each branch: its state, the episode that it belongs to, and its weight.
         self.state = model.counted_start(normals, u, rule.history)
+        self.tilted = None
+        if not importance.modes and (tilt := tilt_for(model, window)):
+            self.tilted, self.state = TiltedLanes.start(tilt, model, self.state, self.common)
         self.episode = np.arange(lanes)
         self.weight = np.ones(lanes)
         if importance.modes and not model.late:
@@ -105,7 +109,8 @@ class Episodes:
             noise = self.reference.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
             return self.reference.excess(self.state, power, step, noise)
 
-        return power, self.tally.add(self.episode, self.weight, self.state, power, step, excess)
+        weight = self.weight * self.tilted.weight[self.episode] if self.tilted else self.weight
+        return power, self.tally.add(self.episode, weight, self.state, power, step, excess)
 
     def _split(self, power: Array, q: Array, step: int) -> None:
         """Every branch goes on as lost, and each episode gains one branch for its delivered mass."""
@@ -114,6 +119,8 @@ class Episodes:
         modes = self.importance.modes
         noise = gaussian(self.common, model.noise_root, self.lanes)
         attack_draws = self.common.random(self.lanes)
+        if self.tilted:
+            attack_draws = np.asarray(self.tilted.tilted(attack_draws))
         worth = np.ones(branches)  # of a delivery in each branch, relative to the others
         if modes:
             worth = modes.ahead(self.state, self.episode, step).later + model.criterion.memory

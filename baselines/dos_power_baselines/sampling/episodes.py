@@ -6,7 +6,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.rule import Rule
-from dos_power_env.model import Model, State, Steps
+from dos_power_env.model import Model, State, Steps, Tilt, TiltedLanes
 from dos_power_env.model.recorder import Recorder
 
 LARGEST = 1e100  # An error that a policy does not hold stops here, short of overflow.
@@ -29,6 +29,7 @@ def play(
     lose_all: bool = False,
     diverged: Callable[[State], Array] | None = None,
     noises: Array | None = None,
+    tilt: Tilt | None = None,
 ) -> Iterator[Steps]:
     """Each step of all the episodes. The random numbers do not depend on the rule, so rules can be paired.
 
@@ -36,8 +37,11 @@ def play(
     `diverged` flags a loop. `noises` gives a single loop's noise at every step, where the caller has made it.
     """
     model = rule.model
-    recorder = Recorder(lanes, steps, lose_all)
     state = model.draw_start(rng, lanes, rule.history, counted)
+    tilted = None
+    if tilt:
+        tilted, state = TiltedLanes.start(tilt, model, state, rng)
+    recorder = Recorder(lanes, steps, lose_all, tilted)
     for step in range(steps):
         power = rule.send(state, step)
         if noises is None:
@@ -47,6 +51,7 @@ def play(
             noise = noises[step]
             channel_draws, attack_draws = rng.random((2, lanes))
         channel_draws = recorder.channel_draws(channel_draws)
+        attack_draws = recorder.attack_draws(attack_draws)
         lost = channel_draws < model.drop_probability(power, state.attack)
         following = advance(model, state, power, lost, noise, attack_draws)
         outside = diverged(following) if diverged else np.zeros_like(lost)

@@ -8,7 +8,6 @@ the return Σ γᵏ g and V(s₀) + Σ γᵏ regret have the same mean, so each 
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,11 +26,10 @@ from dos_power_baselines.core.cost import (
     noted,
     with_value,
 )
-from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.findings import MISSED_TAIL, Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.side import attack_law, has_law, occupancy
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import Window
 from dos_power_env.network import AnyModel
@@ -40,7 +38,8 @@ _GAP_FLOOR = 1e-3  # A smaller gap is sampled as if it were this large.
 _PAIRED_GAP_FLOOR = 1e-2  # This takes its place where the reference's own policy is sampled too.
 _SHARED_BUDGETS = 3  # More rules than this share this many budgets.
 _LARGEST_BATCH = 8  # A batch holds at most this many times the episodes of the first.
-_ENTRIES = 100  # The episodes must enter each state of the attack this often before an interval is believed.
+_ROUGH = 12  # A cost is very rough if its error is this many times the tolerance.
+_MATERIAL = 0.05  # A skewed sample gets a note if its error is above this share of the cost.
 _FRAMES = 3  # A steady window waits for this many of a rule's frames, and then spans twice as many.
 _CLEARLY_BETTER = 0.8  # The returns replace the regrets if their error is below this share of the regrets'.
 
@@ -52,6 +51,10 @@ class Source(ABC):
     reference: Reference | None
     by_returns = "returns"  # the method's name, for a cost from the returns
     by_regret = "regret"
+    takes_better_returns = False  # whether returns with a clearly smaller error replace the regrets
+    # Why the episodes might not follow the model. It is empty if they surely do.
+    may_differ = ""
+    patience = 1  # While a cost is still very rough, its sampling may spend this many budgets.
     own_starts = True  # whether the episodes start from the scenario's own law
 
     @abstractmethod
@@ -70,9 +73,9 @@ class Source(ABC):
     def batch(self, number: int, lanes: int, window: Window | None) -> Tally:
         """The same number, lanes and seed give every rule the same random numbers."""
 
-    @abstractmethod
     def doubts(self, tally: Tally) -> list[Finding]:
         """Reasons why the episodes may miss a part of the cost, beside the look of the sample."""
+        return []
 
 
 class Simulated(Source):
@@ -126,7 +129,7 @@ def estimate(
     is_known: Callable[[Sample], bool] | None = None,
 ) -> list[Sample]:
     """Sample this many `episodes`, or else until every cost is known well enough or the budget is spent."""
-    budget = accuracy.sampling.budget * min(len(sources), _SHARED_BUDGETS)
+    budget = usual_budget = accuracy.sampling.budget * min(len(sources), _SHARED_BUDGETS)
     tallies = [_long_enough(source, episodes) for source in sources]
     first = min(tally.episodes for tally in tallies)
     for place, (source, tally) in enumerate(zip(sources, tallies, strict=True)):
@@ -141,6 +144,10 @@ def estimate(
             known = all(
                 math.isinf(x.cost.error) or check(x) for check, x in zip(checks, samples, strict=True)
             )
+            is_rough = any(
+                x.cost.error > _ROUGH * accuracy.sampling.tolerance * x.cost.value for x in samples
+            )
+            budget = usual_budget * (sources[0].patience if is_rough else 1)
             if episodes or known or work > budget:
                 break
         # Later batches are larger, since a step takes some time however few lanes it has.
@@ -179,7 +186,9 @@ def _is_precise(source: Source, accuracy: Accuracy, sample: Sample) -> bool:
 
 
 def is_within(sample: Sample, allowed_error: float) -> bool:
-    return mean_with_error(sample.episodes).error <= allowed_error and not findings_of(sample.cost)
+    """A skewed sample may look precise by luck, so it must do far better."""
+    margin = 3 if has_heavy_tail(sample.episodes) else 1
+    return margin * mean_with_error(sample.episodes).error <= allowed_error and not findings_of(sample.cost)
 
 
 def _summary(source: Source, tally: Tally) -> Sample:
@@ -187,26 +196,30 @@ def _summary(source: Source, tally: Tally) -> Sample:
     if not np.isfinite([totals.cost, totals.excess]).all():
         return Sample(infinite_cost(tally.model, "monte-carlo", Kind.OVERFLOWED(), math.inf), totals.cost)
     sample = Sample(*tally.cost(source.by_returns))
-    if source.reference is not None:
-        sample = _against_reference(source, source.reference, tally, sample)
     doubts = source.doubts(tally) + tally.unsettled()
     if tally.window and 0 < tally.window.settling < _FRAMES * source.frame():
         doubts.append(Kind.UNSETTLED())
-    scatters = mean_with_error(sample.episodes).error > 1e-6 * sample.cost.value
-    if scatters and not doubts:
-        if has_heavy_tail(sample.episodes):
-            doubts.append(Kind.HEAVY_TAIL())
-        elif tally.episodes * _rarest_entries(tally.model) < _ENTRIES:
-            doubts.append(Kind.RARE_LEVEL())
-    elif not scatters:
-        doubts = [doubt for doubt in doubts if doubt.kind is not Kind.HEAVY_TAIL]
+    if source.reference is not None:
+        misses_a_tail = any(doubt.kind in MISSED_TAIL for doubt in doubts)
+        sample = _against_reference(source, source.reference, tally, sample, misses_a_tail)
+    error = mean_with_error(sample.episodes).error
+    if error <= 1e-6 * sample.cost.value:  # Then the regrets hold no randomness, and so no tail.
+        doubts = [doubt for doubt in doubts if doubt.kind not in MISSED_TAIL]
+    elif not doubts and error > _MATERIAL * sample.cost.value and has_heavy_tail(sample.episodes):
+        doubts.append(Kind.HEAVY_TAIL())
     if not source.own_starts:
         doubts.append(Kind.OTHER_STARTS())
     return sample._replace(cost=noted(sample.cost, *{str(doubt): doubt for doubt in doubts}.values()))
 
 
-def _against_reference(source: Source, reference: Reference, tally: Tally, by_returns: Sample) -> Sample:
-    """The cost by regret if the returns agree and are no more exact, and otherwise the cost by returns."""
+def _against_reference(
+    source: Source, reference: Reference, tally: Tally, by_returns: Sample, misses_a_tail: bool
+) -> Sample:
+    """The cost by regret or by returns, whichever is the better.
+
+    Where the two disagree, returns that fall short have missed rare episodes, unless the episodes may not
+    follow the model. The regrets miss less of those, since the reference has priced them.
+    """
     totals = tally.totals
     own = reference.cost
     excess, excesses = tally.mean(totals.excess)
@@ -219,9 +232,13 @@ def _against_reference(source: Source, reference: Reference, tally: Tally, by_re
         residual = mean_with_error(by_returns.episodes - start_values - excesses)
         # A heavy tail makes the returns fall short, so there is slack.
         agree = abs(residual.value) <= 3 * residual.error + by_regret.error + 0.01 * by_regret.value
-        if not (agree or tally.is_final):
-            cost = noted(cost, Kind.RETURNS_DISAGREE(value=by_regret.value))
-        elif not source.own_starts or tally.is_final or cost.error >= _CLEARLY_BETTER * excess.error:
+        fell_short = residual.value < 0 and (misses_a_tail or not source.may_differ)
+        if not (agree or tally.is_final or fell_short):
+            cause = source.may_differ or "The solved values may be wrong for this policy's errors"
+            cost = noted(cost, Kind.RETURNS_DISAGREE(value=by_regret.value, cause=cause))
+        elif not (agree and source.takes_better_returns) or cost.error >= _CLEARLY_BETTER * excess.error:
+            if not (agree or tally.is_final or misses_a_tail):
+                by_regret = noted(by_regret, Kind.RETURNS_FALL_SHORT(value=cost.value))
             return Sample(
                 replace(by_regret, method=source.by_regret), own.value + excesses, excess, own.error
             )
@@ -243,6 +260,8 @@ def _by_regret(
     error = excess.error + reference.error_from_prices(excess.value)
     if other_starts is None:
         gap = Estimate(excess.value / own.value, error / own.value + reference.shortfall)
+        if own.episodes:  # Two independent samples err together less than the sum of their errors.
+            error -= own.error + excess.error - math.hypot(own.error, excess.error)
         return reference.with_gap(
             with_value(by_returns, max(own.value + excess.value, 0), own.error + error), gap
         )
@@ -257,15 +276,3 @@ def _by_regret(
     spread = mean_with_error(excesses * least - excess.value * start_values).error
     gap = Estimate(total.value / least - 1, (spread + inherited * least) / least**2)
     return replace(reference.with_gap(cost, gap), bracket=None)
-
-
-def _rarest_entries(model: AnyModel) -> float:
-    """How often, discounted, an episode enters the rarest state of any Markov attack."""
-    rarest = math.inf
-    for loop, count in Counter(model.loop_models).items():
-        if has_law(loop) and (law := attack_law(loop)).size > 1:
-            shares = occupancy(law, model.criterion) / model.duration
-            entries = shares * (1 + model.criterion.memory * (1 - np.diag(law.transition)))
-            jammers = 1 if model.shares_jammer else count
-            rarest = min(rarest, jammers * float(entries[entries > 1e-14].min()))
-    return rarest

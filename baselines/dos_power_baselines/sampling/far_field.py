@@ -2,7 +2,7 @@
 
 Episodes in which every packet is lost carry the error out to the edge of the observation box. The agent's
 drop rate q over the last stretch then tells whether its cost is infinite (γ q ρ² ≥ 1), or has so heavy a tail
-(γ² q ρ⁴ near 1 or above) that a mean of episodes falls short more often than not.
+that a mean of episodes falls short more often than not.
 """
 
 import math
@@ -15,8 +15,8 @@ from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.findings import Finding, Kind, in_loops
 from dos_power_baselines.core.stability import (
-    HEAVY,
     excited,
+    has_heavy_streaks,
     lasting_growth,
     least_persistence,
     per_loop,
@@ -49,18 +49,15 @@ def episodes_needed(model: AnyModel) -> int:
 def steps_to_the_edge(model: ErrorModel) -> int:
     """How many losses in a row take an error out of the box. Zero if large errors cannot matter."""
     radius = excited(model).radius
-    if radius <= 1 or lasting_growth(model) ** 2 < HEAVY:
+    if not has_heavy_streaks(lasting_growth(model), 1.0):
         return 0
     return min(math.ceil(math.log(_GROWTH_TO_THE_EDGE) / math.log(radius)) + 2, _LONGEST)
 
 
 def heavy_tails_at_full_power(model: AnyModel) -> list[Finding]:
     """No policy drops fewer packets than full power does, so this doubt holds for them all."""
-
-    def second_moment_growth(loop: ErrorModel) -> float:
-        return lasting_growth(loop) ** 2 * least_persistence(loop) if lasting_growth(loop) > 1 + 1e-9 else 0.0
-
-    return [Kind.HEAVY_TAIL()] if per_loop(model, second_moment_growth).max() >= HEAVY else []
+    is_heavy = per_loop(model, lambda loop: has_heavy_streaks(lasting_growth(loop), least_persistence(loop)))
+    return [Kind.RARE_STREAKS()] if is_heavy.any() else []
 
 
 def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
@@ -75,21 +72,29 @@ def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
     doubts = []
     for number in np.unique(losses.loop[is_complete]).tolist():
         loop = model.loop_models[number]
-        stretch = max(2, steps_to_the_edge(loop) // 6)
-        # A few steps say nothing of an agent that serves the loops in turn.
-        if not steps_to_the_edge(loop) or stretch < turn_length(model):
+        own = is_complete & (losses.loop == number)
+        if not steps_to_the_edge(loop):
             continue
-        late = is_complete & (losses.loop == number) & (losses.step > last_step[losses.episode] - stretch)
-        episodes = losses.episode[late]
+        # The stretch holds whole turns, since an agent may serve the loops in turn.
+        turn = turn_length(model)
+        far_out = max(2, steps_to_the_edge(loop) // 6)
+        stretch = turn * math.ceil(far_out / turn)
+        late = own & (losses.step > last_step[losses.episode] - stretch)
         q, least = (
-            _persistence(loop, power, losses.attack[late], episodes, stretch)
+            _persistence(loop, power, losses.attack[late], losses.episode[late], stretch)
             for power in (losses.power[late], loop.p_max)
         )
         growth = lasting_growth(loop)
-        if growth * q >= 1 > growth * least:
+        if (
+            least_persistence(loop) and least > 1e-100
+        ):  # The few attacks that were met are set against their law.
+            q_by_law = min(q * least_persistence(loop) / least, 1)
+        else:
+            q_by_law = q
+        if growth * q >= 1 > growth * least and far_out >= turn:
             given_up[number] = Kind.SEEMS_TO_GIVE_UP(q=q, limit=1 / growth)
-        elif growth**2 * q >= HEAVY:
-            doubts = [Kind.HEAVY_TAIL()]
+        elif has_heavy_streaks(growth, q_by_law):
+            doubts = [Kind.RARE_STREAKS()]
     return [in_loops(model, list(given_up), given_up[min(given_up)])] if given_up else doubts
 
 

@@ -13,13 +13,17 @@ from dos_power_baselines.core.rule import LoopRule, Rule
 from dos_power_baselines.sampling.branches import Episodes
 from dos_power_baselines.sampling.estimate import Simulated, estimate
 from dos_power_baselines.sampling.importance import Importance, offset_law
+from dos_power_baselines.sampling.rare_levels import entries_per_episode
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import ErrorModel, Window
+
+_ENTRIES = 100  # The episodes must enter each state of the attack this often before an interval is believed.
 
 
 class Branching(Simulated):
     model: ErrorModel
     by_returns = by_regret = "monte-carlo"
+    takes_better_returns = True
     importance: Importance
     offsets: Array | None  # the law from which the start in a replayed record is drawn
     batch_effort: float  # It is the same for all the rules that are compared, so that their batches match.
@@ -45,7 +49,15 @@ class Branching(Simulated):
 
     def doubts(self, tally: Tally) -> list[Finding]:
         chain = self.importance.on_chain
-        return [Kind.HEAVY_TAIL()] if chain and chain.infinite_variance and not self.importance.modes else []
+        if (
+            self.importance.modes
+        ):  # Its own tilt follows the errors, and may pass over a level that costs power.
+            return (
+                [Kind.RARE_LEVEL()]
+                if tally.episodes * entries_per_episode(self.model).min() < _ENTRIES
+                else []
+            )
+        return [Kind.HEAVY_TAIL()] if chain and chain.infinite_variance else []
 
 
 def _effort(model: ErrorModel, reference: Reference | None) -> float:

@@ -6,18 +6,17 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.accuracy import Accuracy, effort
-from dos_power_baselines.core.findings import Finding
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import per_loop
-from dos_power_baselines.sampling.episodes import advance, play
+from dos_power_baselines.sampling.episodes import advance
 from dos_power_baselines.sampling.estimate import Sample, Simulated, estimate, is_within
-from dos_power_baselines.sampling.far_field import heavy_tails_at_full_power
+from dos_power_baselines.sampling.rare_levels import tilt_for
+from dos_power_baselines.sampling.splitting import play_splitting
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import State, Steps, Window, any_loop, joined
 from dos_power_env.network import AnyModel
 
-_INNER_DRAWS = 4  # Each Bellman residual of a fitted reference is a mean over this many draws of the noise.
 _BUFFERED_ENTRIES = 300_000
 _FEWEST = 48  # A batch has at least this many episodes.
 _CALL_OVERHEAD = 300  # A step of one kind of loop, with no lanes, takes as much work as this many errors.
@@ -35,8 +34,11 @@ class PlainTally(Tally):
         may_count: bool,
         reference: Reference | None,
         seed: list[int],
+        inner_draws: int,
     ) -> None:
-        super().__init__(model, episodes, window, may_count)
+        """Each Bellman residual of a fitted reference is a mean over `inner_draws` draws of the noise."""
+        super().__init__(model, episodes, window, may_count, reweighted=True)
+        self._inner_draws = inner_draws
         self._reference = reference
         self._rng = np.random.default_rng([*seed, 5])
 
@@ -47,22 +49,26 @@ class PlainTally(Tally):
         def excess() -> Lanes:
             if reference is None:
                 return 0.0
-            noise = reference.inner_noise(self._rng, len(steps.episode), _INNER_DRAWS)
+            noise = reference.inner_noise(self._rng, self.episodes, self._inner_draws).take(
+                steps.episode, axis=-1
+            )
             return reference.excess(steps.state, steps.power, step, noise)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            self.add(steps.episode, self.model.gamma**step, steps.state, steps.power, step, excess)
+            self.add(
+                steps.episode, steps.weight * self.model.gamma**step, steps.state, steps.power, step, excess
+            )
         if step == 0 and reference and not reference.paired and self.model.criterion.start_weight:
-            self.totals.start_value[steps.episode] = reference.value(steps.state, 0)
+            self.totals.start_value[steps.episode] = steps.weight * reference.value(steps.state, 0)
         if steps.diverged.any():
             self.totals.cut_short[steps.episode[any_loop(steps.diverged)]] = 1
             self.is_final = True
 
 
 class Plain(Simulated):
-    """`known_doubts` come from the test for an infinite cost."""
+    """Episodes with the drops sampled. They split where the errors grow, and draw rare levels on purpose."""
 
-    known_doubts: Sequence[Finding] = ()
+    patience = 4
 
     def windows(self) -> Sequence[Window | None]:
         criterion = self.model.criterion
@@ -77,17 +83,15 @@ class Plain(Simulated):
     def run(self, rule: Rule, lanes: int, seed: list[int], window: Window | None) -> Tally:
         assert window is not None
         model = self.model
-        tally = PlainTally(model, lanes, window, rule.may_count, self.reference, seed)
-        for steps in play(rule, lanes, window.steps, np.random.default_rng(seed), counted=True):
+        tally = PlainTally(model, lanes, window, rule.may_count, self.reference, seed, inner_draws=1)
+        lane_effort = per_loop(model, lambda loop: effort(loop.states)).sum()
+        overhead = _CALL_OVERHEAD * len(set(model.loop_models))
+        for steps in play_splitting(rule, lanes, window, seed, tilt_for(model, window)):
             tally.charge(steps)
+            tally.work += len(steps.episode) * lane_effort + overhead
         tally.totals.cost[tally.totals.cost > _OVERFLOW] = np.inf
-        errors = lanes * per_loop(model, lambda loop: effort(loop.states)).sum()
-        tally.work = window.steps * (errors + _CALL_OVERHEAD * len(set(model.loop_models)))
         tally.work *= self.reference.effort if self.reference else 1
         return tally
-
-    def doubts(self, tally: Tally) -> list[Finding]:
-        return [*self.known_doubts, *heavy_tails_at_full_power(self.model)]
 
 
 def plain_sample(

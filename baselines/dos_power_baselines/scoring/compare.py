@@ -31,7 +31,7 @@ class Comparison:
     """
 
     costs: dict[str, Cost]
-    _samples: dict[str, Sample] = field(repr=False)
+    _episodes: dict[str, Sample] = field(repr=False)
 
     def difference(self, first: str, second: str) -> Estimate:
         """Compare two of the policies.
@@ -49,9 +49,9 @@ class Comparison:
         one = self.costs[first]
         other = self.costs[second]
         error = 0.0 if first == second else one.error + other.error
-        if {first, second} <= self._samples.keys() and math.isfinite(error):
-            ours = self._samples[first]
-            theirs = self._samples[second]
+        if {first, second} <= self._episodes.keys() and math.isfinite(error):
+            ours = self._episodes[first]
+            theirs = self._episodes[second]
             error = mean_with_error(ours.episodes - theirs.episodes).error
             error += abs(ours.inherited_error - theirs.inherited_error)
         return Estimate(one.value - other.value, error)
@@ -170,6 +170,7 @@ def compare_rules(
         cost = exact[name] or samples[name].cost
         if reference is not None:
             cost = reference.with_gap(cost)
+            cost = reference.within_bound(cost) if reference.can_score(rule) else cost
         if remarks := [*rule.doubts(), *methods.remarks(rule, cost)]:
             cost = noted(cost, *remarks)
         if math.isinf(cost.value):

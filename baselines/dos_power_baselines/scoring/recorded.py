@@ -15,11 +15,13 @@ from dos_power_baselines.sampling import far_field
 from dos_power_baselines.sampling.episodes import play
 from dos_power_baselines.sampling.estimate import Source
 from dos_power_baselines.sampling.plain import PlainTally, by_step, replayer
+from dos_power_baselines.sampling.rare_levels import tilt_for
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_baselines.user_agents.actor import Actor, RulePlayer
 from dos_power_env.envs.stepping import Stepper
-from dos_power_env.model import Steps, Window, by_loop
+from dos_power_env.model import Steps, Tilt, Window, by_loop
 
+_INNER_DRAWS = 4  # Steps in an environment are dear, so each gets several draws for a Bellman residual.
 _PATIENCE = 2_000  # After this many steps, episodes that show a starved loop are not run to their end.
 
 
@@ -40,7 +42,7 @@ class Recorded(Source):
         self._seed = seed
 
     @abstractmethod
-    def _steps(self, episodes: int, length: int, lose_all: bool) -> Iterator[Steps]:
+    def _steps(self, episodes: int, length: int, lose_all: bool, tilt: Tilt | None) -> Iterator[Steps]:
         """The entries of each part share their step."""
 
     def windows(self) -> Sequence[Window | None]:
@@ -53,12 +55,16 @@ class Recorded(Source):
     def batch(self, number: int, lanes: int, window: Window | None) -> Tally:
         assert window is not None
         reference = self.reference
-        tally, own = (PlainTally(self.model, lanes, window, False, reference, [self._seed]) for _ in range(2))
+        tally, own = (
+            PlainTally(self.model, lanes, window, False, reference, [self._seed], _INNER_DRAWS)
+            for _ in range(2)
+        )
         replay = replayer(reference, lanes) if reference and reference.paired else None
         watch = self._methods.watch(lanes)
         self._first_draws = np.zeros(lanes)
         self._diverged_loops = np.zeros(self.model.loops, bool)
-        for steps in self._steps(lanes, window.steps, lose_all=False):
+        tilt = tilt_for(self.model, window) if self.own_starts else None
+        for steps in self._steps(lanes, window.steps, False, tilt):
             tally.charge(steps)
             if replay:
                 own.charge(replay(steps))
@@ -68,6 +74,8 @@ class Recorded(Source):
             self.starved = watch(steps)
             if self.starved and steps.step[0] > _PATIENCE:
                 break
+        if tilt and not self.own_starts:  # A wrapper that picks the starts would spoil the weights.
+            return self.batch(number, lanes, window)
         if replay:
             tally.pair(own)
         tally.is_final |= bool(self.starved)
@@ -82,6 +90,8 @@ class Recorded(Source):
             doubts.append(in_loops(model, np.flatnonzero(self._diverged_loops).tolist(), finding))
         if len(np.unique(self._first_draws)) < tally.episodes:
             doubts.append(Kind.SAME_DRAWS())
+        if not self.own_starts and tilt_for(model, tally.window):
+            doubts.append(Kind.RARE_LEVEL())
         unseen = self._methods.doubts_about_returns(tally.totals.cost) or self._doubts_about_large_errors()
         return doubts + (unseen or far_field.heavy_tails_at_full_power(model))
 
@@ -90,7 +100,7 @@ class Recorded(Source):
         if self.starved or not length:
             return []
         episodes = self.lanes(None, far_field.episodes_needed(self.model))
-        return far_field.doubts_about(self.model, self._steps(episodes, length, lose_all=True))
+        return far_field.doubts_about(self.model, self._steps(episodes, length, True, None))
 
 
 class InEnvironment(Recorded):
@@ -107,6 +117,9 @@ class InEnvironment(Recorded):
         super().__init__(methods, reference, seed)
         self._env = env
         self._player = player
+        self.may_differ = "The agent may know the noise in advance"
+        if env.stack.active_wrappers():
+            self.may_differ = "A wrapper may change the plant"
 
     @property
     def own_starts(self) -> bool:  # type: ignore[override]
@@ -118,9 +131,9 @@ class InEnvironment(Recorded):
     def lanes(self, window: Window | None, episodes: int | None) -> int:
         return self._env.lanes * math.ceil(super().lanes(window, episodes) / self._env.lanes)
 
-    def _steps(self, episodes: int, length: int, lose_all: bool) -> Iterator[Steps]:
+    def _steps(self, episodes: int, length: int, lose_all: bool, tilt: Tilt | None) -> Iterator[Steps]:
         return by_step(
-            self._env.record(self._player, episodes // self._env.lanes, length, self._seed, lose_all)
+            self._env.record(self._player, episodes // self._env.lanes, length, self._seed, lose_all, tilt)
         )
 
 
@@ -136,7 +149,9 @@ class Unwrapped(Recorded):
     def frame(self) -> int:
         return self._rule.frame
 
-    def _steps(self, episodes: int, length: int, lose_all: bool) -> Iterator[Steps]:
+    def _steps(self, episodes: int, length: int, lose_all: bool, tilt: Tilt | None) -> Iterator[Steps]:
         self._rule.begin()
         rng = np.random.default_rng(self._seed)
-        return play(self._rule, episodes, length, rng, lose_all=lose_all, diverged=self._interface.diverged)
+        return play(
+            self._rule, episodes, length, rng, lose_all=lose_all, diverged=self._interface.diverged, tilt=tilt
+        )

@@ -101,6 +101,8 @@ def _sampled(source: Recorded, accuracy: Accuracy, episodes: int) -> Cost:
     cost = sample.cost
     if source.starved:
         cost = noted(infinite_cost(source.model, "growth-rate", source.starved), Kind.NO_PROOF())
+    elif source.reference:
+        cost = source.reference.within_bound(cost)
     return replace(cost, episodes=len(sample.episodes), diverged=source.diverged)
 
 

@@ -15,7 +15,7 @@ from dos_power_baselines.core.cost import (
     rates_of,
     with_rates,
 )
-from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.findings import MISSED_TAIL, Kind
 from dos_power_baselines.core.reference import Bound
 from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.unseen import Beliefs
@@ -113,7 +113,7 @@ class BeliefOptimum(BeliefPolicy):
         if 2 * error > self.wide * cost.value > 0:
             doubts.append(Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=2 * error / cost.value))
         else:  # the sampled part is tiny, and all of it is in the error, so its tail does not count
-            doubts = [doubt for doubt in doubts if doubt.kind not in (Kind.RARE_LEVEL, Kind.HEAVY_TAIL)]
+            doubts = [doubt for doubt in doubts if doubt.kind not in MISSED_TAIL]
         return noted(cost, *findings_of(grid), *doubts)
 
     @property

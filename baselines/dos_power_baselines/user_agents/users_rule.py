@@ -44,9 +44,7 @@ class UsersRule(Rule[SomeModel], Inspector):
         self.keeps_state = self._differs_in(range(_QUESTIONS)[::-1])
         if self.keeps_state and may_keep_state:
             self._free_a_random_key(self._questions[0])
-        # The twins are left out, or a policy that mixes its rows might only swap them.
-        halves = [{name: x[::2] for name, x in question.items()} for question in self._questions]
-        check_lane_by_lane(self._first_answer, self._questions if self.keeps_state else halves)
+        check_lane_by_lane(self._first_answer, _by_size(self._questions[0]))
         self.begin()
 
     def begin(self) -> None:
@@ -74,6 +72,7 @@ class UsersRule(Rule[SomeModel], Inspector):
 
     def doubts(self) -> list[Finding]:
         """The findings so far. Ask last, since the questions may disturb the policy's state."""
+        self._audit()
         if self.keeps_state and self._carries_a_memory():
             self.findings.append(Kind.CARRIES_A_MEMORY())
         self._attributes.restore()
@@ -131,7 +130,16 @@ def _questions(rule: Rule) -> list[dict[str, Array]]:
         power = model.p_max * rng.random(u.shape)
         step = power, u < 0.7, model.noise(normals), attack_draws
         ordinary = model.advance(model.draw_start(rng, lanes), *step).error
-        asked = state._replace(error=ordinary * rng.permutation(sizes)).take(twins)
+        asked = state._replace(error=ordinary * sizes).take(twins)
         questions.append({name: x for name, x in rule.arguments(asked).items() if x is not None})
         state = model.advance(state._replace(error=ordinary), *step)
+        sizes = rng.permutation(sizes)
     return questions
+
+
+def _by_size(question: dict[str, Array]) -> list[dict[str, Array]]:
+    """The first question's rows without their twins, in batches whose errors differ in size."""
+    rows = np.arange(0, len(question["a"]), 2)
+    batches = max(2, len(rows) // 8)
+    parts = rows[: len(rows) // batches * batches].reshape(batches, -1)
+    return [{name: values[part] for name, values in question.items()} for part in parts]

@@ -24,7 +24,7 @@ from dos_power_benchmark.reports.report import Report
 def with_gaps(report: Report, reference: Reference, costs: dict[str, Cost], informed: str | None) -> Report:
     """Each `gap_error` covers the whole bracket. `informed` names the reference's row, if it is told more."""
     low, high = reference.bracket
-    if not math.isfinite(high):
+    if not math.isfinite(reference.cost.value):
         return replace(
             report, notes=["The solver's policy has no finite cost, so there are no gaps.", *report.notes]
         )

@@ -1,5 +1,6 @@
 """What a report on a network says in words."""
 
+import math
 from typing import Any
 
 from dos_power_baselines.api import IndexReference
@@ -33,6 +34,12 @@ def is_from_index_policy(report: Record) -> bool:
 
 
 def bracket_text(low: float, high: float, bound: dict[str, Any]) -> str:
+    if math.isinf(high):
+        figure = f"{with_error(bound['value'], bound['error'])} ({bound['method']})"
+        return (
+            f"The optimum J* is at least {low:.5g}, by the lower bound {figure}. The cost of index is "
+            "unsure, so it gives no upper end. Gaps are to index, and are as unsure."
+        )
     text = (
         f"With 95% confidence the optimum J* lies in [{low:.5g}, {high:.5g}]: above the lower bound "
         f"{with_error(bound['value'], bound['error'])} ({bound['method']}) and below the cost of index. Gaps "

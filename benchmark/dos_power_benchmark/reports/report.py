@@ -32,7 +32,7 @@ class Report(Record):
         A bound on J* with its `value`, `error` and `method`, or None where no optimum is known. It also has
         `"of": "late"` if it is the optimum of a late view.
     bracket : list of float or None
-        The interval that holds J*.
+        The interval that holds J*. Its upper end is `math.inf` if the cost that would give it is unsure.
     best : str or None
         The row that the differences are taken from, if the rows have them.
     rows : list of Row
@@ -96,6 +96,7 @@ class Report(Record):
         """
         rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
         fields = vars(self) | {"rows": rows}
+        fields["bracket"] = self.bracket and [disk.finite_or_none(end) for end in self.bracket]
         if self.jammer_limits is None:
             del fields["jammer_limits"]
         return {"version": VERSION} | measure_of(self.scenario) | fields
@@ -141,5 +142,6 @@ def _report(saved: dict[str, Any]) -> Report:
         Row(**row | {key: math.inf for key in unbounded if row.get(key, 0) is None}) for row in saved["rows"]
     ]
     saved = {"jammer_limits": None} | saved
+    saved["bracket"] = saved["bracket"] and [math.inf if end is None else end for end in saved["bracket"]]
     report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
     return dataclasses.replace(report, rows=rows)

@@ -140,7 +140,10 @@ def test_a_policy_with_a_state_is_refused_and_can_be_rolled_out():
     assert_mean(simulate(SCALAR, MovingAverage(), episodes=2_000).scheduling_cost, cost.value, cost.error)
 
 
-def test_a_policy_that_counts_its_calls_is_flagged():
+def test_a_policy_that_counts_its_calls_is_refused_and_one_draw_for_all_rows_is_flagged():
     calls = iter(range(10**9))
-    with pytest.warns(ModelWarning, match="counts its calls"):
+    with pytest.raises(InputError, match="counts its calls"):
         expected_cost(SCALAR, lambda e, a, step: 3.0 * (next(calls) % 3 > 0), episodes=100)
+    rng = np.random.default_rng(0)
+    with pytest.warns(ModelWarning, match="draw a number for each row"):
+        expected_cost(SCALAR, lambda e, a, step: rng.uniform(1, 3), episodes=100)

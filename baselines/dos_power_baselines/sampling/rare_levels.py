@@ -1,0 +1,75 @@
+"""Which levels of an attack are so rare that episodes must draw them on purpose."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.side import attack_law, has_law, occupancy
+from dos_power_env.model import Density, ErrorModel, Tilt, Window
+from dos_power_env.network import AnyModel
+
+_RARE = 0.25  # A level is rare if an episode enters it less often than this, with all its jammers.
+_FIRST_SHARE = 0.3  # A tilted jammer starts in a rare level with this probability.
+# A rare level of an i.i.d. attack matters if it is this many times as strong as the common ones,
+_FAR_ABOVE = 4.0
+# and if it carries this share of the mean interference.
+_LEAST_SHARE = 1e-3
+
+Intervals = list[tuple[float, float]]  # the low end and the width of each
+
+
+def entries_per_episode(loop: ErrorModel) -> Array:
+    """How often, discounted, an episode enters each state of the attack. One never met is not rare."""
+    law = attack_law(loop)
+    shares = occupancy(law, loop.criterion) / loop.duration
+    entries = shares * (1 + loop.criterion.memory * (1 - np.diag(law.transition)))
+    return np.where(entries > 1e-14, entries, math.inf)
+
+
+def tilt_for(model: AnyModel, window: Window | None) -> Tilt | None:
+    """None if no level is rare. A tilted jammer is given about one rare draw in the steps that count."""
+    loops = model.loop_models[:1] if model.shares_jammer else model.loop_models
+    by_kind = {loop: _narrow_intervals(loop, count) for loop, count in Counter(loops).items()}
+    jammers = [number for number, loop in enumerate(loops) if any(by_kind[loop])]
+    if not jammers:
+        return None
+    steps = 2 * window.settling if window and window.settling else max(model.criterion.memory, 2)
+    first, later = zip(*(by_kind[loops[number]] for number in jammers), strict=True)
+    return Tilt(np.array(jammers), _density(first, _FIRST_SHARE), _density(later, 1 / steps))
+
+
+def _narrow_intervals(loop: ErrorModel, jammers: int) -> tuple[Intervals, Intervals]:
+    """The uniform numbers that give a rare level: at the start, and at a later step."""
+    chain = loop.attack.chain() if has_law(loop) else None
+    if chain is None:
+        return [], []
+    memory = loop.criterion.memory
+    if chain.modes == 1:
+        (weights,) = chain.weights
+        strength = chain.levels[0] + loop.channel.radio.noise_power
+        strongest_first = np.argsort(-strength)
+        common = strongest_first[
+            np.cumsum(weights[strongest_first])[:-1].searchsorted(_RARE / (memory * jammers))
+        ]
+        is_rare = strength > _FAR_ABOVE * strength[common]
+        matters = weights @ (strength * is_rare) > _LEAST_SHARE * weights @ strength
+        intervals = _intervals(weights, is_rare & matters)
+        return intervals, intervals
+    is_rare = jammers * entries_per_episode(loop) < _RARE
+    later = [part for row in chain.transition for part in _intervals(row, is_rare & (row < 1 / memory))]
+    return _intervals(chain.first_law, is_rare), sorted(set(later))
+
+
+def _intervals(law: Array, is_wanted: Array) -> Intervals:
+    """One for each run of wanted outcomes, where u picks the outcomes in their order."""
+    edges = np.concatenate([[0], np.cumsum(law)])
+    ends = edges[np.flatnonzero(np.diff(np.pad(is_wanted, 1)))].reshape(-1, 2)
+    return [(low, high - low) for low, high in ends.tolist() if high - low > 1e-14]
+
+
+def _density(by_jammer: tuple[Intervals, ...], share: float) -> Density:
+    most = max(1, *map(len, by_jammer))
+    lows, widths = np.array([np.resize(intervals or [(0.0, 1.0)], (most, 2)) for intervals in by_jammer]).T
+    return Density(lows[..., None], widths[..., None], share)
