@@ -44,4 +44,4 @@ def assert_few_misses(outcomes):
     for relation in {check.relation for _, check in quiet}:
         misses = [check.miss > 1 for _, check in quiet if check.relation == relation]
         assert sum(misses) <= binom.ppf(0.99, len(misses), 0.05), relation
-    assert len(quiet) > 0.85 * sum(len(outcome.checks) for outcome in outcomes)
+    assert len(quiet) > 0.9 * sum(len(outcome.checks) for outcome in outcomes)

@@ -39,7 +39,7 @@ _PAIRED_GAP_FLOOR = 1e-2  # This takes its place where the reference's own polic
 _SHARED_BUDGETS = 3  # More rules than this share this many budgets.
 _LARGEST_BATCH = 8  # A batch holds at most this many times the episodes of the first.
 _ROUGH = 12  # A cost is very rough if its error is this many times the tolerance.
-_MATERIAL = 0.05  # A skewed sample gets a note if its error is above this share of the cost.
+_MATERIAL = 0.15  # A skewed sample gets a note if its error is above this share of the cost.
 _FRAMES = 3  # A steady window waits for this many of a rule's frames, and then spans twice as many.
 _CLEARLY_BETTER = 0.8  # The returns replace the regrets if their error is below this share of the regrets'.
 

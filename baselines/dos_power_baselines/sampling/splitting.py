@@ -140,7 +140,7 @@ def _large_importance(rule: Rule) -> float:
 
 
 def _importance(model: AnyModel, state: State) -> Array:
-    """The sum of the loops' losses. Each counts for more in a level of the attack where streaks last longer."""
+    """The sum of the loops' losses. Each counts for more at a level where streaks last longer."""
     loss = by_loop(np.asarray(model.loss_in(state, 0)))
     for loops, levels, factors in _streak_factors(model):
         loss[loops] *= factors[np.abs(by_loop(state.attack)[loops, :, None] - levels).argmin(axis=2)]

@@ -125,7 +125,7 @@ def test_every_method_follows_the_start_law(build, view, fields):
     s = scalar(view, STRONG | {"start": [0, 1]}, A=0.9, **fields)
     cost = expected_cost(s, build(s), accuracy="quick", optimum=quick(s))
     assert_mean(
-        simulate(s, build(s), episodes=2_000, steps=s.horizon or 70).scheduling_cost, cost.value, cost.error
+        simulate(s, build(s), episodes=4_000, steps=s.horizon or 70).scheduling_cost, cost.value, cost.error
     )
 
 
@@ -224,7 +224,7 @@ def test_a_policy_keeps_the_belief_of_its_own_plan():
     assert_mean(
         simulate(real, quick(plan), episodes=4_000, steps=35).scheduling_cost, wrong.value, wrong.error
     )
-    assert wrong.gap.value > wrong.gap.error
+    assert wrong.gap.value > 3 * wrong.gap.error
 
 
 @pytest.mark.parametrize("view", [True, "late", False])
