@@ -23,6 +23,7 @@ from dos_power_baselines import InformedValueIteration, ValueIteration
 from dos_power_env import Scenario
 
 ROOT = Path(__file__).resolve().parent.parent
+FACTORY = ROOT / "tests/fixtures/factory.toml"
 TRACKING = {
     "objective": "estimation",
     "A": [[1, 0.1], [0, 1]],
@@ -141,8 +142,14 @@ def quick() -> Iterator[Measure]:
     yield from command("the table with --worst-case", ["benchmark", "--worst-case"], 60)
 
 
+def output_of(code: str, path: str = "") -> bytes:
+    """What a program prints in a fresh process with one thread. `path` leads to another revision's code."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
+    return subprocess.check_output([sys.executable, "-P", "-c", code], env=environment)
+
+
 def table_seconds(fields: dict[str, Any], accuracy: str = "standard", path: str = "") -> float:
-    """The processor time of `benchmark` in a fresh process, imports aside. `path` leads to other code."""
+    """The processor time of `benchmark` in a fresh process, imports aside."""
     options = "" if accuracy == "standard" else f", accuracy={accuracy!r}"
     code = (
         "import time; from dos_power_benchmark import benchmark; from dos_power_env import Scenario\n"
@@ -150,8 +157,7 @@ def table_seconds(fields: dict[str, Any], accuracy: str = "standard", path: str 
         f"benchmark(Scenario.load(fields.pop('preset', None), **fields){options})\n"
         "print(time.process_time() - start)"
     )
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
-    return float(subprocess.check_output([sys.executable, "-P", "-c", code], env=environment))
+    return float(output_of(code, path))
 
 
 def tables(other_path: str) -> Iterator[Measure]:
@@ -160,7 +166,7 @@ def tables(other_path: str) -> Iterator[Measure]:
     ]
     default, quicker, other = np.median(rounds, axis=0)
     if other_path:
-        yield "the default table / the other revision's", default / other, "<=", 1.15
+        yield "the default table / the other revision's", default / other, "<=", 1.1
     yield "the quick table / the default", quicker / default, "<=", 0.4
     for label, fields, limit in (
         ("tracking a target", TRACKING, 5),
@@ -169,6 +175,8 @@ def tables(other_path: str) -> Iterator[Measure]:
     ):
         yield f"{label} / the default table", table_seconds(fields) / default, "<=", limit
     yield from networks(default)
+    yield from factory(other_path)
+    yield from checks()
 
 
 def bracket_work(loops: int) -> tuple[float, float]:
@@ -178,8 +186,7 @@ def bracket_work(loops: int) -> tuple[float, float]:
         f"start = time.process_time(); IndexPolicy({network_of(loops)!r}).bracket\n"
         "print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    spent, memory = subprocess.check_output([sys.executable, "-P", "-c", code], env=environment).split()
+    spent, memory = output_of(code).split()
     return float(spent), float(memory)
 
 
@@ -203,6 +210,44 @@ def networks(default_table: float) -> Iterator[Measure]:
         yield f"{lanes} lanes of 100 loops, speed / single lanes'", ratio, ">=", target
     yield "lanes of 1,000 loops / 100, time per step", time_ratio(many, few), "<=", 12
     yield "lanes of 1,000 loops / 100, memory", peak_bytes(many) / peak_bytes(few), "<=", 12
+
+
+def factory_table(path: str = "") -> dict[str, float]:
+    """The processor time and the errors of the table for eight realistic loops under a bursty jammer."""
+    code = (
+        "import json, time; from dos_power_benchmark import benchmark\n"
+        f"start = time.process_time(); rows = benchmark({str(FACTORY)!r}).rows\n"
+        "print(json.dumps({'time': time.process_time() - start}"
+        " | {f'error of {row.policy}': row.error for row in rows if row.method != 'closed-form'}))"
+    )
+    return json.loads(output_of(code, path))
+
+
+def factory(other_path: str) -> Iterator[Measure]:
+    ours = factory_table()
+    yield "the factory's table, s", ours["time"], "<=", None
+    for name, other in (factory_table(other_path) if other_path else {}).items():
+        yield f"its {name} / the other's", ours[name] / other, "<=", 1 if name == "time" else 0.5
+
+
+def check_work(loops: int) -> list[float]:
+    """The processor time and the peak memory of `check`, on batch reactors whose round robin is long."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "reactors.toml")
+        path.write_text(f'channels = 3\n[[loop]]\nscenario = "batch-reactor"\ncount = {loops}\n')
+        code = (
+            "import atexit, resource, time; from dos_power_benchmark.cli.main import main\n"
+            "start = time.process_time()\n"
+            "atexit.register(lambda: print(time.process_time() - start, resource.getrusage(0).ru_maxrss))\n"
+            f"main(['check', {str(path)!r}])"
+        )
+        return [float(word) for word in output_of(code).split()[-2:]]
+
+
+def checks() -> Iterator[Measure]:
+    time_ratio, memory_ratio = np.divide(check_work(5_000), check_work(500))
+    yield "check on 5,000 loops / 500, time", time_ratio, "<=", 12
+    yield "check on 5,000 loops / 500, memory", memory_ratio, "<=", 12
 
 
 def slow() -> Iterator[Measure]:

@@ -29,7 +29,7 @@ from dos_power_baselines.api import (
     named,
     score_in,
 )
-from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
+from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar, progress_lines
 from dos_power_benchmark.reports.columns import (
     with_differences,
     with_gaps,
@@ -69,7 +69,7 @@ def benchmark(
     episodes : int, optional
         For those rows, as in `expected_cost`.
     progress : bool
-        Whether to show a progress bar.
+        Whether to show a progress bar. A long wait prints a line now and then in any case.
     worst_case : bool or dict
         Add each row's `worst_case`, and the row `minimax`. A dict gives the jammer's `peak` and `mean` power,
         which by default are those of the scenario's attack.
@@ -93,7 +93,11 @@ def benchmark(
     problem = methods.problem
     seed = checks.integer("seed", seed, 0, 2**63)
     episodes = None if episodes is None else checks.integer("episodes", episodes, 100, 10_000_000)
-    with _warnings_noted() as notes, progress_bar("planning", 4, progress) as update:
+    with (
+        _warnings_noted() as notes,
+        progress_bar("planning", 4, progress) as update,
+        progress_lines(lambda: "still scoring"),
+    ):
         methods.require_solvable()
         limits = _jammer_limits(methods, worst_case, notes)
         agents = shipped_agents(problem) if shipped else {}

@@ -5,19 +5,32 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 
 from rich import progress
 from rich.console import Console
 
 _LONGEST_SILENCE = 60.0  # seconds
+_IS_REPORTED = ContextVar("is_reported", default=False)
+
+
+@contextmanager
+def _outermost() -> Iterator[bool]:
+    """Whether this job is no part of another one that shows its progress."""
+    token = _IS_REPORTED.set(True)
+    try:
+        yield token.old_value is not True
+    finally:
+        _IS_REPORTED.reset(token)
 
 
 @contextmanager
 def progress_lines(status: Callable[[], str], hint: str = "", patience: float = 3.0) -> Iterator[None]:
     """Stay silent for `patience` seconds. Then print the status, at intervals that double up to a minute.
 
-    The `hint` follows the first line. The lines come from a thread, so the job need not call back.
+    The `hint` follows the first line. The lines come from a thread, so the job need not call back. A job
+    within another one is silent.
     """
     began = time.monotonic()
     finished = threading.Event()
@@ -30,13 +43,17 @@ def progress_lines(status: Callable[[], str], hint: str = "", patience: float = 
             wait = min(2 * wait, _LONGEST_SILENCE)
             advice = ""
 
-    reporter = threading.Thread(target=report, daemon=True)
-    reporter.start()
-    try:
-        yield
-    finally:
-        finished.set()
-        reporter.join()
+    with _outermost() as is_outermost:
+        if not is_outermost:
+            yield
+            return
+        reporter = threading.Thread(target=report, daemon=True)
+        reporter.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            reporter.join()
 
 
 @contextmanager
@@ -59,5 +76,5 @@ def progress_bar(
     (task,) = bar.tasks
     lines = progress_lines(lambda: f"{task.description}: {task.percentage:.0f}%", patience=patience)
     display = bar if console.is_interactive else lines
-    with display if shown else nullcontext():
+    with display if shown else nullcontext(), _outermost() if shown else nullcontext():
         yield update

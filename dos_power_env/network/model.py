@@ -152,9 +152,13 @@ class NetworkModel(Model):
         power, saving = self.best_sends(price, attack)
         return self.served(saving) * power
 
+    def rounded(self, power: Array) -> Array:
+        """The nearest power that each loop's radio has."""
+        return self.gather(lambda group: group.model.allowed(power[group.rows]))
+
     def allowed(self, power: Array) -> Array:
         """What is really sent when a policy asks for these powers. It may not ask for too many channels."""
-        sent = self.gather(lambda group: group.model.allowed(power[group.rows]))
+        sent = self.rounded(power)
         if (senders := np.count_nonzero(sent, axis=0).max()) > self.channels:
             raise InputError(
                 f"the policy sends for {senders} loops in one step, with channels={self.channels}. A policy "

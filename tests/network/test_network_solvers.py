@@ -226,6 +226,7 @@ def test_the_bound_with_foresight_nearly_closes_where_foresight_is_useless():
     bound = policy.lower_bound
     assert policy.cost.value == pytest.approx(expected, abs=2 * policy.cost.error + 0.002 * expected)
     assert policy.relaxed_bound.value < 0.93 * expected
+    # It reaches 98.5%: the paths leave out 1% of the discounted time, and only half the penalty is charged.
     assert 0.98 * expected < bound.value < expected + 2 * bound.error
 
 

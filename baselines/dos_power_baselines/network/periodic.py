@@ -4,8 +4,11 @@ Each loop is then on its own. An error e at step k and in the attack's state s g
 
     Y_k(s) = q_k(s) [M + γ Σ T(s, s′) AᵀY_{k+1}(s′) A]
 
-The schedule's period gives Y_0 an equation of its own, which doubling solves.
+The schedule's period gives Y_0 an equation of its own, which doubling solves. Loops that follow one pattern
+from different steps of it share that work.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,51 +23,69 @@ from dos_power_env.network import NetworkModel
 _DOUBLINGS = 60
 
 
-def periodic_cost(model: NetworkModel, powers: Array) -> Cost:
-    """`powers` is [steps of the period, loops]."""
-    weights = model.gamma ** np.arange(len(powers))
-    weights /= weights.sum()
-    value = error = drops = 0.0
-    starved: list[int] = []
+class Schedule(NamedTuple):
+    patterns: Array  # [steps of the period, patterns]: whether a loop with this pattern sends
+    pattern_of: Array  # [loops]
+    phase: Array  # [loops]: the step of its pattern at which a loop begins
+    power: Array  # [loops]
+
+    def at(self, step: int) -> Array:
+        return self.power * self.patterns[(step + self.phase) % len(self.patterns), self.pattern_of]
+
+
+def periodic_cost(model: NetworkModel, schedule: Schedule) -> Cost:
+    costs, errors, powers, drops = np.zeros((4, model.loops))
     for group in model.groups:
-        patterns, pattern_of = np.unique(powers[:, group.loops], axis=1, return_inverse=True)
+        loops = group.loops
+        wanted = np.array([schedule.pattern_of[loops], schedule.power[loops]])
+        (pattern, power), column = np.unique(wanted, axis=1, return_inverse=True)
+        sent = schedule.patterns[:, pattern.astype(int)]
         law = attack_law(group.model)
-        levels, level_of = np.unique(patterns, return_inverse=True)
-        by_level = law.mean(group.model.channel.drop_probability(levels, law.attacks[..., None]))
-        q = np.where(levels > 0, by_level, 1.0).T[level_of.reshape(patterns.shape)]
+        q_if_sent = law.mean(group.model.channel.drop_probability(power, law.attacks[..., None])).T
+        q = np.where((sent & (power > 0))[..., None], q_if_sent, 1.0)
+        own = schedule.phase[loops], column.ravel()
         with np.errstate(all="ignore"):
-            costs, errors = (x[pattern_of.ravel()] for x in _error_costs(group.model, q))
-        starved += group.loops[~np.isfinite(costs)].tolist()
-        value += costs.sum()
-        error += errors.sum()
-        drops += np.sum((weights @ (q @ law.start))[pattern_of]) / model.loops
-    value += model.criterion.duration * weights @ powers @ model.lam[:, 0]
-    if starved:
+            costs[loops], errors[loops] = (x[own] for x in _error_costs(group.model, q))
+        powers[loops] = _mean_from_each_phase(sent * power, model.gamma)[own]
+        drops[loops] = _mean_from_each_phase(q @ law.start, model.gamma)[own]
+    if starved := np.flatnonzero(~np.isfinite(costs)).tolist():
         return infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(starved)))
-    cost = make_cost(model, value, error, "closed-form")
-    return with_rates(cost, Estimate(weights @ powers.mean(axis=1), 0.0), Estimate(drops, 0.0))
+    costs += model.duration * model.lam[:, 0] * powers
+    cost = make_cost(model, costs.sum(), errors.sum(), "closed-form")
+    return with_rates(cost, Estimate(powers.mean(), 0.0), Estimate(drops.mean(), 0.0))
+
+
+def _mean_from_each_phase(values: Array, gamma: float) -> Array:
+    """The discounted mean of a periodic sequence along the first axis, if it begins at each of its steps."""
+    discounts = gamma ** np.arange(len(values))
+    mean = discounts @ values / discounts.sum()
+    means = np.empty(values.shape)
+    for step in reversed(range(len(values))):
+        means[step] = mean = (1 - gamma) * values[step] + gamma * mean
+    return means
 
 
 def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:
-    """Each pattern's cost of the errors, and its error, from drop rates [steps, patterns, states]."""
+    """The cost of the errors and its error, [phases, patterns], from drop rates [steps, patterns, states]."""
     space = excited(model)
     law = attack_law(model)
     period = len(q)
     loss = model.loss[0] @ space.basis
     growth = max(space.radius, 1.0)
 
-    def back_through_period(Y: Array) -> tuple[Array, Array]:
-        """Y_0 from Y_period, and what fresh noise costs at steps 1 to `period`."""
-        fresh = []
+    def back_through_period(Y: Array) -> tuple[Array, Array, Array]:
+        """Y_0 from Y_period; what fresh noise costs at the step after each; and what X0 costs at each."""
+        fresh, first = np.empty((2, *q.shape[:2]))
         for step in reversed(range(period)):
-            fresh.append(np.sum(Y * space.W, axis=(2, 3)) @ law.start)
+            fresh[step] = np.sum(Y * space.W, axis=(2, 3)) @ law.start
             later = model.gamma * _mixed(law.transition, space.A.T @ Y @ space.A)
             rate = q[step, ..., None, None]
             Y = np.where(rate > 0, rate * (loss.T @ loss + later), 0.0)
-        return Y, np.array(fresh[::-1])
+            first[step] = np.sum(Y * space.X0, axis=(2, 3)) @ law.start
+        return Y, fresh, first
 
     # Y_0 = C + G · BᵀY_0 B, where G mixes the attack's states and B has its growth divided out.
-    Y, _ = back_through_period(np.zeros((*q.shape[1:], *space.A.shape)))
+    Y, *_ = back_through_period(np.zeros((*q.shape[1:], *space.A.shape)))
     G = np.eye(law.size)
     B = np.linalg.matrix_power(space.A / growth, period)
     for step in range(period):
@@ -82,11 +103,12 @@ def _error_costs(model: ErrorModel, q: Array) -> tuple[Array, Array]:
         size = max(np.abs(B @ B).max(), 1e-150)  # moved into G, so that neither overflows
         G = G @ G * size**2
         B = B @ B / size
-    again, fresh = back_through_period(Y)
+    again, fresh, first = back_through_period(Y)
 
-    discounts = model.gamma ** np.arange(period)
-    costs = model.criterion.later_weight * discounts @ fresh / discounts.sum()
-    costs += model.criterion.start_weight * np.sum(Y * space.X0, axis=(2, 3)) @ law.start
+    criterion = model.criterion
+    costs = (
+        criterion.later_weight * _mean_from_each_phase(fresh, model.gamma) + criterion.start_weight * first
+    )
     # The solution is put back into its equation, and what it misses there adds up over all periods.
     missed = np.abs(again - Y).max(axis=(1, 2, 3)) / (np.abs(Y).max(axis=(1, 2, 3)) + 1e-300)
     return np.where(finite, costs, np.inf), costs * (1e-9 + missed / np.abs(1 - radii))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, checks
 from dos_power_baselines.core.cost import Cost
-from dos_power_baselines.network.periodic import periodic_cost
+from dos_power_baselines.network.periodic import Schedule, periodic_cost
 from dos_power_baselines.policies.base import StatePolicy
 from dos_power_env import Network
 from dos_power_env.model import State
@@ -26,7 +26,7 @@ class _AtFixedPower(StatePolicy):
             asked = (
                 np.full(model.loops, given) if given.size == 1 else checks.vector("power", given, model.loops)
             )
-            self._power = model.gather(lambda group: group.model.channel.allowed(asked[group.loops]))
+            self._power = model.rounded(asked[:, None])
             if not np.allclose(self._power[:, 0], asked, atol=0):
                 raise checks.refusal(
                     "power", "at most p_max, and one of the power_levels, in every loop", power
@@ -60,7 +60,7 @@ class PeriodicSchedule(_AtFixedPower):
         if not isinstance(schedule, list | tuple | range | np.ndarray) or not len(schedule):
             raise checks.refusal("schedule", "a list with the loop, or the loops, of each step", schedule)
         checks.integer("the schedule's steps × loops", len(schedule) * model.loops, 1, _MOST_SCHEDULE_ENTRIES)
-        self.powers = np.zeros((len(schedule), model.loops))
+        sends = np.zeros((len(schedule), model.loops), bool)
         for step, entry in enumerate(schedule):
             listed: Any = (
                 entry if isinstance(entry, list | tuple | set | range) or np.ndim(entry) else [entry]
@@ -73,13 +73,20 @@ class PeriodicSchedule(_AtFixedPower):
                 raise checks.refusal(
                     f"step {step} of the schedule", f"at most {model.channels} different loops", entry
                 )
-            self.powers[step, loops] = self._power[loops, 0]
+            sends[step, loops] = True
+        patterns, pattern_of = np.unique(sends, axis=1, return_inverse=True)
+        self._schedule = Schedule(patterns, pattern_of.ravel(), np.zeros(model.loops, int), self._power[:, 0])
+
+    @property
+    def powers(self) -> Array:
+        """What each loop sends at each step of the period, shaped [steps, loops]."""
+        return np.array([self._schedule.at(step) for step in range(len(self._schedule.patterns))])
 
     def send(self, state: State, step: int) -> Array:
-        return np.repeat(self.powers[step % len(self.powers), :, None], state.lanes, axis=1)
+        return np.repeat(self._schedule.at(step)[:, None], state.lanes, axis=1)
 
     def __call__(self, e: Any, a: Any, step: int = 0, age: Any = None) -> Array:
-        return np.tile(self.powers[step % len(self.powers)], (len(a), 1))
+        return np.tile(self._schedule.at(step), (len(a), 1))
 
     def closed_form_cost_on(self, model: NetworkModel) -> Cost | None:
         """Tell the evaluator this schedule's cost.
@@ -93,10 +100,11 @@ class PeriodicSchedule(_AtFixedPower):
         Cost or None
             None on a network that cannot send these very powers.
         """
-        fits = model.shape == self.network.model.shape and np.array_equal(
-            model.allowed(self.powers.T).T, self.powers
-        )
-        return periodic_cost(model, self.powers) if fits else None
+        own = self.network.model
+        fits = model.shape == own.shape and model.channels >= own.channels
+        if not (fits and np.array_equal(model.rounded(self._power), self._power)):
+            return None
+        return periodic_cost(model, self._schedule)
 
 
 class RoundRobin(PeriodicSchedule):
@@ -110,11 +118,15 @@ class RoundRobin(PeriodicSchedule):
     """
 
     def __init__(self, network: Any, power: Any = None) -> None:
-        network = Network.load(network)
-        loops = len(network.loops)
-        channels = network.channels
-        turns = np.arange(math.lcm(loops, channels)) % loops
-        super().__init__(network, turns.reshape(-1, channels), power)
+        _AtFixedPower.__init__(self, network, power)
+        loops = len(self.network.loops)
+        # Blocks of this many loops always send together. Each block follows the first one's pattern.
+        block = math.gcd(loops, self.network.channels)
+        period = loops // block
+        served = self.network.channels // block
+        pattern = -served * np.arange(period) % period < served
+        phase = -(np.arange(loops) // block) * pow(served, -1, period) % period
+        self._schedule = Schedule(pattern[:, None], np.zeros(loops, int), phase, self._power[:, 0])
 
 
 class OldestFirst(_AtFixedPower):

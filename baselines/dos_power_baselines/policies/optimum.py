@@ -19,7 +19,7 @@ from dos_power_baselines.dp.driver import ITERATIONS
 from dos_power_baselines.methods import methods_for
 from dos_power_baselines.methods.known import informed_optimum
 from dos_power_baselines.network.references import index_reference
-from dos_power_baselines.policies.solved import SolvedPolicy
+from dos_power_baselines.policies.solved import SolvedPolicy, solving
 from dos_power_baselines.solvers.optimum import Optimum, rule_for_law
 from dos_power_env import Network, Scenario
 from dos_power_env.network import Problem
@@ -85,7 +85,8 @@ class ValueIteration(SolvedPolicy):
         limit = checks.integer("max_iterations", max_iterations, 1, 10**9)
         checks.choice("method", method, ("auto", "grid", "fit"))
         methods.require_solvable()
-        self._adopt(methods.optimum(chosen, method, seed, limit))
+        with solving():
+            self._adopt(methods.optimum(chosen, method, seed, limit))
 
     def _adopt(self, solved: Reference) -> None:
         super()._adopt(solved)
@@ -155,7 +156,8 @@ class InformedValueIteration(ValueIteration):
     def __init__(self, scenario: Scenario, *, accuracy: str = "standard") -> None:
         SolvedPolicy.__init__(self, Scenario.load(scenario))
         require_enough_power(self.scenario.error_model)
-        informed = informed_optimum(self.scenario, accuracy_named(accuracy))
+        with solving():
+            informed = informed_optimum(self.scenario, accuracy_named(accuracy))
         self._adopt(informed)
         self.exact = informed.side.known_to_sensor
 
@@ -206,7 +208,8 @@ class IndexPolicy(SolvedPolicy):
         super().__init__(Network.load(network))
         methods_for(self.network).require_solvable()
         seed = checks.integer("seed", seed, 0, 2**63)
-        solved = index_reference(self.network.model, accuracy_named(accuracy), seed, None)
+        with solving():
+            solved = index_reference(self.network.model, accuracy_named(accuracy), seed, None)
         self._adopt(solved)
         self.charge = solved.charge
         self.relaxed_bound = solved.relaxed_bound
@@ -248,5 +251,6 @@ def lower_bound(
             raise InputError(f"price must return one finite number per error, got shape {values.shape}")
         return Prices(np.broadcast_to(values.T, (1, states, lanes)), np.zeros((1, states, 1)))
 
-    (bound,) = estimate_ends(rule, prices, chosen, chosen.bracket, seed, upper=False)
+    with solving():
+        (bound,) = estimate_ends(rule, prices, chosen, chosen.bracket, seed, upper=False)
     return bound

@@ -2,17 +2,23 @@
 
 import math
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
 from dos_power_baselines.core.arguments import common_lanes, lanes_last, state_from
 from dos_power_baselines.core.cost import INDEX_POLICY, Cost, Estimate, gap_to_optimum, warned
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.policies.base import StatePolicy
 from dos_power_env.model import State
+
+
+def solving() -> AbstractContextManager[None]:
+    """A solver that takes long says so."""
+    return progress_lines(lambda: "still solving")
 
 
 class SolvedPolicy(StatePolicy):
@@ -147,22 +153,26 @@ class SolvedPolicy(StatePolicy):
     @property
     def cost(self) -> Cost:
         """This policy's cost, with the bracket on J*. A warning says if it is unsure."""
-        return warned(self.solution.with_gap(self._solved.cost))
+        with solving():
+            return warned(self.solution.with_gap(self._solved.cost))
 
     @property
     def lower_bound(self) -> Estimate:
         """A bound on J* from below, with its error."""
-        return self._solved.sampled_bound
+        with solving():
+            return self._solved.sampled_bound
 
     @property
     def bracket(self) -> tuple[float, float]:
         """(low, high): J* lies between, to the grid's error or with 95% confidence."""
         solved = self._solved
-        warned(solved.cost)
+        with solving():
+            warned(solved.cost)
+            bracket = solved.bracket
         if solved.name == INDEX_POLICY and solved.wide < solved.width < math.inf:
             text = str(Kind.WIDE_BRACKET(policy=INDEX_POLICY, share=solved.width))
             warnings.warn(text, ModelWarning, stacklevel=2)
-        return solved.bracket
+        return bracket
 
     def gap(self, cost: Cost) -> Estimate | None:
         """How far a cost is above the optimum.

@@ -12,6 +12,7 @@ from dos_power_baselines.core.intervals import mean_with_error
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.methods import Methods, methods_for
+from dos_power_baselines.policies.solved import solving
 from dos_power_baselines.sampling.estimate import estimate
 from dos_power_baselines.scoring.recorded import InEnvironment, Recorded, Unwrapped
 from dos_power_baselines.user_agents.actor import Actor, RulePlayer, is_policy
@@ -64,7 +65,9 @@ def rollout_cost(
     """
     methods = methods_for(problem_of(env)[0])
     chosen = accuracy_named(accuracy)
-    return warned(score_in(env, agent, methods.reference(chosen), chosen, seed, episodes))
+    with solving():
+        reference = methods.reference(chosen)
+    return warned(score_in(env, agent, reference, chosen, seed, episodes))
 
 
 def score_in(

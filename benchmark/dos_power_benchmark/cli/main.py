@@ -19,7 +19,7 @@ from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.saved.named_policy import load_policy
 from dos_power_baselines.api import enough_power, lineup, methods_for
 from dos_power_benchmark import scoring
-from dos_power_benchmark._lib import SPELL_OUT, checks, disk
+from dos_power_benchmark._lib import SPELL_OUT, checks, disk, progress_lines
 from dos_power_benchmark.cli import check_network, options
 from dos_power_benchmark.cli.check import findings
 from dos_power_benchmark.cli.ladder import ladder
@@ -168,7 +168,9 @@ def check(
 ) -> None:
     """Describe a scenario or a network: its unstable modes, and the power and the channels that it needs."""
     s = _one_scenario(scenario, changes, mean_power)
-    for topic, finding in (check_network.findings(s) if isinstance(s, Network) else findings(s)).items():
+    with progress_lines(lambda: "still checking"):
+        found = check_network.findings(s) if isinstance(s, Network) else findings(s)
+    for topic, finding in found.items():
         print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
     if not all(map(enough_power, set(s.model.loop_models))):
         raise Exit(1)
