@@ -45,3 +45,11 @@ def published_network():
             weights = {name: definite(size) for name, size in (("Q", 2), ("R", 1), ("W", 2), ("V", 1))}
             loops.append(plant | weights | on_off(0) | {"X0": 1})
     return Network(loops, 1, observe="age", gamma=1, delay=0)
+
+
+def bursty_network():
+    """Eight loops on two channels, seen by ages, whose losses one jammer switches between 0.1 and 0.7."""
+    radio = {"power_levels": [0, 1], "channel": {"kind": "table", "sinr": [0, 1], "drop": [1, 0]}}
+    kinds = [scalar_loop(A, 0, Q) | radio for A, Q in ((1.0, 1), (1.1, 1), (1.2, 1), (1.15, 0.5))]
+    attack = {"kind": "markov", "levels": [1 / 9, 7 / 3], "transition": [[0.9, 0.1], [0.3, 0.7]]}
+    return Network(kinds * 2, 2, observe="age", gamma=1, attack=attack)

@@ -68,7 +68,10 @@ class Recordable:
         return self._recorder.take(), not self._recorder.running.any()
 
     def prepare_recording(self, tilt: Tilt | None) -> None:
-        """End any recording. The next reset begins the episodes of the next one."""
-        self._recorder = self._tilted_lanes = None
+        """The next reset begins the episodes of the next recording."""
+        self.end_recording()
         self._tilt = tilt
+
+    def end_recording(self) -> None:
+        self._recorder = self._tilted_lanes = self._tilt = None
         self._drawn = []

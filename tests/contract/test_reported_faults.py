@@ -107,6 +107,7 @@ def test_a_loop_with_a_long_frame():
         assert_holds(rollout_cost(envs, agent, 100, **QUICK), 2.0334, share=0.06)
 
 
+@slow
 def test_a_network_with_a_long_frame():
     network = Network([scalar_loop(0.95, 0.1)] * 2, 1, gamma=1)
     schedule = PeriodicSchedule(network, [0, 1] * 200 + [[]] * 100)

@@ -165,7 +165,8 @@ class JointOptimum(Reference[NetworkModel]):
         return float(self._first @ self._mean(values, [axis.after_delivery for axis in self.axes]).ravel())
 
     def _size(self, values: Array) -> Array:
-        return np.abs(values) + abs(self._gain(values)) + 1e-12 * np.abs(values).max()
+        """Each node must settle on its own scale, since the far ones may be larger by any factor."""
+        return np.abs(values) + (abs(self._gain(values)) or 1e-12 * np.abs(values).max())
 
     def _later(self, values: Array) -> dict[Loops, Array]:
         """γ H_D for each set D."""

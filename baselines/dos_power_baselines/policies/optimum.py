@@ -214,6 +214,13 @@ class IndexPolicy(SolvedPolicy):
         self.charge = solved.charge
         self.relaxed_bound = solved.relaxed_bound
 
+    def __call__(self, e: Any, a: Any, step: int = 0, age: Any = None) -> Array:  # type: ignore[override]
+        return super().__call__(e, a, step, age=age)
+
+    def regret(self, e: Any, a: Any, power: Any, step: int = 0, age: Any = None) -> Array:  # type: ignore[override]
+        """What these powers cost above the relaxed network's best. Its discounted sum has the mean J − L(ν)."""
+        return super().regret(e, a, power, step, age=age)
+
 
 def lower_bound(
     scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0, accuracy: str = "standard"

@@ -30,6 +30,8 @@ from dos_power_baselines.core.findings import MISSED_TAIL, Finding, Kind
 from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.core.side import has_law
+from dos_power_baselines.core.stability import growth_per_loss
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import Window
 from dos_power_env.network import AnyModel
@@ -203,13 +205,20 @@ def _summary(source: Source, tally: Tally) -> Sample:
         misses_a_tail = any(doubt.kind in MISSED_TAIL for doubt in doubts)
         sample = _against_reference(source, source.reference, tally, sample, misses_a_tail)
     error = mean_with_error(sample.episodes).error
-    if error <= 1e-6 * sample.cost.value:  # Then the regrets hold no randomness, and so no tail.
-        doubts = [doubt for doubt in doubts if doubt.kind not in MISSED_TAIL]
-    elif not doubts and error > _MATERIAL * sample.cost.value and has_heavy_tail(sample.episodes):
+    if error <= 1e-6 * sample.cost.value:
+        # Sums with no randomness have no tail. But they say nothing of a level that no episode met.
+        doubts = [doubt for doubt in doubts if doubt.kind is Kind.RARE_LEVEL or doubt.kind not in MISSED_TAIL]
+    elif not doubts and error > _MATERIAL * sample.cost.value and _may_miss_a_tail(source, sample):
         doubts.append(Kind.HEAVY_TAIL())
     if not source.own_starts:
         doubts.append(Kind.OTHER_STARTS())
     return sample._replace(cost=noted(sample.cost, *{str(doubt): doubt for doubt in doubts}.values()))
+
+
+def _may_miss_a_tail(source: Source, sample: Sample) -> bool:
+    """Where every error fades by itself, and rare levels are drawn on purpose, a skew hides nothing."""
+    is_tame = all(growth_per_loss(loop) < 1 and has_law(loop) for loop in set(source.model.loop_models))
+    return not is_tame and has_heavy_tail(sample.episodes)
 
 
 def _against_reference(

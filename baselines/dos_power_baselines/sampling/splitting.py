@@ -26,7 +26,7 @@ from dos_power_env.network import AnyModel
 
 _FADED = 0.1  # Lanes begin to end once the discount has fallen to this.
 _LEAST_MULTIPLICITY = 0.125  # This share of the episodes runs to the end, and shows if the cost has faded.
-_LARGE = 8.0  # Lanes split once their importance is this many times the median of a short pilot run.
+_LARGE = 6.0  # Lanes split once their importance is this many times the usual peak in a short pilot run.
 # Fewer copies are made once there are this many lanes for each episode, or this many errors in all.
 _MOST_LANES = 100
 _MOST_ENTRIES = 2_000_000
@@ -61,7 +61,7 @@ def play_splitting(
     lanes = _Lanes(
         np.arange(episodes), np.ones(episodes), thresholds, np.ones(episodes), np.zeros(episodes, bool)
     )
-    large = _large_importance(rule)
+    large, peaks_late = _pilot(rule)
     most = min(_MOST_LANES * episodes, episodes + _MOST_ENTRIES // (model.loops * model.states))
     for step in range(window.steps):
         weight = lanes.boost / lanes.multiplicity * (tilted.weight if tilted else 1)
@@ -85,7 +85,7 @@ def play_splitting(
         )
         state = advance(model, state, power, lost, noise, attack_draws)
 
-        fade = 1.0 if window.settling else min(model.gamma ** (step + 1) / _FADED, 1.0)
+        fade = 1.0 if window.settling or peaks_late else min(model.gamma ** (step + 1) / _FADED, 1.0)
         multiplicity = np.full(state.lanes, max(fade, _LEAST_MULTIPLICITY))
         if large < np.inf:
             importance = _importance(model, state) * (tilted.weight if tilted else 1)
@@ -128,15 +128,24 @@ def _draws(model: Model, lanes: _Lanes, common: Draws, rng: np.random.Generator)
     return Draws(*(np.concatenate(parts, axis=-1) for parts in zip(first_lanes, copies, strict=True)))
 
 
+class _Pilot(NamedTuple):
+    large: float  # Lanes split above this importance.
+    peaks_late: bool  # whether ordinary errors outgrow the discount, so that no lane may end early
+
+
 @lru_cache(maxsize=16)
-def _large_importance(rule: Rule) -> float:
-    """It is infinite where no error can grow without bound, so that no lane splits."""
+def _pilot(rule: Rule) -> _Pilot:
+    """Where no error can grow without bound, no lane splits."""
     model = rule.model
     if per_loop(model, lasting_growth).max() <= 1 + 1e-9:
-        return np.inf
+        return _Pilot(np.inf, peaks_late=False)
     steps = max(60, 4 * turn_length(model), min(2 * rule.frame, 2_000))
-    pilot = play(rule, max(2, 256 // max(model.loops, 8)), steps, np.random.default_rng(0), counted=True)
-    return _LARGE * float(np.median([_importance(model, now.state) for now in pilot])) or np.inf
+    run = play(rule, max(2, 256 // max(model.loops, 8)), steps, np.random.default_rng(0), counted=True)
+    usual = np.median([_importance(model, now.state) for now in run], axis=1)
+    discounts = model.gamma ** np.arange(steps)
+    peaks_late = (discounts * usual)[discounts < _FADED].sum() > discounts @ usual / 2
+    # The peak is that of the later steps, since the first error may be of any size.
+    return _Pilot(_LARGE * float(usual[steps // 2 :].max()) or np.inf, bool(peaks_late))
 
 
 def _importance(model: AnyModel, state: State) -> Array:

@@ -19,6 +19,8 @@ from dos_power_baselines.user_agents.inspector import (
 from dos_power_env.model import State
 
 _QUESTIONS = 12
+# The questions are asked again in this order. A regular one would keep in step with some count of the calls.
+_SHUFFLED = (np.random.default_rng(0).permutation(2 * _QUESTIONS) % _QUESTIONS).tolist()
 _AUDIT_EVERY = 47  # calls. It is a prime, so that it keeps out of step with a policy's own count.
 _KEEPS_A_STATE = (
     "this policy keeps a state, or counts its calls: its answer to one question changes from call to call. "
@@ -41,10 +43,14 @@ class UsersRule(Rule[SomeModel], Inspector):
         self._first = self._questions[0], self._first_answer(self._questions[0])
         self._answers = self._answers_in(range(_QUESTIONS))
         self._is_random = twins_differ(self._answers)
-        self.keeps_state = self._differs_in(range(_QUESTIONS)[::-1])
+        self.keeps_state = self._differs_in(_SHUFFLED)
         if self.keeps_state and may_keep_state:
             self._free_a_random_key(self._questions[0])
-        check_lane_by_lane(self._first_answer, _by_size(self._questions[0]))
+        for question in (
+            self._questions[0],
+            self._questions[-1],
+        ):  # Only in the later one do the ages differ.
+            check_lane_by_lane(self._first_answer, _by_size(question))
         self.begin()
 
     def begin(self) -> None:
@@ -99,12 +105,12 @@ class UsersRule(Rule[SomeModel], Inspector):
 
     def _draws_once_for_all_rows(self) -> bool:
         """Whether its answers vary, and stop doing so when its generators are held still."""
-        orders = range(_QUESTIONS), range(_QUESTIONS)[::-1], range(_QUESTIONS)
         held = self._without_noise()
-        forth, back, _ = (self._answers_in(order, held) for order in orders)
-        if shows_a_memory(forth, back[::-1]):
-            return False
-        return any(shows_a_memory(forth, self._answers_in(orders[0])) for _ in range(8))
+        in_order = range(_QUESTIONS)
+        first = self._answers_in(in_order, held)
+        varies = any(shows_a_memory(first, self._answers_in(in_order)) for _ in range(8))
+        held(self._questions[0], 0)  # This rewinds the generators.
+        return varies and not shows_a_memory(first[_SHUFFLED], self._answers_in(_SHUFFLED, held))
 
     def _answers_in(self, order: Any, answer: Any = None) -> Array:
         last_step = self.model.criterion.steps_within(_QUESTIONS) - 1
@@ -138,7 +144,7 @@ def _questions(rule: Rule) -> list[dict[str, Array]]:
 
 
 def _by_size(question: dict[str, Array]) -> list[dict[str, Array]]:
-    """The first question's rows without their twins, in batches whose errors differ in size."""
+    """A question's rows without their twins, in batches. In the first, their errors differ in size."""
     rows = np.arange(0, len(question["a"]), 2)
     batches = max(2, len(rows) // 8)
     parts = rows[: len(rows) // batches * batches].reshape(batches, -1)

@@ -162,10 +162,12 @@ def test_a_gap_allows_for_the_powers_that_are_not_on_the_list():
     assert abs(gap.value) <= gap.error < 0.01
 
 
-def test_a_level_is_rare_if_episodes_seldom_reach_it_from_the_start_law():
+def test_a_level_that_episodes_seldom_reach_from_the_start_law_is_met_on_purpose():
     s = scalar(False, STRONG | {"transition": [[1 - 1e-6, 1e-6], [0, 1]], "start": [1, 0]}, A=0.9)
     cost = expected_cost(s, ConstantPower(s, 1), method="monte-carlo", episodes=500, accuracy="quick")
-    assert "rarest level" in cost.note
+    exact = expected_cost(s, ConstantPower(s, 1))
+    assert cost.drop_rate == pytest.approx(exact.drop_rate, abs=cost.drop_rate_error)
+    assert cost.drop_rate - 3 * cost.drop_rate_error > s.channel.drop_probability(1, s.attack.levels[0])
 
 
 @pytest.mark.parametrize("view", ["late", False])
@@ -218,9 +220,10 @@ def test_a_policy_that_is_told_the_level_is_not_graded_by_the_belief():
     assert cost.value == pytest.approx(expected_cost(scalar(True), Greedy(s)).value, abs=2 * cost.error)
 
 
+@pytest.mark.slow
 def test_a_policy_keeps_the_belief_of_its_own_plan():
     plan, real = scalar(False), scalar(False, STRONG | {"transition": [[0.1, 0.9], [0.9, 0.1]]})
-    wrong = expected_cost(real, quick(plan), optimum=quick(real), episodes=2_000)
+    wrong = expected_cost(real, quick(plan), optimum=quick(real), episodes=40_000)
     assert_mean(
         simulate(real, quick(plan), episodes=4_000, steps=35).scheduling_cost, wrong.value, wrong.error
     )

@@ -59,3 +59,11 @@ def test_a_slow_exact_score_shows_progress(score, capsys):
 
     score("scalar", slow_once, accuracy="quick")
     assert "still" in printed[0]
+
+
+def test_a_job_within_another_is_silent(capsys):
+    with (
+        progress_lines(lambda: "outer", patience=0.05),
+        progress_lines(lambda: "inner", patience=0.001),
+    ):
+        assert "inner" not in wait_for("outer", capsys)
