@@ -6,13 +6,15 @@ from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import TASKS as LADDER_TASKS
 from dos_power_benchmark.ladders.trial import Score, Trial
 from dos_power_benchmark.reports.record import Row
-from dos_power_benchmark.reports.report import Report, load_results
+from dos_power_benchmark.reports.report import Report, Reports, load_results
 from dos_power_benchmark.scoring import benchmark
+from dos_power_benchmark.varying import vary
 
 __all__ = [
     "LADDER_TASKS",
     "LadderReport",
     "Report",
+    "Reports",
     "Row",
     "Score",
     "Trial",
@@ -20,4 +22,5 @@ __all__ = [
     "ladder",
     "load_ladder",
     "load_results",
+    "vary",
 ]

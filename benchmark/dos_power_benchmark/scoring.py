@@ -155,6 +155,14 @@ def benchmark(
     )
 
 
+def require_scorable(problem: Any, policies: Mapping[str, Any]) -> None:
+    """Refuse a problem with no finite cost, or a policy that does not fit it. Nothing is solved."""
+    with _warnings_noted():
+        methods_for(problem).require_solvable()
+        for name, policy in policies.items():
+            _Guest(problem, name, policy)
+
+
 def _jammer_limits(
     methods: Methods, worst_case: bool | Mapping[str, float], notes: list[str]
 ) -> Limits | None:

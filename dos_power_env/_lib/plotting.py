@@ -70,6 +70,15 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_atomically(path, content.getvalue())
 
 
+def save_png(figure: Figure, path: Path, pdf: bool) -> None:
+    """Write a PNG file, and with `pdf` a PDF file beside it. An older PDF would show other results."""
+    save_figure(figure, path)
+    if pdf:
+        save_figure(figure, path.with_suffix(".pdf"))
+    else:
+        path.with_suffix(".pdf").unlink(missing_ok=True)
+
+
 def label_log_axis(axis: Any) -> None:
     """Label a log axis with plain numbers. matplotlib's own labels overlap on a range of about a decade."""
     low, high = axis.get_view_interval()

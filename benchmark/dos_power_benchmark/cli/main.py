@@ -18,14 +18,15 @@ import dos_power_baselines as baselines
 from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.saved.named_policy import load_policy
 from dos_power_baselines.api import enough_power, lineup, methods_for
-from dos_power_benchmark import scoring
+from dos_power_benchmark import scoring, varying
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk, progress_lines
 from dos_power_benchmark.cli import check_network, options
 from dos_power_benchmark.cli.check import findings
 from dos_power_benchmark.cli.ladder import ladder
 from dos_power_benchmark.cli.train import train
-from dos_power_benchmark.reports.report import results_document
+from dos_power_benchmark.reports.report import Report, Reports, results_document
 from dos_power_env import InputError, Network, Scenario
+from dos_power_env.network import lam_in
 
 app = Typer(
     no_args_is_help=True,
@@ -56,6 +57,7 @@ def benchmark(
     agent: Annotated[list[str] | None, Option(metavar="POLICY", help=f"{_POLICY}. Repeatable.")] = None,
     allow_pickle: options.AllowPickle = False,
     shipped: Annotated[bool, Option(help="Score the shipped agents too, on the paper's example.")] = True,
+    vary: options.Vary = None,
     lam: options.Lams = None,
     mean_power: options.MeanPowers = None,
     seed: options.Seed = 0,
@@ -71,38 +73,67 @@ def benchmark(
     jammer_mean: Annotated[float | None, Option(help="Its mean power. Default: the attack's.")] = None,
     accuracy: options.Accuracy = "standard",
     json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Also write JSON, CSV and plots here.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write JSON, CSV, LaTeX and plots here.")] = None,
+    pdf: options.Pdf = False,
+    resume: Annotated[bool, Option("--resume", help="Keep the points of a sweep that --out holds.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Score the baselines and your own policies, and give each one's gap to the optimum."""
+    if vary and (lam or mean_power):
+        raise InputError("--vary cannot go with --lam or --mean-power. Fix λ with --set lam=VALUE")
+    if (pdf or resume) and not out:
+        raise InputError("--pdf and --resume need --out")
     problems = options.scenarios(scenario, changes, lam, mean_power, accuracy)
-    if out:
+    sweep = _sweep(problems, vary, resume)
+    if out and not sweep:
         from dos_power_benchmark.reports import files  # matplotlib is slow to import
 
         disk.require_free(out, files.FILES, overwrite)
     limits = {name: x for name, x in (("peak", jammer_peak), ("mean", jammer_mean)) if x is not None}
     methods = methods_for(problems[0])
     taken = {*lineup(methods), *RECIPES}.intersection(methods.reserved)
+    settings: dict[str, Any] = {
+        "shipped": shipped,
+        "seed": seed,
+        "episodes": episodes,
+        "progress": True,
+        "accuracy": accuracy,
+        "worst_case": limits or worst_case,
+    }
+    stdout = sys.stdout
+    reports = Reports()
+
+    def show(report: Report) -> None:
+        """Print each table as soon as it is ready, so that an interrupted sweep has shown its points."""
+        if not json:
+            print(f"\n{report}" if reports else report, file=stdout, flush=True)
+        reports.append(report)
+
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
             name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
         }
-        reports = [
-            scoring.benchmark(
-                s,
-                policies,
-                shipped=shipped,
-                seed=seed,
-                episodes=episodes,
-                progress=True,
-                accuracy=accuracy,
-                worst_case=limits or worst_case,
-            )
-            for s in problems
-        ]
-    print(disk.json_text(results_document(reports)).rstrip() if json else "\n\n".join(map(str, reports)))
-    if out:
-        files.write_results(out, reports)
+        if sweep:
+            settings |= {"out": out, "resume": resume, "overwrite": overwrite, "pdf": pdf}
+            varying.vary(problems[0], *sweep, policies, callback=show, **settings)
+        else:
+            show(scoring.benchmark(problems[0], policies, **settings))
+    if json:
+        print(disk.json_text(results_document(reports)).rstrip())
+    if out and not sweep:
+        files.write_tables(out, reports)
+        files.write_figures(out, reports, pdf)
+
+
+def _sweep(problems: list[Any], vary: list[str] | None, resume: bool) -> tuple[str, list[Any]] | None:
+    """The field and the values to sweep, if any. Several problems differ only in λ."""
+    if len(problems) > 1:
+        if vary:
+            raise InputError("--vary sweeps one field, so it cannot go with several values of lam")
+        return "lam", [lam_in(problem.to_dict()) for problem in problems]
+    if resume and not vary:
+        raise InputError("--resume goes on with a sweep, so it needs --vary or several values of λ")
+    return options.varied(vary) if vary else None
 
 
 app.command()(train)
@@ -122,13 +153,14 @@ def simulate(
     steps: Annotated[int | None, Option(help="Default: the horizon, or 100.")] = None,
     seed: options.Seed = 0,
     out: options.Out = Path("results/simulation"),
+    pdf: options.Pdf = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run the closed loop once, and write it as CSV and as a figure."""
     from dos_power_benchmark.reports import trajectory
 
     s = Scenario.load(_one_scenario(scenario, changes, mean_power))
-    disk.require_free(out, trajectory.FILES, overwrite)
+    disk.require_free(out, [*trajectory.FILES, "simulation.pdf"], overwrite)
     methods = methods_for(s)
     name = policy or methods.greedy_row
     named = lineup(methods)
@@ -143,9 +175,9 @@ def simulate(
     if isinstance(scheduler, tuple):
         raise InputError(f"{name} acts only in its own environment: `dos-power benchmark` can score it there")
     run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
-    trajectory.write_simulation(out, name, run, s.plant.controlled)
+    trajectory.write_simulation(out, name, run, s.plant.controlled, pdf)
     print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
-    print(f"Wrote {' and '.join(trajectory.FILES)} in {out}")
+    print(f"Wrote {' and '.join(trajectory.FILES)}{', with a PDF,' * pdf} in {out}")
 
 
 @app.command()

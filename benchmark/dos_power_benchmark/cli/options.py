@@ -38,6 +38,14 @@ Changes = Annotated[
     ),
 ]
 Lams = Annotated[list[str] | None, Option("--lam", metavar="LIST", help="Values of λ, as in 0.01,0.1,1.")]
+Vary = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FIELD=LIST",
+        help="Make a table for each value of a field, as in channels=1,2,3, attack.levels.1=2,5,10 or "
+        "loop.0.count=2,4. Numbers count from 0.",
+    ),
+]
 MeanPowers = Annotated[
     list[str] | None,
     Option("--mean-power", metavar="LIST", help="Choose λ so that the optimum spends this mean power."),
@@ -52,6 +60,7 @@ Accuracy = Annotated[str, Option(help="standard, or quick: less time and wider e
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already in the folder.")]
+Pdf = Annotated[bool, Option("--pdf", help="Write each figure as PDF too.")]
 AllowPickle = Annotated[
     bool, Option("--allow-pickle", help="Open Stable-Baselines3 zips, which can run any code in them.")
 ]
@@ -103,6 +112,15 @@ def assignments(option: str, given: list[str] | None) -> dict[str, Any]:
 def listed(given: list[str] | None) -> list[str]:
     """The words of a repeatable option, each use of which may list several."""
     return [word for item in given or () for word in re.split(r"[,\s]+", item.strip("[] ")) if word]
+
+
+def varied(given: list[str]) -> tuple[str, list[Any]]:
+    """The field and the values of --vary. Values that are lists or tables stand in one more pair of brackets."""
+    field, equals, text = (part.strip() for part in given[0].partition("="))
+    if len(given) > 1 or not equals:
+        raise checks.refusal("--vary", "given once, in the form FIELD=LIST", " ".join(given))
+    values = _value(text) if text.startswith("[") and "," in text else None
+    return field, values if isinstance(values, list) else [_value(word) for word in listed([text])]
 
 
 def scenarios(

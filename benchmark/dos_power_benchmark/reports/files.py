@@ -9,42 +9,47 @@ import numpy as np
 
 from dos_power_baselines.api import percent
 from dos_power_benchmark._lib import disk
+from dos_power_benchmark.reports.curves import cost_figure, label_of
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.network import is_from_index_policy
 from dos_power_benchmark.reports.record import Row, measure_of
-from dos_power_benchmark.reports.report import Report, results_document
-from dos_power_benchmark.reports.tables import describe, gap_text, shown_gap_error
+from dos_power_benchmark.reports.report import Report, Reports, results_document
+from dos_power_benchmark.reports.tables import gap_text, shown_gap_error, title_of
 from dos_power_env._lib import plotting  # noqa: PLC2701
 from dos_power_env.model import criterion_for
 from dos_power_env.network import lam_in, loops_in
 
-FILES = ("results.json", "results.csv", "gaps.png", "tradeoff.png")
+_FIGURES = [f"{name}.{ending}" for name in ("gaps", "sweep", "tradeoff") for ending in ("png", "pdf")]
+FILES = ("results.json", "results.csv", "results.tex", *_FIGURES)
 
 
-def write_results(folder: Path, reports: Sequence[Report]) -> None:
+def write_tables(folder: Path, reports: Reports) -> None:
+    """Write the results as JSON, CSV and LaTeX, and remove the figures of the results that they replace."""
     disk.write_json(folder / "results.json", results_document(reports))
     rows = [
-        {"lam": lam_in(report.scenario)} | measure_of(report.scenario) | row.columns()
+        ({report.varied["field"]: report.varied["value"]} if report.varied else {})
+        | {"lam": lam_in(report.scenario)}
+        | measure_of(report.scenario)
+        | row.columns()
         for report in reports
         for row in report.rows
     ]
     disk.write_csv(folder / "results.csv", rows)
-    plotting.save_figure(_gaps(reports), folder / "gaps.png")
-    if len(reports) > 1 and all(lam_in(report.scenario) is not None for report in reports):
-        plotting.save_figure(_tradeoff(reports), folder / "tradeoff.png")
-    else:
-        (folder / "tradeoff.png").unlink(missing_ok=True)  # it would belong to the results just overwritten
+    disk.write_atomically(folder / "results.tex", reports.to_latex())
+    for name in _FIGURES:
+        (folder / name).unlink(missing_ok=True)
 
 
-def _label(row: Row) -> str:
-    label = plotting.literal(row.policy)
-    if row.planned_on:
-        label += f" (planned on {row.planned_on})"
-    return f"{label} (sees the attack)" if row.sees_attack else label
+def write_figures(folder: Path, reports: Reports, pdf: bool) -> None:
+    plotting.save_png(_gaps(reports), folder / "gaps.png", pdf)
+    if reports[0].varied:
+        plotting.save_png(cost_figure(reports), folder / "sweep.png", pdf)
+    if len({lam_in(report.scenario) for report in reports} - {None}) == len(reports) > 1:
+        plotting.save_png(_tradeoff(reports), folder / "tradeoff.png", pdf)
 
 
 def _gaps(reports: Sequence[Report]) -> Any:
-    """A bar per row and a panel per λ: the gap or, with no optimum, the excess over the best row."""
+    """A bar per row and a panel per report: the gap or, with no optimum, the excess over the best row."""
     heights = [len(report.rows) + 4 for report in reports]
     size = 7.2, 0.26 * sum(heights) + 0.3
     figure, panels = plotting.new_figure(len(reports), size=size, squeeze=False, height_ratios=heights)
@@ -76,12 +81,12 @@ def _gaps(reports: Sequence[Report]) -> Any:
                 size=8,
             )
             largest = max(largest, end)
-        axes.set_yticks(range(len(report.rows)), map(_label, report.rows), size=9)
+        axes.set_yticks(range(len(report.rows)), map(label_of, report.rows), size=9)
         axes.set_ylim(len(report.rows) - 0.5, -0.5)
         axes.grid(visible=False, axis="y")
         reference = "index policy" if is_from_index_policy(report) else "optimum"
         axes.set_xlabel(f"gap to the {reference} (%)" if report.bracket else "cost above the best row (%)")
-        axes.set_title(describe(report.scenario), size=9, loc="right")
+        axes.set_title(plotting.literal(title_of(report)), size=9, loc="right")
     for axes in panels.flat:
         _scale_percentages(axes, largest)
     return figure
@@ -114,7 +119,7 @@ def _tradeoff(reports: Sequence[Report]) -> Any:
         if len(points) > 1 and name != "max-power":  # its one far point would squeeze all the curves
             powers = [row.mean_power for row, _ in points]
             errors = [error for _, error in points]
-            axes.plot(powers, errors, label=_label(points[0][0]), **plotting.style(name, index))
+            axes.plot(powers, errors, label=label_of(points[0][0]), **plotting.style(name, index))
     axes.set(xlabel="mean power", ylabel="mean cost of the error per step")
     if all(row.mean_power and error > 0 for points in curves.values() for row, error in points):
         axes.set(xscale="log", yscale="log")

@@ -11,13 +11,16 @@ from typing import Any
 
 from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.api import FITTED_POLICY, INDEX_POLICY, LOWER_BOUND, OPTIMUM
-from dos_power_benchmark._lib import disk
+from dos_power_benchmark._lib import checks, disk
+from dos_power_benchmark.reports.markup import as_html, as_latex
 from dos_power_benchmark.reports.network import is_from_index_policy
 from dos_power_benchmark.reports.record import Record, Row, is_average, measure_of
-from dos_power_benchmark.reports.tables import report_text, shown_gap_error
+from dos_power_benchmark.reports.tables import report_text, sheet_of, shown_gap_error
 from dos_power_env import InputError
 
 VERSION = 1
+# A file has these fields of a report only if they are set.
+_OPTIONAL = ("jammer_limits", "varied")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Report(Record):
         The version of this package.
     jammer_limits : dict or None
         The `peak` and the `mean` power behind the rows' worst cases.
+    varied : dict or None
+        In a sweep, the `field` and its `value` here, with the settings that the point was scored under.
     """
 
     def __getitem__(self, policy: str) -> Row:
@@ -86,6 +91,19 @@ class Report(Record):
     def __str__(self) -> str:
         return report_text(self)
 
+    def _repr_html_(self) -> str:
+        return as_html(sheet_of(self))
+
+    def to_latex(self) -> str:
+        """Set the table in LaTeX, with its bracket and notes.
+
+        Returns
+        -------
+        str
+            A `table` environment. It needs the packages booktabs and graphicx.
+        """
+        return as_latex(sheet_of(self))
+
     def to_dict(self) -> dict[str, Any]:
         """Describe the report in plain JSON values.
 
@@ -97,18 +115,63 @@ class Report(Record):
         rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
         fields = vars(self) | {"rows": rows}
         fields["bracket"] = self.bracket and [disk.finite_or_none(end) for end in self.bracket]
-        if self.jammer_limits is None:
-            del fields["jammer_limits"]
+        for name in _OPTIONAL:
+            if fields[name] is None:
+                del fields[name]
         return {"version": VERSION} | measure_of(self.scenario) | fields
 
 
+class Reports(list[Report]):
+    """A list of `Report`, with one for each value of a sweep. `print` and a notebook show every table."""
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self))
+
+    def _repr_html_(self) -> str:
+        return "".join(as_html(sheet_of(report)) for report in self)
+
+    def to_latex(self) -> str:
+        """Set the tables in LaTeX.
+
+        Returns
+        -------
+        str
+            A `table` environment for each value, as `Report.to_latex` gives it.
+        """
+        return "\n".join(report.to_latex() for report in self)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Any:
+        """Draw each policy's cost against the varied field, with the bracket on the optimum.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to save the figure in, whose name ends in `.pdf`, `.png` or `.svg`.
+        overwrite : bool
+            Whether an existing file may be replaced.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from dos_power_benchmark.reports import curves  # matplotlib is slow to import
+
+        figure = curves.cost_figure(self)
+        if path is not None:
+            checks.choice("ending of a figure's file", Path(path).suffix, (".pdf", ".png", ".svg"))
+            if Path(path).exists() and not overwrite:
+                raise InputError(f"{path} exists. Pass overwrite=True to replace it")
+            curves.plotting.save_figure(figure, Path(path))
+        return figure
+
+
 def results_document(reports: Sequence[Report]) -> dict[str, Any]:
-    if len(reports) == 1:
+    if len(reports) == 1 and reports[0].varied is None:
         return reports[0].to_dict()
     return {"version": VERSION, "reports": [report.to_dict() for report in reports]}
 
 
-def load_results(path: str | os.PathLike[str]) -> list[Report]:
+def load_results(path: str | os.PathLike[str]) -> Reports:
     """Open the JSON that `dos-power benchmark` wrote.
 
     Parameters
@@ -118,14 +181,14 @@ def load_results(path: str | os.PathLike[str]) -> list[Report]:
 
     Returns
     -------
-    list of Report
-        One for each λ.
+    Reports
+        A list of one `Report`, or of one for each finished point of a sweep.
     """
     path = Path(path, "results.json") if Path(path).is_dir() else path
     document = disk.read_document(Path(path))
     disk.check_version(document.get("version"), VERSION, path)
     try:
-        return [_report(saved) for saved in document.get("reports", [document])]
+        return Reports(map(_report, document.get("reports", [document])))
     except (KeyError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a benchmark result: {cause}") from None
@@ -141,7 +204,7 @@ def _report(saved: dict[str, Any]) -> Report:
     rows = [
         Row(**row | {key: math.inf for key in unbounded if row.get(key, 0) is None}) for row in saved["rows"]
     ]
-    saved = {"jammer_limits": None} | saved
+    saved = dict.fromkeys(_OPTIONAL) | saved
     saved["bracket"] = saved["bracket"] and [math.inf if end is None else end for end in saved["bracket"]]
     report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
     return dataclasses.replace(report, rows=rows)

@@ -1,4 +1,4 @@
-"""A benchmark's report as text."""
+"""A benchmark's report as a table: the cells and notes that its text, LaTeX and HTML all show."""
 
 import math
 from decimal import Decimal
@@ -6,7 +6,7 @@ from typing import Any
 
 from dos_power_baselines.api import percent
 from dos_power_benchmark._lib import for_stdout
-from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, with_error
+from dos_power_benchmark.reports.layout import Sheet, error_of, in_full, prose, rounded, table, with_error
 from dos_power_benchmark.reports.network import bracket_text, describe_network, is_from_index_policy
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
@@ -43,6 +43,15 @@ def describe(scenario: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
+def title_of(report: Record) -> str:
+    """The problem in a line. A sweep's field comes first, unless it is λ, which the line gives anyway."""
+    if report.varied is None or report.varied["field"] == "lam":
+        return describe(report.scenario)
+    value = report.varied["value"]
+    shown = f"{value:.10g}" if isinstance(value, float) else value
+    return f"{report.varied['field']} = {shown}: {describe(report.scenario)}"
+
+
 def shown_gap_error(row: Row) -> float | None:
     """Where J* is only bracketed, the bracket is stated once, apart from the rows."""
     return row.gap_error if row.paired_error is None else row.paired_error
@@ -56,19 +65,24 @@ def gap_text(row: Row) -> str:
 
 
 def report_text(report: Record) -> str:
+    sheet = sheet_of(report)
+    return f"{for_stdout(sheet.title)}\n\n{table(sheet.header, sheet.rows)}\n\n{prose(sheet.notes)}"
+
+
+def sheet_of(report: Record) -> Sheet:
     remarks = {row.policy: _remarks(row) for row in report.rows}
     distinct = dict.fromkeys(remark for some in remarks.values() for remark in some)
     marks = {remark: f"[{i}]" for i, remark in enumerate(distinct, start=1)}
     rows = [
         {"policy": " ".join([row.policy, *(marks[remark] for remark in remarks[row.policy])])}
-        | _cells(row, report)
+        | {column: in_full(cell) for column, cell in _cells(row, report).items()}
         for row in report.rows
     ]
     notes = [_optimum(report), *(f"{mark} {remark}" for remark, mark in marks.items()), *report.notes]
     if limits := report.jammer_limits:
         notes.insert(1, _WORST_CASE.format(**limits))
-    body = table(list(rows[0]), (list(row.values()) for row in rows))
-    return f"{for_stdout(describe(report.scenario))}\n\n{body}\n\n{prose(notes)}"
+    cells = [list(row.values()) for row in rows]
+    return Sheet(in_full(title_of(report)), list(rows[0]), cells, list(map(in_full, notes)))
 
 
 def _cells(row: Row, report: Record) -> dict[str, str]:
@@ -102,7 +116,7 @@ def _rate(value: float | None, error: float | None, style: str) -> str:
     text = f"{value:{style}}".rstrip(".")
     error = error or 0.0
     last_digit = 10.0 ** Decimal(text).as_tuple().exponent if value > 0 else math.inf  # type: ignore[operator]
-    return f"{text} ± {error:.2g}" if error > last_digit / 2 else text
+    return with_error(value, error) if error > last_digit / 2 else text
 
 
 def _remarks(row: Row) -> list[str]:

@@ -15,11 +15,11 @@ FILES = ("simulation.csv", "simulation.png")
 PANELS = ("states", "controls", "powers", "packets")
 
 
-def write_simulation(folder: Path, name: str, run: Trajectories, controlled: bool) -> None:
+def write_simulation(folder: Path, name: str, run: Trajectories, controlled: bool, pdf: bool) -> None:
     """Write the first episode as `FILES`. The figure has the policy's `name` as its title."""
     disk.write_csv(folder / "simulation.csv", trajectory_rows(run, controlled))
     panels = PANELS if controlled else ("errors", "powers", "packets")
-    plotting.save_figure(trajectory_figure({name: run}, panels), folder / "simulation.png")
+    plotting.save_png(trajectory_figure({name: run}, panels), folder / "simulation.png", pdf)
 
 
 def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str, Any]]:
