@@ -102,13 +102,15 @@ def _planned(base: Problem, field: str, values: Any, policies: Any, options: dic
     settings = defaults | {checks.choice("option", name, defaults): x for name, x in options.items()}
     del settings["progress"]  # It changes no figure.
     settings["release"] = metadata.version("dos-power-env")
+    # A single policy is callable too, but it takes three arguments, and is refused as no dict.
+    makes_policies = callable(policies) and len(inspect.signature(policies).parameters) == 1
     points: dict[Problem, _Point] = {}
     for value in listed:
         try:
             problem = with_field(base, field, value)
             if problem in points:
                 raise InputError(f"it gives the same problem as {points[problem].varied['value']}")
-            own = named(policies(problem) if callable(policies) else policies or {})
+            own = named(policies(problem) if makes_policies else policies or {})
             require_scorable(problem, own)
         except InputError as error:
             raise InputError(f"{field} = {value}: {error}") from None

@@ -120,7 +120,9 @@ def test_several_prices_give_the_trade_off(cli, tmp_path):
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "results.json",
         "results.csv",
+        "results.tex",
         "gaps.png",
+        "sweep.png",
         "tradeoff.png",
     }
 

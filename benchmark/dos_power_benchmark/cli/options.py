@@ -115,7 +115,7 @@ def listed(given: list[str] | None) -> list[str]:
 
 
 def varied(given: list[str]) -> tuple[str, list[Any]]:
-    """The field and the values of --vary. Values that are lists or tables stand in one more pair of brackets."""
+    """The field and the values of --vary. Values that are lists stand in one more pair of brackets."""
     field, equals, text = (part.strip() for part in given[0].partition("="))
     if len(given) > 1 or not equals:
         raise checks.refusal("--vary", "given once, in the form FIELD=LIST", " ".join(given))

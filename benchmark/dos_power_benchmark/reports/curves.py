@@ -45,7 +45,7 @@ def cost_figure(reports: Sequence[Record]) -> Any:
 
 
 def _places(axes: Any, values: list[Any]) -> list[Any]:
-    """Lay out the horizontal axis, and give each value's place. Values that are not numbers stand in a row."""
+    """Lay out the horizontal axis, and give each value's place. Words and lists are evenly spaced."""
     if not all(type(value) in (int, float) for value in values):
         axes.set_xticks(range(len(values)), [plotting.literal(str(value)) for value in values])
         return list(range(len(values)))

@@ -63,7 +63,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def is_text_column(index: int, name: str, text: Sequence[str] = ("method",)) -> bool:
-    """The first column and those named in `text` hold words, which are set to the left. Others hold figures."""
+    """The first column and those named in `text` hold words, which are set to the left."""
     return index == 0 or name in text
 
 

@@ -100,7 +100,8 @@ def as_html(sheet: Sheet) -> str:
     notes = "".join(f"<p>{_quoted(note)}</p>\n" for note in sheet.notes)
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">\n<p>{_quoted(sheet.title)}</p>\n<table>\n'
-        f"<thead><tr>{line('th', sheet.header)}</tr></thead>\n<tbody>\n{rows}</tbody>\n</table>\n{notes}</div>\n"
+        f"<thead><tr>{line('th', sheet.header)}</tr></thead>\n<tbody>\n{rows}</tbody>\n</table>\n"
+        f"{notes}</div>\n"
     )
 
 
