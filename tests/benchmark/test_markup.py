@@ -56,12 +56,12 @@ def test_no_form_of_a_table_writes_thousands_with_an_exponent():
 
 
 def test_latex_escapes_names_and_sets_figures():
-    latex = report_with(NAMES, error=2.3e-5, gap=-0.01, note="50% off").to_latex()
+    latex = report_with(NAMES, error=2.3e-5, gap=-0.01, gap_at_most=False, note="50% off").to_latex()
     assert r"a\_b \& 50\% \#1 \$x\$ \{y\} \textasciitilde{}\textasciicircum{}$\backslash$input\{z\}" in latex
-    assert "\n" + r"{[}1] $<$b$>$$\lambda$ = 1e-03$<$/b$>$" in latex
+    assert "\n" + r"{}[1] $<$b$>$$\lambda$ = 1e-03$<$/b$>$" in latex
     assert r"& $2.3\times10^{-5}$ & $-$1.0" in latex
-    assert r"{[}1] 50\% off\par" in latex
-    assert "The optimum J{*} lies in" in latex
+    assert r"[1] 50\% off\par" in latex
+    assert "The optimum J* lies in" in latex
 
 
 def test_a_notebook_shows_the_cells_of_the_text_and_no_markup():

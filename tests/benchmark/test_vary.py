@@ -1,6 +1,7 @@
 import csv
 import math
 from dataclasses import replace
+from unittest.mock import create_autospec
 
 import numpy as np
 import pytest
@@ -25,14 +26,13 @@ def scored(monkeypatch):
     """The problems that a sweep scores. Each gets a stored table at once, and the third an interruption."""
     problems = []
 
-    def score(problem, policies, *, seed=0, episodes=None, progress=False, accuracy="standard", **others):
+    def score(problem, policies, **options):
         problems.append(problem)
         if len(problems) == 3:
             raise KeyboardInterrupt
         return replace(STORED, scenario=problem.to_dict())
 
-    score.__kwdefaults__ = benchmark.__kwdefaults__
-    monkeypatch.setattr(varying, "benchmark", score)
+    monkeypatch.setattr(varying, "benchmark", create_autospec(benchmark, side_effect=score))
     return problems
 
 
@@ -147,8 +147,8 @@ def test_an_interrupted_sweep_keeps_its_points_and_goes_on(cli, tmp_path, scored
     assert [report.varied["value"] for report in load_results("out")] == [1, 2]
     stored = (tmp_path / "out/results.json").read_bytes()
     assert "--resume" in cli(*command, code=2).err
-    for other, cause in [("--seed=1", "seed"), ("--set=lam=2", "problem"), ("--agent=ppo", "")]:
-        assert cause in cli(*command, other, "--resume", code=2).err
+    for other, cause in [("--seed=1", "seed"), ("--set=lam=2", "problem")]:
+        assert f"differs in its {cause}" in cli(*command, other, "--resume", code=2).err
     with pytest.raises(InputError, match="differs in its value"):
         vary("scalar", "attack.high", [1, 3], out="out", resume=True)
     with pytest.raises(InputError, match="differs in its policies"):

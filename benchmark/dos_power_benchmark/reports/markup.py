@@ -37,10 +37,9 @@ _MATHEMATICS = zip(
 _COMMANDS = {
     **{character: f"$\\{name}$" for character, name in _MATHEMATICS},
     **{character: f"\\{character}" for character in "#$%&_{}"},
-    # At the start of a row, LaTeX would take [ or * as an argument. A backtick would join the sign before it.
-    **{character: f"{{{character}}}" for character in "[*`"},
     **{character: f"${character}$" for character in "<>|"},
     '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
     "−": "$-$",
@@ -76,7 +75,8 @@ def _with_figures(text: str) -> str:
 
 def _escaped(text: str) -> str:
     commands = "".join(map(_command_for, unicodedata.normalize("NFC", visible(text))))
-    return re.sub("-(?=-)", "-{}", commands)  # Two hyphens would merge into a dash.
+    # An empty group keeps two hyphens from merging, and a leading [ or * from joining the row above.
+    return re.sub(r"(?<=-)(?=-)|^(?= *[\[*])", "{}", commands)
 
 
 def _command_for(character: str) -> str:
