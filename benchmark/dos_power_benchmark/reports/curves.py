@@ -61,7 +61,7 @@ def _draw_costs(axes: Any, points: Sequence[tuple[float, Record]]) -> None:
     """A curve for each policy. It has a break wherever the policy has no finite cost."""
     rows = [{label_of(row): row for row in report.rows} for _, report in points]
     places = np.array([place for place, _ in points])
-    height = 1.0
+    height = 1.02  # This leaves room for the arrow of a bracket with no upper end.
     for index, label in enumerate(dict.fromkeys(label for some in rows for label in some)):
         own = [some.get(label) for some in rows]
         costs = np.array([row.cost if row else math.nan for row in own])

@@ -10,7 +10,7 @@ import numpy as np
 from dos_power_baselines.api import percent
 from dos_power_benchmark._lib import disk
 from dos_power_benchmark.reports.curves import cost_figure, label_of
-from dos_power_benchmark.reports.layout import with_error
+from dos_power_benchmark.reports.layout import in_full, with_error
 from dos_power_benchmark.reports.network import is_from_index_policy
 from dos_power_benchmark.reports.record import Row, measure_of
 from dos_power_benchmark.reports.report import Report, Reports, results_document
@@ -73,7 +73,7 @@ def _gaps(reports: Sequence[Report]) -> Any:
             axes.barh(place, value, 0.6, xerr=error, color=plotting.style(row.policy)["color"], ecolor="0.4")
             end = max(value + error, 0)
             axes.annotate(
-                f"{text}  ({row.method})",
+                f"{in_full(text)}  ({row.method})",
                 (end, place),
                 (4, 0),
                 textcoords="offset points",
@@ -86,7 +86,7 @@ def _gaps(reports: Sequence[Report]) -> Any:
         axes.grid(visible=False, axis="y")
         reference = "index policy" if is_from_index_policy(report) else "optimum"
         axes.set_xlabel(f"gap to the {reference} (%)" if report.bracket else "cost above the best row (%)")
-        axes.set_title(plotting.literal(title_of(report)), size=9, loc="right")
+        axes.set_title(plotting.literal(title_of(report, "\n")), size=9, loc="right")
     for axes in panels.flat:
         _scale_percentages(axes, largest)
     return figure

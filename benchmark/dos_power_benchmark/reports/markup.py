@@ -11,7 +11,7 @@ _LATEX = r"""%% This table needs \usepackage{booktabs,graphicx}.
 \begin{table}[htbp]
 \centering
 \caption{%(title)s}
-\smallskip
+\smallskip\footnotesize\setlength{\tabcolsep}{4pt}
 \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%%
 \begin{tabular}{%(alignment)s}
 \toprule
@@ -21,7 +21,7 @@ _LATEX = r"""%% This table needs \usepackage{booktabs,graphicx}.
 \bottomrule
 \end{tabular}}
 \par\smallskip
-\parbox{\linewidth}{\footnotesize\raggedright
+\parbox{\linewidth}{\raggedright
 %(notes)s}
 \end{table}
 """

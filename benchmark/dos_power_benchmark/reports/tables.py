@@ -43,13 +43,13 @@ def describe(scenario: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def title_of(report: Record) -> str:
+def title_of(report: Record, separator: str = ": ") -> str:
     """The problem in a line. A sweep's field comes first, unless it is λ, which the line gives anyway."""
     if report.varied is None or report.varied["field"] == "lam":
         return describe(report.scenario)
     value = report.varied["value"]
     shown = f"{value:.10g}" if isinstance(value, float) else value
-    return f"{report.varied['field']} = {shown}: {describe(report.scenario)}"
+    return f"{report.varied['field']} = {shown}{separator}{describe(report.scenario)}"
 
 
 def shown_gap_error(row: Row) -> float | None:
