@@ -218,7 +218,7 @@ class IndexPolicy(SolvedPolicy):
         return super().__call__(e, a, step, age=age)
 
     def regret(self, e: Any, a: Any, power: Any, step: int = 0, age: Any = None) -> Array:  # type: ignore[override]
-        """What these powers cost above the relaxed network's best. Its discounted sum has the mean J − L(ν)."""
+        """What these powers cost above the relaxed network's best. Its discounted sum is J − L(ν)."""
         return super().regret(e, a, power, step, age=age)
 
 
