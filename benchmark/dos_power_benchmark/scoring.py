@@ -38,6 +38,7 @@ from dos_power_benchmark.reports.columns import (
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
 from dos_power_env.envs.lanes import problem_of
+from dos_power_env.network import sources_of
 
 _ROLLOUT_EPISODES = 1_000
 
@@ -145,7 +146,7 @@ def benchmark(
         notes.append(
             "The shipped agents know only the paper's example. `dos-power train` makes one for this."
         )
-    report = replace(report, notes=notes + methods.table_notes())
+    report = replace(report, notes=notes + methods.table_notes(), sources=sources_of(problem) or None)
     if methods.reference_row(reference) not in ("value-iteration", "index"):
         report = with_differences(report, comparison, informed_row)
     return (

@@ -136,11 +136,12 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Refuse, before any long work, a folder that cannot be written or already holds one of these files."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    # Path.exists can raise, as on a very long name.
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))  # noqa: PTH110
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder")
     for name in names:
-        if not overwrite and (folder / name).exists():
+        if not overwrite and os.path.exists(folder / name):  # noqa: PTH110
             raise InputError(
                 f"{folder / name} exists. Choose another folder, or overwrite it with --overwrite"
             )

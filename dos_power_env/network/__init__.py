@@ -1,7 +1,7 @@
 """Many loops on few channels: `Network`, its equations, and its environments."""
 
 from dos_power_env.network.model import AnyModel, Group, NetworkModel, best_send
-from dos_power_env.network.network import Network, lam_in, load_problem, loops_in
+from dos_power_env.network.network import Network, lam_in, load_problem, loops_in, sources_of
 from dos_power_env.scenario import Scenario
 
 Problem = Scenario | Network
@@ -16,4 +16,5 @@ __all__ = [
     "lam_in",
     "load_problem",
     "loops_in",
+    "sources_of",
 ]

@@ -1,28 +1,21 @@
 """Network files: a few settings, then a [[loop]] table for each kind of loop, in TOML or JSON."""
 
-import os
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dos_power_env._lib import checks, disk
-from dos_power_env._lib.checks import InputError
+from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.scenario.files import scenario_file
-from dos_power_env.scenario.files.field_values import MATRICES, NUMBERS, locate
+from dos_power_env.scenario.files.field_values import locate
 from dos_power_env.scenario.presets import NETWORKS, PRESETS
 from dos_power_env.scenario.scenario import FIELDS
 
 SETTINGS = ("channels", "observe", "attack")
-
-
-def document_path(source: Any) -> Path | None:
-    """The TOML or JSON file that a name or a run's folder stands for."""
-    if not isinstance(source, str | os.PathLike):
-        return None
-    path = Path(source).expanduser()
-    if os.path.isfile(path / "run.json"):  # noqa: PTH113  (Path.is_file can raise, as on a very long name.)
-        path /= "run.json"
-    return path if path.suffix.lower() in (".toml", ".json") else None
 
 
 def arguments_in(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,7 +24,7 @@ def arguments_in(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         return _arguments(NETWORKS[source or "small-network"], "the preset", Path(), given)
     if isinstance(source, Mapping):
         return _arguments(source, "the network", Path(), given)
-    if (path := document_path(source)) is None:
+    if (path := scenario_file.document_path(source)) is None:
         hint = "Network([scenario, ...], channels) makes a network of single scenarios"
         if isinstance(source, str) and source not in PRESETS:
             hint = checks.suggestion(source, NETWORKS)
@@ -44,16 +37,13 @@ def arguments_in(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 def _arguments(
     document: Mapping[str, Any], what: object, folder: Path, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    fields = scenario_file.without_version(document, what)
-    if isinstance(fields.get("scenario"), dict):  # A run and a benchmark's results store it under this key.
-        fields = dict(fields["scenario"])
+    fields = scenario_file.document_fields(document, what)
     for name in fields:
         checks.choice(f"field in {what}:", name, ("loop", *SETTINGS, *FIELDS, "sampling_time"))
     tables = fields.pop("loop", None)
     if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
         raise InputError(f"{what} needs a [[loop]] table, in double brackets, for each kind of loop")
     settings = {name: fields.pop(name) for name in SETTINGS if name in fields}
-    unread = {*MATRICES, *NUMBERS} & set(given)
     loops = []
     for number, table in enumerate(tables, start=1):
         place = f"{what}, [[loop]] table {number}"
@@ -63,14 +53,35 @@ def _arguments(
             )
         if "attack" in table and "attack" in settings:
             raise InputError(f"{place} has its own attack, and the network has one for all loops. Remove one")
-        own = {name: value for name, value in _with_defaults(table, fields).items() if name not in unread}
-        if isinstance(own.get("scenario"), str) and own["scenario"] not in PRESETS:
-            own["scenario"] = str(locate(own["scenario"], folder))
+        scenario_file.refuse_strays(table, place)
         try:
-            loops.append(scenario_file.resolve(own, folder))
+            own = scenario_file.resolve(_with_defaults(table, fields), folder, unread=given)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
+        if isinstance(own.get("scenario"), str) and own["scenario"] not in PRESETS:
+            own["scenario"] = str(locate(own["scenario"], folder))
+            defaults = {name: x for name, x in fields.items() if name not in table and name not in given}
+            _warn_of_replaced(place, {**own, **given}, defaults)
+        loops.append(own)
     return {"loops": loops} | scenario_file.resolve(settings, folder)
+
+
+def _warn_of_replaced(place: str, loop: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    """Warn if a field above the tables replaces another value in the file that the loop starts from."""
+    stated: dict[str, Any] = {}
+    # The file's own errors and warnings are given when the loop is made.
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        stated = scenario_file.read(loop["scenario"], loop) if defaults else {}
+    replaced = [
+        name for name, x in defaults.items() if name in stated and not np.array_equal(stated[name], x)
+    ]
+    for name in replaced:
+        warnings.warn(
+            f"{place}: the {name} above the tables replaces the one in {loop['scenario']}. To choose, set "
+            f"{name} in this table",
+            ModelWarning,
+            stacklevel=5,
+        )
 
 
 def _with_defaults(table: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

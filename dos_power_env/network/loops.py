@@ -1,15 +1,15 @@
 """One loop of a network, from any of the forms that users give it in."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.scenario.files import scenario_file
-from dos_power_env.scenario.scenario import FIELDS, Scenario, given_fields
+from dos_power_env.scenario.scenario import FIELDS, Scenario, origin_of
 
 MAX_LOOPS = 5_000
 
@@ -25,10 +25,10 @@ def count_of(given: Any) -> int:
     return checks.integer("count", given.get("count", 1), 1, MAX_LOOPS) if isinstance(given, Mapping) else 1
 
 
-def warn_of_unlike_steps(loops: Sequence[Any]) -> None:
+def warn_of_unlike_steps(loops: Sequence[Scenario]) -> None:
     """Warn if the loops were sampled at different rates."""
-    stated = (loop.get("sampling_time") for loop in loops if isinstance(loop, Mapping))
-    if len(times := {time for time in stated if isinstance(time, Real)}) > 1:
+    times = [step for loop in loops if (step := origin_of(loop).timebase.step)]
+    if times and not math.isclose(min(times), max(times), rel_tol=1e-5):
         warnings.warn(
             f"the loops' sampling_time runs from {min(times):g} to {max(times):g}, but all of them take one "
             "step at each step of the network",
@@ -61,10 +61,6 @@ def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
             own = scenario_file.merge(own, {name: value})
         else:
             own[name] = value
-    if isinstance(given, Scenario):
-        if "sampling_time" in own and not {"A", "B"} <= own.keys():
-            raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
-        given = given_fields(given) if own else given
     return _admitted(Loop.load(given, **own))
 
 

@@ -20,7 +20,7 @@ from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop, warn_of_
 from dos_power_env.network.model import NetworkModel
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.presets import NETWORKS
-from dos_power_env.scenario.scenario import FIELDS, Fingerprinted, Scenario
+from dos_power_env.scenario.scenario import FIELDS, Fingerprinted, Scenario, origin_of
 
 # The kinds of loop are limited because each kind is solved, and stepped, on its own.
 MAX_KINDS = 200
@@ -87,11 +87,10 @@ class Network(Fingerprinted):
             observe=checks.choice("observe", observe, ("error", "age")),
             attack=None if attack is None else make_attack(attack),
         )
-        if "sampling_time" not in fields:
-            warn_of_unlike_steps(loops)
         if self.attack:
             fields["attack"] = self.attack
         vars(self)["loops"] = _make_loops(loops, count, fields)
+        warn_of_unlike_steps(self.loops)
 
     @classmethod
     def load(cls, source: Any = None, /, **changes: Any) -> Network:
@@ -204,22 +203,23 @@ class Network(Fingerprinted):
 @lru_cache(maxsize=8)
 def _model_of(network: Network) -> NetworkModel:
     """Build the model. Equal networks share one model, and so share the solutions that are cached for it."""
-    models = [loop.error_model for loop in network.loops]
+    kinds: dict[Scenario, Scenario] = {}
+    models = [kinds.setdefault(loop, loop).error_model for loop in network.loops]
     return NetworkModel(models, network.channels, network.observe == "error", network.attack is not None)
 
 
 def _make_loops(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:
-    """All `count` loops. Equal loops are one object, and an entry that is repeated is read once."""
+    """All `count` loops. Equal loops of one origin are one object, and a repeated entry is read once."""
     loops: list[Scenario] = []
     read: dict[int, Scenario] = {}
-    kinds: dict[Scenario, Scenario] = {}
+    kinds: dict[Scenario, dict[str, Scenario]] = {}
     for entry in entries:
         if id(entry) not in read:
             try:
                 loop = make_loop(entry, changes)
             except InputError as error:
                 raise InputError(f"loop {len(loops)}: {error}") from None
-            read[id(entry)] = kinds.setdefault(loop, loop)
+            read[id(entry)] = kinds.setdefault(loop, {}).setdefault(repr(_sources(loop, True)), loop)
             checks.integer("the number of different loops", len(kinds), 1, MAX_KINDS)
             checks.integer("loops × the states of the largest", count * loop.states, 1, MAX_SIZE)
             if loops and loop.gamma != loops[0].gamma:
@@ -235,7 +235,7 @@ def names_a_network(source: Any) -> bool:
     """Whether this is a network, or its preset, dict or file. Anything else may be a scenario."""
     if isinstance(source, Network) or (isinstance(source, str) and source in NETWORKS):
         return True
-    if (path := files.document_path(source)) is not None:
+    if (path := scenario_file.document_path(source)) is not None:
         with suppress(InputError):  # An unreadable file is reported later, when it is read as a scenario.
             source = disk.read_document(path)
     if not isinstance(source, Mapping):
@@ -247,6 +247,36 @@ def names_a_network(source: Any) -> bool:
 def load_problem(source: Any = None, /, **changes: Any) -> Any:
     """A `Network` or a `Scenario`, whichever the source is."""
     return (Network if names_a_network(source) else Scenario).load(source, **changes)
+
+
+def sources_of(problem: Scenario | Network, *, every_plant: bool = False) -> list[str]:
+    """What was taken from each data file, in words that follow "read".
+
+    Whether a plant was sampled is told if it was, if it comes from a data file, or with `every_plant`.
+    """
+    if isinstance(problem, Scenario):
+        return _sources(problem, every_plant)
+    numbers: dict[str, list[int]] = {}
+    for number, loop in enumerate(problem.loops):
+        for source in _sources(loop, every_plant):
+            numbers.setdefault(source, []).append(number)
+    return [f"for {_named(loops)}, {source}" for source, loops in numbers.items()]
+
+
+def _sources(loop: Scenario, every_plant: bool) -> list[str]:
+    origin = origin_of(loop)
+    sources = list(origin.files.values())
+    if every_plant or origin.timebase.sampled or "A" in origin.files:
+        sources.append(str(origin.timebase))
+    return sources + [x.what_was_read for x in (loop.channel, loop.attack) if hasattr(x, "what_was_read")]
+
+
+def _named(loops: list[int]) -> str:
+    """Loops by their ascending numbers, as in "loops 0–3, 7"."""
+    firsts = sorted(set(loops) - {number + 1 for number in loops})
+    lasts = sorted(set(loops) - {number - 1 for number in loops})
+    runs = [str(a) if a == b else f"{a}–{b}" for a, b in zip(firsts, lasts, strict=True)]
+    return f"{'loop' if len(loops) == 1 else 'loops'} {', '.join(runs)}"
 
 
 def loops_in(fields: Mapping[str, Any]) -> list[Mapping[str, Any]]:

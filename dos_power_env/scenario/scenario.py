@@ -24,12 +24,18 @@ from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.files.field_values import MATRICES
 from dos_power_env.scenario.files.scenario_file import DEFAULT_PARTS
 from dos_power_env.scenario.matrices import checked_matrices
+from dos_power_env.scenario.origin import Origin, warn_of_other_timebase
 from dos_power_env.scenario.presets import PRESETS
 from dos_power_env.scenario.reduction import OBJECTIVES, reduce_scenario
 from dos_power_env.scenario.state_space import in_discrete_time, state_space_fields
 
+
+class _DefaultPower(float):
+    """`p_max` when the user gives none. Its type tells it from the same number that a user gave."""
+
+
 _PAPERS_ALPHA = 3.0
-_PAPERS_P_MAX = 3.0
+_PAPERS_P_MAX = _DefaultPower(3.0)
 # `to_dict` leaves out the fields that version 1.0 did not have, as long as they have these values. So every
 # problem that version 1.0 could state keeps its fingerprint, by which saved agents and runs recognise it.
 _OMITTED_DEFAULTS: dict[str, Any] = {
@@ -148,6 +154,7 @@ class Scenario(Fingerprinted):
     power_levels: Array | None
     delay: int | None = None
     _takes_free_power = False  # Only a loop in a network may have λ = 0.
+    _origin = Origin({})  # This is no field, since where a problem was read from is no part of it.
 
     def __init__(
         self,
@@ -233,19 +240,28 @@ class Scenario(Fingerprinted):
         >>> Scenario.load("batch-reactor", sampling_time=0.01, gamma=0.99).states
         4
         """
+        changes = scenario_file.resolve(changes, Path())
         if isinstance(source, Scenario):
             if source.lam == 0 and not cls._takes_free_power and "lam" not in changes:
                 raise InputError("lam must be above 0 outside a network. Use Network([loop], channels=1)")
-            if "sampling_time" in changes and not {"A", "B"} <= changes.keys():
+            if changes.get("sampling_time") is not None and not {"A", "B"} <= changes.keys():
                 raise InputError("sampling_time does not apply to a Scenario, which is already discrete")
-            changes = in_discrete_time(scenario_file.resolve(changes, Path()))
-            return source.replace(**changes) if changes else source
-        fields = scenario_file.merge(_fields_of(source, changes), scenario_file.resolve(changes, Path()))
+            if not changes:
+                return source
+        stated = _fields_of(source, changes)
+        fields = scenario_file.merge(stated, changes)
         if scenario_file.describes_a_network(fields.keys() - changes.keys()):
             raise scenario_file.network_refusal(source)
         for name in fields:
             checks.choice("Scenario field", name, (*FIELDS, "sampling_time"))
-        return cls(**in_discrete_time(fields))
+        warn_of_other_timebase(source, stated, changes)
+        plain, timebase = in_discrete_time(fields)
+        scenario = cls(**plain)
+        origin = Origin.of(fields, timebase)
+        if isinstance(source, Scenario):
+            origin = origin_of(source).changed(changes, origin)
+        vars(scenario)["_origin"] = origin
+        return scenario
 
     @classmethod
     def from_state_space(cls, system: Any, sampling_time: float | None = None, **fields: Any) -> Scenario:
@@ -303,10 +319,11 @@ class Scenario(Fingerprinted):
         -------
         Scenario
         """
-        replaced = Scenario(**scenario_file.merge(given_fields(self), changes))
-        if changes.get("p_max", replaced.p_max) != replaced.p_max:
+        keeps_levels = self.power_levels is not None and "power_levels" not in changes
+        if keeps_levels and not np.array_equal(changes.get("p_max", self.p_max), self.p_max):
             raise InputError("with power_levels, p_max is the largest level: change the levels in its place")
-        return replaced
+        kind = type(self) if self._takes_free_power else Scenario
+        return kind.load(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the scenario in plain JSON values.
@@ -379,14 +396,13 @@ def _checked_observe_attack(observe_attack: Any, attack: Attack) -> bool | str:
     return observe_attack
 
 
-def given_fields(scenario: Scenario) -> dict[str, Any]:
-    """The scenario's fields, without the matrices that were left to their defaults."""
-    defaulted = set(MATRICES) - vars(scenario)["_given"]
-    return {name: getattr(scenario, name) for name in FIELDS if name not in defaulted}
+def origin_of(scenario: Scenario) -> Origin:
+    """What `Scenario.load` read to make this scenario."""
+    return scenario._origin  # noqa: SLF001  (The attribute is kept out of the public names.)
 
 
-def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:
-    p_max = checks.number("p_max", p_max, above=0)
+def _power_limits(given: Any, power_levels: Any) -> dict[str, Any]:
+    p_max = checks.number("p_max", given, above=0)
     if power_levels is None:
         return {"p_max": p_max, "power_levels": None}
     levels = checks.powers("power_levels", power_levels)
@@ -395,6 +411,13 @@ def _power_limits(p_max: Any, power_levels: Any) -> dict[str, Any]:
         raise checks.refusal("power_levels", "in ascending order, each once", power_levels)
     if p_max not in (_PAPERS_P_MAX, levels[-1]):
         raise InputError(f"with power_levels, p_max is the largest level, {levels[-1]:g}, got {p_max:g}")
+    if p_max != levels[-1] and not isinstance(given, _DefaultPower):
+        warnings.warn(
+            f"p_max = {p_max:g} is replaced by {levels[-1]:g}, the largest of power_levels. Leave p_max out, "
+            "or change the levels",
+            ModelWarning,
+            stacklevel=3,
+        )
     return {"p_max": float(levels[-1]), "power_levels": levels}
 
 
@@ -412,7 +435,10 @@ def _unusual_delay(delay: Any, objective: str) -> int | None:
 
 
 def _fields_of(source: Any, changes: dict[str, Any]) -> dict[str, Any]:
-    """The fields that a preset, a dict or a file states."""
+    """The fields that a scenario, a preset, a dict or a file states, without defaulted matrices."""
+    if isinstance(source, Scenario):
+        defaulted = set(MATRICES) - vars(source)["_given"]
+        return {name: getattr(source, name) for name in FIELDS if name not in defaulted}
     if source is None or (isinstance(source, str) and source in PRESETS):
         return PRESETS[source or "paper"]
     if isinstance(source, dict):

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -28,14 +28,33 @@ class StateSpace:
 
 
 @dataclass(frozen=True)
-class SystemMatrix:
-    """The A or B of a system, together with the system, whose timebase has yet to be checked."""
+class Sourced:
+    """A field's value, together with where it comes from.
+
+    `source` is a data file, as in "plant.mat:A". `system` is the system whose A or B this is, and whose
+    timebase has yet to be checked.
+    """
 
     values: Any
-    system: StateSpace
+    source: str | None = None
+    system: StateSpace | None = None
 
 
-def state_space_fields(system: Any) -> dict[str, SystemMatrix]:
+class Timebase(NamedTuple):
+    """Whether a plant was sampled, and the length of its step if that is known."""
+
+    sampled: bool = False
+    step: float | None = None
+
+    def __str__(self) -> str:
+        if self.sampled:
+            return f"the plant as continuous, and sampled it at sampling_time = {self.step:g}"
+        if self.step:
+            return f"the plant as discrete, with its own step of {self.step:g}, and did not sample it"
+        return "the plant as discrete, and did not sample it: a continuous one needs a sampling_time"
+
+
+def state_space_fields(system: Any) -> dict[str, Sourced]:
     """The fields that a python-control or scipy.signal system gives to `Scenario.load`."""
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError(
@@ -47,28 +66,44 @@ def state_space_fields(system: Any) -> dict[str, SystemMatrix]:
     if dt is None and not is_python_control:  # scipy marks continuous time with None.
         dt = 0
     model = StateSpace(system.A, system.B, getattr(system, "C", None), dt)
-    return {"A": SystemMatrix(model.A, model), "B": SystemMatrix(model.B, model)}
+    return {"A": Sourced(model.A, system=model), "B": Sourced(model.B, system=model)}
 
 
-def in_discrete_time(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields without `sampling_time`, and with a plain A and B that are sampled if they need it."""
-    fields = dict(fields)
+def in_discrete_time(given: dict[str, Any]) -> tuple[dict[str, Any], Timebase]:
+    """The fields as plain values, without `sampling_time`, and with A and B sampled if they need it."""
+    fields = {name: value.values if isinstance(value, Sourced) else value for name, value in given.items()}
     sampling_time = fields.pop("sampling_time", None)
     if sampling_time is not None:
         sampling_time = number("sampling_time", sampling_time, above=0)
-    tied = {name: value for name, value in fields.items() if isinstance(value, SystemMatrix)}
-    fields |= {name: matrix.values for name, matrix in tied.items()}
-    systems = {matrix.system.name: matrix.system for matrix in tied.values()}
+    systems = {x.system.name: x.system for x in given.values() if isinstance(x, Sourced) and x.system}
+    A = given.get("A")
+    if isinstance(A, Sourced) and not systems and "sampling_time" not in given and looks_continuous(A.values):
+        warnings.warn(
+            f"{A.source} is taken to be in discrete time, but looks like a plant in continuous time. If it "
+            'is one, give a sampling_time. If it is not, set sampling_time="none"',
+            ModelWarning,
+            stacklevel=3,
+        )
     timebases = {_is_continuous(system, sampling_time) for system in systems.values()}
     if len(timebases) > 1:
         raise InputError(f"of {' and '.join(systems)}, one is in continuous time and the other is not")
     already_sampled = timebases == {False}
     if sampling_time is None or already_sampled:
-        return fields
+        steps = (system.dt for system in systems.values() if system.dt is not True)
+        return fields, Timebase(step=next(steps, sampling_time))
     if "A" not in fields or ("B" not in fields and fields.get("objective") != "estimation"):
         raise InputError("sampling_time needs the continuous-time A and B to be given with it")
     A, B = zero_order_hold(*plant_matrices(fields["A"], fields.get("B", 0)), sampling_time)
-    return fields | ({"A": A, "B": B} if "B" in fields else {"A": A})
+    return fields | ({"A": A, "B": B} if "B" in fields else {"A": A}), Timebase(True, sampling_time)
+
+
+def looks_continuous(A: Any) -> bool:
+    """Whether the modes of A add up to zero or less.
+
+    That is usual in continuous time, where damping is negative. A sampled plant has its modes near 1.
+    """
+    A, _ = plant_matrices(A, 1)
+    return bool(A.any() and np.trace(A) <= 1e-12 * np.abs(A).max())
 
 
 def _is_continuous(system: StateSpace, sampling_time: float | None) -> bool:

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,17 @@ from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model import Channel
 from dos_power_env.scenario import units
 from dos_power_env.scenario.files.columns import Columns, read_columns, read_pair
-from dos_power_env.scenario.files.labels import PERCENT_SIGNS, SMALL_PARTS, Label
+from dos_power_env.scenario.files.labels import SMALL_PARTS, Label
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 
 _MOST_POINTS = 2_000
 # A table is refused if some drop rate must change by more than this to make the law non-increasing.
 _MOST_NOISE = 0.25
+# These name quantities that people plot a loss rate against, and that rise as the SINR falls.
+_AGAINST_THE_SINR = re.compile(
+    r"(?<![a-z])([ji][sn]r|j/[sn])(db)?(?![a-z])|^\W*(jam|interfer|attenuat|distance|path.?loss)",
+    re.IGNORECASE,
+)
 
 
 class Table(Channel):
@@ -43,7 +50,8 @@ class Table(Channel):
     noise_floor_dbm : float, optional
         With dBm, the noise against which the points were measured.
     percent : bool, optional
-        Whether the rates are percentages. By default they are if the file's header says so.
+        Whether the rates are percentages. By default they are if the file's header says so. A cell that is
+        shown as a percentage is one in any case, and is never divided twice.
     """
 
     kind = "table"
@@ -65,27 +73,35 @@ class Table(Channel):
         only_file = sinr is None and drop is None and file is not None
         if not (only_points or only_file):
             raise InputError("a table channel needs either sinr and drop, or a file")
-        sinr_label = rate_label = Label()
-        if file is not None:
-            points, (sinr_label, rate_label) = _read(file, columns, decimal)
-            sinr, drop = points.T
-            units.check_unit("channel", unit, sinr_label, file)
+        # A later change to how the points are read must start from these, and not from the result.
+        self._as_given = {"sinr": sinr, "drop": drop, "unit": unit if unit_is_given else None}
+        self._as_given |= {"columns": columns, "decimal": decimal, "noise_floor_dbm": noise_floor_dbm}
+        self._as_given |= {"file": file, "percent": percent}
+        read = None if file is None else _read(file, columns, decimal)
+        if read:
+            sinr, drop = read.values.T
+            units.check_unit("channel", unit, unit_is_given, read.labels[0], file)
         sinr = checks.vector("channel.sinr", sinr, np.size(sinr))
         checks.integer("the number of points in a table channel", len(sinr), 1, _MOST_POINTS)
-        order = np.argsort(sinr)
-        sinr = sinr[order]
-        rates = checks.vector("channel.drop", drop, len(sinr))[order]
-        drops = _drop_rates(_fractions(rates, rate_label, percent), rate_label)
-        _check_points(sinr, drops, unit)
-        self._drops = _without_rises(sinr, drops)
-        self._given = units.above_floor("channel", sinr, unit, units.chosen_floor("channel", noise_floor_dbm))
+        order = np.argsort(sinr, kind="stable")
+        points = _Points(sinr[order], checks.vector("channel.drop", drop, len(sinr))[order], order, read)
+        rates, scale = _fractions(points, percent)
+        drops, meaning = _drop_rates(rates, points.label)
+        _check_points(points, drops, unit)
+        self._drops = _without_rises(points, drops)
+        floor = units.chosen_floor("channel", noise_floor_dbm)
+        self._given = units.above_floor("channel", points.sinr, unit, floor)
         self.unit = "linear" if unit == "linear" else "dB"
         if unit == "dB":
             units.warn_if_like_dbm("channel", sinr)
-        if file is not None and not unit_is_given and sinr_label.unit != "linear":
-            units.warn(
-                f"{file} does not give the unit of its SINR, which is read as linear. Most tables are in "
-                'decibels. Set channel.unit to "dB" or "linear"'
+        if read:
+            _warn_of_doubts(read, unit_is_given)
+            self.what_was_read = (
+                f"the channel from {Reference.parse(read.table.source).name}, with the SINR in "
+                f"{read.name(0)} ({units.described('channel', unit, unit_is_given, floor)}) and {meaning} "
+                f"in {read.name(1)} ({scale}): {len(sinr):,} points, "
+                f"first q({points.sinr[0]:g}) = {self._drops[0]:g}, "
+                f"last q({points.sinr[-1]:g}) = {self._drops[-1]:g}"
             )
         linear = 10 ** (self._given / 10) if self.unit == "dB" else self._given
         self._x = np.append(0.0, linear[linear > 0])
@@ -103,8 +119,32 @@ class Table(Channel):
             "unit": self.unit,
         }
 
+    def amended(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """The table's fields with some changed. Options for reading apply to the points as given."""
+        rereads = not changes.keys() & {"sinr", "drop"} and changes.keys() - {"unit"}
+        return {"kind": self.kind, **(self._as_given if rereads else self.to_dict()), **changes}
+
     def identifying_fields(self) -> dict[str, Any]:
         return {"kind": self.kind, "sinr": self._x.tolist(), "drop": self._q.tolist()}
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The points as they were given, in order of rising SINR. `rows` holds the row that each came from."""
+
+    sinr: Array
+    rates: Array
+    rows: Array
+    read: Columns | None
+
+    @property
+    def label(self) -> Label:
+        """What the file says of the rates."""
+        return self.read.labels[1] if self.read else Label()
+
+    def refusal(self, cause: str, *points: Any) -> InputError:
+        """An error that starts with the file and the lines of these points, if they come from a file."""
+        return InputError(f"{self.read.place(*self.rows[list(points)])}: {cause}" if self.read else cause)
 
 
 def _read(path: Any, columns: Any, decimal: str | None) -> Columns:
@@ -117,16 +157,35 @@ def _read(path: Any, columns: Any, decimal: str | None) -> Columns:
     if columns is not None and (not isinstance(columns, list | tuple) or len(columns) != 2):
         needs = "two names or indices, of the SINR and the drop rate"
         raise checks.refusal("channel.columns", needs, columns)
-    points, labels = read_pair(file, decimal) if columns is None else read_columns(file, columns, decimal)
-    if np.isnan(points).any():
-        raise InputError(f"{file}: point {np.isnan(points).any(axis=1).argmax() + 1} has an empty cell")
-    if _rate_comes_first(points[:, 0], *labels):
-        if columns is None:
-            return Columns(np.fliplr(points), labels[::-1])
-        units.warn(
-            f"{file}: the column {labels[0]} is read as the SINR, which comes first in channel.columns"
+    read = read_pair(file, decimal) if columns is None else read_columns(file, columns, decimal)
+    for row, column in np.argwhere(np.isnan(read.values)):
+        raise InputError(
+            f"{read.place(row)}: {read.name(column)} is empty. Fill the cell, or remove that row"
         )
-    return Columns(points, labels)
+    if _rate_comes_first(read.values[:, 0], *read.labels):
+        if columns is None:
+            return Columns(read.table, read.indices[::-1])
+        units.warn(f"{file}: the {read.name(0)} is read as the SINR, which comes first in channel.columns")
+    if read.labels[0].quantity in (None, "loss") and any(map(_AGAINST_THE_SINR.search, read.labels[0].cells)):
+        units.warn(
+            f"{file}: the {read.name(0)} is read as the SINR, but seems to rise as the SINR falls, like a "
+            "jammer-to-signal ratio. Convert it to the SINR. For such a ratio in dB, change the sign"
+        )
+    return read
+
+
+def _warn_of_doubts(read: Columns, unit_is_given: bool) -> None:
+    file = read.table.source
+    if not unit_is_given and read.labels[0].unit != "linear":
+        units.warn(
+            f"{file} does not give the unit of its SINR, which is read as linear. Most tables are in "
+            'decibels. Set channel.unit to "dB" or "linear"'
+        )
+    if len(read.values) > 1 and np.ptp(read.values[:, 1]) == 0:
+        units.warn(
+            f"{file}: the {read.name(1)} is constant, so more power never saves a packet within the table. "
+            "If it is a setting, such as a code rate, name the column of drop rates in channel.columns"
+        )
 
 
 def _rate_comes_first(values: Array, first: Label, second: Label) -> bool:
@@ -148,34 +207,52 @@ def _titles(label: Label) -> list[Label]:
     return [Label([clause]) for title in label.titles for clause in re.split("[,;/]| and ", title)]
 
 
-def _fractions(rates: Array, label: Label, percent: Any) -> Array:
-    """The rates as fractions. Unless the user sets `percent`, the column's label decides."""
-    if PERCENT_SIGNS in label.cells and percent is True:  # Cells that end in "%" are divided already.
-        percent = False
+def _fractions(points: _Points, percent: Any) -> tuple[Array, str]:
+    """The rates as fractions, and how they were taken. Unless the user sets `percent`, the label decides."""
+    rates = points.rates
+    # A cell that is shown as a percentage has given a fraction already, so `percent` is for the others.
+    bare = np.ones(len(rates), bool)
+    if points.read:
+        bare = ~np.array(points.read.table.in_percent(points.read.indices[1]))[points.rows]
     if percent is None:
-        percent = label.unit == "percent"
-        doubt = label.unit
-        if doubt is None and any(title.unit == "percent" for title in _titles(label)):
-            doubt = "percent"
-        if not percent and doubt in ("percent", SMALL_PARTS) and rates.max() <= 1:
-            units.warn(
-                f"the rates are read as fractions, but the text above them suggests {doubt}. Convert them, "
-                "or set channel.percent to true for percentages, or to false for fractions"
-            )
-        if percent and 0 < rates.max() <= 1:
-            units.warn(
-                f"the column {label} is read as percentages, although none is above 1. Set channel.percent "
-                "to true to confirm that, or to false if they are fractions"
-            )
-    fractions = rates / 100 if checks.flag("channel.percent", percent) else rates
-    if fractions.min() < 0 or fractions.max() > 1:
-        needs = "probabilities from 0 to 1, or percentages with channel.percent = true"
-        raise checks.refusal("channel.drop", needs, rates)
-    return fractions
+        percent = _labelled_as_percent(points.label, rates, bare)
+        scale = "percentages, as it is labelled" if percent else "fractions, since it is not labelled in %"
+    else:
+        percent = checks.flag("channel.percent", percent)
+        scale = f"{'percentages' if percent else 'fractions'}, as channel.percent says"
+    fractions = np.where(bare & percent, rates / 100, rates)
+    for at in np.flatnonzero((fractions < 0) | (fractions > 1)):
+        advice = "Divide counts of lost packets by the number sent"
+        if not percent and bare[at] and 0 <= rates.min() <= rates.max() <= 100:
+            advice += ". For percentages, set channel.percent = true"
+        cause = f"channel.drop must be probabilities from 0 to 1, got {fractions[at]:g}. {advice}"
+        raise points.refusal(cause, at)
+    return fractions, scale if bare.any() else "percentages, as its cells show"
 
 
-def _drop_rates(rates: Array, label: Label) -> Array:
-    """The chances of losing a packet, from rates that are in order of rising SINR."""
+def _labelled_as_percent(label: Label, rates: Array, bare: Array) -> bool:
+    """Whether the label says that the `bare` cells hold percentages. A doubt about that causes a warning."""
+    percent = label.unit == "percent"
+    doubt = label.unit
+    in_a_title = doubt is None and any(title.unit == "percent" for title in _titles(label))
+    in_other_cells = not bare.all() and rates[bare].any()
+    if in_a_title or in_other_cells:
+        doubt = "percent"
+    if not percent and doubt in ("percent", SMALL_PARTS) and rates.max() <= 1:
+        units.warn(
+            f"rates with no % sign are read as fractions, but the text around them suggests {doubt}. Convert "
+            "them, or set channel.percent to true for percentages, or to false for fractions"
+        )
+    if percent and 0 < rates.max() <= 1:
+        units.warn(
+            f"the column {label} is read as percentages, although none is above 1. Set channel.percent "
+            "to true to confirm that, or to false if they are fractions"
+        )
+    return percent
+
+
+def _drop_rates(rates: Array, label: Label) -> tuple[Array, str]:
+    """The chances of losing a packet, and what the rates were taken for. They are in order of SINR."""
     named = {label.quantity} if label.quantity else {title.quantity for title in _titles(label)}
     if "bit errors" in named and "loss" not in named:
         column = f"the column {label}" if label.cells else "the table"
@@ -184,44 +261,54 @@ def _drop_rates(rates: Array, label: Label) -> Array:
             "packets that are lost. A packet of n is lost with probability 1 − (1 − rate)ⁿ"
         )
     if label.quantity != "delivery":
-        return rates
-    # "PDR" may also mean the packet drop rate, and a bare "delivery" may be one word of a title.
-    is_ambiguous = re.search("pdr|^'delivery'$", str(label).lower())
+        return rates, "the drop rate q"
+    # "PDR" may also mean the packet drop rate.
+    is_ambiguous = "pdr" in str(label).lower() or label.may_be_title
     if is_ambiguous and rates[0] > rates[-1]:
-        units.warn(f"the column {label} falls as the SINR rises, so it is read as the packet drop rate")
-        return rates
-    return 1 - rates
+        units.warn(
+            f"the column {label} falls as the SINR rises, so it is read as the packet drop rate. If it is a "
+            "delivery rate, the other column is not the SINR"
+        )
+        return rates, "the drop rate q"
+    return 1 - rates, "the delivery rate 1 − q"
 
 
-def _check_points(sinr: Array, drops: Array, unit: str) -> None:
+def _check_points(points: _Points, drops: Array, unit: str) -> None:
+    sinr = points.sinr
     advice = 'If it is in decibels, set channel.unit = "dB", or "dBm" for a received power'
     if unit == "linear" and sinr[0] < 0:
-        raise InputError(f"channel.sinr holds {sinr[0]:g}. {advice}")
-    if (np.diff(sinr) == 0).any():
-        raise InputError(f"channel.sinr holds {sinr[np.diff(sinr).argmin()]:g} twice")
-    if unit == "linear" and sinr[0] == 0 and drops[0] < 1:
-        raise InputError(
-            f"channel.drop must be 1 where the SINR is 0 and nothing is sent, got {drops[0]:g}. {advice}"
+        raise points.refusal(f"channel.sinr holds {sinr[0]:g}. {advice}", 0)
+    for at in np.flatnonzero(np.diff(sinr) == 0):
+        cause = (
+            f"channel.sinr holds {sinr[at]:g} twice. Give one rate for each SINR: average repeated "
+            "measurements, and of several curves keep the rows of one"
         )
+        raise points.refusal(cause, at, at + 1)
+    if unit == "linear" and sinr[0] == 0 and drops[0] < 1:
+        cause = f"channel.drop must be 1 where the SINR is 0 and nothing is sent, got {drops[0]:g}. {advice}"
+        raise points.refusal(cause, 0)
 
 
-def _without_rises(sinr: Array, drops: Array) -> Array:
+def _without_rises(points: _Points, drops: Array) -> Array:
     """The least-squares fit that never rises.
 
     The points are refused if that fit is far from them, or if a fit that never falls is nearer.
     """
     if (np.diff(drops) <= 0).all():
         return drops
+    sinr = points.sinr
     falling = scipy.optimize.isotonic_regression(drops, increasing=False).x
     rising = scipy.optimize.isotonic_regression(drops, increasing=True).x
     change = np.abs(falling - drops)
     if change.max() > _MOST_NOISE or np.linalg.norm(rising - drops) < np.linalg.norm(change):
         high = np.argmax(drops - np.minimum.accumulate(drops))
         low = np.argmin(drops[:high])
-        raise InputError(
+        raise points.refusal(
             f"channel.drop must not rise with the SINR, got {drops[low]:g} at {sinr[low]:g} and "
             f"{drops[high]:g} at {sinr[high]:g}. Give the loss rate, not the delivery rate. In a file, "
-            'a delivery rate needs a name such as "PRR" or "success", and a loss rate must not have one'
+            'a delivery rate needs a name such as "PRR" or "success", and a loss rate must not have one',
+            low,
+            high,
         )
     at = change.argmax()
     units.warn(

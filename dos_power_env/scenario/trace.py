@@ -5,18 +5,17 @@ from __future__ import annotations
 import copy
 import hashlib
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dos_power_env._lib import checks
-from dos_power_env._lib.checks import Array, InputError, ModelWarning
+from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model.attacks.base import Attack
 from dos_power_env.model.attacks.replay import Replay, fit_iid, fit_markov
 from dos_power_env.scenario import units
-from dos_power_env.scenario.files.columns import read_readings
+from dos_power_env.scenario.files.columns import Columns, read_readings
 from dos_power_env.scenario.files.labels import Label
 from dos_power_env.scenario.files.reference import Reference
 
@@ -26,6 +25,10 @@ _LOUDEST = {"dBm": 60, "dB": 120}
 _SENTINELS = (0, 127, 255, -127, -128, -999, -9999)
 # One of those values counts as a sentinel only if it lies this far beyond all other readings.
 _APART_DB = 10
+
+
+class _DefaultUnit(str):
+    """The unit when the user gives none. Its type tells it from the same word that a user gave."""
 
 
 class Trace(Replay):
@@ -39,7 +42,7 @@ class Trace(Replay):
     values : array_like, optional
         The readings themselves, in place of a file.
     unit : {"linear", "dB", "dBm"}
-        The unit of the readings. In dB, a = 10^(reading / 10). A file's header must not contradict it.
+        The unit of the readings. In dB, a = 10^(reading / 10). It must be given if a header names one.
     noise_floor_dbm : float, optional
         With dBm, the reading that counts as power 1: a = 10^((reading − floor) / 10).
     column : str or int, optional
@@ -80,7 +83,7 @@ class Trace(Replay):
         self,
         file: str | os.PathLike[str] | None = None,
         values: Any = None,
-        unit: str = "linear",
+        unit: str = _DefaultUnit("linear"),
         noise_floor_dbm: float | None = None,
         column: str | int | None = None,
         rows: bool = False,
@@ -105,20 +108,24 @@ class Trace(Replay):
         self.empty_values = None if empty_values is None else _listed_readings(empty_values)
         self.file = None
         self.values = None
+        columns = None
+        unit_is_given = not isinstance(unit, _DefaultUnit)
         if file is None:
             readings = self.values = checks.vector("attack.values", values, np.size(values))
         else:
             path, part = Reference.parse(file)
             reference = Reference(path.resolve(), part)
             self.file = str(reference)
-            table, labels = read_readings(reference, column, self.rows, skip_columns, decimal)
-            readings = table.ravel()
-            self._check_unit(labels, readings)
+            columns = read_readings(reference, column, self.rows, skip_columns, decimal)
+            readings = columns.values.ravel()
+            self._check_unit(columns.labels, unit_is_given, readings)
         if self.unit == "dBm" and empty_values is None:
             self._look_for_sentinels(readings[~np.isnan(readings)])
-        self.readings = checks.frozen(self._filled(readings))
+        self.readings = checks.frozen(self._filled(readings, columns))
         self._fitting, replayed = self._parts(self._to_powers(self.readings))
         self._play(replayed)
+        if columns:
+            self.what_was_read = self._described(columns, unit_is_given)
 
     def fit_iid(self) -> Attack:
         """Fit an i.i.d. attack, whose optimum is known.
@@ -162,9 +169,22 @@ class Trace(Replay):
     def _source(self) -> str:
         return self.file or "attack.values"
 
-    def _check_unit(self, labels: list[Label], readings: Array) -> None:
+    def _described(self, columns: Columns, unit_is_given: bool) -> str:
+        taken = columns.name(0)
+        if len(columns.indices) > 1:
+            taken += f" to {columns.name(-1)}, row by row"
+        unit = units.described("attack", self.unit, unit_is_given, self.noise_floor_dbm)
+        text = (
+            f"the attack from {Reference.parse(columns.table.source).name}, {taken} ({unit}): "
+            f"{len(self.readings):,} readings, first {self.readings[0]:g}, last {self.readings[-1]:g}"
+        )
+        if empty := self._missing(columns.values).sum():
+            text += f", after the rule {self.empty!r} for {empty:,} empty cells"
+        return text if self.split is None else f"{text}; the last {len(self.powers):,} are replayed"
+
+    def _check_unit(self, labels: list[Label], is_given: bool, readings: Array) -> None:
         for label in {label.unit: label for label in labels}.values():
-            units.check_unit("attack", self.unit, label, self.file)
+            units.check_unit("attack", self.unit, is_given, label, self.file)
         in_doubt = any(label.unit is None and label.hints_at_decibels for label in labels)
         # Negative readings need no warning here, since they are refused as linear powers later.
         if in_doubt and self.unit == "linear" and not (readings < 0).any():
@@ -192,20 +212,22 @@ class Trace(Replay):
         )
         if max(found) > _LOUDEST["dBm"]:
             raise InputError(message)
-        warnings.warn(
-            f"{message}. If they are real, set attack.empty_values = []", ModelWarning, stacklevel=3
-        )
+        units.warn(f"{message}. If they are real, set attack.empty_values = []")
 
-    def _filled(self, readings: Array) -> Array:
+    def _missing(self, readings: Array) -> Array:
+        return np.isnan(readings) | np.isin(readings, self.empty_values or [])
+
+    def _filled(self, readings: Array, columns: Columns | None) -> Array:
         """The readings, with the rule `empty` applied to the empty cells."""
-        missing = np.isnan(readings) | np.isin(readings, self.empty_values or [])
+        missing = self._missing(readings)
         if missing.all():
             raise InputError(f"{self._source} holds no readings")
         if missing.any() and self.empty == "refuse":
+            slot = int(missing.argmax())
+            place = columns.place(slot // len(columns.indices)) if columns else self._source
             raise InputError(
-                f"{self._source} has {missing.sum():,} empty cells, the first at slot "
-                f'{missing.argmax() + 1}. Set attack.empty to "skip", "hold" (repeat the last reading) or '
-                '"zero" (no attack)'
+                f"{place}: the trace has {missing.sum():,} empty cells, the first at slot {slot + 1}. Set "
+                'attack.empty to "skip", "hold" (repeat the last reading) or "zero" (no attack)'
             )
         if self.empty == "hold":
             # Each slot takes the latest reading so far. Empty slots at the start take the first reading.

@@ -25,6 +25,7 @@ from dos_power_benchmark.reports.tables import describe
 from dos_power_env import ModelWarning, Scenario
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.riccati import show_mode, unreachable_mode
+from dos_power_env.network import sources_of
 
 _SHOWN_MODES = 8
 _BAD_BURST = 1_000  # the growth of the squared error through it
@@ -36,6 +37,7 @@ def findings(scenario: Scenario) -> dict[str, str]:
     attack = scenario.attack
     found = {
         "scenario": describe(scenario.to_dict()),
+        "read": "\n".join(sources_of(scenario, every_plant=True)),
         "attack": f"{attack!r}, with mean {attack.mean:.4g} and peak {attack.peak:.4g}",
         "unstable modes": unstable_modes(model),
     }

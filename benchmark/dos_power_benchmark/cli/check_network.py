@@ -8,6 +8,7 @@ from dos_power_benchmark.cli.check import power_needed, unstable_modes
 from dos_power_benchmark.reports.layout import with_error
 from dos_power_benchmark.reports.tables import describe
 from dos_power_env import Network
+from dos_power_env.network import sources_of
 
 _SHOWN_KINDS = 12
 
@@ -19,7 +20,7 @@ def short_of_power(network: Network) -> list[int]:
 
 def findings(network: Network) -> dict[str, str]:
     model = network.model
-    found = {"network": describe(network.to_dict())}
+    found = {"network": describe(network.to_dict()), "read": "\n".join(sources_of(network, every_plant=True))}
     if network.attack:
         found["attack"] = f"{network.attack!r}, which hits all loops alike"
     for group in sorted(model.groups, key=lambda group: enough_power(group.model))[:_SHOWN_KINDS]:

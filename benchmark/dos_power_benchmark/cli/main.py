@@ -171,7 +171,8 @@ def check(
     with progress_lines(lambda: "still checking"):
         found = check_network.findings(s) if isinstance(s, Network) else findings(s)
     for topic, finding in found.items():
-        print(textwrap.fill(finding, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
+        for line in finding.splitlines():
+            print(textwrap.fill(line, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
     if not all(map(enough_power, set(s.model.loop_models))):
         raise Exit(1)
 

@@ -21,7 +21,9 @@ def describe_network(network: dict[str, Any]) -> str:
         _counted(network["channels"], "channel"),
         f"{network['observe']}s seen",
         "average cost per step" if is_average(network) else f"γ = {tables[0]['gamma']:g}",
-        f"one {network['attack']['kind']} attack on all" if "attack" in network else "an attack on each",
+        f"one {network['attack']['kind']} attack on all"
+        if "attack" in network
+        else "an independent attack on each",
     ]
     if (lam := lam_in(network)) is not None:
         parts.insert(-1, f"λ = {lam:g}")

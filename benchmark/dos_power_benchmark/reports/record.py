@@ -97,6 +97,7 @@ class Record:
     seed: int
     release: str
     jammer_limits: dict[str, float] | None = None
+    sources: list[str] | None = None
 
 
 def is_average(scenario: dict[str, Any]) -> bool:

@@ -44,6 +44,8 @@ class Report(Record):
         The version of this package.
     jammer_limits : dict or None
         The `peak` and the `mean` power behind the rows' worst cases.
+    sources : list of str or None
+        What was taken from each data file, and whether a plant was sampled.
     """
 
     def __getitem__(self, policy: str) -> Row:
@@ -97,8 +99,9 @@ class Report(Record):
         rows = [{k: disk.finite_or_none(v) for k, v in row.columns().items()} for row in self.rows]
         fields = vars(self) | {"rows": rows}
         fields["bracket"] = self.bracket and [disk.finite_or_none(end) for end in self.bracket]
-        if self.jammer_limits is None:
-            del fields["jammer_limits"]
+        for optional in ("jammer_limits", "sources"):
+            if fields[optional] is None:
+                del fields[optional]
         return {"version": VERSION} | measure_of(self.scenario) | fields
 
 
@@ -141,7 +144,7 @@ def _report(saved: dict[str, Any]) -> Report:
     rows = [
         Row(**row | {key: math.inf for key in unbounded if row.get(key, 0) is None}) for row in saved["rows"]
     ]
-    saved = {"jammer_limits": None} | saved
+    saved = {"jammer_limits": None, "sources": None} | saved
     saved["bracket"] = saved["bracket"] and [math.inf if end is None else end for end in saved["bracket"]]
     report = Report(**{field.name: saved[field.name] for field in dataclasses.fields(Report)})
     return dataclasses.replace(report, rows=rows)

@@ -10,6 +10,7 @@ from dos_power_benchmark.reports.layout import error_of, prose, rounded, table, 
 from dos_power_benchmark.reports.network import bracket_text, describe_network, is_from_index_policy
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
+_SHOWN_SOURCES = 12
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
 _VIEWS = {True: "seen", False: "unseen", "late": "seen late"}
 _WORST_CASE = (
@@ -68,7 +69,13 @@ def report_text(report: Record) -> str:
     if limits := report.jammer_limits:
         notes.insert(1, _WORST_CASE.format(**limits))
     body = table(list(rows[0]), (list(row.values()) for row in rows))
-    return f"{for_stdout(describe(report.scenario))}\n\n{body}\n\n{prose(notes)}"
+    heading = for_stdout(describe(report.scenario))
+    if sources := report.sources:
+        lines = [f"Read {source}." for source in sources[:_SHOWN_SOURCES]]
+        if len(sources) > _SHOWN_SOURCES:
+            lines.append(f"The JSON and `dos-power check` list {len(sources) - _SHOWN_SOURCES:,} more.")
+        heading += f"\n{prose(lines)}"
+    return f"{heading}\n\n{body}\n\n{prose(notes)}"
 
 
 def _cells(row: Row, report: Record) -> dict[str, str]:

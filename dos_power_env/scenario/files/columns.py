@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,34 @@ from dos_power_env.scenario.files.workbook import read_sheet
 _SHOWN_NAMES = 8
 
 
-class Columns(NamedTuple):
-    values: Array  # [rows, columns], with NaN for an empty cell
-    labels: list[Label]
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """Some columns of a table. `values` is [rows, columns], with NaN for an empty cell."""
+
+    table: "Table | _ArrayTable"
+    indices: list[int]
+
+    @cached_property
+    def values(self) -> Array:
+        return self.table.numbers(self.indices)
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        return [self.table.label(index) for index in self.indices]
+
+    def name(self, position: int) -> str:
+        """One of the columns in words: by its name, or else by the index that a user would give."""
+        index = self.indices[position]
+        name = self.table.names[index] if self.table.names else ""
+        return f"column {name!r}" if name else f"column {index + self.table.margin}"
+
+    def place(self, *rows: int) -> str:
+        """The file and the lines of these rows, for a message. An array has rows in place of lines."""
+        if isinstance(self.table, Table):
+            places = [f"line {self.table.rows[row].line}" for row in sorted(rows)]
+        else:
+            places = [f"row {row + 1}" for row in sorted(rows)]
+        return f"{self.table.source}, {' and '.join(places)}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +67,15 @@ class _ArrayTable:
     def width(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def names(self) -> list[str]:
+        return self.headings[0] if self.headings else []
+
     def label(self, column: int) -> Label:
         return Label([names[column] for names in self.headings])
+
+    def in_percent(self, column: int) -> list[bool]:
+        return [False] * self.height
 
     def label_columns(self) -> list[int]:
         return []
@@ -71,7 +104,7 @@ def read_columns(file: Reference, columns: Sequence[str | int], decimal: str | N
     names = [key for key in columns if isinstance(key, str)]
     by_variable = file.suffix in VARIABLE_FILES and len(names) == len(columns)
     table = _vectors(file, names) if by_variable else _open(file, decimal)
-    return _columns(table, [_index(table, key) for key in columns])
+    return Columns(table, [_index(table, key) for key in columns])
 
 
 def read_pair(file: Reference, decimal: str | None) -> Columns:
@@ -82,9 +115,9 @@ def read_pair(file: Reference, decimal: str | None) -> Columns:
     if len(kept) != 2:
         raise InputError(
             f"a table channel needs two columns, and {file} has {table.width}{_names(table)}. Name the "
-            "SINR's and the drop rate's in channel.columns"
+            "SINR's and the drop rate's in channel.columns, or give their indices, counting from 0"
         )
-    return _columns(table, kept)
+    return Columns(table, kept)
 
 
 def read_readings(
@@ -109,11 +142,7 @@ def read_readings(
             f"{table.source} has {table.width} columns{_names(table)}. Pick one with attack.column, or set "
             "attack.rows = true to read each row as consecutive slots"
         )
-    return _columns(table, kept)
-
-
-def _columns(table: Table | _ArrayTable, indices: list[int]) -> Columns:
-    return Columns(table.numbers(indices), [table.label(index) for index in indices])
+    return Columns(table, kept)
 
 
 def _open(file: Reference, decimal: str | None) -> Table | _ArrayTable:
@@ -170,7 +199,6 @@ def _index(table: Table | _ArrayTable, key: Any) -> int:
 
 def _names(table: Table | _ArrayTable) -> str:
     """The names of the first columns in brackets, for a message."""
-    # Of the last two rows of headings, one may give the units. The row with more letters gives the names.
-    names = max(table.headings[-2:], key=lambda cells: sum(map(str.isalpha, "".join(cells))), default=[])
+    names = table.names
     shown = names if len(names) <= _SHOWN_NAMES else [*names[:_SHOWN_NAMES], "…"]
     return f" ({', '.join(shown)})" if names else ""

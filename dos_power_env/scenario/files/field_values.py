@@ -13,7 +13,7 @@ from dos_power_env.scenario.files.columns import read_table
 from dos_power_env.scenario.files.literal import SYNTAX, parse_matrix
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
 from dos_power_env.scenario.files.variables import Variables
-from dos_power_env.scenario.state_space import StateSpace, SystemMatrix
+from dos_power_env.scenario.state_space import Sourced, StateSpace
 
 MATRICES = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N", "C", "V")
 NUMBERS = ("gamma", "lam", "alpha", "noise_power", "p_max", "horizon", "observe_attack", "sampling_time")
@@ -23,8 +23,10 @@ _NOT_SQUARE = ("B", "x0_mean", "C")
 def field_value(name: str, given: Any, folder: Path) -> Any:
     """The value of the field `name`, with typed matrices parsed and data files read.
 
-    Any other value is returned unchanged, for `Scenario` to check.
+    A value from a file is `Sourced`. Any other value is returned unchanged, for `Scenario` to check.
     """
+    if name == "sampling_time" and isinstance(given, str) and given.lower() == "none":  # TOML has no null.
+        return None
     if name in MATRICES and isinstance(given, str | os.PathLike | Mapping):
         typed = parse_matrix(given) if isinstance(given, str) else None
         return _matrix(name, given, folder) if typed is None else typed
@@ -43,35 +45,28 @@ def locate(text: str, folder: Path) -> Reference:
     return Reference(folder / file.path, file.part)
 
 
-def matrix_from(variables: Variables, name: str, variable: str | None) -> Any:
+def matrix_from(variables: Variables, name: str, variable: str | None) -> Sourced:
     """The matrix for the field `name`. The A or B of a state-space object keeps the object's timebase."""
     variable = _variable_for(variables, name, variable)
-    matrix = _checked_shape(name, variables.array(variable), f"{variables.path.name}:{variable}")
+    values = variables.array(variable)
+    if values.ndim == 3 and values.size > 1 and name != "x0_mean":
+        raise variables.needs_index(variable)
+    source = f"{variables.path}:{variable}"
     parent, _, _ = variable.rpartition(".")
-    if parent and variable not in variables.names():
-        system = variables.value(parent)
-        if name in ("A", "B") and isinstance(system, StateSpace):
-            return SystemMatrix(matrix, system)
-    return matrix
+    holder = variables.value(parent) if parent and variable not in variables.names() else None
+    system = holder if name in ("A", "B") and isinstance(holder, StateSpace) else None
+    return Sourced(_checked_shape(name, values, source), source, system)
 
 
-def number_from(variables: Variables, name: str, variable: str | None) -> Any:
+def number_from(variables: Variables, name: str, variable: str | None) -> Sourced:
     """The number for the field `name`."""
     variable = _variable_for(variables, name, variable)
+    source = f"{variables.path}:{variable}"
     values = variables.array(variable)
     if values.size != 1:
-        raise InputError(f"{name} must be one number, got {shape_of(values)} in {variables.path}:{variable}")
+        raise InputError(f"{name} must be one number, got {shape_of(values)} in {source}")
     value = values.item()
-    return bool(value) if name == "observe_attack" and value in (0, 1) else value
-
-
-def named_variable(name: str, given: Any, variables: Variables) -> str | None:
-    """The variable that the value `given` names for the field `name`, or None if it is not in this file."""
-    if not _names_a_variable(given):
-        return None
-    file, _ = _reference(name, given, Path())
-    is_same_file = file.path.resolve() == variables.path.resolve()
-    return _variable_for(variables, name, file.part) if is_same_file else None
+    return Sourced(bool(value) if name == "observe_attack" and value in (0, 1) else value, source)
 
 
 def _variable_for(variables: Variables, name: str, variable: str | None) -> str:
@@ -111,15 +106,12 @@ def _looks_like_a_file(file: Reference) -> bool:
     return ending[:1].isalpha() and (ending.isalnum() or os.path.isfile(file.path))  # noqa: PTH113
 
 
-def _matrix(name: str, given: Any, folder: Path) -> Any:
+def _matrix(name: str, given: Any, folder: Path) -> Sourced:
     file, decimal = _reference(name, given, folder)
     if file.suffix in VARIABLE_FILES:
         return matrix_from(Variables(file.path), name, file.part)
-    matrix = read_npy(file.path) if file.suffix == ".npy" else _table_matrix(name, file, decimal)
-    return _checked_shape(name, matrix, str(file))
-
-
-def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
+    if file.suffix == ".npy":
+        return Sourced(_checked_shape(name, read_npy(file.path), str(file)), str(file))
     table = read_table(file, decimal, square=name not in _NOT_SQUARE, default_sheet=name)
     left_out = table.label_columns()
     notes = table.note_columns()
@@ -131,7 +123,7 @@ def _table_matrix(name: str, file: Reference, decimal: str | None) -> Array:
     for row, values in zip(table.rows, matrix, strict=True):
         if np.isnan(values).any():
             raise InputError(f"{table.source}, line {row.line}: a matrix cannot have an empty or NaN cell")
-    return matrix
+    return Sourced(_checked_shape(name, matrix, table.source), table.source)
 
 
 def _checked_shape(name: str, matrix: Array, source: str) -> Array:

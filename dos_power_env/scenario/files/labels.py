@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 _DECIBELS = re.compile(r"(?i:db((?P<level>[mw](/[km]?hz)?|fs|[uµμ]v)|[cr])?|de[cz]ibels?)(?![a-z]|[A-Z]{2})")
 # Phrases such as "at 10 dB", "from dB" and "not linear" mention a unit that is not the column's.
-_NO_UNIT = re.compile(r"(?<![a-z\d])(\d+ ?|from |not )(db[a-z]*|%|linear)", re.IGNORECASE)
-# This text is added to the label of a column whose cells end in "%", and so have been divided by 100.
+_NO_UNIT = re.compile(r"(?<![a-z\d])(\d+ ?|from |not )(db[a-z]*|%|per ?cent|linear)", re.IGNORECASE)
+# This text is added to the label of a column whose cells are shown in percent, and so give fractions.
 PERCENT_SIGNS = "(fraction)"
 SMALL_PARTS = "parts per thousand or million"
 # A cell with more words than this is a sentence, in which only a unit in brackets counts.
@@ -33,16 +33,19 @@ class Label(NamedTuple):
     """The text that describes one column.
 
     `cells` are the cells above the column, from the top down. `titles` are the lines above the table that
-    belong to no single column.
+    belong to no single column. `cell_format` is the text that a sheet shows beside each number.
+    `may_be_title` says that the cells could also be the words of a title.
     """
 
     cells: Sequence[str] = ()
     titles: Sequence[str] = ()
+    cell_format: str = ""
+    may_be_title: bool = False
 
     @property
     def unit(self) -> str | None:
         """The unit nearest to the data: "dB", "dBm", "dBW" and so on, or a key of `_UNITS`."""
-        return next(filter(None, map(_unit, reversed(self.cells))), None)
+        return next(filter(None, map(_unit, [*reversed(self.cells), self.cell_format])), None)
 
     @property
     def quantity(self) -> str | None:
@@ -61,7 +64,7 @@ class Label(NamedTuple):
         return any(map(_DECIBELS.search, [*self.cells, *self.titles]))
 
     def __str__(self) -> str:
-        return repr(" ".join(self.cells[-2:]))
+        return repr(" ".join([cell for cell in self.cells if cell != PERCENT_SIGNS][-2:]))
 
 
 def _unit(cell: str) -> str | None:

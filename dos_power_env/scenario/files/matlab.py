@@ -60,7 +60,7 @@ class MatFile:
             return MatlabObject(self.classes[name], None)
         with parsing(self.path):
             data = self._framing.extract(name, f"{name} in {self.path}") if self._framing else self._data
-            return _plain(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
+            return plain_value(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
 
     def load_with_objects(self, name: str) -> Any:
         """A variable, with the properties of the objects in it."""
@@ -72,7 +72,7 @@ class MatFile:
                 self._framing.require_small_objects(what)
             else:
                 _require_small_hdf5(self.path, name)
-            return _plain(matio.load_from_mat(self.path, variable_names=[name], raw_data=True)[name])
+            return plain_value(matio.load_from_mat(self.path, variable_names=[name], raw_data=True)[name])
 
     def _refuse_other_formats(self) -> None:
         start = self._data[:256].removeprefix(codecs.BOM_UTF8)
@@ -102,19 +102,21 @@ def _class_group(matlab_class: str) -> str:
     return "array" if matlab_class.startswith(_NUMERIC_CLASSES) else matlab_class
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """Replace the readers' own types for a single struct or object, at every depth."""
     if hasattr(value, "properties"):  # This is how mat-io gives an object.
         properties = value.properties if isinstance(value.properties, dict) else {}
         if value.classname == "ss" or value.classname.startswith("ltipack."):
-            return MatlabObject(value.classname, {name: _plain(item) for name, item in properties.items()})
+            return MatlabObject(
+                value.classname, {name: plain_value(item) for name, item in properties.items()}
+            )
         # Other objects are refused later. Their properties are not followed, since they may form a cycle.
         return MatlabObject(value.classname, {})
     if type(value).__name__ == "MatlabOpaque":  # This is how scipy gives an object.
         *_, class_name, _metadata = value.flat[0]  # The name is bytes before scipy 1.18, and text since.
         return MatlabObject(class_name if isinstance(class_name, str) else class_name.decode("latin-1"), None)
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        return {name: _plain(value.flat[0][name]) for name in value.dtype.names}
+        return {name: plain_value(value.flat[0][name]) for name in value.dtype.names}
     return value
 
 

@@ -10,16 +10,10 @@ from contextlib import suppress
 from typing import Any
 
 from dos_power_env._lib.checks import InputError, ModelWarning
-from dos_power_env.scenario.files.field_values import (
-    MATRICES,
-    NUMBERS,
-    matrix_from,
-    named_variable,
-    number_from,
-)
+from dos_power_env.scenario.files.field_values import MATRICES, NUMBERS, matrix_from, number_from
 from dos_power_env.scenario.files.reference import Reference
 from dos_power_env.scenario.files.variables import Variables
-from dos_power_env.scenario.state_space import StateSpace
+from dos_power_env.scenario.state_space import Sourced, StateSpace
 
 # This list must not grow: a file that opens today would then state another problem.
 _ALWAYS_READ = ("A", "B", "W", "X0", "x0_mean", "Q", "R", "Q_N")
@@ -32,7 +26,7 @@ _WARNED_OF = {name: name for name in NUMBERS} | {
 
 
 def read_plant(file: Reference, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The matrices in the file, apart from the fields that the user has `given`."""
+    """The matrices in the file. One that the user has `given` is not read, and is None here."""
     variables = Variables(file.path)
     plant = file.part
     if plant is None and "A" not in given:
@@ -44,14 +38,17 @@ def read_plant(file: Reference, given: Mapping[str, Any]) -> dict[str, Any]:
     held = {name: name for name in (*needed, *variables.names())}
     if plant is not None:
         if not variables.names(plant):
-            raise InputError(f"{plant} in {file.path} is neither a struct nor a state-space object")
+            raise variables.needs_index(plant, otherwise="is neither a struct nor a state-space object")
         held |= {name: f"{plant}.{name}" for name in (*needed, *variables.names(plant))}
         if isinstance(variables.value(plant), StateSpace):
             del held["Ts"]  # An object's timebase is checked later, so its Ts needs no warning.
     wanted = [name for name in _ALWAYS_READ if name in held and name not in given]
-    fields = {name: matrix_from(variables, name, held[name]) for name in wanted}
+    fields: dict[str, Any] = {name: None for name in _ALWAYS_READ if name in held and name in given}
+    fields |= {name: matrix_from(variables, name, held[name]) for name in wanted}
     _warn_of_unused(variables, held, given)
-    meant_for = {named_variable(name, given[name], variables): name for name in MATRICES if name in given}
+    read = {name: given[name].source for name in MATRICES if isinstance(given.get(name), Sourced)}
+    named = {name: Reference.parse(source) for name, source in read.items() if source}
+    meant_for = {x.part: name for name, x in named.items() if x.path.resolve() == file.path.resolve()}
     if estimating and "W" not in held and "Q" in held:
         meant_for.setdefault(held["Q"], "W")  # In a Kalman filter's notation, Q is the process noise.
     read_twice = [name for name in wanted if held[name] in meant_for]
@@ -78,7 +75,7 @@ def _warn_of_unused(variables: Variables, held: dict[str, str], given: Collectio
     for name, field in _WARNED_OF.items():
         if name in held and field not in given:
             with suppress(InputError):  # A variable that is not one number is not meant for the field.
-                value = number_from(variables, field, held[name])
+                value = number_from(variables, field, held[name]).values
                 if field != "sampling_time" or value > 0:
                     unused.append(f"{held[name]} = {value:g}")
                     requests.setdefault(field, f"--set {field}={variables.path}:{held[name]}")
@@ -86,8 +83,9 @@ def _warn_of_unused(variables: Variables, held: dict[str, str], given: Collectio
         return
     message = (
         f"{variables.path} also holds {', '.join(unused)}, which the scenario does not use. To take them "
-        f"from the file, add {' '.join(requests.values())}, or pass the same to Scenario.load"
+        f"from the file, add {' '.join(requests.values())}, or name the same variables in "
+        "Scenario.load, in the scenario's file or in the loop's table"
     )
     if "sampling_time" in requests:
-        message += ". If A and B are in discrete time already, set sampling_time=none instead"
+        message += '. If A and B are in discrete time already, set sampling_time="none" instead'
     warnings.warn(message, ModelWarning, stacklevel=6)

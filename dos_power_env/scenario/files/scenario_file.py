@@ -9,6 +9,8 @@ import tomli_w
 
 from dos_power_env._lib import disk
 from dos_power_env._lib.checks import InputError, refusal, suggestion
+from dos_power_env.model.attacks import make_attack
+from dos_power_env.model.channels import make_channel
 from dos_power_env.scenario.files.field_values import MATRICES, NUMBERS, field_value, locate
 from dos_power_env.scenario.files.plant_file import read_plant
 from dos_power_env.scenario.files.reference import VARIABLE_FILES, Reference
@@ -16,8 +18,29 @@ from dos_power_env.scenario.presets import NETWORKS, PRESETS
 
 VERSION = 1
 DEFAULT_PARTS = {"attack": {"kind": "uniform"}, "channel": {"kind": "qam"}}
-_NOT_OF_ATTACKS = {*MATRICES, *NUMBERS, "objective", "power_levels"}
+# In TOML, one of these that is written below [attack] or [channel] becomes a field of that table.
+_OUTER_FIELDS = {
+    *MATRICES,
+    *NUMBERS,
+    "objective",
+    "power_levels",
+    "delay",
+    "channels",
+    "observe",
+    "count",
+    "scenario",
+}
 _DOCUMENTS = (".toml", ".json")
+
+
+def document_path(source: Any) -> Path | None:
+    """The TOML or JSON file that a name or a run's folder stands for."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = Reference.parse(source).path
+    if os.path.isfile(path / "run.json"):  # noqa: PTH113  (Path.is_file can raise, as on a very long name.)
+        path /= "run.json"
+    return path if path.suffix.lower() in _DOCUMENTS else None
 
 
 def read(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,20 +49,16 @@ def read(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         raise network_refusal(source)
     if not isinstance(source, str | os.PathLike):
         raise refusal("scenario", "a Scenario, a preset's name or a path", source)
+    if path := document_path(source):
+        fields = document_fields(disk.read_document(path), path)
+        return fields | resolve(fields, path.parent, unread=given)
     file = Reference.parse(source)
-    path = file.path
-    if (path / "run.json").is_file():
-        path /= "run.json"
-    elif file.suffix in VARIABLE_FILES:
-        return read_plant(file, given)
-    if path.suffix.lower() not in _DOCUMENTS:
+    if file.suffix not in VARIABLE_FILES:
         raise InputError(
             f"scenario {str(source)!r} is neither a preset nor a .toml, .json, .mat or .npz file. "
             + suggestion(source, [*PRESETS, *NETWORKS])
         )
-    replaced = {*MATRICES, *NUMBERS} & set(given)
-    fields = {name: value for name, value in _document_fields(path).items() if name not in replaced}
-    return resolve(fields, path.parent)
+    return read_plant(file, given)
 
 
 def describes_a_network(names: Collection[str]) -> bool:
@@ -56,14 +75,26 @@ def network_refusal(source: Any) -> InputError:
     )
 
 
-def _document_fields(path: Path) -> dict[str, Any]:
-    fields = without_version(disk.read_document(path), path)
+def document_fields(document: Mapping[str, Any], what: object) -> dict[str, Any]:
+    """The fields of a scenario's or a network's file, with no data file read yet."""
+    fields = without_version(document, what)
     if isinstance(fields.get("scenario"), dict):  # A run and a benchmark's results store it under this key.
-        fields = fields["scenario"]
-    attack = fields.get("attack")
-    if isinstance(attack, dict) and (strays := _NOT_OF_ATTACKS & set(attack)):
-        raise InputError(f"{path}: {min(strays)} is not a field of the attack. Move it above [attack]")
+        fields = dict(fields["scenario"])
+    refuse_strays(fields, what)
     return fields
+
+
+def refuse_strays(fields: Mapping[str, Any], what: object) -> None:
+    """Refuse a field that has slipped into the table of the attack or the channel."""
+    for name, make in (("attack", make_attack), ("channel", make_channel)):
+        part = fields.get(name)
+        if isinstance(part, Mapping) and (strays := _OUTER_FIELDS & set(part)):
+            try:
+                make(part)  # A user's own kind may have a field of that name.
+            except InputError:
+                raise InputError(
+                    f"{what}: {min(strays)} is not a field of the {name}. Move it above [{name}]"
+                ) from None
 
 
 def without_version(document: Mapping[str, Any], what: object) -> dict[str, Any]:
@@ -73,9 +104,13 @@ def without_version(document: Mapping[str, Any], what: object) -> dict[str, Any]
     return fields
 
 
-def resolve(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Read the data files that fields name. Paths, also an attack's or a channel's, start at `folder`."""
-    result = {name: field_value(name, value, folder) for name, value in fields.items()}
+def resolve(fields: Mapping[str, Any], folder: Path, unread: Collection[str] = ()) -> dict[str, Any]:
+    """Read the data files that fields name, and leave out the matrices and numbers that are to stay `unread`.
+
+    Paths, also an attack's or a channel's, start at `folder`.
+    """
+    left_out = {*MATRICES, *NUMBERS} & set(unread)
+    result = {name: field_value(name, x, folder) for name, x in fields.items() if name not in left_out}
     for name in DEFAULT_PARTS:
         part = result.get(name)
         if isinstance(part, Mapping) and isinstance(part.get("file"), str):
@@ -92,21 +127,23 @@ def merge(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         old = fields.get(name) or default
         new = changes.get(name)
         if isinstance(new, Mapping) and "kind" not in new:
-            result[name] = {**_as_table(old), **new}
+            result[name] = _amended(old, new)
     return result
 
 
-def _as_table(part: Any) -> Mapping[str, Any]:
+def _amended(part: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(part, str):
-        return {"kind": part}
-    return part if isinstance(part, Mapping) else part.to_dict()
+        return {"kind": part, **changes}
+    if hasattr(part, "amended"):
+        return part.amended(changes)
+    return {**(part if isinstance(part, Mapping) else part.to_dict()), **changes}
 
 
 def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
     """Write the fields as TOML or JSON, by the path's ending."""
     if path.suffix.lower() not in _DOCUMENTS:
         raise refusal("the scenario file", "named *.toml or *.json", str(path))
-    if path.exists() and not overwrite:
+    if os.path.exists(path) and not overwrite:  # noqa: PTH110  (Path.exists can raise.)
         raise InputError(f"{path} exists. Pass overwrite=True to replace it")
     stated = {name: value for name, value in fields.items() if value is not None}
     document: dict[str, Any] = {"version": VERSION, **stated}

@@ -1,8 +1,9 @@
 """A table of cells under an optional header, and the numbers in it."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,13 @@ _UNIT_CELL = re.compile(r"%|dB[mW]?", re.IGNORECASE)
 class Row(NamedTuple):
     line: int  # Lines of the file are counted from 1.
     cells: list[str]
+
+
+class CellFormat(NamedTuple):
+    """How a sheet shows a number."""
+
+    in_percent: bool = False  # The cell holds 0.5 and shows 50%.
+    text: str = ""  # This text stands beside the number, and does not scale it.
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,10 @@ class Table:
         The number of empty columns to the left of the table on a sheet. A user's column index counts them.
     above : sequence of list of str
         Every row above the data: titles, comments, names and units.
+    loose : collection of list of str
+        The rows of `above` that are comments, or were split at blanks. A title may look like names in these.
+    formats : mapping
+        The formats of a sheet's cells, by line and column. Most cells have none.
     """
 
     source: str
@@ -44,6 +56,8 @@ class Table:
     decimal: str | None = None
     margin: int = 0
     above: Sequence[list[str]] = ()
+    loose: Collection[list[str]] = ()
+    formats: Mapping[tuple[int, int], CellFormat] = field(default_factory=dict)
 
     @property
     def height(self) -> int:
@@ -53,23 +67,48 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0].cells)
 
-    @property
+    @cached_property
     def headings(self) -> list[list[str]]:
         """The rows above the data that have a cell for each column, and are more than a ruled line."""
         fitting = [cells for cells in self.above if filled_width(cells) <= self.width <= len(cells)]
         return [cells[: self.width] for cells in fitting if re.search(r"[\w%]", "".join(cells))]
 
+    @cached_property
+    def names(self) -> list[str]:
+        """The heading that is most like a row of names. Of equal ones, it is the nearest to the data."""
+        return max(reversed(self.headings), key=self._likeness_to_names, default=[])
+
+    def _likeness_to_names(self, cells: list[str]) -> tuple[int, bool, int]:
+        labels = [Label([cell]) for cell in cells]
+        quantities = sum(label.quantity is not None for label in labels)
+        units = sum(label.unit is not None for label in labels)
+        return quantities, not self._may_be_title(cells), units
+
+    def _may_be_title(self, cells: list[str]) -> bool:
+        only_units = all(Label([cell]).unit or not re.search(r"\w", cell) for cell in cells)
+        return not only_units and (cells in self.loose or filled_width(cells) == 1)
+
     def label(self, column: int) -> Label:
-        """What the file says of this column."""
-        headings = self.headings
+        """What the file says of this column. A line above the names that may be a title counts as one."""
+        first = self.headings.index(self.names) if self.names else 0
+        headings = [row for i, row in enumerate(self.headings) if i >= first or not self._may_be_title(row)]
         cells = [row[column] for row in headings if row[column]]
         # If every row has the same unit in the next cell, as in "3 dB", that is the column's unit.
         beside = {row.cells[column + 1] for row in self.rows if column + 1 < self.width}
         cells += [cell for cell in beside if len(beside) == 1 and _UNIT_CELL.fullmatch(cell)]
-        if any(row.cells[column].endswith("%") for row in self.rows):  # `numbers` divides such cells by 100.
+        if any(self.in_percent(column)):
             cells.append(PERCENT_SIGNS)
         titles = [row for row in self.above if filled_width(row) == 1 or row[: self.width] not in headings]
-        return Label(cells, [" ".join(row) for row in titles])
+        texts = {self.formats.get((row.line, column), CellFormat()).text for row in self.rows}
+        may_be_title = self._likeness_to_names(self.names)[:2] == (1, False)
+        return Label(cells, [" ".join(row) for row in titles], " ".join(sorted(texts)).strip(), may_be_title)
+
+    def in_percent(self, column: int) -> list[bool]:
+        """Whether each cell is shown as a percentage. `numbers` gives such a cell as a fraction."""
+        return [
+            row.cells[column].endswith("%") or self.formats.get((row.line, column), CellFormat()).in_percent
+            for row in self.rows
+        ]
 
     def label_columns(self) -> list[int]:
         """Row labels: a first column of text, or an unnamed one under a header, as pandas and R write it."""

@@ -41,11 +41,16 @@ def read_text_table(path: Path, decimal: str | None = None, *, square: bool = Fa
         decimal = "," if has_commas else None
     leading = [number for number in filled if number < table.rows[0].line]
     above = [_heading(path, number, every[number], separator, table.width) for number in leading]
+    loose = [
+        cells[: table.width]
+        for number, cells in zip(leading, above, strict=True)
+        if number not in lines or separator is None or separator not in every[number]
+    ]
     rows = table.rows
     if table.width == 1:  # pandas writes an empty cell as "". Leaving that line out would shift later rows.
         inside = range(max(leading, default=0) + 1, rows[-1].line)
         rows = sorted(rows + [Row(number, [""]) for number in inside if every.get(number) == '""'])
-    return dataclasses.replace(table, rows=rows, decimal=decimal, above=above)
+    return dataclasses.replace(table, rows=rows, decimal=decimal, above=above, loose=loose)
 
 
 def _single_bars(text: str) -> str:

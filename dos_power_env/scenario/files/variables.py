@@ -1,5 +1,6 @@
 """Named variables in `.mat` and `.npz` files, with the fields of structs and state-space objects."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,15 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.scenario.files.arrays import NpzFile, real_array
-from dos_power_env.scenario.files.matlab import MatFile, MatlabObject
+from dos_power_env.scenario.files.matlab import MatFile, MatlabObject, plain_value
 from dos_power_env.scenario.state_space import StateSpace
 
 _OTHER_MODELS = ("tf", "zpk", "pid", "idss", "idtf", "uss", "genss", "sparss")
+_SHOWN_PLANTS = 8
 
 
 class Variables:
-    """A file's variables, by names such as "A" or "sys.A"."""
+    """A file's variables, by names such as "A", "sys.A", "sys(2).A", "A{2}" or "A(:,:,2)"."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -37,7 +39,7 @@ class Variables:
             advice = "Convert it with ss()" if is_model else "Save its numbers as a plain matrix"
             raise InputError(f"{what} is a MATLAB {value.class_name} object. {advice}")
         if value.properties is None and isinstance(self._file, MatFile):
-            top = name.partition(".")[0]
+            top = re.split(r"[.({]", name)[0]
             self._loaded[top] = self._file.load_with_objects(top)
             value = self._as_stored(name)
         return _state_space(what, value)
@@ -50,7 +52,34 @@ class Variables:
                 f"{name} in {self.path} is no plain matrix: it has the fields {', '.join(fields)}. "
                 f'Name one, as in "{self.path.name}:{name}.{fields[0]}"'
             )
+        if self._items(value) and value.dtype.kind in "OV":
+            raise self.needs_index(name)
         return real_array(f"{name} in {self.path}", value)
+
+    def needs_index(self, name: str, otherwise: str = "takes no index") -> InputError:
+        """The error for a variable that holds several matrices or structs, where one is needed.
+
+        `otherwise` says what is wrong with a variable that does not.
+        """
+        indices = list(self._items(self.value(name)))
+        if not indices:
+            return InputError(f"{name} in {self.path} {otherwise}")
+        return InputError(
+            f"{name} in {self.path} needs an index that picks one of its items, from "
+            f'"{self.path.name}:{name}{indices[0]}" to "{self.path.name}:{name}{indices[-1]}"'
+        )
+
+    def _items(self, value: Any) -> dict[str, Any]:
+        """The items of a cell, a struct array or a stack, by their indices in MATLAB or NumPy."""
+        if not isinstance(value, np.ndarray):
+            return {}
+        if isinstance(self._file, NpzFile):
+            return {f"[{i}]": page for i, page in enumerate(value)} if value.ndim == 3 else {}
+        if value.dtype.kind == "O":
+            return {f"{{{i + 1}}}": cell for i, cell in enumerate(value.ravel("F"))}
+        if value.dtype.names:
+            return {f"({i + 1})": struct for i, struct in enumerate(value.ravel("F")[:, None])}
+        return {f"(:,:,{i + 1})": value[:, :, i] for i in range(value.shape[2])} if value.ndim == 3 else {}
 
     def only_plant(self) -> str | None:
         """The struct or object that holds the file's plant. None if `A` is at the top, or nowhere."""
@@ -58,10 +87,13 @@ class Variables:
         if "A" in classes:
             return None
         plants = [name for name, kind in classes.items() if kind == "ss"]
+        in_arrays = []
         for name in (name for name, kind in classes.items() if kind == "struct"):
             with suppress(InputError):  # A struct that is too large to load is not the plant.
-                if "A" in self.names(name):
-                    plants.append(name)
+                plants += [name] if "A" in self.names(name) else []
+                first_few = list(self._items(self.value(name)))[:_SHOWN_PLANTS]
+                in_arrays += [name + index for index in first_few if "A" in self.names(name + index)]
+        plants = plants or in_arrays  # Beside a single plant, an array of structs is only a record.
         if len(plants) > 1:
             raise InputError(
                 f"{self.path} holds several plants: {', '.join(plants)}. "
@@ -85,12 +117,19 @@ class Variables:
             if name not in self._loaded:
                 self._loaded[name] = self._file.load(name)
             return self._loaded[name]
+        if indexed := re.fullmatch(r"(?P<parent>.+)(?P<index>[({[][^.]*)", name):
+            item = self._items(self.value(indexed["parent"])).get(indexed["index"].replace(" ", ""))
+            if item is None:
+                raise self.needs_index(indexed["parent"])
+            return plain_value(item)
         parent, dot, field = name.rpartition(".")
         if not dot:
             raise self._missing(f"variable {name!r}", None)
         holder = self.value(parent)
         if isinstance(holder, StateSpace):  # MATLAB accepts sys.a for sys.A.
             field = field.capitalize()
+        if self._items(holder):
+            raise self.needs_index(parent)
         if field not in _members(holder):
             raise self._missing(f"variable {name!r}", parent)
         return _members(holder)[field]

@@ -19,11 +19,14 @@ from dos_power_env._lib.checks import InputError
 from dos_power_env._lib.disk import BYTES_PER_NUMBER, parsing, read_bytes, require_small
 from dos_power_env.scenario.files.cells import is_comment, is_number, plain
 from dos_power_env.scenario.files.layout import find_table
-from dos_power_env.scenario.files.table import Row, Table
+from dos_power_env.scenario.files.table import CellFormat, Row, Table
 
 _Cells = dict[int, dict[int, str]]  # The text of each cell is keyed by row and column, both counted from 0.
 # An .xls file and a workbook with a password both start with these bytes.
 _OLD_OR_ENCRYPTED = b"\xd0\xcf\x11\xe0"
+# A piece of a number format is text to show (in quotes, after a backslash, or as a currency), a setting in
+# brackets, padding, or one symbol.
+_FORMAT_PIECE = re.compile(r'"([^"]*)"|\\(.)|\[\$([^]-]*)[^]]*\]|\[[^]]*\]|[_*].|.')
 
 
 class _Cell(NamedTuple):
@@ -46,14 +49,14 @@ def read_sheet(path: Path, sheet: str | None, default: str | None = None) -> Tab
         else:
             name = book.only_sheet_with_numbers()
         cells = book.cells(name)
-    return _table(f"{path}:{name}", cells, book.percent_columns[name])
+    return _table(f"{path}:{name}", cells, book.formats[name])
 
 
 class _Workbook:
     """An open workbook.
 
-    `members` maps each sheet's name to its XML file in the archive. `percent_columns` maps the name of each
-    sheet that has been read to the columns that show 0.5 as 50%.
+    `members` maps each sheet's name to its XML file in the archive. `formats` maps the name of each sheet
+    that has been read to the formats of its numbers, by row and column.
     """
 
     def __init__(self, path: Path) -> None:
@@ -72,14 +75,14 @@ class _Workbook:
         self._string_lengths = [len("".join(s.itertext())) for s in self._each("xl/sharedStrings.xml", "si")]
         self._reader = CalamineWorkbook.from_filelike(io.BytesIO(data))
         self._read: dict[str, _Cells] = {}
-        self.percent_columns: dict[str, set[int]] = defaultdict(set)
+        self.formats: dict[str, dict[tuple[int, int], CellFormat]] = defaultdict(dict)
 
-    def _percent_styles(self) -> set[int]:
-        """The styles that show a number as a percentage. Formats 9 and 10 are Excel's own."""
+    def _styles(self) -> dict[int, CellFormat]:
+        """The styles that have a format of the user's, or one of Excel's own two for percentages."""
         codes = {x.get("numFmtId"): x.get("formatCode", "") for x in self._each("xl/styles.xml", "numFmt")}
-        formats = {"9", "10"} | {key for key, code in codes.items() if re.search(r"[0#](\\? )?%", code)}
+        codes = {"9": "0%", "10": "0.00%"} | codes
         styles = [x.get("numFmtId") for group in self._each("xl/styles.xml", "cellXfs") for x in group]
-        return {index for index, key in enumerate(styles) if key in formats}
+        return {index: _cell_format(codes[key]) for index, key in enumerate(styles) if key in codes}
 
     def _list_sheets(self) -> None:
         """Find the member of the archive that holds each sheet."""
@@ -133,10 +136,10 @@ class _Workbook:
         rows = set()
         columns = set()
         text_bytes = 0
-        percent_styles = self._percent_styles()
+        styles = self._styles()
         for cell in self._filled_cells(self.members[name]):
-            if cell.type == "n" and cell.style in percent_styles:
-                self.percent_columns[name].add(cell.column)
+            if cell.type == "n" and cell.style in styles:
+                self.formats[name][cell.row, cell.column] = styles[cell.style]
             rows.add(cell.row)
             columns.add(cell.column)
             if cell.type == "e":
@@ -193,6 +196,13 @@ def _position(address: str) -> tuple[int, int]:
     return int(found["row"]) - 1, column - 1
 
 
+def _cell_format(code: str) -> CellFormat:
+    """What a number format shows. In 0.0% the sign scales the number, and in 0.0"%" it is only text."""
+    pieces = list(_FORMAT_PIECE.finditer(code))
+    text = "".join("".join(piece.groups("")) or " " for piece in pieces)
+    return CellFormat(any(piece[0] == "%" for piece in pieces), text.strip())
+
+
 def _text(value: Any) -> str:
     """A cell as it would be in a CSV file, with all its digits."""
     if isinstance(value, float):
@@ -204,7 +214,7 @@ def _has_number(row: dict[int, str]) -> bool:
     return any(map(is_number, row.values()))
 
 
-def _table(source: str, cells: _Cells, percent_columns: set[int]) -> Table:
+def _table(source: str, cells: _Cells, formats: dict[tuple[int, int], CellFormat]) -> Table:
     """The table in a sheet's cells, wherever on the sheet it starts."""
     kept = {number: row for number, row in sorted(cells.items()) if not is_comment(row[min(row)])}
     left = min((min(row) for row in kept.values() if _has_number(row)), default=0)
@@ -220,7 +230,6 @@ def _table(source: str, cells: _Cells, percent_columns: set[int]) -> Table:
             filled.get(line, Row(line, [""])) for line in lines if line in filled or line - 1 not in cells
         ]
     over = [row for number, row in sorted(cells.items()) if number + 1 < rows[0].line]
-    # A column that is shown in percent stores fractions, whatever its header says.
-    over.append(dict.fromkeys(percent_columns, "fraction"))
     above = [[row.get(column, "").lstrip("# ") for column in columns] for row in over]
-    return dataclasses.replace(table, rows=rows, margin=left, above=above)
+    formats = {(row + 1, column - left): shown for (row, column), shown in formats.items()}
+    return dataclasses.replace(table, rows=rows, margin=left, above=above, formats=formats)

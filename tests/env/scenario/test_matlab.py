@@ -203,3 +203,13 @@ def test_the_public_object():
     with warnings.catch_warnings(action="ignore"):  # this plant drifts at the default gamma
         s = Scenario.load(public_data("ss-object.mat"), sampling_time=0.1, **NOISE)
         assert s == Scenario.load(A=[[0, 1], [0, -0.025]], B=[0, 0.1], sampling_time=0.1, **NOISE)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_an_index_picks_an_object_from_a_cell(version):
+    cell = np.empty((1, 2), dtype=object)
+    cell[0, 0] = ss(Ts=0)
+    cell[0, 1] = ss(Ts=1)
+    save(version, models=cell, pages=np.dstack([np.eye(2), A]))
+    assert Scenario.load("p.mat:models{2}", **NOISE) == PLAIN
+    assert Scenario.load(A="p.mat:pages(:,:,2)", B=B, **NOISE) == PLAIN
