@@ -158,7 +158,8 @@ def _read(path: Any, columns: Any, decimal: str | None) -> Columns:
         needs = "two names or indices, of the SINR and the drop rate"
         raise checks.refusal("channel.columns", needs, columns)
     read = read_pair(file, decimal) if columns is None else read_columns(file, columns, decimal)
-    for row, column in np.argwhere(np.isnan(read.values)):
+    if np.isnan(read.values).any():
+        row, column = np.argwhere(np.isnan(read.values))[0]
         raise InputError(
             f"{read.place(row)}: {read.name(column)} is empty. Fill the cell, or remove that row"
         )
@@ -221,7 +222,8 @@ def _fractions(points: _Points, percent: Any) -> tuple[Array, str]:
         percent = checks.flag("channel.percent", percent)
         scale = f"{'percentages' if percent else 'fractions'}, as channel.percent says"
     fractions = np.where(bare & percent, rates / 100, rates)
-    for at in np.flatnonzero((fractions < 0) | (fractions > 1)):
+    if (outside := (fractions < 0) | (fractions > 1)).any():
+        at = outside.argmax()
         advice = "Divide counts of lost packets by the number sent"
         if not percent and bare[at] and 0 <= rates.min() <= rates.max() <= 100:
             advice += ". For percentages, set channel.percent = true"
@@ -232,9 +234,10 @@ def _fractions(points: _Points, percent: Any) -> tuple[Array, str]:
 
 def _labelled_as_percent(label: Label, rates: Array, bare: Array) -> bool:
     """Whether the label says that the `bare` cells hold percentages. A doubt about that causes a warning."""
-    percent = label.unit == "percent"
     doubt = label.unit
     in_a_title = doubt is None and any(title.unit == "percent" for title in _titles(label))
+    # A title counts only where the rates cannot be fractions.
+    percent = label.unit == "percent" or (in_a_title and bool(rates.max() > 1))
     in_other_cells = not bare.all() and rates[bare].any()
     if in_a_title or in_other_cells:
         doubt = "percent"
@@ -243,9 +246,10 @@ def _labelled_as_percent(label: Label, rates: Array, bare: Array) -> bool:
             f"rates with no % sign are read as fractions, but the text around them suggests {doubt}. Convert "
             "them, or set channel.percent to true for percentages, or to false for fractions"
         )
-    if percent and 0 < rates.max() <= 1:
+    if percent and (in_a_title or 0 < rates.max() <= 1):
+        weakness = "only a title says so" if in_a_title else "none is above 1"
         units.warn(
-            f"the column {label} is read as percentages, although none is above 1. Set channel.percent "
+            f"the column {label} is read as percentages, although {weakness}. Set channel.percent "
             "to true to confirm that, or to false if they are fractions"
         )
     return percent
@@ -260,7 +264,14 @@ def _drop_rates(rates: Array, label: Label) -> tuple[Array, str]:
             f"{column} seems to count errors in bits or symbols, but is read as the share of "
             "packets that are lost. A packet of n is lost with probability 1 − (1 − rate)ⁿ"
         )
-    if label.quantity != "delivery":
+    # A title counts only where the rates cannot be drop rates.
+    by_title = label.quantity is None and "delivery" in named and rates[0] < rates[-1]
+    if by_title:
+        units.warn(
+            "the rates rise, so they are read as the delivery rates that a title mentions. To confirm that, "
+            'name their column "PRR"'
+        )
+    if label.quantity != "delivery" and not by_title:
         return rates, "the drop rate q"
     # "PDR" may also mean the packet drop rate.
     is_ambiguous = "pdr" in str(label).lower() or label.may_be_title
@@ -278,7 +289,8 @@ def _check_points(points: _Points, drops: Array, unit: str) -> None:
     advice = 'If it is in decibels, set channel.unit = "dB", or "dBm" for a received power'
     if unit == "linear" and sinr[0] < 0:
         raise points.refusal(f"channel.sinr holds {sinr[0]:g}. {advice}", 0)
-    for at in np.flatnonzero(np.diff(sinr) == 0):
+    if (np.diff(sinr) == 0).any():
+        at = np.diff(sinr).argmin()
         cause = (
             f"channel.sinr holds {sinr[at]:g} twice. Give one rate for each SINR: average repeated "
             "measurements, and of several curves keep the rows of one"

@@ -78,11 +78,12 @@ class Table:
         """The heading that is most like a row of names. Of equal ones, it is the nearest to the data."""
         return max(reversed(self.headings), key=self._likeness_to_names, default=[])
 
-    def _likeness_to_names(self, cells: list[str]) -> tuple[int, bool, int]:
+    def _likeness_to_names(self, cells: list[str]) -> tuple[bool, bool, int, int]:
+        """A key for sorting: whether a row names a quantity, is surely no title, and how much it names."""
         labels = [Label([cell]) for cell in cells]
         quantities = sum(label.quantity is not None for label in labels)
         units = sum(label.unit is not None for label in labels)
-        return quantities, not self._may_be_title(cells), units
+        return quantities > 0, not self._may_be_title(cells), quantities, units
 
     def _may_be_title(self, cells: list[str]) -> bool:
         only_units = all(Label([cell]).unit or not re.search(r"\w", cell) for cell in cells)
@@ -100,7 +101,8 @@ class Table:
             cells.append(PERCENT_SIGNS)
         titles = [row for row in self.above if filled_width(row) == 1 or row[: self.width] not in headings]
         texts = {self.formats.get((row.line, column), CellFormat()).text for row in self.rows}
-        may_be_title = self._likeness_to_names(self.names)[:2] == (1, False)
+        _, is_no_title, quantities, _ = self._likeness_to_names(self.names)
+        may_be_title = not is_no_title and quantities < 2
         return Label(cells, [" ".join(row) for row in titles], " ".join(sorted(texts)).strip(), may_be_title)
 
     def in_percent(self, column: int) -> list[bool]:

@@ -105,7 +105,7 @@ def test_titles_in_the_stored_files_name_no_columns():
 
 
 @pytest.mark.parametrize(
-    "title", ["# Link reliability", "Link reliability", "% Duty percent", "# Lab, success"]
+    "title", ["# Link reliability", "Link reliability", "% Load 5percent", "# Lab, success"]
 )
 @pytest.mark.parametrize("separator", [";", "\t", " "])
 def test_a_title_with_a_word_for_each_column_changes_nothing(title, separator):
@@ -117,6 +117,15 @@ def test_a_title_that_stands_alone_and_a_remark_below_the_names():
     with pytest.warns(ModelWarning, match="read as the packet drop rate"):
         assert drops(table(saved("# Link reliability\n0,0.9\n3,0.5\n"))) == RATES[:2]
     assert drops(table(saved("# SNR PRR\n# measured yesterday\n0 0.1\n3 0.5\n"))) == RATES[:2]
+
+
+def test_a_title_decides_only_where_the_rates_allow_nothing_else():
+    with pytest.warns(ModelWarning, match="read as fractions"):
+        assert drops(table(saved("# Duty percent\nSNR,PER\n0,0.9\n3,0.5\n"))) == RATES[:2]
+    with pytest.warns(ModelWarning, match="only a title says so"):
+        assert drops(table(saved("# mean rate(%)\n# SNR PER\n0 90\n3 50\n"))) == RATES[:2]
+    with pytest.warns(ModelWarning, match="delivery rates that a title mentions"):
+        assert drops(table(saved("# Link reliability\nSNR,MCS0\n0,0.1\n3,0.5\n"))) == RATES[:2]
 
 
 def test_a_constant_column_is_a_warning():
