@@ -44,6 +44,8 @@ class ProblemEnv(Recordable):
     interface: Interface
     _state: State
     _spec: EnvSpec | None = None
+    # The `np_random` that the running episodes were seeded from. Once that is replaced, they are reseeded.
+    _seeded_from: np.random.Generator | None = None
 
     def _set_problem(self, variant: str | None, source: Any, fields: dict[str, Any], *interface: Any) -> None:
         """`variant` is what the id promises. `interface` is the action mode, the history and the extras."""

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode
+
 from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.envs.lanes import Stack
 from dos_power_env.envs.snapshot import Snapshot, generators
@@ -41,6 +43,7 @@ _MUTED = {
     "results_writer": None,
     "recording": False,
     "_flush_to_storage": _never,  # Minari's collector stores an episode at each reset.
+    "_render_frame": _never,  # This is how HumanRendering draws.
     **dict.fromkeys(("episode_trigger", "step_trigger", "record_video_trigger"), _never),
 }
 # The wrappers of Gymnasium and Stable-Baselines3 keep their state in these attributes. A subprocess is out
@@ -50,7 +53,32 @@ _MEMORIES = (
     *("return_rms", "discounted_reward", "last_action", "is_sticky_actions", "num_repeats", "repeats_taken"),
     *("episode_count", "episode_start_time", "time_queue", "return_queue", "length_queue"),
     *("episode_returns", "episode_lengths", "episode_times", "rewards", "needs_reset", "total_steps"),
+    "frame_list",
 )
+
+
+@contextmanager
+def _pending_resets_kept(stack: Stack) -> Iterator[None]:
+    """An `AsyncVectorEnv` notes in a worker's local variable that the lane's next step is a reset.
+
+    Only a step can read that variable or set it. Both steps are undone with the rest of the loan.
+    """
+    pool = stack.layers[-1]
+    resets_late = isinstance(pool, AsyncVectorEnv) and pool.autoreset_mode == AutoresetMode.NEXT_STEP
+    if not (resets_late and stack.steps_taken().any()):
+        yield
+        return
+    actions = pool.action_space.sample()
+    before = stack.steps_taken()
+    pool.step(actions)
+    pending = stack.steps_taken() == before
+    try:
+        yield
+    finally:
+        pool.reset()
+        if pending.any():
+            stack.set_remote_values("_truncates", pending.tolist())
+            pool.step(actions)
 
 
 @contextmanager
@@ -68,7 +96,9 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
             undo.callback(Snapshot([agent], depth=0).restore)
         if stack.in_subprocesses:
             undo.callback(stack.call, "end_loan")
-        stack.call("begin_loan", stack.in_subprocesses)
+        names = stack.layer_names()
+        only_collects_frames = "RenderCollection" in names and "AddRenderObservation" not in names
+        stack.call("begin_loan", stack.in_subprocesses, not only_collects_frames)
         saved = {name: stack.remote_values(name) for name in (*_CHANGES, *_MEMORIES)}
         for name, values in saved.items():
             undo.callback(stack.set_remote_values, name, values)
@@ -80,7 +110,8 @@ def borrowed(stack: Stack, agent: Any) -> Iterator[None]:
         for name, value in _MUTED.items():
             for layer in stack.owners(name):
                 vars(layer)[name] = value
-        yield
+        with _pending_resets_kept(stack):
+            yield
         if hidden or stack.remote_values("episode_times") != saved["episode_times"]:
             warnings.warn(
                 "some wrappers in the subprocesses cannot be reached, so their counts or their Monitor file "

@@ -67,16 +67,22 @@ class SingleEnv(ProblemEnv, gym.Env[Array, Array], ABC):
         super().reset(seed=seed)
         # If a wrapper ends an episode while it is being recorded, the next one carries on from there.
         if self._recorder is None or not self._recorder.running.any():
-            # Each episode has a random stream of its own, so it does not depend on when the last one ended.
-            self._rng = np.random.default_rng(self.np_random.integers(2**63))
+            self._new_stream(0)
             self._begin_episode(self._tilted(self.interface.start(self._rng, 1, options or {}), self._rng))
             self._step = 0
             if not self._steps_taken:
                 self._last_step = self._state, 0, 0.0 * self._state.attack
             self._note_start(options or {})
+        self._seeded_from = self.np_random
         self._frames.clear()
         assert self._step is not None
         return self.interface.observe(self._state, self._step).ravel(), self._first_info()
+
+    def _new_stream(self, step: int) -> None:
+        """Each episode has a random stream of its own, so it does not depend on when the last one ended."""
+        self._seeded_from = self.np_random
+        self._rng = np.random.default_rng(self.np_random.integers(2**63))
+        self._stream_start = step
 
     def current_state(self) -> tuple[State, Array]:
         """The state and the step, as a batch of one lane."""
@@ -108,6 +114,8 @@ class SingleEnv(ProblemEnv, gym.Env[Array, Array], ABC):
         if self.render_mode is None:
             gym.logger.warn('render() needs gym.make(..., render_mode="rgb_array") or "human"')
             return None
+        if not self._draws_frames:
+            return None
         if self._screen is None:
             self._screen = self._open_screen(window=self.render_mode == "human")
         return self._screen.draw(list(self._frames))
@@ -119,4 +127,4 @@ class SingleEnv(ProblemEnv, gym.Env[Array, Array], ABC):
         self._screen = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_screen": None}
+        return super().__getstate__() | {"_screen": None}

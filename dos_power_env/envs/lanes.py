@@ -16,7 +16,7 @@ _NEUTRAL = re.compile(
     r"DoSPower(Network)?(Vector)?Env|(Sync|Async)VectorEnv|(Dummy|Subproc|Batched)VecEnv|PassiveEnvChecker"
     r"|OrderEnforcing|TimeLimit|Autoreset|ClipAction|DictInfoToList|NumpyToTorch|VecCheckNan|(Vec)?Monitor"
     r"|(Vector)?Record(Regret|EpisodeStatistics|Video)|(Vector)?Scale(Observation|Reward)"
-    r"|(Normalize|Clip|Transform)Reward"
+    r"|(Normalize|Clip|Transform)Reward|RenderCollection|HumanRendering"
 )
 
 
@@ -91,17 +91,20 @@ class Stack:
         """The class of each layer in the first subprocess, which stands for all."""
         return re.findall(r"<(\w+)(?=<| instance)", self.call("__str__")[0]) if self.in_subprocesses else []
 
+    def layer_names(self) -> set[str]:
+        return {*(type(layer).__name__ for layer in self.layers), *self.remote_layer_names()}
+
     def active_wrappers(self) -> set[str]:
         """The names of the wrappers that may change what an agent sees or does."""
-        every = [type(layer).__name__ for layer in self.layers] + self.remote_layer_names()
-        names = {name for name in every if not _NEUTRAL.fullmatch(name)}
+        names = {name for name in self.layer_names() if not _NEUTRAL.fullmatch(name)}
         return names if any(self.values("norm_obs")) else names - {"VecNormalize"}
 
     def action_masks(self) -> Any:
         """What sb3-contrib's maskable models need, or None if no wrapper offers it."""
         owners = self.owners("action_masks")
         if owners and (self._pool is None or not isinstance(owners[0], gym.Env)):
-            return owners[0].action_masks()
+            masks = owners[0].action_masks()
+            return masks if isinstance(self.env, gym.Env) else masks_by_lane(masks, self.env.num_envs)
         return np.stack(self._call_lanes("action_masks")) if self.lanes_have("action_masks") else None
 
     def problem(self) -> tuple[Any, Interface]:
@@ -136,6 +139,14 @@ def _layers(env: Any) -> list[Any]:
         env,
         *(layer for one in (inner if isinstance(inner, list) else [inner]) for layer in _layers(one)),
     ]
+
+
+def masks_by_lane(masks: Any, lanes: int) -> Array:
+    """A row of action masks for each lane. A vector wrapper may give that, or one row for all."""
+    rows = np.atleast_2d(masks)
+    if len(rows) not in (1, lanes):
+        raise InputError(f"action_masks must give one row, or one for each of {lanes} lanes, got {rows.shape}")
+    return np.repeat(rows, lanes // len(rows), axis=0)
 
 
 def problem_of(env: Any) -> tuple[Any, Interface]:

@@ -17,6 +17,8 @@ from dos_power_env.envs.snapshot import Snapshot, generators
 from dos_power_env.model import Model, State, Steps, Tilt, TiltedLanes
 from dos_power_env.model.recorder import Recorder
 
+_OF_A_LOAN = ("_on_loan", "_before_loan", "_draws_frames", "_drawn", "_recorder", "_tilt", "_tilted_lanes")
+
 
 class Recordable:
     """The methods by which `rollout_cost` borrows an environment. They are no part of the public interface.
@@ -29,15 +31,22 @@ class Recordable:
     _tilt: Tilt | None = None
     _tilted_lanes: TiltedLanes | None = None
     _on_loan = False
+    _draws_frames = True
+    _truncates = False  # whether each step reports a truncation, so that a vector environment resets next
     _drawn: list[State | None]  # during a loan, the start of each reset; None if the options picked it
 
     def current_state(self) -> tuple[State, Array]:
         raise NotImplementedError
 
-    def begin_loan(self, in_subprocess: bool) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is not on loan. So a planner's copy meets the scenario's own law, and records nothing."""
+        return {name: value for name, value in vars(self).items() if name not in _OF_A_LOAN}
+
+    def begin_loan(self, in_subprocess: bool, draws_frames: bool) -> None:
         """In a subprocess the environment must save itself. Elsewhere the borrower's snapshot holds it."""
         self._before_loan = Snapshot([self, *generators()] if in_subprocess else [])
         self._on_loan = True
+        self._draws_frames = draws_frames
         self._drawn = []
 
     def end_loan(self) -> None:

@@ -173,7 +173,9 @@ class DoSPowerEnv(SingleEnv):
         if not interface.low <= action <= interface.high:
             action = min(max(action, interface.low), interface.high)
         power = float(interface.power(action, before.attack))
-        slot = step % _BLOCK
+        if self._np_random is not self._seeded_from:
+            self._new_stream(step)
+        slot = (step - self._stream_start) % _BLOCK
         if slot == 0:
             self._draw_block()
         noise = self._noise[slot]
@@ -214,7 +216,8 @@ class DoSPowerEnv(SingleEnv):
         info = self._info(power, q, lost, diverged, control)
         if self.render_mode:
             self._show({"attack": before.attack, "power": power, "delivered": not lost})
-        return interface.observe(state, self._step), -float(cost), terminated, diverged, info
+        truncated = diverged or self._truncates
+        return interface.observe(state, self._step), -float(cost), terminated, truncated, info
 
     def _info(self, power: float, q: float, lost: bool, diverged: bool, control: Array) -> dict[str, Any]:
         return {

@@ -29,6 +29,10 @@ class Stepper:
 
     Attributes
     ----------
+    lanes : int
+        The rows of a batch of observations.
+    episodes : int
+        How many run at once. They are fewer than the lanes if a wrapper shows each loop as a lane.
     own_starts : bool
         Whether every recorded episode began with a plain draw from the scenario's law.
     stray : str
@@ -46,6 +50,7 @@ class Stepper:
         self.env = stack.env
         self.scenario, self.interface = stack.problem()
         self.lanes = self.env.num_envs if self.batched else 1
+        self.episodes = len(stack.steps_taken())
         self.observation_space = getattr(self.env, "single_observation_space", self.env.observation_space)
         self.action_space = getattr(self.env, "single_action_space", self.env.action_space)
         self.start_options: list[dict[str, Any]] = []  # what `VecEnv.set_options` has queued
@@ -70,7 +75,7 @@ class Stepper:
     def record(
         self, player: Player, rounds: int, length: int, seed: int, lose_all: bool, tilt: Tilt | None
     ) -> Iterator[Steps]:
-        """Run one episode of `length` steps in every lane, `rounds` times over. It must be `borrowed`."""
+        """Run its `episodes` for `length` steps, `rounds` times over. It must be `borrowed`."""
         # Vector environments give their lanes consecutive seeds, so consecutive seeds of ours must lie apart.
         first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) // 2
         for number in range(rounds):
@@ -96,7 +101,7 @@ class Stepper:
                     records, complete = zip(*self.stack.call("take_recording"), strict=True)
                     for index, recorded in enumerate(records):
                         for steps in recorded:
-                            yield steps._replace(episode=steps.episode + index + number * self.lanes)
+                            yield steps._replace(episode=steps.episode + index + number * self.episodes)
                     if all(complete):
                         break
 

@@ -119,17 +119,22 @@ class DoSPowerVectorEnv(ProblemEnv, VectorEnv):
                 'running. For a seed per lane, pass vectorization_mode="sync"'
             )
         super().reset(seed=seed)
-        if mask is None or seed is not None or not self._started:
-            self._key = int(self.np_random.integers(2**63))
-            self._calls = 0
-            self._rng = np.random.Generator(np.random.SFC64(self._key))
-            self._last_start = np.full(self.num_envs, -1)
-            self._repeats = np.zeros(self.num_envs, int)
+        if mask is None or not self._started or self._np_random is not self._seeded_from:
+            self._new_stream()
         if self._recorder is None:  # otherwise a wrapper has ended a recorded episode, which carries on
             self._restart(np.arange(self.num_envs) if mask is None else np.flatnonzero(mask), options)
             self._state = self._tilted(self._state, self._rng)
         self._note_start(options)
         return self._observe(), {}
+
+    def _new_stream(self) -> None:
+        """Seed all the lanes' further steps and starts from `np_random`."""
+        self._seeded_from = self.np_random
+        self._key = int(self.np_random.integers(2**63))
+        self._calls = 0
+        self._rng = np.random.Generator(np.random.SFC64(self._key))
+        self._last_start = np.full(self.num_envs, -1)
+        self._repeats = np.zeros(self.num_envs, int)
 
     def _one_seed(self, seed: Any) -> Any:
         if not isinstance(seed, list | tuple | np.ndarray):
@@ -207,6 +212,8 @@ class DoSPowerVectorEnv(ProblemEnv, VectorEnv):
         if resetting.size:
             self._steps[resetting] = 0  # their step is thrown away, but must not run past the horizon
         self._steps_taken = self._steps_taken + stepped
+        if self._np_random is not self._seeded_from:
+            self._new_stream()
         draws = self._model.draw(self._rng, self.num_envs)
         reward, diverged, info = self._step_lanes(power, draws, self._steps)
         terminated, truncated = self._count_step(diverged)

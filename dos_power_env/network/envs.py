@@ -139,6 +139,8 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
         """
         state, steps = self.current_state()
         power = self.interface.powers([action], state.attack)
+        if self._np_random is not self._seeded_from:
+            self._new_stream(steps.item())
         (reward,), (diverged,), lanes = self._step_lanes(power, self._model.draw(self._rng, 1), steps)
         self._step = steps.item() + 1
         self._steps_taken += 1
@@ -146,7 +148,8 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
         if self.render_mode:
             sent = {"sent": power[:, 0] > 0, "delivered": lanes["delivered"][0].copy()}
             self._add_frame({"step": steps.item(), "cost": -reward, **sent})
-        return self.interface.observe(self._state, steps)[0], float(reward), False, bool(diverged), info
+        truncated = bool(diverged) or self._truncates
+        return self.interface.observe(self._state, steps)[0], float(reward), False, truncated, info
 
     def _open_screen(self, window: bool) -> Any:
         from dos_power_env.network.rendering import NetworkScreen  # matplotlib is slow to import

@@ -325,7 +325,12 @@ class NetworkAgent(Agent):
 
     def _forward(self, x: Array) -> Array:
         rows = x.reshape(-1, self._layers[0].weights.shape[1])
-        return super()._forward(rows).reshape(*x.shape[:-1], -1)
+        actions = super()._forward(rows).reshape(*x.shape[:-1], self._features.model.loops, -1)
+        # Clipping would tie the priorities. Halving them until they fit is exact, and so keeps their order.
+        priorities = actions[..., 0]
+        _, halvings = np.frexp(np.abs(priorities).max(axis=-1, keepdims=True))
+        actions[..., 0] = np.ldexp(priorities, -halvings.clip(min=0))
+        return actions.clip(-1, 1).reshape(*x.shape[:-1], -1)
 
     def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None, acks: Any = None) -> Array:
         raise InputError("the agent was trained for a network, and acts on its observations through predict")

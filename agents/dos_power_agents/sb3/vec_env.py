@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from dos_power_agents._lib import Array
 from dos_power_env import DoSPowerVectorEnv, InputError
-from dos_power_env.envs.lanes import ModeAware
+from dos_power_env.envs.lanes import ModeAware, masks_by_lane
 from dos_power_env.scenario.scenario import FIELDS
 
 # Every lane gets these entries of the environment's info at every step.
@@ -102,7 +102,10 @@ class BatchedVecEnv(VecEnv):
             return [(observations[lane], {}) for lane in lanes]
         if method_name in ("step", "close"):
             self._require_all(indices, method_name)
-        return [getattr(self._owner(method_name), method_name)(*method_args, **method_kwargs)] * len(lanes)
+        result = getattr(self._owner(method_name), method_name)(*method_args, **method_kwargs)
+        if method_name == "action_masks":
+            return list(masks_by_lane(result, self.num_envs)[lanes])
+        return [result] * len(lanes)
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
         return [False] * len(self._lanes(indices))

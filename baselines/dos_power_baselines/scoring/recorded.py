@@ -129,12 +129,11 @@ class InEnvironment(Recorded):
         return self._player.frame
 
     def lanes(self, window: Window | None, episodes: int | None) -> int:
-        return self._env.lanes * math.ceil(super().lanes(window, episodes) / self._env.lanes)
+        return self._env.episodes * math.ceil(super().lanes(window, episodes) / self._env.episodes)
 
     def _steps(self, episodes: int, length: int, lose_all: bool, tilt: Tilt | None) -> Iterator[Steps]:
-        return by_step(
-            self._env.record(self._player, episodes // self._env.lanes, length, self._seed, lose_all, tilt)
-        )
+        rounds = episodes // self._env.episodes
+        return by_step(self._env.record(self._player, rounds, length, self._seed, lose_all, tilt))
 
 
 class Unwrapped(Recorded):

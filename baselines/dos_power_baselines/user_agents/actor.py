@@ -141,14 +141,22 @@ class Actor(Inspector):
         actions = as_array(answer)
         count = env.lanes * int(np.prod(space.shape))
         shape = (env.lanes, *space.shape) if env.batched else space.shape
-        if isinstance(space, gym.spaces.Discrete) and actions.size == count * space.n > count:
-            actions = space.start + actions.reshape(count, -1).argmax(axis=1)  # logits, or Q-values
+        if isinstance(space, gym.spaces.Discrete) and actions.size > count and actions.shape[-1] == space.n:
+            actions = space.start + actions.argmax(axis=-1)  # logits, or Q-values
         if actions.dtype.kind not in "biuf" or (actions.size != count and actions.ndim > 0):
             got = actions.shape if actions.dtype.kind in "biuf" else type(answer).__name__
             advice = function_to_write(self._agent)
             raise InputError(f"the agent must return actions of shape {shape}, got {got}. {advice}")
         self._gives_one_action |= actions.size < count
+        axes = actions.squeeze().shape
+        by_loop = (env.lanes, *env.scenario.model.shape, 2)  # Each loop has a priority and an amplitude.
+        if axes and axes not in (_without_ones(shape), _without_ones(by_loop)):
+            return actions  # Reshaping could mix up its entries, so the environment takes or refuses it.
         return np.broadcast_to(actions.ravel(), count).reshape(shape).copy()[()]
+
+
+def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
 
 
 class RulePlayer:
