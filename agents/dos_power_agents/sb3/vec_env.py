@@ -29,6 +29,8 @@ class BatchedVecEnv(VecEnv):
                 raise InputError('Stable-Baselines3 needs gym.make_vec(..., autoreset_mode="SameStep")')
             envs.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP
         self.envs = envs
+        self._returns = np.zeros(envs.num_envs)
+        self._lengths = np.zeros(envs.num_envs, int)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Array:
@@ -40,6 +42,7 @@ class BatchedVecEnv(VecEnv):
         per_lane = {key: [np.ravel(lane[key]) for lane in self._options] for key in options}
         seeds: Any = self._seeds
         observations, _ = self.envs.reset(seed=seeds, options=per_lane)
+        self._returns[:] = self._lengths[:] = 0
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -55,8 +58,13 @@ class BatchedVecEnv(VecEnv):
         ended = terminated | truncated
         _pass_on(info, infos)
         _pass_on(info.get("final_info", {}), infos)
+        self._returns += rewards
+        self._lengths += 1
         for lane in np.flatnonzero(ended):
             infos[lane]["terminal_observation"] = info["final_obs"][lane]
+            # A model saves these, as it does a Monitor's, and the evaluators check it against them.
+            infos[lane].setdefault("episode", {"r": self._returns[lane].item(), "l": self._lengths[lane].item()})
+            self._returns[lane] = self._lengths[lane] = 0
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
@@ -99,6 +107,7 @@ class BatchedVecEnv(VecEnv):
                 "reset_mask": np.isin(range(self.num_envs), lanes),
             }
             observations, _ = self.envs.reset(options=options, **method_kwargs)
+            self._returns[lanes] = self._lengths[lanes] = 0
             return [(observations[lane], {}) for lane in lanes]
         if method_name in ("step", "close"):
             self._require_all(indices, method_name)

@@ -8,6 +8,8 @@ import numpy as np
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.user_agents.libraries import predict_options
 from dos_power_baselines.user_agents.normalisation import was_normalised
+from dos_power_baselines.user_agents.training_record import TRIAL_EPISODES, check_earnings, recorded_episodes
+from dos_power_env.envs.borrowing import borrowed
 from dos_power_env.envs.lanes import Stack
 from dos_power_env.envs.spaces import (
     Interface,
@@ -15,10 +17,13 @@ from dos_power_env.envs.spaces import (
     is_unbounded,
     same_space,
 )
+from dos_power_env.envs.stepping import stepper_for
 from dos_power_env.network import Problem
 
 USE_ROLLOUTS = "Score it behind the wrappers that the agent was trained with, by rollout_cost(env, agent)"
 _ANOTHER_SCENARIO = "the agent was trained on another scenario"
+# Behind these wrappers, a model's record of its training may be in any unit.
+_OF_REWARDS = {"NormalizeReward", "TransformReward", "ClipReward"}
 
 
 class Setting(NamedTuple):
@@ -28,7 +33,8 @@ class Setting(NamedTuple):
     interface: Interface
     observation_space: gym.Space
     action_space: gym.Space
-    stack: Stack | None = None
+    stack: Stack | None = None  # It must be borrowed.
+    in_game: bool = False
 
 
 def for_problem(agent: Any, problem: Problem) -> Any:
@@ -46,11 +52,51 @@ def check_fit(agent: Any, setting: Setting) -> list[str]:
     takes_masks = hasattr(agent, "predict") and "action_masks" in predict_options(agent)
     if takes_masks and not (setting.stack and setting.stack.has("action_masks")):
         notes.append("the agent takes action masks, and is scored without them")
-    return list(dict.fromkeys(notes))
+    return list(dict.fromkeys(notes)) or _check_record(agent, setting)
+
+
+def _check_record(agent: Any, setting: Setting) -> list[str]:
+    """A model that has left the environment of its training still shows what it earned there."""
+    stack = setting.stack
+    is_live = getattr(agent, "env", None) is not None and getattr(agent, "_last_obs", None) is not None
+    if is_live or setting.in_game or (stack and _may_change_rewards(stack)):
+        return []
+    if not recorded_episodes(agent):
+        doubt = (
+            "the model holds no record of its training episodes, so we cannot tell whether it needs "
+            "VecNormalize. If it was trained behind that, this cost is not its own. A Monitor keeps the record"
+        )
+        is_normalised = stack and stack.observation_statistics()
+        return [doubt] if was_normalised(agent) == "unknown" and not is_normalised else []
+    if stack:
+        env = stepper_for(stack.env)
+        return check_earnings(agent, env) if env.lanes == env.episodes else []
+    env = stepper_for(_plain_environment(setting))
+    with borrowed(env.stack, agent):
+        return check_earnings(agent, env)
+
+
+def _may_change_rewards(stack: Stack) -> bool:
+    return bool(stack.layer_names() & _OF_REWARDS) or any(stack.values("norm_obs") + stack.values("norm_reward"))
+
+
+def _plain_environment(setting: Setting) -> gym.vector.VectorEnv:
+    """The environment that the exact evaluators stand for."""
+    interface = setting.interface
+    is_raw = setting.observation_space == interface.observation_space
+    history: dict[str, Any] = {"history": interface.history} if interface.history else {}
+    return gym.make_vec(
+        interface.env_id if is_raw else interface.scaled_id,
+        TRIAL_EPISODES,
+        scenario=setting.scenario,
+        action_mode=interface.action_mode,
+        max_episode_steps=None,
+        **history,
+    )
 
 
 def _check_statistics(agent: Any, setting: Setting) -> list[str]:
-    verdict = was_normalised(agent, setting.interface)
+    verdict = was_normalised(agent)
     stack = setting.stack
     statistics = stack.observation_statistics() if stack else []
     if not (stack and statistics):

@@ -29,7 +29,7 @@ class _Function(NamedTuple):
 
 
 class FromPredictor:
-    """An agent as a policy. `action_space` replaces the interface's for an agent that is no sensor."""
+    """An agent as a policy. `action_space` replaces the interface's for a player of the game."""
 
     def __init__(
         self, problem: Problem, interface: Interface, agent: Any, scaled: bool, action_space: Any = None
@@ -51,7 +51,8 @@ class FromPredictor:
             raise InputError(f"scaled=True, but the model takes the unscaled observations {seen}")
         self._features = features if scaled or seen == features.space else None
         observation_space = features.space if self._features else interface.observation_space
-        setting = Setting(problem, interface, observation_space, action_space or interface.action_space)
+        actions = action_space or interface.action_space
+        setting = Setting(problem, interface, observation_space, actions, in_game=action_space is not None)
         self.doubts = [Kind.AGENT(doubt=note) for note in check_fit(agent, setting)]
         self._asks_for = [] if problem.model.sees_errors else ["age"]
         self._problem_model = problem.model
