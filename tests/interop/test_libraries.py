@@ -19,9 +19,10 @@ from tensordict.nn import NormalParamExtractor, TensorDictModule
 from torchrl.envs import GymEnv, GymWrapper, check_env_specs
 from torchrl.modules import ProbabilisticActor, TanhNormal
 
+from dos_power_agents import Agent, to_sb3
 from dos_power_baselines import expected_cost, rollout_cost
 from dos_power_env import InputError, Scenario
-from helpers import ROOT
+from helpers import FIXTURES, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -154,6 +155,39 @@ def test_torchrls_squashed_actor_is_played_and_its_environment_is_explained():
     assert cost.mean_power == pytest.approx(np.tanh(0.5))
     with pytest.raises(InputError, match=r"another library's, pass gym\.make_vec"):
         rollout_cost(GymEnv("DoSPower-v0"), actor)
+
+
+def test_the_minari_example_scores_from_a_random_policy_to_the_optimum(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["minari_dataset", "200"])
+    names = runpy.run_path(str(ROOT / "examples" / "libraries" / "minari_dataset.py"))
+    envs = gym.make_vec("DoSPower-v0", 500, scenario=names["scenario"])
+    envs.action_space.seed(0)
+    random = rollout_cost(envs, lambda observations: envs.action_space.sample(), 2_000)
+    scores = minari.get_normalized_score(names["dataset"], -np.array([random.value, 0.623541]))
+    np.testing.assert_allclose(scores, [0, 1], atol=0.03)
+
+
+def test_minari_stores_a_stored_agents_actions_inside_their_space():
+    agent = Agent.load(FIXTURES / "agent-v3-shared")
+    env = minari.DataCollector(gym.make("DoSPowerNetwork-v0"))
+    observation, _ = env.reset(seed=0)
+    for _ in range(100):
+        observation, *_ = env.step(agent.predict(observation)[0])
+    dataset = env.create_dataset("test/network-v0")
+    assert all(action in dataset.action_space for action in dataset[0].actions)
+
+
+@pytest.mark.parametrize("rows", [(4,), (3, 4)])
+def test_a_maskable_model_learns_and_is_scored_behind_a_vector_wrapper(rows):
+    class Masked(gym.vector.VectorWrapper):
+        def action_masks(self):
+            return np.broadcast_to([False, False, True, False], rows)
+
+    envs = Masked(gym.make_vec("DoSPowerDiscrete-v0", 3, gamma=0.7, autoreset_mode="SameStep"))
+    model = MaskablePPO("MlpPolicy", to_sb3(envs), n_steps=8, batch_size=8, n_epochs=1).learn(24)
+    assert (model.rollout_buffer.actions == 2).all()
+    for env in (envs, model.get_env()):
+        assert rollout_cost(env, model, 30, accuracy="quick").mean_power == pytest.approx(1)
 
 
 def test_scoring_adds_nothing_to_a_minari_data_set():

@@ -7,6 +7,7 @@ It does save each lane's last observation, and a second one. An on-policy model 
 from typing import Any, Literal
 
 import numpy as np
+from gymnasium.spaces import Box
 
 # "maybe" is a sign of normalisation, and "unknown" is no sign either way.
 Verdict = Literal["yes", "maybe", "unknown", "unlikely", "no"]
@@ -28,6 +29,8 @@ def was_normalised(model: Any) -> Verdict:
     if not on_policy and (np.array_equal(raw, last) or getattr(model, "env", None) is not None):
         return "no"
     space = model.observation_space
+    if not isinstance(space, Box):
+        return "maybe" if on_policy else "unlikely"
     if not all(row in space for row in last):
         return "yes" if all(row in space for row in raw) else "maybe"
     # Normalising leaves no number but zero as it was.
