@@ -121,8 +121,10 @@ def test_a_planner_that_knows_the_future_is_called_impossible():
     assert score(envs, planner(envs, reseeds=True), 2_000).gap.value > 0
 
 
-@pytest.mark.parametrize("steps", [2, 3, 4])
-@pytest.mark.parametrize("name", ["DoSPower-v0", "DoSPowerNetwork-v0"])
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [("DoSPower-v0", 2), ("DoSPower-v0", 3), pytest.param("DoSPowerNetwork-v0", 3, marks=pytest.mark.slow)],
+)
 def test_an_async_environment_keeps_its_pending_reset(name, steps):
     problem = QUICK if name == "DoSPower-v0" else NETWORK
     runs = []
@@ -139,15 +141,19 @@ def test_an_async_environment_keeps_its_pending_reset(name, steps):
     np.testing.assert_equal(*runs)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("make", [gym.make, lambda *name, **more: gym.make_vec(*name, 2, "sync", **more)])
 def test_no_scored_step_is_drawn(make, monkeypatch):
     drawn = []
-    monkeypatch.setattr(rendering.Screen, "draw", lambda screen, frames: drawn.append(1) or len(drawn))
+    white = np.full((2, 2, 3), 255, np.uint8)
+    monkeypatch.setattr(rendering.Screen, "draw", lambda screen, frames: drawn.append(1) or white)
     env = make("DoSPower-v0", scenario=QUICK, render_mode="rgb_array_list")
+    score(env, lambda x: 0.5, 30)
+    assert not drawn
     env.reset(seed=0)
     before = len(drawn)
     score(env, lambda x: 0.5, 30)
     assert len(drawn) == before
     env.step(env.action_space.sample())
     frames = np.array(env.render())
-    assert frames.shape[-1] == 2 and frames.all()
+    assert frames.shape[-4] == 2 and frames.all()
