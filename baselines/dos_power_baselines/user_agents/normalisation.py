@@ -1,7 +1,8 @@
-"""What a model's saved observations prove about `VecNormalize`. Stable-Baselines3 does not save its use.
+"""What a saved model shows of `VecNormalize`. Stable-Baselines3 does not save its use.
 
 It does save each lane's last observation, and a second one. An on-policy model has the second only behind
 `VecNormalize`. For an off-policy model it is then the same observation raw, and otherwise the one before.
+Its optimiser also remembers how large each entry of the observations was.
 """
 
 from typing import Any, Literal
@@ -9,14 +10,21 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium.spaces import Box
 
+from dos_power_baselines._lib import Array
+
 # "maybe" is a sign of normalisation, and "unknown" is no sign either way.
 Verdict = Literal["yes", "maybe", "unknown", "unlikely", "no"]
 
 # A centred entry is negative about half of the time, so it seldom takes this many values that are not.
 _MANY_VALUES = 8
+# A normalised entry has a size of about one, or more where large errors weigh most, up to `clip_obs`.
+_LEAST_SIZE = 0.6
+_LARGEST_SIZE = 10.0
+_CONSTANT = 1e-3  # Normalising turns a constant entry into zero, to within this size.
 
 
-def was_normalised(model: Any) -> Verdict:
+def was_normalised(model: Any, is_scaled: bool = False) -> Verdict:
+    """`is_scaled` says that the model takes our scaled observations, whose size is about one anyway."""
     if (live := getattr(model, "_vec_normalize_env", None)) is not None:
         return "yes" if live.norm_obs else "no"
     raw = getattr(model, "_last_original_obs", None)
@@ -25,7 +33,7 @@ def was_normalised(model: Any) -> Verdict:
         return "unlikely" if last is None else "no"
     on_policy = hasattr(model, "rollout_buffer")
     if not isinstance(last, np.ndarray):  # That is so after `load(path, env)`.
-        return "yes" if on_policy else "unknown"
+        return "yes" if on_policy else _by_sizes(model, is_scaled)
     if not on_policy and (np.array_equal(raw, last) or getattr(model, "env", None) is not None):
         return "no"
     space = model.observation_space
@@ -37,4 +45,27 @@ def was_normalised(model: Any) -> Verdict:
     keeps_a_number = np.isin(last[last != 0], raw).any()
     if keeps_a_number or any(len(set(entry)) >= _MANY_VALUES for entry in last[:, space.low >= 0].T):
         return "unlikely"
-    return "maybe" if on_policy else "unknown"
+    return "maybe" if on_policy else _by_sizes(model, is_scaled)
+
+
+def _by_sizes(model: Any, is_scaled: bool) -> Verdict:
+    sizes = _input_sizes(model)
+    sizes = sizes[sizes > _CONSTANT]
+    if not sizes.size:
+        return "unknown"
+    if sizes.min() < _LEAST_SIZE or sizes.max() > _LARGEST_SIZE:
+        return "unlikely"
+    return "unknown" if is_scaled else "maybe"
+
+
+def _input_sizes(model: Any) -> Array:
+    """The root mean square of each entry of the observations in training. Empty if Adam did not train it.
+
+    In the first layer, a weight's gradient is that of its bias times its input. Adam keeps their mean squares.
+    """
+    optimiser = getattr(getattr(model, "actor", model.policy), "optimizer", None)
+    states = list(getattr(optimiser, "state", {}).values())[:2]
+    squares = [state["exp_avg_sq"].cpu().numpy().sum(axis=0) for state in states if "exp_avg_sq" in state]
+    if [one.shape for one in squares] != [model.observation_space.shape, ()] or not squares[1]:
+        return np.zeros(0)
+    return np.asarray(np.sqrt(squares[0] / squares[1]))

@@ -2,7 +2,7 @@
 
 A Stable-Baselines3 model saves the returns of its last training episodes, if a `Monitor` reported them. It
 plays a few such episodes again, and explores as it did then. Whatever the algorithm and the wrapper, a model
-that now sees other observations, or whose actions now mean something else, seldom earns the same.
+that now sees other observations, or whose actions now mean something else, seldom does as well.
 """
 
 import math
@@ -13,7 +13,6 @@ import numpy as np
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.user_agents.libraries import predict_options
-from dos_power_baselines.user_agents.normalisation import was_normalised
 from dos_power_env.envs.scaling import scale_reward
 from dos_power_env.envs.snapshot import Snapshot, generators
 from dos_power_env.envs.stepping import Stepper
@@ -34,7 +33,7 @@ def recorded_episodes(model: Any) -> list[dict[str, Any]]:
 
 
 def check_earnings(model: Any, env: Stepper) -> list[str]:
-    """A note, if the model earns clearly less, or more, than in its `recorded_episodes`. `env` must be borrowed."""
+    """A note, if the model does clearly worse than in its `recorded_episodes`. `env` must be borrowed."""
     episodes = recorded_episodes(model)
     recorded = np.array([-one["r"] / one["l"] for one in episodes])
     length = min(max(one["l"] for one in episodes), env.scenario.model.horizon or _LONGEST)
@@ -42,10 +41,8 @@ def check_earnings(model: Any, env: Stepper) -> list[str]:
     # Scaled observations mostly come with scaled rewards, but either wrapper may be used alone.
     is_scaled = model.observation_space == env.interface.features.space
     likely, other = (scaled, raw) if is_scaled else (raw, scaled)
-    # Doing better than the record is usual while a model still learns. It counts only where the record is
-    # the sole witness of a normalisation, whose loss may happen to help a weak model.
-    is_amiss = _differ if was_normalised(model) == "unknown" else _is_higher
-    if not (env.own_starts and is_amiss(likely, recorded) and _differ(other, recorded)):
+    fits_other = np.median(recorded) / _DRIFT < np.median(other) < np.median(recorded) * _DRIFT
+    if fits_other or not env.own_starts or not _is_higher(likely, recorded):
         return []
     return [
         f"the agent earned {-np.median(recorded):.3g} a step at the end of its training, and earns "
@@ -89,10 +86,6 @@ def _trial(model: Any, env: Stepper, length: int) -> tuple[Array, Array]:
     finally:
         before.restore()
     return raw / counts, scaled / counts
-
-
-def _differ(costs: Array, others: Array) -> bool:
-    return _is_higher(costs, others) or _is_higher(others, costs)
 
 
 def _is_higher(costs: Array, others: Array) -> bool:
