@@ -7,7 +7,7 @@ import numpy as np
 
 from dos_power_baselines._lib import InputError
 from dos_power_baselines.user_agents.libraries import predict_options
-from dos_power_baselines.user_agents.normalisation import Verdict, was_normalised
+from dos_power_baselines.user_agents.normalisation import was_normalised
 from dos_power_baselines.user_agents.training_record import TRIAL_EPISODES, check_earnings, recorded_episodes
 from dos_power_env.envs.borrowing import borrowed
 from dos_power_env.envs.lanes import Stack
@@ -35,9 +35,6 @@ class Setting(NamedTuple):
     action_space: gym.Space
     stack: Stack | None = None  # It must be borrowed.
     in_game: bool = False
-
-    def verdict(self, agent: Any) -> Verdict:
-        return was_normalised(agent, is_scaled=self.observation_space == self.interface.features.space)
 
 
 def for_problem(agent: Any, problem: Problem) -> Any:
@@ -70,7 +67,7 @@ def _check_record(agent: Any, setting: Setting) -> list[str]:
             "VecNormalize. If it was trained behind that, this cost is not its own. A Monitor keeps the record"
         )
         is_normalised = stack and stack.observation_statistics()
-        return [doubt] if setting.verdict(agent) == "unknown" and not is_normalised else []
+        return [doubt] if was_normalised(agent, setting.interface) == "unknown" and not is_normalised else []
     if stack:
         env = stepper_for(stack.env)
         return check_earnings(agent, env) if env.lanes == env.episodes else []
@@ -99,7 +96,7 @@ def _plain_environment(setting: Setting) -> gym.vector.VectorEnv:
 
 
 def _check_statistics(agent: Any, setting: Setting) -> list[str]:
-    verdict = setting.verdict(agent)
+    verdict = was_normalised(agent, setting.interface)
     stack = setting.stack
     statistics = stack.observation_statistics() if stack else []
     if not (stack and statistics):

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from dos_power_baselines._lib import Array
+from dos_power_env.envs.spaces import Interface
 
 # "maybe" is a sign of normalisation, and "unknown" is no sign either way.
 Verdict = Literal["yes", "maybe", "unknown", "unlikely", "no"]
@@ -23,8 +24,8 @@ _LARGEST_SIZE = 10.0
 _CONSTANT = 1e-3  # Normalising turns a constant entry into zero, to within this size.
 
 
-def was_normalised(model: Any, is_scaled: bool = False) -> Verdict:
-    """`is_scaled` says that the model takes our scaled observations, whose size is about one anyway."""
+def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
+    """The interface of the model's environment lets more cases be decided."""
     if (live := getattr(model, "_vec_normalize_env", None)) is not None:
         return "yes" if live.norm_obs else "no"
     raw = getattr(model, "_last_original_obs", None)
@@ -33,7 +34,7 @@ def was_normalised(model: Any, is_scaled: bool = False) -> Verdict:
         return "unlikely" if last is None else "no"
     on_policy = hasattr(model, "rollout_buffer")
     if not isinstance(last, np.ndarray):  # That is so after `load(path, env)`.
-        return "yes" if on_policy else _by_sizes(model, is_scaled)
+        return "yes" if on_policy else _by_sizes(model, interface)
     if not on_policy and (np.array_equal(raw, last) or getattr(model, "env", None) is not None):
         return "no"
     space = model.observation_space
@@ -45,17 +46,24 @@ def was_normalised(model: Any, is_scaled: bool = False) -> Verdict:
     keeps_a_number = np.isin(last[last != 0], raw).any()
     if keeps_a_number or any(len(set(entry)) >= _MANY_VALUES for entry in last[:, space.low >= 0].T):
         return "unlikely"
-    return "maybe" if on_policy else _by_sizes(model, is_scaled)
+    return "maybe" if on_policy else _by_sizes(model, interface)
 
 
-def _by_sizes(model: Any, is_scaled: bool) -> Verdict:
+def _by_sizes(model: Any, interface: Interface | None) -> Verdict:
     sizes = _input_sizes(model)
     sizes = sizes[sizes > _CONSTANT]
     if not sizes.size:
         return "unknown"
     if sizes.min() < _LEAST_SIZE or sizes.max() > _LARGEST_SIZE:
         return "unlikely"
-    return "unknown" if is_scaled else "maybe"
+    if interface is None:
+        return "unknown"
+    # Sizes of about one show nothing if the environment's own observations have them.
+    starts = interface.observe(interface.start(np.random.default_rng(0), 1_000, {}), 0)
+    if model.observation_space == interface.features.space:
+        starts = interface.features(starts)
+    own = np.sqrt(np.mean(starts**2, axis=0))
+    return "maybe" if ((own > _CONSTANT) & (own < _LEAST_SIZE)).any() else "unknown"
 
 
 def _input_sizes(model: Any) -> Array:

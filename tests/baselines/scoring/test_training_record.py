@@ -93,11 +93,26 @@ def test_a_model_with_no_record_cannot_be_cleared(tmp_path):
         from_predictor(QUICK.replace(observe_attack=False), reloaded(model.learn(50), tmp_path))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_loaded_sac_shows_its_normalisation_against_a_hidden_jammer(seed, tmp_path):
+    def trained(env):
+        options = {"train_freq": 10, "batch_size": 32, "policy_kwargs": {"net_arch": [8]}}
+        return reloaded(sb3.SAC("MlpPolicy", env, seed=seed, **options).learn(400), tmp_path)
+
+    def plain():
+        return vec.DummyVecEnv([lambda: gym.make("DoSPower-v0", scenario="hidden-jammer")])
+
+    assert not from_predictor("hidden-jammer", trained(plain())).doubts
+    with pytest.warns(ModelWarning, match="may have been trained on observations from VecNormalize"):
+        from_predictor("hidden-jammer", trained(vec.VecNormalize(plain())))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("normalised", [True, False])
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
+        ("DoSPowerScaled-v0", {"power_levels": [0, 0.25, 1, 3]}),
         ("DoSPowerNetworkScaled-v0", {"action_mode": "discrete", "lam": 0}),
         ("DoSPower-v0", {"scenario": "hidden-jammer", "power_levels": [0, 0.25, 1, 3]}),
     ],
@@ -107,7 +122,7 @@ def test_a_loaded_dqn_is_flagged_only_without_its_normalisation(name, arguments,
     if normalised:
         env = vec.VecNormalize(env, gamma=0.9)
     model = sb3.DQN("MlpPolicy", env, 1e-3, gamma=0.9, target_update_interval=250, seed=0)
-    model = reloaded(model.learn(12_030), tmp_path)
+    model = reloaded(model.learn(6_000), tmp_path)
     envs = gym.make_vec(name, 100, **arguments)
     try:
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
