@@ -145,7 +145,9 @@ def masks_by_lane(masks: Any, lanes: int) -> Array:
     """A row of action masks for each lane. A vector wrapper may give that, or one row for all."""
     rows = np.atleast_2d(masks)
     if len(rows) not in (1, lanes):
-        raise InputError(f"action_masks must give one row, or one for each of {lanes} lanes, got {rows.shape}")
+        raise InputError(
+            f"action_masks must give one row, or one for each of {lanes} lanes, got {rows.shape}"
+        )
     return np.repeat(rows, lanes // len(rows), axis=0)
 
 

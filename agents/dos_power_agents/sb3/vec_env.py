@@ -63,7 +63,9 @@ class BatchedVecEnv(VecEnv):
         for lane in np.flatnonzero(ended):
             infos[lane]["terminal_observation"] = info["final_obs"][lane]
             # A model saves these, as it does a Monitor's, and the evaluators check it against them.
-            infos[lane].setdefault("episode", {"r": self._returns[lane].item(), "l": self._lengths[lane].item()})
+            infos[lane].setdefault(
+                "episode", {"r": self._returns[lane].item(), "l": self._lengths[lane].item()}
+            )
             self._returns[lane] = self._lengths[lane] = 0
         return observations, rewards.astype(np.float32), ended, infos
 

@@ -77,7 +77,9 @@ def _check_record(agent: Any, setting: Setting) -> list[str]:
 
 
 def _may_change_rewards(stack: Stack) -> bool:
-    return bool(stack.layer_names() & _OF_REWARDS) or any(stack.values("norm_obs") + stack.values("norm_reward"))
+    return bool(stack.layer_names() & _OF_REWARDS) or any(
+        stack.values("norm_obs") + stack.values("norm_reward")
+    )
 
 
 def _plain_environment(setting: Setting) -> gym.vector.VectorEnv:

@@ -27,9 +27,14 @@ _SURE = 3.0  # A rank sum that lies this many standard deviations high is no cha
 
 
 def recorded_episodes(model: Any) -> list[dict[str, Any]]:
-    """The newest ones, with their return "r" and their length "l". Empty if they cannot be costs of ours."""
+    """The newest ones, with their return "r" and their length "l". Empty if no trial could be compared with them."""
     episodes = list(getattr(model, "ep_info_buffer", None) or [])[-_NEWEST:]
-    return episodes if len(episodes) >= _FEWEST and all(one["r"] <= 0 for one in episodes) else []
+    are_costs = len(episodes) >= _FEWEST and all(one["r"] <= 0 for one in episodes)
+    return (
+        episodes
+        if are_costs and {"state", "episode_start", "deterministic"} <= {*predict_options(model)}
+        else []
+    )
 
 
 def check_earnings(model: Any, env: Stepper) -> list[str]:
@@ -65,7 +70,9 @@ class _Explorer:
 
     def act(self, observations: Any, starts: Array) -> Any:
         masks = {"action_masks": self._stack.action_masks()} if self._takes_masks else {}
-        actions, self._state = self._model.predict(observations, self._state, starts, False, **masks)
+        actions, self._state = self._model.predict(
+            observations, state=self._state, episode_start=starts, deterministic=False, **masks
+        )
         return actions
 
 
