@@ -98,6 +98,7 @@ class Record:
     release: str
     jammer_limits: dict[str, float] | None = None
     varied: dict[str, Any] | None = None
+    sources: list[str] | None = None
 
 
 def is_average(scenario: dict[str, Any]) -> bool:

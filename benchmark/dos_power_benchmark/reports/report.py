@@ -20,7 +20,7 @@ from dos_power_env import InputError
 
 VERSION = 1
 # A file has these fields of a report only if they are set.
-_OPTIONAL = ("jammer_limits", "varied")
+_OPTIONAL = ("jammer_limits", "varied", "sources")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Report(Record):
         The `peak` and the `mean` power behind the rows' worst cases.
     varied : dict or None
         In a sweep, the `field` and its `value` here, with the settings that the point was scored under.
+    sources : list of str or None
+        What was taken from each data file, and whether a plant was sampled.
     """
 
     def __getitem__(self, policy: str) -> Row:

@@ -10,6 +10,7 @@ from dos_power_benchmark.reports.layout import Sheet, error_of, in_full, prose, 
 from dos_power_benchmark.reports.network import bracket_text, describe_network, is_from_index_policy
 from dos_power_benchmark.reports.record import Record, Row, is_average
 
+_SHOWN_SOURCES = 12
 _MODELS = {"iid": "an i.i.d.", "markov": "a Markov"}
 _VIEWS = {True: "seen", False: "unseen", "late": "seen late"}
 _WORST_CASE = (
@@ -66,7 +67,13 @@ def gap_text(row: Row) -> str:
 
 def report_text(report: Record) -> str:
     sheet = sheet_of(report)
-    return f"{for_stdout(sheet.title)}\n\n{table(sheet.header, sheet.rows)}\n\n{prose(sheet.notes)}"
+    heading = for_stdout(sheet.title)
+    if sources := report.sources:
+        lines = [f"Read {source}." for source in sources[:_SHOWN_SOURCES]]
+        if len(sources) > _SHOWN_SOURCES:
+            lines.append(f"The JSON and `dos-power check` list {len(sources) - _SHOWN_SOURCES:,} more.")
+        heading += f"\n{prose(lines)}"
+    return f"{heading}\n\n{table(sheet.header, sheet.rows)}\n\n{prose(sheet.notes)}"
 
 
 def sheet_of(report: Record) -> Sheet:
