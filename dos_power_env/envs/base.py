@@ -13,7 +13,7 @@ from dos_power_env._lib.checks import Array, InputError, ModelWarning
 from dos_power_env.envs.ids import scenario_for
 from dos_power_env.envs.recording import Recordable
 from dos_power_env.envs.spaces import Interface, LoopInterface
-from dos_power_env.model import Draws, Model, State, any_loop
+from dos_power_env.model import Draws, Model, State, any_loop, channel_of
 from dos_power_env.model.attacks import make_attack
 from dos_power_env.model.channels import make_channel
 from dos_power_env.scenario import Scenario
@@ -53,6 +53,11 @@ class ProblemEnv(Recordable):
         self._model = scenario.model
         self.interface = LoopInterface(scenario.model, *interface)
 
+    @property
+    def reward_unit(self) -> float:
+        """The stage cost that a scaled reward of −1 stands for."""
+        return self.interface.cost_unit
+
     def problem(self) -> tuple[Problem, Interface]:
         return self.scenario, self.interface
 
@@ -76,7 +81,7 @@ class ProblemEnv(Recordable):
             after.error[:, outside] = after.age[outside] = after.first[outside] = 0
             outside = np.zeros_like(outside)
         info = {
-            "power": power.T.copy(),
+            "power": model.loop_power(power).T.copy(),
             "drop_probability": q.T,
             "delivered": ~lost.T,
             "age": after.age.T.copy(),
@@ -84,6 +89,8 @@ class ProblemEnv(Recordable):
         if model.shape:  # The reward is the sum over the loops, so each loop's cost is shown too.
             info["cost"] = cost.T
             cost = cost.sum(axis=0)
+        if len(model.shape) == 2:
+            info["channel"] = channel_of(power).T
         diverged = any_loop(outside)
         return Outcome(-cost, diverged, info | {"diverged": diverged.copy()})
 

@@ -108,6 +108,10 @@ class Interface(ABC):
         """Observations [lanes, size]."""
 
     @abstractmethod
+    def unpack(self, observations: Array) -> tuple[State, Array]:
+        """The state and the step behind a batch of observations, as far as they show them."""
+
+    @abstractmethod
     def powers(self, actions: Any, attack: Array) -> Array:
         """The powers that a batch of actions sends. An action of the wrong shape is refused."""
 

@@ -5,7 +5,7 @@ from dos_power_env.model.base import Model
 from dos_power_env.model.channels import Channel
 from dos_power_env.model.criterion import Window, criterion_for
 from dos_power_env.model.error_model import ErrorModel, gaussian
-from dos_power_env.model.state import Draws, State, Steps, any_loop, by_loop, joined
+from dos_power_env.model.state import Draws, State, Steps, any_loop, by_loop, channel_of, joined
 from dos_power_env.model.tilt import Density, Tilt, TiltedLanes
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Window",
     "any_loop",
     "by_loop",
+    "channel_of",
     "criterion_for",
     "gaussian",
     "joined",

@@ -17,7 +17,8 @@ class Model(ABC):
     horizon: int | None
     offset: float  # Ψ − J, the part of the total cost that no scheduler can change
     kind: str  # what messages call this kind of problem
-    shape: tuple[int, ...]  # the shape of a power in one lane: () or (loops,)
+    shape: tuple[int, ...]  # the shape of a power in one lane: (), (loops,) or (loops, channels)
+    names: tuple[str | None, ...] = (None,)  # each loop's name, if it has one
 
     @cached_property
     def criterion(self) -> Criterion:
@@ -32,6 +33,10 @@ class Model(ABC):
     def duration(self) -> float:
         """J of a stage cost that is always 1."""
         return self.criterion.duration
+
+    def loop_power(self, power: Array) -> Array:
+        """What each loop sends, on whichever channel."""
+        return power
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, lanes: int) -> Draws:

@@ -50,7 +50,7 @@ class ErrorModel(Model):
     kind = "a single loop"
     shape = ()
     loops = channels = 1
-    sees_errors = shares_jammer = True
+    sees_errors = True
     extras = ("age", "attack_state", "belief", "acks")  # what a policy may ask for by name
 
     @property
@@ -68,6 +68,8 @@ class ErrorModel(Model):
     @property
     def loop_models(self) -> tuple[ErrorModel, ...]:
         return (self,)
+
+    jammer_models = loop_models
 
     @property
     def shows_attack(self) -> bool:
@@ -140,6 +142,14 @@ class ErrorModel(Model):
 
     def drop_probability(self, power: Lanes, attack: Lanes) -> Lanes:
         return self.channel.drop_probability(power, attack)
+
+    def least_drop(self, state: State) -> Lanes:
+        """The drop probability at full power."""
+        return self.drop_probability(self.p_max, state.attack)
+
+    def seen(self, state: State) -> Lanes:
+        """The attack for one of our policies. `shown` has replaced one that the scheduler may not see."""
+        return state.attack
 
     def believing(self, believed: Filter) -> ErrorModel:
         """This model, with the belief kept as a policy that was planned for another attack keeps it."""

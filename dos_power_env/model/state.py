@@ -29,9 +29,9 @@ class State(NamedTuple):
     @classmethod
     def of(cls, error: Array, attack: Array, history: int = 0, age: int = 0) -> State:
         """These errors and attacks, with nothing remembered. The attack has not just changed."""
-        zeros = np.zeros(attack.shape, int)
-        past = np.zeros((3, history, *attack.shape))
-        return cls(error, attack, zeros, past, zeros + age, zeros == 0, attack, np.zeros((0, *attack.shape)))
+        zeros = np.zeros(error.shape[1:], int)
+        past = np.zeros((3, history, *zeros.shape))
+        return cls(error, attack, zeros, past, zeros + age, zeros == 0, attack, np.zeros((0, *zeros.shape)))
 
     @property
     def lanes(self) -> int:
@@ -90,3 +90,8 @@ def by_loop(values: Array) -> Array:
 def any_loop(flags: Array) -> Array:
     """Whether a flag is set for any loop of each lane."""
     return np.asarray(flags.any(axis=0)) if flags.ndim == 2 else flags
+
+
+def channel_of(power: Array) -> Array:
+    """From powers [channels, loops, lanes] to each loop's channel, or −1 where it waits."""
+    return np.where(power.any(axis=0), power.argmax(axis=0), -1)

@@ -27,6 +27,14 @@ class _OfNetwork(ProblemEnv):
         self._model = network.model
         self.interface = NetworkInterface(network.model, action_mode)
 
+    interface: NetworkInterface
+
+    @property
+    def action_powers(self) -> Array | None:
+        """What each `Discrete` action sends: [actions, loops], or [actions, loops, channels] if they differ."""
+        choices = self.interface.choices
+        return None if choices is None else choices.T.copy()
+
     def _plain_arguments(self, arguments: dict[str, Any]) -> dict[str, Any] | None:
         if all(isinstance(value, str | int | float | None) for value in arguments.values()):
             return arguments
@@ -54,6 +62,9 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
     sends p_max ((u + 1) / 2)², or the nearest level above zero. A loop with λ = 0, or with one such level,
     has no choice and sends p_max.
 
+    Where the channels differ, there is a priority and perhaps an amplitude for each loop and channel. The
+    environment takes the matching with the largest sum of priorities above zero, so their ratios matter too.
+
     ## Observation space
 
     A flat array. `observation.reshape(loops, -1)` has a row for each loop.
@@ -62,6 +73,8 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
     | --- | --- |
     | `"error"` | the error e, padded with zeros to the size of the largest loop; the attack |
     | `"age"` | the steps since the last delivery; 1 if there was none yet; the attack |
+
+    Where the channels differ, a row ends with the attack on each.
 
     ## Rewards
 
@@ -108,8 +121,10 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
         self._state = first
 
     def _first_info(self) -> dict[str, Any]:
-        shape = self._model.shape
+        shape = self._model.shape[:1]
         info = {name: np.zeros(shape) for name in ("power", "drop_probability", "cost")}
+        if len(self._model.shape) == 2:
+            info["channel"] = np.full(shape, -1)
         return info | {
             "delivered": np.zeros(shape, bool),
             "age": self._state.age.T[0].copy(),
@@ -135,7 +150,8 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
             Minus the stage cost.
         terminated, truncated : bool
         info : dict
-            `diverged`, and each loop's `power`, `drop_probability`, `delivered`, `cost` and `age`.
+            `diverged`, and each loop's `power`, `drop_probability`, `delivered`, `cost` and `age`. Where the
+            channels differ, also its `channel`, or −1 if it waited.
         """
         state, steps = self.current_state()
         power = self.interface.powers([action], state.attack)
@@ -146,7 +162,7 @@ class DoSPowerNetworkEnv(_OfNetwork, SingleEnv):
         self._steps_taken += 1
         info = {name: values[0] for name, values in lanes.items()} | {"diverged": bool(diverged)}
         if self.render_mode:
-            sent = {"sent": power[:, 0] > 0, "delivered": lanes["delivered"][0].copy()}
+            sent = {"sent": lanes["power"][0] > 0, "delivered": lanes["delivered"][0].copy()}
             self._add_frame({"step": steps.item(), "cost": -reward, **sent})
         truncated = bool(diverged) or self._truncates
         return self.interface.observe(self._state, steps)[0], float(reward), False, truncated, info

@@ -10,12 +10,15 @@ import numpy as np
 
 from dos_power_env._lib import checks, disk
 from dos_power_env._lib.checks import InputError, ModelWarning
+from dos_power_env.network.channels import checked_channels
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.files.field_values import locate
 from dos_power_env.scenario.presets import NETWORKS, PRESETS
 from dos_power_env.scenario.scenario import FIELDS
 
-SETTINGS = ("channels", "observe", "attack")
+SETTINGS = ("channels", "observe", "attack", "observe_attack")
+# Version 2 adds names and channels that differ. A file has the lowest version that can hold it.
+VERSION = 2
 
 
 def arguments_in(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,7 +40,11 @@ def arguments_in(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 def _arguments(
     document: Mapping[str, Any], what: object, folder: Path, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    fields = scenario_file.document_fields(document, what)
+    version = document.get("version", 1)
+    disk.check_version(version, 1 if version == 1 else VERSION, what)
+    fields = scenario_file.document_fields(
+        {name: document[name] for name in document if name != "version"}, what
+    )
     for name in fields:
         checks.choice(f"field in {what}:", name, ("loop", *SETTINGS, *FIELDS, "sampling_time"))
     tables = fields.pop("loop", None)
@@ -63,6 +70,8 @@ def _arguments(
             defaults = {name: x for name, x in fields.items() if name not in table and name not in given}
             _warn_of_replaced(place, {**own, **given}, defaults)
         loops.append(own)
+    if isinstance(settings.get("channels"), list):
+        settings["channels"] = checked_channels(settings["channels"], folder)
     return {"loops": loops} | scenario_file.resolve(settings, folder)
 
 

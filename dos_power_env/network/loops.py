@@ -8,6 +8,7 @@ from typing import Any
 
 from dos_power_env._lib import checks
 from dos_power_env._lib.checks import InputError, ModelWarning
+from dos_power_env.network.attacks import ByChannel, admitted
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.scenario import FIELDS, Scenario, origin_of
 
@@ -23,6 +24,13 @@ class Loop(Scenario):
 def count_of(given: Any) -> int:
     """How many loops one entry stands for."""
     return checks.integer("count", given.get("count", 1), 1, MAX_LOOPS) if isinstance(given, Mapping) else 1
+
+
+def name_of(given: Any) -> str | None:
+    name = given.get("name") if isinstance(given, Mapping) else None
+    if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise checks.refusal("a loop's name", "a line of text", name)
+    return name
 
 
 def warn_of_unlike_steps(loops: Sequence[Scenario]) -> None:
@@ -46,9 +54,10 @@ def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
     if isinstance(given, Mapping):
         own = scenario_file.without_version(given, "the loop")
         own.pop("count", None)
+        own.pop("name", None)
         given = own.pop("scenario", None)
         for name in own:
-            checks.choice("field", name, (*FIELDS, "sampling_time", "count", "scenario"))
+            checks.choice("field", name, (*FIELDS, "sampling_time", "count", "name", "scenario"))
     elif not isinstance(given, Scenario | str | os.PathLike):
         raise checks.refusal("it", "a Scenario, a preset's name, a file or a dict of fields", given)
     for name, value in changes.items():
@@ -61,6 +70,10 @@ def make_loop(given: Any, changes: Mapping[str, Any]) -> Scenario:
             own = scenario_file.merge(own, {name: value})
         else:
             own[name] = value
+    if isinstance(own.get("attack"), list | tuple):
+        own["attack"] = ByChannel(own["attack"])
+    elif isinstance(own.get("attack"), Mapping) and own["attack"].get("kind") == ByChannel.kind:
+        own["attack"] = ByChannel(own["attack"].get("laws", ()))
     return _admitted(Loop.load(given, **own))
 
 
@@ -69,11 +82,11 @@ def _admitted(loop: Scenario) -> Scenario:
     if loop.horizon is not None:
         raise InputError(f"a network has a discounted or an average cost, and no horizon, got {loop.horizon}")
     if loop.observe_attack is not True:
-        raise InputError(f"a network's scheduler sees the attack, got observe_attack={loop.observe_attack!r}")
-    if loop.attack.chain() is None:
-        raise InputError(f"a network takes i.i.d. and Markov attacks, got a {loop.attack.kind} attack")
-    if "start" in loop.attack.to_dict():
-        raise InputError("a network's Markov attack begins in its stationary law, so it takes no start")
+        raise InputError(
+            f"a network's scheduler sees the attack, got observe_attack={loop.observe_attack!r}. With a list "
+            'of channels, the network itself may have observe_attack="late"'
+        )
+    admitted(loop.attack)
     if loop.channel.p_min > 0:
         raise checks.refusal("power_levels", "a list that holds 0, for a loop that waits", loop.power_levels)
     return loop

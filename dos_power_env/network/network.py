@@ -14,9 +14,19 @@ from typing import Any
 
 from dos_power_env._lib import checks, disk
 from dos_power_env._lib.checks import InputError
-from dos_power_env.model.attacks import Attack, make_attack
+from dos_power_env.model.attacks import Attack
 from dos_power_env.network import files
-from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop, warn_of_unlike_steps
+from dos_power_env.network.attacks import ByChannel, Hopping, network_attack
+from dos_power_env.network.channels import (
+    Table,
+    check_attacks,
+    checked_channels,
+    jammers_for,
+    plain_channels,
+    radios_of,
+)
+from dos_power_env.network.links import LinkedModel
+from dos_power_env.network.loops import MAX_LOOPS, count_of, make_loop, name_of, warn_of_unlike_steps
 from dos_power_env.network.model import NetworkModel
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.presets import NETWORKS
@@ -33,27 +43,39 @@ class Network(Fingerprinted):
     """Many loops, of which at most `channels` send in a step. Its cost is the sum of theirs.
 
     The loops share γ, have no horizon, and meet i.i.d. or Markov attacks that the scheduler sees. There may
-    be 5,000 loops of 200 kinds, as long as their number times the states of the largest is at most 50,000.
+    be 5,000 loops of 200 kinds, as long as their number times the states of the largest is at most 50,000,
+    and their number times the listed channels at most 10,000.
 
     Parameters
     ----------
     loops : list
         Each is a `Scenario`, a preset's name, a file, or a dict of fields, where `lam` may be 0. A dict may
-        also have a `count` of equal loops, and a `scenario` to start from. Loops are numbered from 0.
-    channels : int
+        also have a `name`, a `count` of equal loops, and a `scenario` to start from. With listed channels, its
+        `attack` may be a list, with a law for each of its links. Loops are numbered from 0.
+    channels : int or list of dict
+        A count of equal channels, or a dict for each. Its `noise_power` and its drop law `channel` replace
+        those of any loop that sends there. Its `attack` is one process, which every loop meets there. On a
+        channel with no `attack`, each link has an independent copy of its loop's.
     observe : {"error", "age"}
         What the scheduler sees of each loop, beside its attack.
     attack : dict, Attack or scipy.stats law, optional
-        One jammer for all loops, in place of each loop's own.
+        One jammer for all loops, in place of each loop's own. A Markov jammer hops among the channels if each
+        of its `levels` is a row with a power for each channel.
+    observe_attack : True or "late", optional
+        Where the channels differ, "late" shows the attack of the step before.
     **fields
         Any fields of `Scenario`, which replace those of every loop.
 
     Attributes
     ----------
     loops : tuple of Scenario
+    names : tuple of str or None
+        One for each loop.
     channels : int
+        Their count.
     observe : str
     attack : Attack or None
+    observe_attack : True or "late"
 
     Examples
     --------
@@ -65,14 +87,18 @@ class Network(Fingerprinted):
     channels: int
     observe: str
     attack: Attack | None
+    observe_attack: bool | str
+    names: tuple[str | None, ...]
+    _tables: tuple[Table, ...] | None  # what each channel states, if the channels differ
 
     def __init__(
         self,
         loops: Sequence[Any],
-        channels: int,
+        channels: int | Sequence[Mapping[str, Any]],
         *,
         observe: str = "error",
         attack: Any = None,
+        observe_attack: bool | str | None = None,
         **fields: Any,
     ) -> None:
         for name in fields:
@@ -80,17 +106,29 @@ class Network(Fingerprinted):
         if not isinstance(loops, list | tuple):
             raise checks.refusal("loops", "a list. Network.load opens a file or a preset", loops)
         count = checks.integer("the number of loops", sum(map(count_of, loops)), 1, MAX_LOOPS)
+        tables = checked_channels(channels) if isinstance(channels, list | tuple) else None
         noun = "loop" if count == 1 else "loops"
+        given = channels if tables is None else len(tables)
         # The class is frozen, so its attributes are set through vars().
         vars(self).update(
-            channels=checks.integer(f"channels, with {count:,} {noun},", channels, 1, count),
+            channels=checks.integer(f"channels, with {count:,} {noun},", given, 1, count),
             observe=checks.choice("observe", observe, ("error", "age")),
-            attack=None if attack is None else make_attack(attack),
+            attack=None if attack is None else network_attack(attack),
+            names=tuple(name for entry in loops for name in [name_of(entry)] * count_of(entry)),
         )
+        if tables is None and isinstance(self.attack, Hopping):
+            tables = ({},) * self.channels
+        is_late = bool(tables) and isinstance(observe_attack, str) and observe_attack == "late"
+        if observe_attack is not None:
+            fields["observe_attack"] = is_late or observe_attack
         if self.attack:
             fields["attack"] = self.attack
+        vars(self).update(_tables=tables, observe_attack="late" if is_late else True)
         vars(self)["loops"] = _make_loops(loops, count, fields)
+        check_attacks(self.loops, tables, self.attack)
         warn_of_unlike_steps(self.loops)
+        if is_late:
+            _ = self.model  # It refuses a continuous power.
 
     @classmethod
     def load(cls, source: Any = None, /, **changes: Any) -> Network:
@@ -115,21 +153,39 @@ class Network(Fingerprinted):
         if isinstance(source, Network):
             if not changes:
                 return source
-            stated = {name: getattr(source, name) for name in ("loops", *files.SETTINGS)}
+            base = source._arguments()  # noqa: SLF001  (It is of this class.)
         elif source is None and "loops" in changes:  # New loops take no settings from the default preset.
-            stated = {}
+            base = {}
         else:
-            stated = files.arguments_in(source, changes)
-            if stated.get("attack") is not None and "attack" in changes and changes["attack"] is None:
-                # Load the shared jammer first and remove it afterwards, so that each loop keeps its law.
+            base = files.arguments_in(source, changes)
+            removes_the_jammer = base.get("attack") is not None and changes.get("attack", ...) is None
+            if (
+                removes_the_jammer
+            ):  # It is loaded first and removed afterwards, so that each loop keeps its law.
                 others = {name: value for name, value in changes.items() if name != "attack"}
                 return cls.load(source, **others).replace(attack=None)
-        arguments = stated | scenario_file.resolve(changes, Path())
-        if stated.get("attack") is not None:
-            arguments["attack"] = scenario_file.merge(stated, {"attack": arguments["attack"]})["attack"]
+        arguments = base | scenario_file.resolve(changes, Path())
+        if base.get("attack") is not None:  # A change with no kind amends the jammer.
+            arguments["attack"] = scenario_file.merge(base, {"attack": arguments["attack"]})["attack"]
         if "channels" not in arguments:
             raise InputError("a network needs channels, the number of loops that may send in a step")
         return cls(**arguments)
+
+    def _runs(self) -> list[dict[str, Any]]:
+        """An entry of `loops` for each run of equal loops with one name."""
+        return [
+            ({"name": name} if name else {}) | {"count": len(list(run)), "scenario": loop}
+            for (loop, name), run in itertools.groupby(zip(self.loops, self.names, strict=True))
+        ]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "loops": self._runs() if any(self.names) else self.loops,
+            "channels": self._tables or self.channels,
+            "observe": self.observe,
+            "attack": self.attack,
+            "observe_attack": "late" if self.observe_attack == "late" else None,
+        }
 
     def replace(self, **changes: Any) -> Network:
         """Make a copy with some arguments changed.
@@ -157,7 +213,8 @@ class Network(Fingerprinted):
         """
         if Network.load(self.to_dict()) != self:
             raise InputError("to be saved, a channel must store each argument in an attribute of its name")
-        scenario_file.write(Path(path), self.to_dict(), overwrite)
+        version = files.VERSION if self._tables or any(self.names) else 1
+        scenario_file.write(Path(path), {"version": version} | self.to_dict(), overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the network in plain JSON values.
@@ -167,14 +224,22 @@ class Network(Fingerprinted):
         dict
             What the network's file holds, such that `Network.load(network.to_dict()) == network`.
         """
-        tables = []
-        for loop, run in itertools.groupby(self.loops):
-            fields = {name: value for name, value in loop.to_dict().items() if value is not None}
+        tables = self._runs()
+        for table in tables:
+            loop = table.pop("scenario")
+            table |= {name: value for name, value in loop.to_dict().items() if value is not None}
             if self.attack:
-                del fields["attack"]
-            tables.append({"count": len(list(run))} | fields)
-        jammer = {"attack": self.attack.to_dict()} if self.attack else {}
-        return {"channels": self.channels, "observe": self.observe, **jammer, "loop": tables}
+                del table["attack"]
+            elif isinstance(loop.attack, ByChannel):
+                table["attack"] = table["attack"]["laws"]
+        settings: dict[str, Any] = {"channels": self.channels, "observe": self.observe}
+        if self._tables and (any(self._tables) or not isinstance(self.attack, Hopping)):
+            settings["channels"] = plain_channels(self._tables)
+        if self.observe_attack == "late":
+            settings["observe_attack"] = "late"
+        if self.attack:
+            settings["attack"] = self.attack.to_dict()
+        return settings | {"loop": tables}
 
     @property
     def gamma(self) -> float:
@@ -184,28 +249,44 @@ class Network(Fingerprinted):
     @cached_property
     def model(self) -> NetworkModel:
         """What the network reduces to. It is all that solvers and evaluators see."""
-        return _model_of(self)
+        return _model_of(self, self.names)
 
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the problem, which is the same on every machine."""
-        parts = self.channels, self.observe, self.attack is not None, [x.fingerprint for x in self.loops]
+        parts: tuple = (
+            self.channels,
+            self.observe,
+            self.attack is not None,
+            [x.fingerprint for x in self.loops],
+        )
+        if self._tables:
+            channels = [
+                (list(table), Scenario(**table).fingerprint if table else "") for table in self._tables
+            ]
+            parts += channels, self.observe_attack
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
     def __repr__(self) -> str:
         jammer = f", attack={self.attack!r}" if self.attack else ""
         return (
-            f"<Network: {len(self.loops)} loops of {len(set(self.loops))} kinds, channels={self.channels}, "
-            f"gamma={self.gamma:g}, observe={self.observe!r}{jammer}>"
+            f"<Network: {len(self.loops)} loops of {len(set(self.loops))} kinds, channels={self.channels}"
+            f"{' that differ' if self._tables else ''}, gamma={self.gamma:g}, observe={self.observe!r}{jammer}>"
         )
 
 
 @lru_cache(maxsize=8)
-def _model_of(network: Network) -> NetworkModel:
+def _model_of(network: Network, names: tuple[str | None, ...]) -> NetworkModel:
     """Build the model. Equal networks share one model, and so share the solutions that are cached for it."""
     kinds: dict[Scenario, Scenario] = {}
     models = [kinds.setdefault(loop, loop).error_model for loop in network.loops]
-    return NetworkModel(models, network.channels, network.observe == "error", network.attack is not None)
+    tables = network._tables  # noqa: SLF001  (It is the class of this module.)
+    jammers = jammers_for(network.loops, tables, network.attack)
+    sees_errors = network.observe == "error"
+    if tables is None:
+        return NetworkModel(models, network.channels, sees_errors, jammers, names)
+    radios = {loop.error_model: radios_of(loop, tables) for loop in kinds}
+    return LinkedModel(models, radios, sees_errors, jammers, names, network.observe_attack == "late")
 
 
 def _make_loops(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:

@@ -15,36 +15,45 @@ ROW = len(_LAGS) + 3
 
 
 class NetworkFeatures:
-    """Maps an observation to a row of numbers of order one for each loop.
+    """Maps an observation to a row of numbers of order one for each link.
 
     A row has the mean cost of a loss now and after 1, 2, 3, 5 and 9 more, then the cost of full power, all on
-    a log scale; then the attack, and the drop probability at full power. A saved agent relies on these
-    formulas, so changing them needs a new agent format version.
+    a log scale; then the attack, and the drop probability at full power. Of an attack that is seen late, that is
+    the mean. A saved agent relies on these formulas, so changing them needs a new agent format version.
     """
 
     def __init__(self, model: NetworkModel) -> None:
         self.model = model
-        self.size = model.loops * ROW
+        self.size = model.loops * model.columns * ROW
         self.space = Box(-1.0, 1e3, (self.size,))  # every feature is a logarithm of a float, or smaller
         wait = np.arange(min(math.ceil(model.loops / model.channels), _LONGEST_WAIT))
         self.loop_unit = float(model.per_loop(lambda group: _ordinary_cost(group, wait)).mean()) or 1.0
+        self._noise = model.on_links(lambda link, zero: zero + link.channel.radio.noise_power, np.zeros(1))
         self._views = {group: group.model.loss_after(_LAGS.tolist(), growth=1.0) for group in model.groups}
 
     def __call__(self, observation: Array) -> Array:
         model = self.model
         shape = np.shape(observation)[:-1]
         entries = np.asarray(observation, dtype=float).reshape(math.prod(shape), model.loops, -1).T
-        rows = np.empty((ROW, *entries.shape[1:]), np.float32)
+        attack = entries[-model.columns :]
+        rows = np.empty((ROW, *attack.shape), np.float32)
         for group in model.groups:
-            *seen, attack = entries[:, group.rows]
-            channel = group.model.channel
-            radio = group.model.channel.radio
-            costs = np.minimum(self._loss_costs(group, np.array(seen)) / self.loop_unit, 1e300)
-            rows[:-3, group.rows] = np.log1p(costs) - 1
-            rows[-3, group.rows] = np.log1p(group.model.lam * radio.p_max / self.loop_unit) - 1
-            rows[-2, group.rows] = np.log1p(attack / radio.noise_power) - 0.5
-            rows[-1, group.rows] = 2 * channel.drop_probability(radio.p_max, attack) - 0.5
+            losses = self._loss_costs(group, entries[: -model.columns, group.rows])
+            rows[:-3, :, group.rows] = np.log1p(np.minimum(losses / self.loop_unit, 1e300))[:, None] - 1
+        rows[-3] = np.log1p(model.lam * model.p_max / self.loop_unit) - 1
+        rows[-2] = np.log1p(attack / self._noise) - 0.5
+        rows[-1] = 2 * model.expected_drops(model.p_max, attack) - 0.5
         return rows.T.reshape(*shape, self.size)
+
+    def delivery(self, features: Array) -> Array:
+        """Each link's chance of a delivery at full power, [lanes, loops, columns]."""
+        rows = features.reshape(-1, self.model.loops, self.model.columns, ROW)
+        return 0.75 - rows[..., -1] / 2
+
+    def loop_rows(self, features: Array) -> Array:
+        """For each loop the row of its best link, [lanes × loops, ROW]."""
+        rows = features.reshape(-1, self.model.columns, ROW)
+        return rows[np.arange(len(rows)), rows[..., -1].argmin(axis=1)]
 
     def _loss_costs(self, group: Group, seen: Array) -> Array:
         """[lags, loops, lanes]."""

@@ -9,10 +9,10 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from dos_power_env._lib import checks
-from dos_power_env._lib.checks import Array, InputError
+from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.envs.spaces import Interface, amplitude_of_power, error_box, power_of_amplitude
 from dos_power_env.model import State
-from dos_power_env.network.model import Group, NetworkModel
+from dos_power_env.network.model import Group, NetworkModel, by_link
 from dos_power_env.network.scaling import NetworkFeatures
 
 MAX_CHOICES = 4_096
@@ -20,7 +20,11 @@ _OLDEST = 1e6  # a greater age is shown as this one
 
 
 class NetworkInterface(Interface):
-    """An observation is a row for each loop: its error, or its age and a flag, and then its attack."""
+    """An observation is a row for each loop: its error, or its age and a flag, and then its attack.
+
+    An action is a row for each link: a priority and perhaps an amplitude. Where the channels differ, each loop
+    has an attack and a link for each channel.
+    """
 
     env_id = "DoSPowerNetwork-v0"
     scaled_id = "DoSPowerNetworkScaled-v0"
@@ -30,18 +34,21 @@ class NetworkInterface(Interface):
         self.model = model
         self.action_mode = checks.choice("action_mode", action_mode or "priority", ("priority", "discrete"))
         self.action_row = 2 if any(group.has_power_choice for group in model.groups) else 1
-        self.choices = _choices(model) if self.action_mode == "discrete" else None  # [loops, actions]
+        self.choices = (
+            _choices(model) if self.action_mode == "discrete" else None
+        )  # the powers, with actions last
         self.action_space = (
-            Box(-1.0, 1.0, (model.loops * self.action_row,))
+            Box(-1.0, 1.0, (model.loops * model.columns * self.action_row,))
             if self.choices is None
-            else Discrete(self.choices.shape[1])
+            else Discrete(self.choices.shape[-1])
         )
 
         self.box = np.ones((model.states, model.loops))
         for group in model.groups:
             self.box[: group.model.states, group.rows] = error_box(group.model)[:, None]
         # A bound must be above zero.
-        self.peak = model.per_loop(lambda x: x.model.attack.peak or x.model.channel.radio.noise_power)
+        noise = model.per_loop(lambda group: group.model.channel.radio.noise_power)
+        self.peak = np.where(model.jammers.peaks > 0, model.jammers.peaks, noise)
         seen = self.box.T if model.sees_errors else np.tile([_OLDEST, 1.0], (model.loops, 1))
         high = np.hstack([seen, self.peak]).ravel()
         low = np.hstack([-seen if model.sees_errors else 0 * seen, 0 * self.peak]).ravel()
@@ -59,38 +66,42 @@ class NetworkInterface(Interface):
 
     def fits_another_mode(self, least: float, most: float) -> bool:
         """Priorities may have any size, so only a discrete action can show it."""
-        return self.choices is not None and (least < 0 or most >= self.choices.shape[1])
+        return self.choices is not None and (least < 0 or most >= self.choices.shape[-1])
 
     def observe(self, state: State, step: Any = None) -> Array:
-        seen = state.error if self.model.sees_errors else (np.minimum(state.age, _OLDEST), state.first)
-        rows = np.empty((state.lanes, self.model.loops, len(seen) + 1), np.float32)
-        for place, values in enumerate((*seen, state.attack)):
+        model = self.model
+        seen = state.error if model.sees_errors else (np.minimum(state.age, _OLDEST), state.first)
+        rows = np.empty((state.lanes, model.loops, len(seen) + model.columns), np.float32)
+        for place, values in enumerate((*seen, *by_link(model.seen(state)))):
             rows[..., place] = values.T
         return rows.reshape(len(rows), -1)
+
+    def unpack(self, observations: Array) -> tuple[State, Array]:
+        model = self.model
+        lanes = len(observations)
+        rows = np.asarray(observations, dtype=float).reshape(lanes, model.loops, -1).T
+        seen = rows[: -model.columns]
+        attack = rows[-model.columns :].reshape(*model.shape[::-1], lanes)
+        state = State.of(seen if model.sees_errors else np.zeros((model.states, *seen.shape[1:])), attack)
+        if not model.sees_errors:
+            state = state._replace(age=seen[0].astype(int), first=seen[1] > 0.5)
+        return state, np.zeros(lanes, int)
 
     def powers(self, actions: Any, attack: Array) -> Array:
         model = self.model
         lanes = attack.shape[-1]
         values = self._checked(actions, lanes)
         if self.choices is not None:
-            index = values.reshape(lanes).clip(0, self.choices.shape[1] - 1)
+            index = values.reshape(lanes).clip(0, self.choices.shape[-1] - 1)
             if (index % 1).any():
                 raise checks.refusal("a discrete action", "a whole number", actions)
-            return self.choices[:, index.astype(int)]
-        priority, *amplitude = values.reshape(lanes, model.loops, -1).T
+            return self.choices[..., index.astype(int)]
+        priority, *amplitude = values.reshape(lanes, *model.shape, -1).T
         if not amplitude:
             return model.served(priority) * model.p_max
-
-        def asked(group: Group) -> Array:
-            channel = group.model.channel
-            own = amplitude[0][group.rows]
-            if not group.has_power_choice:
-                return np.full(own.shape, channel.radio.p_max)
-            power = power_of_amplitude(own.clip(-1, 1), channel.radio.p_max)
-            levels = channel.radio.levels
-            return power if levels is None else np.maximum(channel.allowed(power), levels[1])
-
-        power = model.gather(asked)
+        power = np.empty(priority.shape)
+        for group in model.groups:
+            power[..., group.rows, :] = _power_of(group, amplitude[0][..., group.rows, :])
         return model.served(np.where(power > 0, priority, 0)) * power
 
     def _checked(self, actions: Any, lanes: int) -> Array:
@@ -100,10 +111,14 @@ class NetworkInterface(Interface):
         except (TypeError, ValueError):
             raise checks.refusal("an action", "numbers", actions) from None
         flat = self.action_space.shape or ()
-        forms = ((), (1,)) if self.choices is not None else (flat, (self.model.loops, self.action_row))
+        shape = self.model.shape if self.action_row == 1 else flat
+        forms = (
+            ((), (1,)) if self.choices is not None else (flat, shape, (*self.model.shape, self.action_row))
+        )
         if values.shape[:1] != (lanes,) or values.shape[1:] not in forms:
             meaning = "a priority and an amplitude" if self.action_row == 2 else "a priority"
-            needs = "one index" if self.choices is not None else f"{meaning} for each loop, shape {flat}"
+            each = "loop" if len(self.model.shape) == 1 else "loop and channel"
+            needs = "one index" if self.choices is not None else f"{meaning} for each {each}, shape {flat}"
             batch = f" in each of {lanes} lanes, got shape {values.shape}"
             raise InputError(
                 f"an action must be {needs}{batch if lanes > 1 else f', got {values.shape[1:]}'}"
@@ -114,14 +129,15 @@ class NetworkInterface(Interface):
 
     def actions(self, power: Array, attack: Any = None) -> Array:
         if self.choices is not None:
-            matches: Any = np.isclose(self.choices[:, None], power[..., None], rtol=1e-6, atol=0).all(axis=0)
+            offered, wanted = (x.reshape(-1, x.shape[-1]) for x in (self.choices, power))
+            matches: Any = np.isclose(offered[:, None], wanted[..., None], rtol=1e-6, atol=0).all(axis=0)
             if not matches.any(axis=1).all():
                 raise InputError(
                     "no discrete action sends these powers: where lam is 0, it offers p_max alone"
                 )
             return matches.argmax(axis=1)
         rows = np.array([np.where(power > 0, 1.0, -1.0), amplitude_of_power(power / self.model.p_max, 1)])
-        return rows[: self.action_row].T.reshape(power.shape[1], -1).astype(np.float32)
+        return rows[: self.action_row].T.reshape(power.shape[-1], -1).astype(np.float32)
 
     def start(self, rng: np.random.Generator, lanes: int, options: Mapping[str, Any]) -> State:
         model = self.model
@@ -158,6 +174,15 @@ class NetworkInterface(Interface):
         return model.gather(lambda group: group.ages.outside_box(state.age[group.rows], first[group.rows]))
 
 
+def _power_of(group: Group, amplitude: Array) -> Lanes:
+    channel = group.model.channel
+    if not group.has_power_choice:
+        return channel.radio.p_max
+    power = power_of_amplitude(amplitude.clip(-1, 1), channel.radio.p_max)
+    levels = channel.radio.levels
+    return power if levels is None else np.maximum(channel.allowed(power), levels[1])
+
+
 def _choices(model: NetworkModel) -> Array:
     """Every way to use the channels: the largest sets of loops first, and silence last."""
     powers: dict[int, list[float]] = {}
@@ -166,15 +191,16 @@ def _choices(model: NetworkModel) -> Array:
             raise InputError(f'action_mode="discrete" needs power_levels or lam = 0 in loop {group.loops[0]}')
         powers |= dict.fromkeys(group.loops.tolist(), own)
     every = (
-        (loops, sent)
+        (links, sent)
         for size in range(model.channels, -1, -1)
-        for loops in itertools.combinations(range(model.loops), size)
-        for sent in itertools.product(*(powers[loop] for loop in loops))
+        for links in model.assignments(size)
+        for sent in itertools.product(*(powers[link.loop] for link in links))
     )
     listed = list(itertools.islice(every, MAX_CHOICES + 1))
     if len(listed) > MAX_CHOICES:
         raise InputError(f'this network has more than the {MAX_CHOICES:,} choices of action_mode="discrete"')
-    choices = np.zeros((model.loops, len(listed)))
-    for action, (loops, sent) in enumerate(listed):
-        choices[list(loops), action] = sent
-    return choices
+    choices = np.zeros((model.columns, model.loops, len(listed)))
+    for action, (links, sent) in enumerate(listed):
+        for link, power in zip(links, sent, strict=True):
+            choices[*link, action] = power
+    return choices.reshape(*model.shape[::-1], -1)

@@ -40,6 +40,7 @@ class Accuracy(NamedTuple):
     foresight_nodes: float  # paths × loops × steps × ages, behind a network's bound with foresight
     foresight_rounds: int  # of the ascent on each path's multipliers
     foresight_tail: float  # the share of the discounted time that those paths leave out
+    followed_states: int  # modes × durations of the common jammers, which a network's charges follow by ages
     joint_work: float  # nodes × options, in one step over a network's joint state
 
 
@@ -66,6 +67,7 @@ STANDARD = Accuracy(
     foresight_nodes=8e6,
     foresight_rounds=40,
     foresight_tail=0.01,
+    followed_states=16,
     joint_work=2e6,
 )
 QUICK = Accuracy(
@@ -91,6 +93,7 @@ QUICK = Accuracy(
     foresight_nodes=2e5,
     foresight_rounds=20,
     foresight_tail=0.05,
+    followed_states=8,
     joint_work=2e5,
 )
 ACCURACIES = {"quick": QUICK, "standard": STANDARD}

@@ -28,7 +28,7 @@ def errors_from(model: AnyModel, e: Any, step: int) -> Array:
     """A policy's errors, after a check of its step too."""
     if model.horizon is not None:
         checks.integer(f"the step given to a policy with horizon {model.horizon}", step, 0, model.horizon - 1)
-    return lanes_last("errors", e, (*model.shape, model.states))
+    return lanes_last("errors", e, (*model.shape[:1], model.states))
 
 
 def state_from(
@@ -41,11 +41,11 @@ def state_from(
     """
     reads_age = reads_age or not model.sees_errors
     fields = others | {
-        "error": errors_from(model, np.zeros((*model.shape, model.states)) if reads_age else e, step),
+        "error": errors_from(model, np.zeros((*model.shape[:1], model.states)) if reads_age else e, step),
         "attack": lanes_last("attacks", a, model.shape),
     }
     if reads_age or age is not None:
-        fields["age"] = lanes_last("the age", age, model.shape).astype(int)
+        fields["age"] = lanes_last("the age", age, model.shape[:1]).astype(int)
     lanes = common_lanes(*fields.values())
     fields = {name: np.broadcast_to(x, (*x.shape[:-1], lanes)) for name, x in fields.items()}
     state = State.of(fields["error"], fields["attack"])._replace(**fields)

@@ -120,7 +120,7 @@ class Kind(Enum):
         "expected_cost follows a policy further"
     )
     KEPT_WAITING = (
-        "the scheduler starves loop {loop} while it tries again and again for {others}, and that error grows "
+        "the scheduler starves {loop} while it tries again and again for {others}, and that error grows "
         "faster than such a wait becomes improbable. Let a large error go first"
     )
     IN_LOOPS = "in {loops}, {finding}"
@@ -149,8 +149,9 @@ UNSURE_SAMPLE = (
 )
 
 
-def named_loops(loops: list[int]) -> str:
-    shown = ", ".join(map(str, sorted(loops)[:_NAMED_LOOPS]))
+def named_loops(model: Model, loops: list[int]) -> str:
+    names = model.names
+    shown = ", ".join(f"{x} ({names[x]})" if names[x] else str(x) for x in sorted(loops)[:_NAMED_LOOPS])
     if len(loops) > _NAMED_LOOPS:
         shown += f" and {len(loops) - _NAMED_LOOPS} more"
     return f"loops {shown}" if len(loops) > 1 else f"loop {shown}"
@@ -158,4 +159,4 @@ def named_loops(loops: list[int]) -> str:
 
 def in_loops(model: Model, loops: list[int], finding: Finding) -> Finding:
     """The finding, with the loops that it is about. A single loop needs no name."""
-    return Kind.IN_LOOPS(loops=named_loops(loops), finding=finding) if model.shape else finding
+    return Kind.IN_LOOPS(loops=named_loops(model, loops), finding=finding) if model.shape else finding

@@ -113,7 +113,7 @@ class SideProcess:
         shared = not (np.ptp(self.attacks, axis=0).any() or np.ptp(self.weights, axis=0).any())
         if self.attacks.shape[1] <= nodes or not shared:
             return self
-        points, weights = _gauss_rule(np.log1p(self.attacks[0] / noise_power), self.weights[0], nodes)
+        points, weights = gauss_rule(np.log1p(self.attacks[0] / noise_power), self.weights[0], nodes)
         attacks, weights = (np.tile(x, (self.size, 1)) for x in (noise_power * np.expm1(points), weights))
         return replace(self, attacks=attacks, weights=weights)
 
@@ -244,7 +244,7 @@ def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float,
     return ranges
 
 
-def _gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
+def gauss_rule(x: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
     """Gauss's rule for a discrete law, from the spectrum of its Lanczos matrix (Golub and Welsch)."""
     basis = [np.sqrt(weights)]
     diagonal = []

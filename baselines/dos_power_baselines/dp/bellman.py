@@ -98,6 +98,10 @@ class Bellman(ABC):
         choice = self.choose(Points(self.model, state.error), self.model.criterion.stage(step), prices)
         return choice.power[0], choice.charged[0]
 
+    def drop_probability(self, power: Array, attack: Array) -> Array:
+        """That of what `play` gave."""
+        return self.model.channel.drop_probability(power, attack)
+
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
         """The price c and the base b, from H(Ae) in `after_loss` and H(0) in `fresh`.
 

@@ -159,6 +159,18 @@ class ValueFunction:
         """The price and the base at these errors, in every state of the side process."""
         return self.bellman.prices(self.bellman.model.loss_cost(errors, step), *self.means(errors, step))
 
+    def sampled_growth(self, errors: Array, step: int, noise: Array) -> Array:
+        """An unbiased estimate of H(Ae) − H(0) in every state, from draws of w [draws, states, lanes]."""
+        model = self.bellman.model
+        if model.criterion.is_last(step):
+            return np.zeros((self.bellman.side.size, errors.shape[1]))
+        drift = model.A @ errors
+        stage = model.criterion.stage(step + 1)
+        following = np.hstack([*(drift + noise), *(drift - noise), *noise])
+        values = self.bellman.value(Points(model, following), stage, self.prices(following, stage))
+        plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
+        return (plus + minus) / 2 - fresh
+
     def as_given(self, jumps: bool = False) -> Given:
         """The solved choices as a fixed rule.
 

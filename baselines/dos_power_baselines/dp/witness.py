@@ -112,7 +112,8 @@ def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> It
             # The model does not carry the side process, so the attack is drawn from that process's state.
             state = state._replace(attack=side.attacks[index, _draw(side.weights[index], rng)])
         power, attack = solved.bellman.play(state, step, solved, index)
-        q, cost = model.stage(state._replace(attack=attack), power, step)
+        q = solved.bellman.drop_probability(power, attack)
+        cost = model.lam * power + q * model.loss_cost(state.error, step)
         yield _Visits(
             error=state.error,
             attack=attack,
@@ -162,7 +163,7 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
 
     # The second part is Q at the attack and the power that were really drawn, minus the solver's mean of Q.
     own = bellman.side.range_of(visits.power), visits.side
-    q = model.channel.drop_probability(visits.power, visits.attack)
+    q = bellman.drop_probability(visits.power, visits.attack)
     tables = (bellman.side.after_loss, bellman.side.after_delivery)
     means = solved.means(visits.error, stage)
     lost, delivered = (np.sum(table[own].T * mean, axis=0) for table, mean in zip(tables, means, strict=True))

@@ -13,7 +13,7 @@ from dos_power_baselines.dp.driver import ITERATIONS
 from dos_power_baselines.methods.base import Methods, Plan
 from dos_power_baselines.network.joint import JointOptimum, plan_for
 from dos_power_baselines.network.references import exact_or_reason, index_reference
-from dos_power_baselines.network.relaxation import regrets_only, require_solvable
+from dos_power_baselines.network.relaxation import regrets_only, require_solvable, why_no_relaxation
 from dos_power_baselines.network.starvation import Watch, starvation
 from dos_power_baselines.sampling.plain import Plain
 from dos_power_env import Network
@@ -54,12 +54,19 @@ class NetworkMethods(Methods):
             )
         return found
 
-    def reference(self, accuracy: Accuracy, seed: int = 0, episodes: int | None = None) -> Reference:
+    def reference(self, accuracy: Accuracy, seed: int = 0, episodes: int | None = None) -> Reference | None:
         self.require_solvable()
+        if why_no_relaxation(self.model):
+            return None
         exact = exact_or_reason(self.model, accuracy, seed)
         return index_reference(self.model, accuracy, seed, episodes) if isinstance(exact, str) else exact
 
+    def why_no_optimum(self, accuracy: Accuracy, seed: int = 0) -> str:
+        return why_no_relaxation(self.model)
+
     def describe_optimum(self) -> str:
+        if why := why_no_relaxation(self.model):
+            return f"not known: {why}"
         try:
             plan_for(self.model, STANDARD)
         except InputError as reason:

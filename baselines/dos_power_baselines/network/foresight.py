@@ -1,4 +1,4 @@
-"""A tighter lower bound on a network's optimum, where the errors are seen.
+"""A tighter lower bound on a network's optimum, for channels that are only counted.
 
 J* − L(ν) is the least mean sum of the relaxation's regrets. Show a scheduler the noise, the attack and the
 channel's draws of a whole episode, and its least sum on that path can only be smaller. Then replace the limit
@@ -8,7 +8,11 @@ by a multiplier μ ≥ −ν for each step of the path: since M − sent ≥ 0,
 
 Each loop now solves a recursion of its own, over the step and the age of its last delivery. Any multipliers
 give a bound, and a subgradient ascent improves them. No regret is negative, so the bound stays valid when
-late steps and great ages count as free.
+late steps and great ages count as free. For an average cost the first steps are free too, and the later ones
+are averaged.
+
+A fitted price adds its Bellman residual to each regret. Each loop's own relaxed policy then has a sum too,
+which is taken on the same path and subtracted.
 
 Such a scheduler gains most by knowing when the channels will be crowded, so it is charged for that. The index
 policy runs on the same path. A loop's *rival* is the M-th largest saving of the other loops there, and a loop
@@ -22,19 +26,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_baselines._lib import Array
+from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.intervals import t_half_width
+from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import turn_length
-from dos_power_baselines.network.loops import ByError
-from dos_power_baselines.network.relaxation import Relaxation
+from dos_power_baselines.network.relaxation import Relaxation, Sends
 from dos_power_baselines.sampling.episodes import advance, play
-from dos_power_env.model import State, Steps
+from dos_power_env.model import ErrorModel, Steps
 from dos_power_env.network import NetworkModel, best_send
 
 _MOST_STEPS = 150
+_AVERAGED_STEPS = 80
 _MOST_AGES = 48
+_FITTED_EFFORT = 3  # A node takes this many times the work if its price is fitted.
 _FEWEST_PATHS = 8
 _MOST_PATHS = 4_000
 _NODES_AT_A_TIME = 1e6
@@ -46,34 +52,38 @@ _BARRED = 1e30  # An outcome that cannot happen has this cost, which fits float3
 
 
 class Lattice(NamedTuple):
-    """The cost of each outcome, [steps, ages, loops, paths], in a `unit`. The last age is free."""
+    """The weighted cost of each outcome, [steps, ages, loops, paths], in a `unit`. The last age is free."""
 
     wait: Array
     miss: Array  # the loop sends, and the packet is lost
     hit: Array
     first_multipliers: Array  # [steps, paths]
+    charges: Array  # [steps, paths]
+    own_excess: Array  # [steps, paths]: that of the loops' own relaxed policies
     unit: float
 
 
-def applies(relaxation: Relaxation) -> bool:
-    """It needs a first step that counts, and regrets from exact prices."""
+def bound_with_foresight(relaxation: Relaxation, index: Rule, accuracy: Accuracy, seed: int) -> Estimate:
+    """`index` is the index policy."""
     model = relaxation.model
-    return model.sees_errors and relaxation.exact and not model.average and model.channels < model.loops
-
-
-def bound_with_foresight(relaxation: Relaxation, accuracy: Accuracy, seed: int) -> Estimate:
-    model = relaxation.model
-    base = relaxation.solved
-    steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _MOST_STEPS)
-    ages = min(2 * turn_length(model) + 6, steps, _MOST_AGES)
-    nodes = steps * ages * model.loops
-    paths = int(np.clip(accuracy.foresight_nodes / nodes, _FEWEST_PATHS, _MOST_PATHS))
+    base = relaxation.relaxed_bound
+    ages = min(2 * turn_length(model) + 6, _MOST_AGES)
+    if model.average:
+        weights = np.append(np.zeros(ages), np.full(_AVERAGED_STEPS, 1 / _AVERAGED_STEPS))
+    else:
+        steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _MOST_STEPS)
+        weights = model.gamma ** np.arange(steps)
+        ages = min(ages, steps)
+    nodes = len(weights) * ages * model.loops
+    budget = accuracy.foresight_nodes / (1 if relaxation.exact else _FITTED_EFFORT)
+    paths = int(np.clip(budget / nodes, _FEWEST_PATHS, _MOST_PATHS))
     batches = min(math.ceil(paths * nodes / _NODES_AT_A_TIME), paths)
     sums = []
     for number in range(batches):
         rng = np.random.default_rng([seed, 6, number])
-        lattice = _lattice(relaxation, steps, ages, math.ceil(paths / batches), rng)
-        sums.append(lattice.unit * _ascend(relaxation, lattice, accuracy.foresight_rounds))
+        lattice = _lattice(relaxation, index, weights, ages, math.ceil(paths / batches), rng)
+        best = _ascend(model, lattice, weights, accuracy.foresight_rounds)
+        sums.append(lattice.unit * (best - weights @ lattice.own_excess))
     gain = float(np.mean(sums))
     error = float(t_half_width(np.concatenate(sums)))
     return Estimate(base.value + gain, error + base.error + relaxation.error_from_prices(gain))
@@ -83,15 +93,15 @@ class _Crowd(NamedTuple):
     """One step of the index policy."""
 
     steps: Steps
-    saving: Array
+    lasted: Array  # [paths]: the steps since the attack last changed
+    sends: Sends
     rival: Array
     likely_rivals: Array  # [fresh draws, loops, paths]
 
-    def penalty(self, saving: Array, rows: Array | slice) -> Array:
-        likely = sum(np.minimum(saving, rival[rows]) for rival in self.likely_rivals) / len(
-            self.likely_rivals
-        )
-        return _PENALTY * (likely - np.minimum(saving, self.rival[rows]))
+    def penalty(self, saving: Array) -> Array:
+        """`saving` is [..., loops, paths]."""
+        likely = sum(np.minimum(saving, rival) for rival in self.likely_rivals) / len(self.likely_rivals)
+        return _PENALTY * (likely - np.minimum(saving, self.rival))
 
 
 def _rivals(model: NetworkModel, saving: Array) -> Array:
@@ -100,13 +110,17 @@ def _rivals(model: NetworkModel, saving: Array) -> Array:
     return np.maximum(np.where(saving >= last_served, first_left_out, last_served), 0)
 
 
-def _crowds(relaxation: Relaxation, paths: int, steps: int, rng: np.random.Generator) -> Iterator[_Crowd]:
+def _crowds(
+    relaxation: Relaxation, index: Rule, paths: int, steps: int, rng: np.random.Generator
+) -> Iterator[_Crowd]:
     model = relaxation.model
     copies = np.tile(np.arange(paths), _FRESH_DRAWS)
     before = None
-    for now in play(relaxation.rule, paths, steps, rng):
-        saving = relaxation.sends(now.state).saving
-        likely = _rivals(model, saving)[None]
+    lasted = np.full(paths, -1)
+    for now in play(index, paths, steps, rng, counted=True):
+        lasted = np.where(now.state.attack[0] == now.state.last_attack[0], lasted + 1, 0)
+        sends = relaxation.sends(now.state, lasted)
+        likely = _rivals(model, sends.saving)[None]
         if before is not None:
             state = before.state.take(copies)
             power = before.power[:, copies]
@@ -114,85 +128,97 @@ def _crowds(relaxation: Relaxation, paths: int, steps: int, rng: np.random.Gener
             lost = channel_draws < model.drop_probability(power, state.attack)
             # The attack stays as it was drawn, since a shared one moves every saving.
             redrawn = advance(model, state, power, lost, model.noise(normals), before.attack_draw[:, copies])
-            savings = relaxation.sends(redrawn).saving
+            savings = relaxation.sends(redrawn, lasted[copies]).saving
             likely = _rivals(model, savings).reshape(model.loops, _FRESH_DRAWS, paths).swapaxes(0, 1)
-        yield _Crowd(now, saving, _rivals(model, saving), likely)
+        yield _Crowd(now, lasted, sends, _rivals(model, sends.saving), likely)
         before = now
 
 
-def _lattice(relaxation: Relaxation, steps: int, ages: int, paths: int, rng: np.random.Generator) -> Lattice:
+def _lattice(
+    relaxation: Relaxation, index: Rule, weights: Array, ages: int, paths: int, rng: np.random.Generator
+) -> Lattice:
+    """Its nodes at one step are the lanes of one state, which run by age and within that by path."""
     model = relaxation.model
+    steps = len(weights)
     costs = np.zeros((3, steps, ages + 1, model.loops, paths))
-    rivals = np.zeros((steps, paths))
-    errors = np.zeros((model.states, ages, model.loops, paths))
-    nothing = np.zeros((model.loops, paths), bool)
-    for step, crowd in enumerate(_crowds(relaxation, paths, steps, rng)):
+    rivals, charges, own_excess = np.zeros((3, steps, paths))
+    path = np.tile(np.arange(paths), ages)
+    # Each node follows from the node of the age before by a loss. Those of age 0 follow from a delivery.
+    parents = np.append(np.arange(paths), np.arange((ages - 1) * paths))
+    lost = np.tile(np.arange(ages * paths) >= paths, (model.loops, 1))
+    own_age = np.zeros((1, model.loops, paths), int)
+
+    def by_age(values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], ages, paths).swapaxes(-3, -2)
+
+    for step, crowd in enumerate(_crowds(relaxation, index, paths, steps, rng)):
         now = crowd.steps
-        state = now.state
         if step == 0:
-            errors += state.error[:, None]
-        rivals[step] = crowd.rival.mean(axis=0)
+            nodes = now.state.take(path)
+        sends = relaxation.sends(nodes, crowd.lasted[path])
+        normals = relaxation.inner_noise(rng, paths, draws=1)[..., path]
+        price = relaxation.sampled_prices(nodes, normals, crowd.lasted[path])
+        draw = now.channel_draw[:, path]
+        outcomes = model.on_links(_outcomes, price, nodes.attack, draw)
+        outcomes[1:] += sends.charge
         # The index policy's own penalty has the mean zero too, and takes most of the noise out of the sum.
-        costs[:, step] = -crowd.penalty(crowd.saving, slice(None))
-        for group, loop in relaxation.loops.items():
-            assert isinstance(loop, ByError)
-            own = errors[: group.model.states, :, group.rows]
-            attack, draw = (np.tile(group.part(x), ages) for x in (state.attack, now.channel_draw))
-            regrets, saving = _regrets(loop, State.of(own.reshape(len(own), -1), attack), draw)
-            penalty = crowd.penalty(saving.reshape(own.shape[1:]), group.rows)
-            costs[:, step, :ages][:, :, group.rows] += regrets.reshape(3, *penalty.shape) + penalty
-            errors[: len(own), 1:, group.rows] = np.tensordot(group.model.A, own[:, :-1], 1).clip(
-                -1e100, 1e100
-            )
-        errors[:, 0] = 0
-        errors += advance(model, state, nothing, nothing, now.noise, now.attack_draw).error[
-            :, None
-        ]  # w alone
-    unit = relaxation.charge + float(rivals.mean())
-    scaled = np.minimum(costs / unit, _BARRED).astype(np.float32)
-    return Lattice(scaled[0], scaled[1], scaled[2], (rivals - relaxation.charge) / unit / 2, unit)
+        costs[:, step] = -crowd.penalty(crowd.sends.saving)
+        costs[:, step, :ages] += by_age(outcomes + price - sends.price + sends.gain)
+        costs[:, step, :ages] += crowd.penalty(by_age(sends.saving))
+        rivals[step] = crowd.rival.mean(axis=0)
+        charges[step] = crowd.sends.charge
+        if not relaxation.exact:
+            q = model.drop_probability(sends.power * (sends.gain > 0), nodes.attack)
+            at_own_age = [
+                np.take_along_axis(by_age(x), np.minimum(own_age, ages - 1), axis=0)
+                for x in (q * (price - sends.price), draw < q)
+            ]
+            own_excess[step] = np.sum(at_own_age[0] * (own_age < ages), axis=(0, 1))
+            own_age = (own_age + 1) * at_own_age[1]
+        nodes = advance(model, nodes.take(parents), lost, lost, now.noise[:, path], now.attack_draw[:, path])
+    unit = float(charges.mean() + rivals.mean())
+    costs[:, weights == 0] = 0
+    wait, miss, hit = np.minimum(costs * (weights / unit)[:, None, None, None], _BARRED).astype(np.float32)
+    return Lattice(wait, miss, hit, (rivals - charges) / unit / 2, charges / unit, own_excess / unit, unit)
 
 
-def _regrets(loop: ByError, state: State, draw: Array) -> tuple[Array, Array]:
-    """The regret of each outcome at this draw of the channel, at the best power for it; and the saving."""
-    model = loop.group.model
-    channel = loop.group.model.channel
-    price = loop.price_at(state)
-    best, saving = best_send(model, price, state.attack)
+def _outcomes(model: ErrorModel, price: Array, attack: Array, draw: Array) -> Array:
+    """λp − c (1 − q) for waiting, a loss and a delivery, at the best power that gives each at this draw."""
+    channel = model.channel
+
+    def cost(power: Lanes) -> Array:
+        return model.lam * power - price * (1 - channel.drop_probability(power, attack))
+
     if (levels := channel.radio.levels) is not None:
-        options = [(p, draw < channel.drop_probability(p, state.attack)) for p in levels[1:]]
-        regrets = [(loop.regret(price, saving, p, state.attack), lost) for p, lost in options]
-        miss = np.min([np.where(lost, regret, np.inf) for regret, lost in regrets], axis=0)
-        hit = np.min([np.where(lost, np.inf, regret) for regret, lost in regrets], axis=0)
+        options = [(cost(power), draw < channel.drop_probability(power, attack)) for power in levels[1:]]
+        miss = np.min([np.where(lost, value, np.inf) for value, lost in options], axis=0)
+        hit = np.min([np.where(lost, np.inf, value) for value, lost in options], axis=0)
     else:
-        miss = hit = np.maximum(loop.charge - saving, 0)  # that of the best power, which bounds all others
-        if channel.smooth:  # the regret is then convex in the power, and the best on one side is at its edge
-            edge = channel.power_for(draw, state.attack)
-            miss, hit = (
-                loop.regret(price, saving, np.maximum(side(best, edge), 1e-300), state.attack)
-                for side in (np.minimum, np.maximum)
-            )
-        hit = np.where(draw < channel.drop_probability(channel.radio.p_max, state.attack), np.inf, hit)
-    return np.array([np.maximum(saving - loop.charge, 0), miss, hit]), saving
+        best, saving = best_send(model, price, attack)
+        miss = hit = -saving  # That of the best power bounds all others.
+        if channel.smooth:  # The cost is then convex in the power, and the best on one side is at its edge.
+            edge = channel.power_for(draw, attack)
+            miss = cost(np.minimum(best, edge))
+            hit = cost(np.maximum(best, edge))
+        hit = np.where(draw < channel.drop_probability(model.p_max, attack), np.inf, hit)
+    return np.array([0 * price, miss, hit])
 
 
-def _ascend(relaxation: Relaxation, lattice: Lattice, rounds: int) -> Array:
+def _ascend(model: NetworkModel, lattice: Lattice, weights: Array, rounds: int) -> Array:
     """The best bound that any round finds for each path."""
-    model = relaxation.model
     multipliers = lattice.first_multipliers
     best = np.array(-np.inf)
     velocity = np.zeros(multipliers.shape)
-    discounts = model.gamma ** np.arange(len(multipliers))
     for number in range(rounds):
-        least, sent = _schedule(lattice, multipliers.astype(np.float32), model.gamma)
-        best = np.maximum(best, least - model.channels * discounts @ multipliers)
+        least, sent = _schedule(lattice, (weights[:, None] * multipliers).astype(np.float32))
+        best = np.maximum(best, least - model.channels * weights @ multipliers)
         velocity = _ASCENT_MOMENTUM * velocity + (sent / model.channels - 1)
         stride = _ASCENT_STRIDE * (1 - number / rounds) ** 2
-        multipliers = np.maximum(multipliers + stride * velocity, -relaxation.charge / lattice.unit)
+        multipliers = np.maximum(multipliers + stride * velocity, -lattice.charges)
     return best
 
 
-def _schedule(lattice: Lattice, multipliers: Array, gamma: float) -> tuple[Array, Array]:
+def _schedule(lattice: Lattice, multipliers: Array) -> tuple[Array, Array]:
     """The loops' least sum on each path, and how many of them send at each step to reach it."""
     steps, ages, loops, paths = lattice.wait.shape
     later = np.zeros((ages + 1, loops, paths), np.float32)  # by the age at the next step
@@ -207,7 +233,6 @@ def _schedule(lattice: Lattice, multipliers: Array, gamma: float) -> tuple[Array
         np.less(hit, without_delivery, out=hits[step])
         np.minimum(hit, without_delivery, out=later[:-1])
         later[-1] = later[-2]
-        later *= gamma
     age = np.zeros(loops * paths, int)
     own = np.arange(loops * paths)
     sent = np.empty((steps, paths))
@@ -216,4 +241,4 @@ def _schedule(lattice: Lattice, multipliers: Array, gamma: float) -> tuple[Array
         delivered = hits[step].take(node)
         sent[step] = (delivered | misses[step].take(node)).reshape(loops, paths).sum(axis=0)
         age = np.minimum(age + 1, ages - 1) * ~delivered
-    return later[0].sum(axis=0, dtype=float) / gamma, sent
+    return later[0].sum(axis=0, dtype=float), sent

@@ -3,11 +3,14 @@
 Let H_D be the mean of the next step's V, given that just the loops in the set D get a delivery. That outcome
 costs C_D = Σ_{i ∉ D} loss_i + γ H_D, and Q is the cost of the powers plus the mean of C_D. Given the other
 loops' powers, Q is a single loop's λp + c q, so the last sender's best power comes from its price c.
+
+With the attack seen late, the state holds the jammers' modes of the step before. Q is then averaged over their
+present modes before the choice is made, and all powers come from levels.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -18,15 +21,17 @@ from dos_power_baselines._lib import Array, InputError, Lanes
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import ConvergenceError, Cost, make_cost
 from dos_power_baselines.core.reference import Reference
-from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.stability import lasting_growth, least_persistence, turn_length
 from dos_power_baselines.dp.driver import fixed_point
 from dos_power_baselines.network.axes import AgeAxis, Axis, ErrorAxis
+from dos_power_baselines.network.charge import condensed
 from dos_power_baselines.network.relaxation import Relaxation
-from dos_power_env.model import State
-from dos_power_env.network import Group, NetworkModel, best_send
+from dos_power_env.model import ErrorModel, State
+from dos_power_env.network import Group, Link, NetworkModel, best_send, by_link
+from dos_power_env.network.jammers import Jammer
 
 _MOST_LOOPS = 6
+_MOST_OPTIONS = 4_000
 # These limit the nodes along one axis.
 _FEWEST_ERRORS = 24
 _MOST_ERRORS = 160
@@ -40,10 +45,33 @@ Loops = tuple[int, ...]
 
 
 class _Option(NamedTuple):
-    """Some loops send fixed powers, and one more sends its best."""
+    """Some links send fixed powers. One more sends its best, unless the attack is seen late."""
 
-    fixed: dict[int, float]
-    free: int
+    fixed: dict[Link, float]
+    free: Link | None
+
+
+class _Case(NamedTuple):
+    """One node of each jammer. Its arrays have a row for each joint mode."""
+
+    chance: Array
+    attacks: Array  # [columns, loops, joint modes]
+
+
+class _Send(NamedTuple):
+    """What one loop does."""
+
+    power: Lanes
+    q: Lanes
+
+
+class _InLanes(NamedTuple):
+    """The joint state in each lane. With the attack seen late, each C_D is [present modes, lanes]."""
+
+    costs: dict[Loops, Array]  # C_D with the true losses
+    on_the_axes: dict[Loops, Array]  # C_D with the losses of the nearest place on the axes
+    mode: Array  # the joint mode that is seen
+    seen: Array  # [columns, loops, lanes]
 
 
 class Plan(NamedTuple):
@@ -59,11 +87,13 @@ def plan_for(model: NetworkModel, accuracy: Accuracy) -> Plan:
         raise InputError(f"its {model.loops} loops have too many joint states")
     if model.sees_errors and model.states > 1:
         raise InputError("with the errors seen, each loop must have one state")
-    options = list(_options(model, groups))
+    options = list(itertools.islice(_options(model, groups), _MOST_OPTIONS + 1))
     attacks = accuracy.resolutions[0].attacks
-    cases = math.prod(law.attacks.size for law in _jammers(model, attacks))
+    cases = math.prod(jammer.weights.size for jammer in _jammers(model, attacks).values())
     per_node = cases * len(options) * (1 if model.sees_errors else math.prod(map(AgeAxis.streaks, groups)))
-    nodes = int((accuracy.joint_work / per_node) ** (1 / model.loops))
+    # Listed channels have more options, but also a wider bracket to fall back on.
+    work = accuracy.joint_work * (1 if model.columns == 1 else 4)
+    nodes = int((work / per_node) ** (1 / model.loops)) if len(options) <= _MOST_OPTIONS else 0
     if nodes < (_FEWEST_ERRORS if model.sees_errors else 2 * turn_length(model) + 4):
         raise InputError("its loops and their attacks have too many joint states")
     return Plan(min(nodes, _MOST_ERRORS if model.sees_errors else _MOST_AGES), attacks, options)
@@ -81,19 +111,28 @@ def _sets(model: NetworkModel) -> Iterator[Loops]:
 
 
 def _options(model: NetworkModel, groups: list[Group]) -> Iterator[_Option]:
-    for loops in itertools.islice(_sets(model), 1, None):
-        *others, free = sorted(loops, key=lambda loop: len(groups[loop].powers or range(10**6)))
-        if any(groups[loop].powers is None for loop in others):
-            raise InputError("on several channels, all loops but one need power_levels or lam = 0")
-        if math.prod(len(groups[loop].powers or ()) for loop in others) > 1_000:
-            raise InputError("its loops have too many combinations of power_levels")
-        for powers in itertools.product(*(groups[loop].powers or () for loop in others)):
-            yield _Option(dict(zip(others, powers, strict=True)), free)
+    """Where power is free, a listed channel that is left idle gains nothing."""
+    fewest = model.channels if model.columns > 1 and not model.lam.any() else 1
+    if model.late and fewest == 1:
+        yield _Option({}, None)
+    for size in range(fewest, model.channels + 1):
+        for links in model.assignments(size):
+            fixed = sorted(links, key=lambda link: len(groups[link.loop].powers or range(10**6)))
+            free = None if model.late else fixed.pop()
+            if any(groups[link.loop].powers is None for link in fixed):
+                raise InputError("on several channels, all loops but one need power_levels or lam = 0")
+            for powers in itertools.product(*(groups[link.loop].powers or () for link in fixed)):
+                yield _Option(dict(zip(fixed, powers, strict=True)), free)
 
 
-def _jammers(model: NetworkModel, nodes: int) -> list[SideProcess]:
-    groups = _group_of_each_loop(model)
-    return [attack_law(group.model, nodes) for group in (groups[:1] if model.shares_jammer else groups)]
+def _jammers(model: NetworkModel, nodes: int) -> dict[Loops, Jammer]:
+    """Every jammer once. Its key is the first loop that meets it, and its place among that loop's jammers."""
+    return {
+        (loop, place): condensed(jammer, nodes, model.loop_models[loop].channel.radio.noise_power)
+        for loop in range(model.loops)
+        for place, jammer in enumerate(model.jammers.met_by(loop))
+        if loop == 0 or not jammer.is_common
+    }
 
 
 class JointOptimum(Reference[NetworkModel]):
@@ -111,8 +150,8 @@ class JointOptimum(Reference[NetworkModel]):
             for group in self._groups
         ]
         self._jammers = _jammers(model, round(plan.attacks * (share if model.sees_errors else share**0.5)))
-        self._transition = reduce(np.kron, [law.transition for law in self._jammers])
-        self._first = reduce(np.kron, [law.start for law in self._jammers])
+        self._transition = reduce(np.kron, [jammer.transition for jammer in self._jammers.values()])
+        self._first = reduce(np.kron, [jammer.stationary for jammer in self._jammers.values()])
         self._cases = list(self._attack_cases())
 
         shape = len(self._first), *(len(axis.loss) for axis in self.axes)
@@ -135,16 +174,17 @@ class JointOptimum(Reference[NetworkModel]):
     def cost(self) -> Cost:
         return self.solved_cost
 
-    def _attack_cases(self) -> Iterator[tuple[Array, list[Array]]]:
-        """For each combination of nodes, its chance and each loop's attack, by the jammers' state."""
+    def _attack_cases(self) -> Iterator[_Case]:
         jammers = self._jammers
-        shape = (-1, *[1] * self.model.loops)
-        states = np.indices([law.size for law in jammers]).reshape(len(jammers), -1)
-        for nodes in itertools.product(*(range(law.attacks.shape[1]) for law in jammers)):
-            places = list(zip(jammers, states, nodes, strict=True))
-            chance = np.prod([law.weights[state, node] for law, state, node in places], axis=0)
-            attacks = [law.attacks[state, node].reshape(shape) for law, state, node in places]
-            yield chance.reshape(shape), attacks * (self.model.loops // len(jammers))
+        modes = np.indices([len(jammer.stationary) for jammer in jammers.values()]).reshape(len(jammers), -1)
+        for nodes in itertools.product(*(range(jammer.weights.shape[1]) for jammer in jammers.values())):
+            chance = np.ones(modes.shape[1])
+            attacks = np.empty((self.model.columns, self.model.loops, len(chance)))
+            for ((loop, _), jammer), mode, node in zip(jammers.items(), modes, nodes, strict=True):
+                chance *= jammer.weights[mode, node]
+                loops = slice(None) if jammer.is_common else slice(loop, loop + 1)
+                attacks[jammer.columns, loops] = jammer.levels[mode, node].T[:, None]
+            yield _Case(chance, attacks)
 
     @staticmethod
     def _mean(values: Array, matrices: Sequence[Array]) -> Array:
@@ -170,7 +210,9 @@ class JointOptimum(Reference[NetworkModel]):
 
     def _later(self, values: Array) -> dict[Loops, Array]:
         """γ H_D for each set D."""
-        values = np.tensordot(self.model.gamma * self._transition, values - self._gain(values), 1)
+        values = self.model.gamma * (values - self._gain(values))
+        if not self.model.late:
+            values = np.tensordot(self._transition, values, 1)
         return {
             loops: self._mean(
                 values, [x.after_delivery if i in loops else x.after_loss for i, x in enumerate(self.axes)]
@@ -181,37 +223,60 @@ class JointOptimum(Reference[NetworkModel]):
     def _step(self, values: Array) -> Array:
         losses = np.meshgrid([0], *(axis.loss for axis in self.axes), indexing="ij", sparse=True)[1:]
         costs = _outcome_costs(self._later(values), losses)
-        result = sum(chance * self._least(costs, attacks) for chance, attacks in self._cases)
+        by_mode = (..., *[None] * self.model.loops)
+        if self.model.late:
+            means = (self._mean_q_value(costs, option.fixed, by_mode) for option in self._options)
+            result = reduce(np.minimum, (np.tensordot(self._transition, mean, 1) for mean in means))
+        else:
+            result = sum(x.chance[by_mode] * self._least(costs, x.attacks[by_mode]) for x in self._cases)
         # On a channel that loses nothing the schedule is a cycle, around which an average's V would turn.
         return (values + 3 * result) / 4 if self.model.average else np.asarray(result)
 
-    def _candidates(
-        self, costs: dict[Loops, Array], attacks: Sequence[Array]
-    ) -> Iterator[tuple[Array, Array]]:
-        """For each option, Q and the power of its free loop."""
+    def _radio(self, link: Link) -> ErrorModel:
+        return next(x.model for x in self._groups[link.loop].radios if x.covers(np.array(link.column)))
+
+    def _sends(self, powers: Mapping[Link, Lanes], attacks: Array) -> dict[int, _Send]:
+        """By loop. A loop that is given several links has a power above zero on at most one in each lane."""
+        sends: dict[int, _Send] = {}
+        for link, power in powers.items():
+            other = sends.get(link.loop, _Send(0.0, 1.0))
+            q = self._radio(link).drop_probability(power, attacks[link])
+            sends[link.loop] = _Send(other.power + power, other.q * q)
+        return sends
+
+    def _candidates(self, costs: dict[Loops, Array], attacks: Array) -> Iterator[tuple[Array, Array]]:
+        """For each option, Q and the power of its free link."""
         for fixed, free in self._options:
-            lost, delivered = (self._q_value(costs, fixed, attacks, sure) for sure in ((), (free,)))
-            power, saving = best_send(self._groups[free].model, lost - delivered, attacks[free])
+            assert free is not None
+            sends = self._sends(fixed, attacks)
+            lost, delivered = (self._q_value(costs, sends, sure) for sure in ((), (free.loop,)))
+            power, saving = best_send(self._radio(free), lost - delivered, attacks[free])
             yield lost - saving, power
 
-    def _least(self, costs: dict[Loops, Array], attacks: Sequence[Array]) -> Array:
+    def _least(self, costs: dict[Loops, Array], attacks: Array) -> Array:
         return reduce(np.minimum, (value for value, _ in self._candidates(costs, attacks)))
 
-    def _q_value(
-        self, costs: dict[Loops, Array], powers: dict[int, Lanes], attacks: Sequence[Array], sure: Loops = ()
-    ) -> Array:
-        """Q if these loops send these powers, and those in `sure` get a delivery for nothing."""
-        if not powers:
+    def _q_value(self, costs: dict[Loops, Array], sends: dict[int, _Send], sure: Loops = ()) -> Array:
+        """Q if these loops send, and those in `sure` get a delivery for nothing."""
+        if not sends:
             return costs[sure]
-        models = {loop: self._groups[loop].model for loop in powers}
-        q = {loop: models[loop].channel.drop_probability(p, attacks[loop]) for loop, p in powers.items()}
-        total: Any = sum(models[loop].lam * power for loop, power in powers.items())
+        total: Any = sum(self._groups[loop].model.lam * send.power for loop, send in sends.items())
         for loops, cost in costs.items():
-            if {*sure} <= {*loops} <= {*sure, *powers}:
-                total = total + math.prod(1 - q[loop] if loop in loops else q[loop] for loop in q) * cost
+            if {*sure} <= {*loops} <= {*sure, *sends}:
+                total = (
+                    total + math.prod(1 - x.q if loop in loops else x.q for loop, x in sends.items()) * cost
+                )
         return total
 
-    def _spline(self, later: Array) -> tuple[list[int], NdBSpline | Array]:
+    def _mean_q_value(self, costs: dict[Loops, Array], powers: Mapping[Link, Lanes], by_mode: Any) -> Array:
+        """Q in each joint mode, as a mean over the nodes. The index `by_mode` adds the axes of the costs."""
+        terms = (
+            case.chance[by_mode] * self._q_value(costs, self._sends(powers, case.attacks[by_mode]))
+            for case in self._cases
+        )
+        return reduce(np.add, terms)
+
+    def _spline(self, later: Array) -> tuple[list[int], Any]:
         """Over the loops without a delivery, with the jammers' state last."""
         loops = [loop for loop in range(self.model.loops) if later.shape[loop + 1] > 1]
         fitters = [x.fitter if loop in loops else np.ones((1, 1)) for loop, x in enumerate(self.axes)]
@@ -220,43 +285,51 @@ class JointOptimum(Reference[NetworkModel]):
         knots = tuple(self.axes[loop].knots for loop in loops)
         return loops, NdBSpline(knots, table, self.axes[0].degree) if loops else table
 
-    def _costs_in(self, state: State) -> tuple[dict[Loops, Array], dict[Loops, Array]]:
-        """C_D in each lane: with the true losses, and with those of the nearest place on the axes."""
+    def _costs_in(self, state: State) -> _InLanes:
         places, nearest = zip(*(axis.locate(state, loop) for loop, axis in enumerate(self.axes)), strict=True)
-        levels = [
-            np.abs(law.attacks[:, :1] - a).argmin(axis=0)
-            for law, a in zip(self._jammers, state.attack, strict=False)
-        ]
-        jammers = np.ravel_multi_index(levels, [law.size for law in self._jammers])
+        seen = by_link(self.model.seen(state))
+        modes = [jammer.mode(seen[:, loop]) for (loop, _), jammer in self._jammers.items()]
+        mode = np.ravel_multi_index(modes, [len(jammer.stationary) for jammer in self._jammers.values()])
         later = {}
         for delivered, (loops, spline) in self._splines.items():
-            if isinstance(spline, NdBSpline):
-                values = spline(np.column_stack([places[loop] for loop in loops]))
-                later[delivered] = values[np.arange(len(jammers)), jammers]
-            else:
-                later[delivered] = spline[jammers]
-        return _outcome_costs(later, list(self.model.loss_in(state))), _outcome_costs(later, nearest)
+            values = spline(np.column_stack([places[loop] for loop in loops])) if loops else spline[None]
+            by_mode = np.broadcast_to(values, (state.lanes, len(self._first))).T
+            later[delivered] = by_mode if self.model.late else by_mode[mode, np.arange(state.lanes)]
+        losses = list(self.model.loss_in(state))
+        return _InLanes(_outcome_costs(later, losses), _outcome_costs(later, nearest), mode, seen)
+
+    def _options_in(self, lanes: _InLanes, costs: dict[Loops, Array]) -> tuple[Array, Sequence[Array]]:
+        """Each option's Q, [options, lanes], and the power of its free link."""
+        if self.model.late:
+            return np.array([self._q_value_in(lanes, costs, option.fixed) for option in self._options]), ()
+        values, powers = zip(*self._candidates(costs, lanes.seen), strict=True)
+        return np.array(values), powers
+
+    def _q_value_in(self, lanes: _InLanes, costs: dict[Loops, Array], powers: Mapping[Link, Lanes]) -> Array:
+        if not self.model.late:
+            return self._q_value(costs, self._sends(powers, lanes.seen))
+        return np.sum(self._transition[lanes.mode].T * self._mean_q_value(costs, powers, (..., None)), axis=0)
 
     def best_power(self, state: State, step: int) -> Array:
-        values, free_powers = zip(
-            *self._candidates(self._costs_in(state)[0], list(state.attack)), strict=True
-        )
-        best = np.argmin(values, axis=0)
-        power = np.zeros(state.attack.shape)
+        lanes = self._costs_in(state)
+        values, free_powers = self._options_in(lanes, lanes.costs)
+        best = values.argmin(axis=0)
+        power = np.zeros(lanes.seen.shape)
         for number, (fixed, free) in enumerate(self._options):
-            for loop, sent in (*fixed.items(), (free, free_powers[number])):
-                power[loop] += (best == number) * sent
-        return power
+            for link, sent in (fixed | ({free: free_powers[number]} if free else {})).items():
+                power[link] += (best == number) * sent
+        return power.reshape(state.attack.shape)
 
     def regret(self, state: State, power: Array, step: int) -> Array:
         """Beyond the end of an axis it includes the loss that the axis leaves out, so its sum stays right."""
-        costs, on_the_axes = self._costs_in(state)
-        attacks = list(state.attack)
-        q_value = self._q_value(costs, dict(enumerate(power)), attacks)
-        return np.maximum(q_value - self._least(on_the_axes, attacks), 0)
+        lanes = self._costs_in(state)
+        powers = {Link(*link): by_link(power)[link] for link in np.ndindex(lanes.seen.shape[:2])}
+        least = self._options_in(lanes, lanes.on_the_axes)[0].min(axis=0)
+        return np.maximum(self._q_value_in(lanes, lanes.costs, powers) - least, 0)
 
     def value(self, state: State, step: int) -> Array:
-        return self._least(self._costs_in(state)[0], list(state.attack)) + self._removed
+        lanes = self._costs_in(state)
+        return self._options_in(lanes, lanes.costs)[0].min(axis=0) + self._removed
 
 
 def _outcome_costs(later: dict[Loops, Array], losses: Sequence[Array]) -> dict[Loops, Array]:

@@ -7,22 +7,25 @@ from contextlib import suppress
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
-from dos_power_baselines.core.accuracy import QUICK, Accuracy
-from dos_power_baselines.core.cost import ConvergenceError, Estimate
-from dos_power_baselines.core.side import attack_law
+from dos_power_baselines.core.accuracy import QUICK, Accuracy, Resolution
+from dos_power_baselines.core.cost import ConvergenceError, Estimate, has_finding
+from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.stability import growth_per_loss
 from dos_power_baselines.dp.bellman import CHARGED, COST
+from dos_power_baselines.dp.bound import estimate_ends
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
-from dos_power_baselines.dp.refine import on_grid
+from dos_power_baselines.dp.refine import on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_baselines.dp.streaks import Age, Streaks, follow, sweep
-from dos_power_baselines.network.charge import Counting, charged
-from dos_power_baselines.solvers.optimum import GridOptimum, optimal_rule, solve_optimum
+from dos_power_baselines.network.charge import Charged, Charges, Tabulated, charged_model, jammers_of
+from dos_power_baselines.solvers.optimum import FIT_ITERATIONS
 from dos_power_env.model import ErrorModel, State, gaussian
-from dos_power_env.network import Group, best_send
+from dos_power_env.network import Group, NetworkModel, by_link
+from dos_power_env.network.link_law import LinkLaw
 
 _DEEPEST = 8_192  # At most this many ages are followed.
+_FINER_NODES = 32  # The check of a grid integrates a continuous attack with this many nodes.
 _SEARCH = QUICK  # The charge need not be exact: any gives a bound, and the best one is at a flat maximum.
 
 
@@ -31,107 +34,127 @@ class ChargedLoop(ABC):
 
     exact = True  # whether the excess is the regret alone, so that it sums to a cost above `cost`
     cost: Estimate
+    lower: Estimate
+    solved: ValueFunction
 
-    def __init__(self, group: Group, charge: float) -> None:
+    def __init__(self, group: Group, charges: Charges, law: LinkLaw) -> None:
         self.group = group
-        self.charge = charge
-        self.model = charged(group.model, charge)
-        self.side = attack_law(self.model)
+        self.model = charged_model(group, charges)
+        self.rule = Charged(self.model, group, law, charges)
 
-    @property
-    def lower(self) -> Estimate:
-        return self.cost
-
-    @abstractmethod
-    def price(self, state: State) -> Array: ...
+    def locate(self, attack: Array, lasted: Array | int = 0) -> Array:
+        """The state of the loop's side process, from the network's attack."""
+        return self.rule.law.locate(by_link(attack)[:, self.group.rows], lasted).ravel()
 
     @abstractmethod
-    def value(self, state: State) -> Array:
-        """The least cost from here on, charges included."""
+    def price(self, state: State, index: Array) -> Array:
+        """`index` is from `locate`."""
 
-    def spent(self, power: Array) -> Array:
-        return self.charge * (power > 0) + self.group.model.lam * power
+    def sampled_price(self, state: State, index: Array, normals: Array) -> Array:
+        """An unbiased estimate of one Bellman step from the price. An `exact` price is its own."""
+        return self.price(state, index)
 
-    def regret(self, price: Array, saving: Array, power: Array, attack: Array) -> Array:
-        """The regret of any power, given what the best power saves."""
-        q = self.group.model.channel.drop_probability(power, attack)
-        return np.maximum(self.spent(power) - price * (1 - q) + np.maximum(saving - self.charge, 0), 0)
-
-    def sampled_excess(self, state: State, power: Array, normals: Array) -> Array:
-        """Where the price is not `exact`: the regret, with an unbiased estimate of the Bellman residual."""
-        raise NotImplementedError
+    def value_after_delivery(self, index: Array) -> Array:
+        """All the cost of later steps, charges included, if this step's packet arrives."""
+        offsets = self.solved.offsets(0)
+        return (self.rule.prices(0.0, offsets, offsets).base[0, :, 0] + self.solved.removed[0])[index]
 
 
 class ByError(ChargedLoop):
-    def __init__(self, group: Group, charge: float, accuracy: Accuracy, seed: int) -> None:
-        super().__init__(group, charge)
-        self._optimum = optimum = solve_optimum(self.model, self.side, accuracy, seed=seed)
-        cost = optimum.checked if isinstance(optimum, GridOptimum) else optimum.cost
-        self.exact = optimum.exact
-        self.cost = Estimate(cost.value, cost.error)
+    """On the grid where that fits and passes its check, and otherwise by a fitted price with a bracket."""
 
-    @property
-    def lower(self) -> Estimate:
-        return self.cost if self.exact else self._optimum.ends[0]
+    def __init__(
+        self, model: NetworkModel, group: Group, charges: Charges, accuracy: Accuracy, seed: int
+    ) -> None:
+        super().__init__(group, charges, _law(model, group, charges, _FINER_NODES))
+        rules: dict[int, Tabulated] = {}
 
-    def price(self, state: State) -> Array:
-        return self.price_at(self.group.state(state))
+        def rule_at(resolution: Resolution, _: ValueFunction | None = None) -> Tabulated:
+            law = _law(model, group, charges, resolution.attacks)
+            if law.attacks.size not in rules:
+                rule = Charged(self.model, group, law, charges)
+                rules[law.attacks.size] = Tabulated(rule, self.rule, accuracy)
+            return rules[law.attacks.size]
 
-    def price_at(self, own: State) -> Array:
-        return self._optimum.solved.prices_in(self.side.locate(own), own.error, 0).price[0]
+        grid_error = math.inf
+        with suppress(ConvergenceError):
+            if fits_grid(group.model):
+                cost, self.solved = solve_checked(rule_at, accuracy)
+                self.cost = self.lower = Estimate(max(cost.value, 0.0), cost.error)
+                grid_error = cost.error if has_finding(cost, Kind.UNCONFIRMED) else 0.0
+        if grid_error:
+            rule = rule_at(accuracy.resolutions[-1])
+            fitted = solve_by_fit(rule, accuracy, seed, FIT_ITERATIONS)
+            lower, upper = estimate_ends(rule, fitted.prices, accuracy, accuracy.bracket, seed)
+            if sum(upper) - lower.value + lower.error < 2 * grid_error:
+                self.solved = fitted
+                self.cost = upper
+                self.lower = lower
+                self.exact = False
 
-    def value(self, state: State) -> Array:
-        return self._optimum.value(self.group.state(state), 0)
+    def price(self, state: State, index: Array) -> Array:
+        return self.solved.prices_in(index, self.group.error(state), 0).price[0]
 
-    def sampled_excess(self, state: State, power: Array, normals: Array) -> Array:
+    def sampled_price(self, state: State, index: Array, normals: Array) -> Array:
+        if self.exact:
+            return self.price(state, index)
+        error = self.group.error(state)
         own = normals[:, : self.model.states, self.group.rows]
-        noise = self.model.noise_root @ own.reshape(*own.shape[:2], -1)
-        return self._optimum.excess(self.group.state(state), self.spent(power), 0, noise)
+        growth = self.solved.sampled_growth(error, 0, self.model.noise_root @ own.reshape(*own.shape[:2], -1))
+        return self.solved.prices_in(index, error, 0, growth).price[0]
 
 
 class ByAge(ChargedLoop):
-    def __init__(self, group: Group, charge: float, accuracy: Accuracy) -> None:
-        super().__init__(group, charge)
-        self._solved, change = _solve_by_age(group, Counting(self.model, self.side), accuracy)
-        cost = self._solved.totals[COST]
-        error = change
-        if self.side.attacks.shape[1] > 1:  # a coarser rule for the attack shows the error of this one
-            coarser, _ = _solve_by_age(
-                group, Counting(self.model, attack_law(self.model, panels=16)), accuracy
-            )
-            error += abs(coarser.totals[COST] - cost)
-        self.cost = Estimate(float(cost), float(error + accuracy.iteration_tolerance * abs(cost)))
-        self._depth = self._solved.space.size // 2
-        self._prices = self._tabulate(self._depth)
+    """`coarser` is the law with fewer nodes for a continuous attack. It shows the error of `law`."""
 
-    def price(self, state: State) -> Array:
-        own = self.group.state(state)
-        prices = self._prices
-        if (oldest := int(own.age.max())) >= prices.shape[1]:  # another policy may wait for far longer
-            self._prices = prices = self._tabulate(2 * oldest)
-        return prices[self.side.locate(own), own.age, own.first.astype(int)]
+    def __init__(
+        self, group: Group, charges: Charges, law: LinkLaw, accuracy: Accuracy, coarser: LinkLaw | None = None
+    ) -> None:
+        super().__init__(group, charges, law)
+        self.solved, error = _solve_by_age(group, self.rule, accuracy)
+        cost = self.solved.totals[COST]
+        if coarser and coarser.attacks.size < law.attacks.size:
+            other, _ = _solve_by_age(group, Charged(self.model, group, coarser, charges), accuracy)
+            error += abs(other.totals[COST] - cost)
+        self.cost = self.lower = Estimate(
+            float(cost), float(error + accuracy.iteration_tolerance * abs(cost))
+        )
+        self._depth = self.solved.space.size // 2
+        self.prices = self._tabulate(self._depth)
+
+    def price(self, state: State, index: Array) -> Array:
+        age = self.group.part(state.age)
+        prices = self.prices
+        if (oldest := int(age.max())) >= prices.shape[1]:  # Another policy may wait for far longer.
+            self.prices = prices = self._tabulate(2 * oldest)
+        return prices[index, age, self.group.part(state.first).astype(int)]
 
     def _tabulate(self, ages: int) -> Array:
         """Prices [states, ages, (later streak, first streak)], by a sweep from far beyond those ages."""
-        rule = self._solved.bellman
-        fresh = self._solved.futures[0].fresh[:1]
+        rule = self.rule
+        fresh = self.solved.futures[0].fresh[:1]
         losses = _losses(self.group, ages + self._depth)[0, ..., 0]
         values = sweep(rule, [Age(loss) for loss in losses], {0: fresh}, fresh)
         after_loss = np.concatenate(values[1 : ages + 1], axis=-1)[COST] - rule.removed(fresh[COST])
-        (price,), _ = rule.prices(losses[:ages].ravel(), after_loss, self._solved.offsets(0))
+        (price,), _ = rule.prices(losses[:ages].ravel(), after_loss, self.solved.offsets(0))
         return price.reshape(-1, ages, 2)
 
-    def value(self, state: State) -> Array:
-        own = self.group.state(state)
-        price = self.price(state)
-        offsets = self._solved.offsets(0)
-        later = self._solved.bellman.prices(0.0, offsets, offsets).base[0, :, 0] + self._solved.removed[0]
-        _, saving = best_send(self.group.model, price, own.attack)
-        return price - np.maximum(saving - self.charge, 0) + later[self.side.locate(own)]
+
+def _law(model: NetworkModel, group: Group, charges: Charges, nodes: int | None, panels: int = 64) -> LinkLaw:
+    return LinkLaw(jammers_of(model, group, charges.durations > 0, nodes, panels), max(charges.durations, 1))
+
+
+def solve_loop(
+    model: NetworkModel, group: Group, charges: Charges, accuracy: Accuracy, seed: int
+) -> ChargedLoop:
+    if model.sees_errors:
+        return ByError(model, group, charges, accuracy, seed)
+    law, coarser = (_law(model, group, charges, None, panels) for panels in (64, 16))
+    return ByAge(group, charges, law, accuracy, coarser)
 
 
 def _solve_by_age(
-    group: Group, rule: Counting, accuracy: Accuracy, scale: float = 0.0
+    group: Group, rule: Charged, accuracy: Accuracy, scale: float = 0.0
 ) -> tuple[ValueFunction, float]:
     """Follow ever more ages until the cost has settled, beside this `scale`. Also give its last change."""
     before = math.inf
@@ -168,14 +191,13 @@ def _losses(group: Group, ages: int) -> Array:
     return losses[None, :ages, :, None]
 
 
-def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float | None, float]:
-    """J_i(ν), or None where it is fitted, and the like sum of the packets. Neither is checked."""
+def rough_optimum(model: NetworkModel, group: Group, charges: Charges) -> tuple[float | None, float]:
+    """J_i(ν), or None where it is fitted, and the part of it that goes to charges. Neither is checked."""
     finest = _SEARCH.resolutions[-1]
-    model = charged(group.model, charge)
-    rule = Counting(model, attack_law(model, finest.attacks))
-    if not sees_errors:
+    rule = Charged(charged_model(group, charges), group, _law(model, group, charges, finest.attacks), charges)
+    if not model.sees_errors:
         # A stable loop that costs far less than a packet does not move the charge.
-        scale = charge * model.duration * _is_stable(group.model)
+        scale = charges.table.mean() * model.duration * _is_stable(group.model)
         totals = _solve_by_age(group, rule, _SEARCH._replace(iteration_tolerance=1e-3), scale=scale)[0].totals
         return totals[COST], totals[CHARGED]
     if fits_grid(group.model):
@@ -184,26 +206,25 @@ def rough_optimum(group: Group, charge: float, sees_errors: bool) -> tuple[float
             # The count depends on just where the rule jumps, which lies between the nodes.
             counted = on_grid(solved.as_given(jumps=True), finest.errors, _SEARCH, CHARGED + 1, solved)
             return solved.totals[COST], counted.totals[CHARGED]
-    return None, _packets_by_fit(rule)
+    return None, _charges_by_fit(rule)
 
 
-def _packets_by_fit(rule: Counting) -> float:
+def _charges_by_fit(rule: Charged) -> float:
     """From streaks that begin at a delivery, and others that begin with the first error."""
     model = rule.model
     rng = np.random.default_rng(0)
     sums = []
-    nodes = _SEARCH.resolutions[-1].attacks
-    solved = solve_by_fit(optimal_rule(model, rule.side, nodes, _SEARCH), _SEARCH, 0, 200)
+    solved = solve_by_fit(Tabulated(rule, rule, _SEARCH), _SEARCH, 0, 200)
     for root in (model.noise_root, model.start_root):
-        packets = steps = 0.0
+        paid = steps = 0.0
         for age, now in enumerate(
             follow(rule, solved.prices, gaussian(rng, root, _SEARCH.fit_errors), 0, rng)
         ):
-            packets += np.sum(now.alive * now.choice.charged) / _SEARCH.fit_errors
+            paid += np.sum(now.alive * now.choice.charged) / _SEARCH.fit_errors
             steps += now.alive.sum() / _SEARCH.fit_errors
             if now.surviving.sum() < 1e-3 * _SEARCH.fit_errors or age >= 1_000:
                 break
-        sums.append((packets, steps))
-    (packets, steps), (first_packets, first_steps) = sums
+        sums.append((paid, steps))
+    (paid, steps), (first_paid, first_steps) = sums
     weight = model.criterion.start_weight
-    return weight * first_packets + packets / steps * (model.duration - weight * first_steps)
+    return weight * first_paid + paid / steps * (model.duration - weight * first_steps)

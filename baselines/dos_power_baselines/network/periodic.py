@@ -49,7 +49,7 @@ def periodic_cost(model: NetworkModel, schedule: Schedule) -> Cost:
         powers[loops] = _mean_from_each_phase(sent * power, model.gamma)[own]
         drops[loops] = _mean_from_each_phase(q @ law.start, model.gamma)[own]
     if starved := np.flatnonzero(~np.isfinite(costs)).tolist():
-        return infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(starved)))
+        return infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(model, starved)))
     costs += model.duration * model.lam[:, 0] * powers
     cost = make_cost(model, costs.sum(), errors.sum(), "closed-form")
     return with_rates(cost, Estimate(powers.mean(), 0.0), Estimate(drops.mean(), 0.0))

@@ -1,6 +1,8 @@
 """What gaps are measured from in a network: the index policy with its bracket, or the exact optimum."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,18 +14,23 @@ from dos_power_baselines.core.cost import (
     ConvergenceError,
     Cost,
     has_finding,
+    infinite_cost,
     make_cost,
     rates_of,
     with_rates,
 )
 from dos_power_baselines.core.findings import UNSURE_SAMPLE
 from dos_power_baselines.core.reference import Bound
-from dos_power_baselines.network import foresight
+from dos_power_baselines.core.rule import OwnRule, Rule
+from dos_power_baselines.network import whittle
+from dos_power_baselines.network.foresight import bound_with_foresight
 from dos_power_baselines.network.joint import JointOptimum, plan_for, solve_jointly
-from dos_power_baselines.network.relaxation import Relaxation, regrets_only
+from dos_power_baselines.network.relaxation import Relaxation, following_charges, regrets_only
+from dos_power_baselines.network.starvation import starvation
 from dos_power_baselines.sampling.plain import plain_sample
 from dos_power_env.network import NetworkModel
 
+_TIGHT = 0.005  # No work is spent on a bracket whose relative width is already below this.
 _LARGEST_ERROR = 0.01  # A joint solution with a larger relative error is no exact optimum.
 _UNSURE_SLACK = 0.02  # An unsure sample may miss a joint solution by this further share.
 
@@ -46,30 +53,63 @@ class IndexReference(Relaxation):
     def cost(self) -> Cost:
         return self.within_bound(self._sampled)
 
-    @property
+    @cached_property
     def bracket(self) -> tuple[float, float]:
-        """It has no upper end if the policy's cost is unsure."""
+        """Its upper end is the cost of the best policy that is known, or infinite if that cost is unsure."""
         low, high = super().bracket
-        return low, math.inf if has_finding(self.cost, *UNSURE_SAMPLE) else high
+        if has_finding(self.cost, *UNSURE_SAMPLE):
+            return low, math.inf
+        if high > (1 + _TIGHT) * low and whittle.is_worth_a_row(self.model):
+            with suppress(InputError, ConvergenceError):
+                rule = OwnRule(self.model, whittle.whittle_for(self.model).best_power, [])
+                cost = self.within_bound(self._sample(rule))
+                if not has_finding(cost, *UNSURE_SAMPLE):
+                    high = min(high, cost.value + cost.error)
+        return low, high
+
+    @property
+    def width(self) -> float:
+        """The most by which the index policy may be above J*."""
+        low, high = self.bracket
+        return (self.cost.value + self.cost.error) / low - 1 if low and high < math.inf else math.inf
 
     @cached_property
     def _sampled(self) -> Cost:
+        # With an attack seen late, the best link for a large error is not simply the one that saves the most.
+        if self.model.late and (reason := starvation(self.rule, self._accuracy)):
+            return infinite_cost(self.model, "growth-rate", reason)
+        return self._sample(self.rule)
+
+    def _sample(self, rule: Rule) -> Cost:
         accuracy = self._accuracy
         relaxation = regrets_only(self.model, accuracy, self._seed)
         finer = accuracy._replace(sampling=Precision(accuracy.bracket.tolerance, accuracy.sampling.budget))
-        return plain_sample(self.rule, relaxation, finer, self._seed, self._episodes).cost
+        return plain_sample(rule, relaxation, finer, self._seed, self._episodes).cost
+
+    def _bounds(self) -> Iterator[Bound]:
+        """Ever tighter bounds, which take ever more work."""
+        model = self.model
+        best: Relaxation = self
+        yield Bound(*self.relaxed_bound, "relaxation")
+        if charges := following_charges(model, self._accuracy):
+            with suppress(InputError, ConvergenceError):
+                following = Relaxation(model, self._accuracy, self._seed, charges)
+                best = max(self, following, key=lambda relaxation: relaxation.relaxed_bound.value)
+                yield Bound(*following.relaxed_bound, "relaxation")
+        if len(model.shape) == 1 and model.channels < model.loops:
+            yield Bound(*bound_with_foresight(best, self.rule, self._accuracy, self._seed), "foresight")
 
     @cached_property
     def bound(self) -> Bound:
         """The bound with the highest lower end."""
-        bounds = [Bound(*self.relaxed_bound, "relaxation")]
-        if foresight.applies(self):
-            bounds.append(
-                Bound(*foresight.bound_with_foresight(self, self._accuracy, self._seed), "foresight")
-            )
-        value, error, method = max(bounds, key=lambda bound: bound.value - bound.error)
-        # A scheduler's cost is the second route to a bound: none may lie below it.
         cost = self._sampled
+        bounds = []
+        for bound in self._bounds():
+            bounds.append(bound)
+            if cost.value < (1 + _TIGHT) * bound.value:
+                break
+        value, error, method = max(bounds, key=lambda bound: bound.value - bound.error)
+        # The index policy's cost checks the bound, since no lower bound can exceed the cost of a policy.
         if value - 3 * error > cost.value + 3 * cost.error and not has_finding(cost, *UNSURE_SAMPLE):
             raise ConvergenceError(f"the bound {value:.5g} on this network is above a cost of {cost}")
         return Bound(max(float(value), 0.0), float(error), method)

@@ -7,53 +7,71 @@ The loops are then independent. With M channels, and D the discounted number of 
 
 No term of that sum is negative, so it serves as a regret. The index policy uses the same prices: it serves
 the loops that save the most by sending.
+
+Where the channels differ, each has a charge of its own. The charges may also follow the jammers that all loops
+meet, since no scheduler can influence those. Then ν M D is the mean of the discounted sum of the charges.
 """
 
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import LOWER_BOUND, Cost, Estimate, make_cost
+from dos_power_baselines.core.findings import named_loops
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
 from dos_power_baselines.core.reference import Reference, error_from_prices
+from dos_power_baselines.core.side import occupancy
 from dos_power_baselines.core.stability import excited, require_enough_power, turn_length
-from dos_power_baselines.network.loops import ByAge, ByError, ChargedLoop, rough_optimum
+from dos_power_baselines.network.charge import Charges, jammers_of
+from dos_power_baselines.network.loops import ChargedLoop, rough_optimum, solve_loop
+from dos_power_baselines.network.programme import best_charges
 from dos_power_env.model import ErrorModel, State
-from dos_power_env.network import Group, NetworkModel
+from dos_power_env.network import Group, NetworkModel, by_link
+from dos_power_env.network.link_law import LinkLaw
+from dos_power_env.network.links import LinkedModel, mean_drops
 
+_LONGEST_DURATION = 8
 _NEGLIGIBLE = 1e-5  # A charge below this share of the least ordinary loss is as good as none.
 
 
 class Sends(NamedTuple):
-    """What each loop would do with a channel to itself, [loops, lanes]."""
+    """What each loop would do with the channels to itself. Powers, savings and charges are by link."""
 
     price: Array
     power: Array
     saving: Array
+    charge: Array
+
+    @property
+    def gain(self) -> Array:
+        """What each loop's best choice saves beyond its charge."""
+        return np.maximum(by_link(self.saving - self.charge).max(axis=0), 0)
 
 
 def require_solvable(model: NetworkModel) -> None:
     """Refuse what cannot be solved. A finite cost needs only enough power in each loop, on any channels."""
     for group in model.groups:
+        which = named_loops(model, [group.loops[0]])
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 require_enough_power(group.model)
         except InputError as error:
-            raise InputError(f"loop {group.loops[0]}: {error}") from None
+            raise InputError(f"{which}: {error}") from None
         if model.average and _runs_away_without_noise(group.model):
             raise InputError(
-                f"loop {group.loops[0]}: no noise reaches the error that grows there. One packet would end "
+                f"{which}: no noise reaches the error that grows there. One packet would end "
                 "it, which an average cost cannot price. Give the loop noise, or take a gamma below 1"
             )
         for warning in caught:
-            warnings.warn(f"loop {group.loops[0]}: {warning.message}", ModelWarning, stacklevel=3)
+            warnings.warn(f"{which}: {warning.message}", ModelWarning, stacklevel=3)
 
 
 def _runs_away_without_noise(model: ErrorModel) -> bool:
@@ -66,11 +84,20 @@ class Relaxation(Reference[NetworkModel]):
     name = LOWER_BOUND
     effort = 1.0
 
-    def __init__(self, model: NetworkModel, accuracy: Accuracy, seed: int) -> None:
+    def __init__(
+        self, model: NetworkModel, accuracy: Accuracy, seed: int, charges: Charges | None = None
+    ) -> None:
+        """By default it takes the best constant `charges`."""
         self.model = model
-        self.charge, self.loops = _charged_loops(model, accuracy, seed)
+        if charges is None:
+            self.charges, self.loops = _at_best_charges(model, accuracy, seed)
+        else:
+            self.charges = charges
+            self.loops = {group: solve_loop(model, group, charges, accuracy, seed) for group in model.groups}
+        self.charge = float(self.charges.table.mean())
         self.exact = all(loop.exact for loop in self.loops.values())
-        self.refund = self.charge * model.channels * model.duration  # ν M D
+        rule = self.loops[model.groups[0]].rule
+        self.refund = float(model.capacity * rule.charges.sum(axis=0) @ occupancy(rule.side, model.criterion))
         self.solved = self._total(lambda loop: loop.cost)  # the mean of `value` at the start
         self._last: tuple[State, Sends] | None = None
 
@@ -91,17 +118,48 @@ class Relaxation(Reference[NetworkModel]):
     def error_from_prices(self, excess: float) -> float:
         return error_from_prices(self.solved.value + self.refund, self.solved.error, excess, self.exact)
 
-    def sends(self, state: State) -> Sends:
-        """The result for the last state is kept, since each step asks for it twice."""
+    def per_loop(
+        self, function: Callable[[ChargedLoop, Array], Array], attack: Array, lasted: Any = 0
+    ) -> Array:
+        """`function(loop, index)` as [loops, lanes], where the index is the state of the loop's side process."""
+        return self.model.gather(lambda x: function(self.loops[x], self.loops[x].locate(attack, lasted)))
+
+    def sends(self, state: State, lasted: Array | int = 0) -> Sends:
+        """`lasted` counts the steps since the common jammers last changed, for charges that follow them.
+
+        The result for the last state is kept, since each step asks for it twice.
+        """
         last = self._last
         if last is None or last[0].error is not state.error or last[0].age is not state.age:
-            price = self.model.gather(lambda group: self.loops[group].price(state))
-            self._last = last = state, Sends(price, *self.model.best_sends(price, state.attack))
+            model = self.model
+            price = self.per_loop(lambda loop, index: loop.price(state, index), state.attack, lasted)
+            charge = self.charges.table
+            if self.charges.durations:
+                first = self.loops[model.groups[0]]
+                charge = first.rule.charges[:, first.locate(state.attack, lasted)[: state.lanes]]
+            charge = charge.reshape(*model.shape[1:], 1, -1)
+            self._last = last = state, Sends(price, *model.best_sends(price, state.attack), charge)
         return last[1]
 
     def best_power(self, state: State, step: int) -> Array:
+        if isinstance(self.model, LinkedModel) and self.model.late:
+            return self._best_power_late(self.model, state)
         sends = self.sends(state)
         return self.model.served(sends.saving) * sends.power
+
+    def _best_power_late(self, model: LinkedModel, state: State) -> Array:
+        """It takes the prices for each state that the jammers may now be in, and matches on mean savings."""
+        gains = np.empty((len(model.powers), *state.attack.shape))
+        for group, loop in self.loops.items():
+            law = loop.rule.law
+            chances = law.transition[loop.locate(state.last_attack)].T
+            prices = [loop.price(state, np.full(chances.shape[1], index)) for index in range(len(chances))]
+            powers = model.powers[:, group.loops[0], 0]
+            for jammer, modes in zip(model.jammers_of[group], law.modes, strict=True):
+                delivered = 1 - mean_drops(group.radios, jammer, powers)[..., modes]
+                means = (delivered @ (chances * prices)).reshape(*delivered.shape[:2], -1, state.lanes)
+                gains[:, jammer.columns[:, None], group.loops] = means.swapaxes(0, 1)
+        return model.best_of_levels(gains)
 
     def regret(self, state: State, power: Array, step: int) -> Array:
         return self.excess(state, power, step, np.zeros(0))
@@ -110,21 +168,27 @@ class Relaxation(Reference[NetworkModel]):
         """Standard normal numbers [draws, states, loops, lanes], which each loop turns into its noise."""
         return rng.standard_normal((0 if self.exact else draws, self.model.states, self.model.loops, lanes))
 
+    def sampled_prices(self, state: State, noise: Array, lasted: Array | int = 0) -> Array:
+        """The prices, where each one that is not exact is replaced by an estimate of its Bellman step."""
+        if self.exact or not len(noise):
+            return self.sends(state, lasted).price
+        return self.per_loop(
+            lambda loop, index: loop.sampled_price(state, index, noise), state.attack, lasted
+        )
+
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
-        price, _, saving = self.sends(state)
-
-        def of_group(group: Group) -> Array:
-            loop = self.loops[group]
-            if loop.exact or not len(noise):
-                return loop.regret(*(x[group.rows] for x in (price, saving, power, state.attack)))
-            return loop.sampled_excess(state, group.part(power), noise)
-
-        idle = self.model.channels - np.count_nonzero(power, axis=0)
-        return self.model.gather(of_group).sum(axis=0) + self.charge * idle
+        """The charge on each packet that is sent cancels against the charge on its channel."""
+        model = self.model
+        sends = self.sends(state)
+        q = model.drop_probability(power, state.attack)
+        regrets = model.lam * model.loop_power(power) - sends.price * (1 - q) + sends.gain
+        regret = np.maximum(regrets.sum(axis=0) + model.capacity * self.charges.table.sum(), 0)
+        return regret + np.sum(q * (self.sampled_prices(state, noise) - sends.price), axis=0)
 
     def value(self, state: State, step: int) -> Array:
-        values = self.model.gather(lambda group: self.loops[group].value(state)).sum(axis=0)
-        return values - self.model.criterion.start_weight * self.refund
+        sends = self.sends(state)
+        values = sends.price - sends.gain + self.per_loop(ChargedLoop.value_after_delivery, state.attack)
+        return values.sum(axis=0) - self.model.criterion.start_weight * self.refund
 
 
 class RegretsOnly(Relaxation):
@@ -136,41 +200,91 @@ class RegretsOnly(Relaxation):
 
 def regrets_only(model: NetworkModel, accuracy: Accuracy, seed: int) -> RegretsOnly | None:
     """None if a loop's price is fitted. Its excess then has a bias, which only pairing cancels."""
+    if why_no_relaxation(model):
+        return None
     relaxation = RegretsOnly(model, accuracy, seed)
     return relaxation if relaxation.exact else None
 
 
+def why_no_relaxation(model: NetworkModel) -> str:
+    try:
+        for group in model.groups:
+            LinkLaw(jammers_of(model, group, nodes=1))
+    except InputError as error:
+        return str(error)
+    return ""
+
+
 @lru_cache(maxsize=4)
-def _charged_loops(
+def _at_best_charges(
     model: NetworkModel, accuracy: Accuracy, seed: int
-) -> tuple[float, dict[Group, ChargedLoop]]:
-    charge = _best_charge(model)
-    if model.sees_errors:
-        return charge, {group: ByError(group, charge, accuracy, seed) for group in model.groups}
-    return charge, {group: ByAge(group, charge, accuracy) for group in model.groups}
+) -> tuple[Charges, dict[Group, ChargedLoop]]:
+    charges = constant_charges(model)
+    return charges, {group: solve_loop(model, group, charges, accuracy, seed) for group in model.groups}
 
 
-def _best_charge(model: NetworkModel) -> float:
-    """The ν at which the loops, left to themselves, send as many packets as the channels carry."""
-    turn = min(turn_length(model), 10)
-    losses = [
-        float(x.ages.loss(np.array(turn), False) or x.ages.loss(np.array(0), True)) for x in model.groups
-    ]
-    losses = [loss for loss in losses if loss > 0] or [1.0]
+def _ordinary_losses(model: NetworkModel) -> list[float]:
+    """For each kind of loop, its loss after it has waited for its turn."""
+    turn = np.array(min(turn_length(model), 10))
+    losses = [float(x.ages.loss(turn, False) or x.ages.loss(np.array(0), True)) for x in model.groups]
+    return [loss for loss in losses if loss > 0] or [1.0]
+
+
+def _by_ages(model: NetworkModel, durations: int) -> Charges | None:
+    """The linear programme's charges. None is negligible, so that no loop sends for nothing."""
+    losses = _ordinary_losses(model)
+    found = best_charges(model, durations, math.exp(np.log(losses).mean()))
+    return found and found._replace(table=np.maximum(found.table, _NEGLIGIBLE * min(losses)))
+
+
+def _fits_the_programme(model: NetworkModel) -> bool:
+    """The programme knows the ages alone, and starts each loop as after a delivery."""
+    starts_fresh = model.average or all(np.array_equal(x.model.X0, x.model.W) for x in model.groups)
+    return starts_fresh and not model.sees_errors
+
+
+@lru_cache(maxsize=4)
+def constant_charges(model: NetworkModel) -> Charges:
+    """The ν at which the loops, left to themselves, send as many packets as the channels carry.
+
+    Unequal channels take the ratios of their charges from the linear programme.
+    """
+    losses = _ordinary_losses(model)
     least = _NEGLIGIBLE * min(losses)
-    capacity = model.channels * model.criterion.duration
-    if model.channels == model.loops:
-        return least
+    ratios = Charges(np.ones((model.columns, 1)))
+    if model.has_equal_columns and model.channels == model.loops == model.capacity:
+        return ratios.scaled(least)
+    if not model.has_equal_columns and (found := _by_ages(model, durations=0)):
+        if _fits_the_programme(model):
+            return found
+        ratios = found.scaled(1 / found.table.max())
+    room = model.capacity * model.duration * ratios.table.sum()
 
     def tangent_at(charge: float) -> Tangent:
         if charge < least:
             return Tangent(None, 0.0)
         cost: float | None = 0.0
-        packets = 0.0
+        paid = 0.0
         for group in model.groups:
-            own_cost, own_packets = rough_optimum(group, charge, model.sees_errors)
+            own_cost, own_paid = rough_optimum(model, group, ratios.scaled(charge))
             cost = None if cost is None or own_cost is None else cost + len(group.loops) * own_cost
-            packets += len(group.loops) * own_packets
-        return Tangent(None if cost is None else cost - charge * packets, packets - capacity)
+            paid += len(group.loops) * own_paid
+        return Tangent(None if cost is None else cost - paid, paid / charge - room)
 
-    return search_multiplier(tangent_at, math.exp(np.log(losses).mean()), 0.01).multiplier
+    return ratios.scaled(search_multiplier(tangent_at, math.exp(np.log(losses).mean()), 0.01).multiplier)
+
+
+def following_charges(model: NetworkModel, accuracy: Accuracy) -> Charges | None:
+    """Charges that follow the common jammers, or None if there is nothing to follow."""
+    jammers = jammers_of(model, model.groups[0], follows=True)
+    modes = math.prod(len(jammer.stationary) for jammer in jammers if jammer.is_common)
+    longest = accuracy.followed_states // (4 if model.sees_errors else 1) // modes
+    for durations in range(min(max(longest, 1), _LONGEST_DURATION) * (modes > 1), 0, -1):
+        with suppress(InputError):  # The jammers may have too many joint states.
+            if found := _by_ages(model, durations):
+                if _fits_the_programme(model):
+                    return found
+                # Only their pattern carries over. They are scaled to the size of the best constant ones.
+                constant = _by_ages(model, durations=0) or found
+                return found.scaled(constant_charges(model).table.mean() / constant.table.mean())
+    return None

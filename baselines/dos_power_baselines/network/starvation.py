@@ -79,8 +79,10 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
     loop = int(loops[trial])
     if loop in trials[trial].unlucky or q[trial] == 1:
         alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
-        return Kind.STARVED(loops=named_loops(list({loop} | alike)))
-    return Kind.KEPT_WAITING(loop=loop, others=named_loops(list(trials[trial].unlucky)))
+        return Kind.STARVED(loops=named_loops(model, list({loop} | alike)))
+    return Kind.KEPT_WAITING(
+        loop=named_loops(model, [loop]), others=named_loops(model, list(trials[trial].unlucky))
+    )
 
 
 def _least_price_halfway(model: NetworkModel, steps: int) -> float:
@@ -94,22 +96,25 @@ def _least_price_halfway(model: NetworkModel, steps: int) -> float:
 
 
 def _trials(rule: Rule[NetworkModel], steps: int, accuracy: Accuracy) -> list[_Trial]:
-    """One for each loop, and one in which the lossiest loops hold all the channels.
+    """A trial for each loop, and one in which the lossiest loops hold all the channels.
 
     Where the loops are too many, those that can starve and are served least get a trial.
     """
     model = rule.model
     sends, drops = np.zeros((2, model.loops))
-    for now in play(rule, 4, steps, np.random.default_rng(0)):
+    for now in play(rule, lanes=4, steps=steps, rng=np.random.default_rng(0)):
         if now.step[0] >= steps // 2:
-            sends += np.count_nonzero(now.power, axis=1)
-            drops += np.sum((now.power > 0) * model.drop_probability(now.power, now.state.attack), axis=1)
+            sent = model.loop_power(now.power) > 0
+            sends += sent.sum(axis=1)
+            drops += np.sum(sent * model.drop_probability(now.power, now.state.attack), axis=1)
     starvable = can_starve(model)
-    most = max(8, int(accuracy.sampling.budget / (2 * steps * model.loops)))
-    suspects = np.sort(np.lexsort((sends, ~starvable))[:most]).tolist()
+    most_trials = max(8, int(accuracy.sampling.budget / (2 * steps * model.loops)))
+    # The loops that can starve come first, and among those the ones that are served least.
+    by_suspicion = np.lexsort((sends, ~starvable))
+    suspects = sorted(by_suspicion[:most_trials].tolist())
     lossiest = np.argsort(-drops / np.maximum(sends, 1), kind="stable")[: model.channels]
-    alone = [_Trial((loop,), model.sees_errors and starvable[loop]) for loop in suspects]
-    return [*alone, _Trial(tuple(lossiest.tolist()), False)]
+    alone = [_Trial((loop,), starts_large=model.sees_errors and starvable[loop]) for loop in suspects]
+    return [*alone, _Trial(tuple(lossiest.tolist()), starts_large=False)]
 
 
 def _run(
@@ -151,7 +156,7 @@ def _run(
         kept = edges.ravel().searchsorted((np.arange(count) + rng.uniform(0.01, 0.99)) / lanes)
         lost = (unlucky | (channel_draws < q))[:, kept]
         # The packets that a lane loses were drawn before resampling, and the noise after it.
-        state = advance(model, state.take(kept), power[:, kept], lost, model.noise(normals), attack_draws)
+        state = advance(model, state.take(kept), power[..., kept], lost, model.noise(normals), attack_draws)
         leader = leader[kept]
     waited = state.age[leader, np.arange(count)] >= steps - steps // 2
     found = np.where(waited & (leader == neediest()), leader, -1).reshape(len(trials), lanes)
@@ -163,7 +168,7 @@ def _start(
 ) -> tuple[State, Array]:
     """The first state of all the trials' lanes, and which loops are unlucky in each lane."""
     state = model.draw_start(rng, len(trials) * lanes, counted=True)
-    unlucky = np.zeros(state.attack.shape, bool)
+    unlucky = np.zeros(state.age.shape, bool)
     for number, (loops, starts_large) in enumerate(trials):
         own = slice(number * lanes, (number + 1) * lanes)
         unlucky[list(loops), own] = True
@@ -188,12 +193,13 @@ class Watch:
     def __call__(self, steps: Steps) -> Finding | None:
         """Take one more step, and say why the cost seems infinite, if it does."""
         model = self._model
-        silence = (self._silence[:, steps.episode] + 1) * (steps.power == 0)
+        sent = model.loop_power(steps.power) > 0
+        silence = np.where(sent, 0, self._silence[:, steps.episode] + 1)
         self._silence[:, steps.episode] = silence
-        is_huge = model.loss_in(steps.state) * (steps.state.age + 1) > self._huge
-        self._served_when_huge |= (is_huge & (steps.power > 0)).any(axis=1)
-        # A loop of little weight may leave its box long before it is worth a channel.
+        price_is_huge = model.loss_in(steps.state) * (steps.state.age + 1) > self._huge
+        self._served_when_huge |= (price_is_huge & sent).any(axis=1)
         runs_away = steps.diverged & (silence >= 2 * turn_length(model))
-        self._given_up |= (is_huge & (runs_away | (silence >= _LONG_SILENCE))).any(axis=1)
+        # The price must be huge too, since a loop of little weight may diverge before it is worth a channel.
+        self._given_up |= (price_is_huge & (runs_away | (silence >= _LONG_SILENCE))).any(axis=1)
         starved = np.flatnonzero(self._given_up & ~self._served_when_huge & self._starvable)
-        return Kind.STARVED(loops=named_loops(starved.tolist())) if starved.size else None
+        return Kind.STARVED(loops=named_loops(model, starved.tolist())) if starved.size else None

@@ -57,7 +57,7 @@ class Greedy(StatePolicy):
     def send(self, state: State, step: int) -> Array:
         model = self._model
         price = self.price(state.error.T, step).T if model.sees_errors else model.loss_in(state, step)
-        return model.best_power(np.asarray(price), state.attack)
+        return model.best_power(np.asarray(price), model.seen(state))
 
 
 class MeanAttackGreedy(Greedy):

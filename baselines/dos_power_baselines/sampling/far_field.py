@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, Lanes
+from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.findings import Finding, Kind, in_loops
 from dos_power_baselines.core.stability import (
@@ -36,8 +36,8 @@ class _Losses(NamedTuple):
     episode: Array
     step: Array
     loop: Array
-    attack: Array
-    power: Array
+    q: Array
+    least: Array  # the drop probability at full power
     interrupted: Array  # whether another loop left the box, and so ended the episode
 
 
@@ -62,7 +62,7 @@ def heavy_tails_at_full_power(model: AnyModel) -> list[Finding]:
 
 def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
     """Doubts about a cost, from the steps of such episodes."""
-    if not (parts := list(map(_losses_in, recorded))):
+    if not (parts := [_losses_in(model, steps) for steps in recorded]):
         return []
     losses: _Losses = joined(parts)
     is_complete = ~np.isin(losses.episode, losses.episode[losses.interrupted])
@@ -80,14 +80,10 @@ def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
         far_out = max(2, steps_to_the_edge(loop) // 6)
         stretch = turn * math.ceil(far_out / turn)
         late = own & (losses.step > last_step[losses.episode] - stretch)
-        q, least = (
-            _persistence(loop, power, losses.attack[late], losses.episode[late], stretch)
-            for power in (losses.power[late], loop.p_max)
-        )
+        q, least = (_persistence(x[late], losses.episode[late], stretch) for x in (losses.q, losses.least))
         growth = lasting_growth(loop)
-        if (
-            least_persistence(loop) and least > 1e-100
-        ):  # The few attacks that were met are set against their law.
+        # The few attacks that were met are set against their law.
+        if least_persistence(loop) and least > 1e-100:
             q_by_law = min(q * least_persistence(loop) / least, 1)
         else:
             q_by_law = q
@@ -98,17 +94,18 @@ def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:
     return [in_loops(model, list(given_up), given_up[min(given_up)])] if given_up else doubts
 
 
-def _losses_in(steps: Steps) -> _Losses:
+def _losses_in(model: AnyModel, steps: Steps) -> _Losses:
     loop = by_loop(steps.channel_draw).argmin(axis=0)
     own = loop, np.arange(len(loop))
-    attack, power, diverged = (by_loop(x)[own] for x in (steps.state.attack, steps.power, steps.diverged))
-    return _Losses(steps.episode, steps.step, loop, attack, power, any_loop(steps.diverged) & ~diverged)
+    drops = model.drop_probability(steps.power, steps.state.attack), model.least_drop(steps.state)
+    q, least, diverged = (by_loop(np.asarray(x))[own] for x in (*drops, steps.diverged))
+    return _Losses(steps.episode, steps.step, loop, q, least, any_loop(steps.diverged) & ~diverged)
 
 
-def _persistence(loop: ErrorModel, power: Lanes, attack: Array, episodes: Array, stretch: int) -> float:
+def _persistence(q: Array, episodes: Array, stretch: int) -> float:
     """The probability per step that a streak goes on, from a stretch of steps of each of these episodes."""
     _, place = np.unique(episodes, return_inverse=True)
-    log_q = np.log(loop.drop_probability(power, attack) + 1e-300)
+    log_q = np.log(q + 1e-300)
     mean_log_q = np.bincount(place, log_q) / np.bincount(place)
     return float(np.mean(np.exp(stretch * mean_log_q)) ** (1 / stretch))
 

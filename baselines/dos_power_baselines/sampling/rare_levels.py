@@ -30,7 +30,7 @@ def entries_per_episode(loop: ErrorModel) -> Array:
 
 def tilt_for(model: AnyModel, window: Window | None) -> Tilt | None:
     """None if no level is rare. A tilted jammer is given about one rare draw in the steps that count."""
-    loops = model.loop_models[:1] if model.shares_jammer else model.loop_models
+    loops = model.jammer_models
     by_kind = {loop: _narrow_intervals(loop, count) for loop, count in Counter(loops).items()}
     jammers = [number for number, loop in enumerate(loops) if any(by_kind[loop])]
     if not jammers:

@@ -91,7 +91,9 @@ def play_splitting(
             importance = _importance(model, state) * (tilted.weight if tilted else 1)
             multiplicity = np.maximum(multiplicity, fade * importance / large)
         if (multiplicity != lanes.multiplicity).any():
-            lanes, sources = _split(lanes, multiplicity, by_loop(state.attack)[0], most, private)
+            lanes, sources = _split(
+                lanes, multiplicity, state.attack.reshape(-1, state.lanes)[0], most, private
+            )
             state = state.take(sources)
             tilted = tilted and tilted.take(sources)
 

@@ -81,7 +81,13 @@ class Tally:
         loops = self.model.loops
         terms = [
             share * x
-            for x in (cost, _summed(power) / loops, _summed(q) / loops, np.ones_like(cost), excess())
+            for x in (
+                cost,
+                _summed(self.model.loop_power(power)) / loops,
+                _summed(q) / loops,
+                np.ones_like(cost),
+                excess(),
+            )
         ]
         if drift:
             age = np.minimum(by_loop(state.age), 2 * self._oldest)

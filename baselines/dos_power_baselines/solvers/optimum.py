@@ -29,7 +29,7 @@ from dos_power_baselines.core.reference import Bound, Reference
 from dos_power_baselines.core.rule import OwnRule, Rule
 from dos_power_baselines.core.side import SideProcess, attack_law
 from dos_power_baselines.core.unseen import Beliefs
-from dos_power_baselines.dp.bellman import DROPS, Bellman, Optimal, Points
+from dos_power_baselines.dp.bellman import DROPS, Bellman, Optimal
 from dos_power_baselines.dp.bound import estimate_ends
 from dos_power_baselines.dp.driver import ITERATIONS, ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
@@ -41,7 +41,7 @@ from dos_power_baselines.sampling.monte_carlo import has_good_rates, sample_rate
 from dos_power_baselines.solvers.decisions import Decision, InState, WithBelief
 from dos_power_env.model import ErrorModel, State, gaussian
 
-_FIT_ITERATIONS = 500
+FIT_ITERATIONS = 500
 _FEW_STATES = 8  # If the side process has more states, sampling gives the rates sooner than the grid.
 
 
@@ -213,7 +213,7 @@ class FittedOptimum(Optimum):
     ) -> None:
         bellman = optimal_rule(model, side, accuracy.resolutions[-1].attacks, accuracy)
         super().__init__(
-            solve_by_fit(bellman, accuracy, seed, min(limit, _FIT_ITERATIONS)),
+            solve_by_fit(bellman, accuracy, seed, min(limit, FIT_ITERATIONS)),
             accuracy,
             seed,
             accuracy.bracket,
@@ -252,16 +252,5 @@ class FittedOptimum(Optimum):
 
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
-        model = self.model
-        bellman = self.bellman
-        solved = self.solved
-        criterion = self.model.criterion
-        growth = np.zeros((self.side.size, len(power)))
-        if not criterion.is_last(step):
-            drift = model.A @ state.error
-            stage = criterion.stage(step + 1)
-            errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
-            values = bellman.value(Points(model, errors), stage, solved.prices(errors, stage))
-            plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
-            growth = (plus + minus) / 2 - fresh
+        growth = self.solved.sampled_growth(state.error, step, noise)
         return self.decision(state, step, growth).q_value(power) - self.decision(state, step).least

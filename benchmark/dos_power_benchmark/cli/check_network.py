@@ -26,7 +26,7 @@ def findings(network: Network) -> dict[str, str]:
     for group in sorted(model.groups, key=lambda group: enough_power(group.model))[:_SHOWN_KINDS]:
         first, *others = group.loops.tolist()
         loop = network.loops[first]
-        alike = f"The same holds for {named_loops(others)}." if others else ""
+        alike = f"The same holds for {named_loops(model, others)}." if others else ""
         found[f"loop {first}"] = (
             f"{describe(loop.to_dict())}. Modes of modulus 1 or more: {unstable_modes(group.model)}. "
             f"p_max = {power_needed(loop)}. {alike}"
@@ -41,9 +41,7 @@ def findings(network: Network) -> dict[str, str]:
 
 def _channels(network: Network) -> str:
     if weak := short_of_power(network):
-        return (
-            f"no number of channels keeps the cost finite, since p_max is not enough in {named_loops(weak)}"
-        )
+        return f"no number of channels keeps the cost finite, since p_max is not enough in {named_loops(network.model, weak)}"
     if not (needy := int(can_starve(network.model).sum())):
         return f"with {network.channels}, every cost can be kept finite, and so can silence"
     return (

@@ -69,8 +69,8 @@ class Attack(Part, ABC):
     mean: float
     peak: float
 
-    def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        if listed and "kind" in vars(cls):  # Files can name only the listed kinds.
             _KINDS[cls.kind] = cls
 
     @abstractmethod
