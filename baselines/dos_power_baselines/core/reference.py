@@ -147,7 +147,7 @@ class Reference(ABC, Generic[SomeModel]):
             gap = Estimate(gap.value, gap.error + (1 + gap.value) * self.width)
         return replace(cost, gap=gap, reference=self.name, bracket_width=width, bracket=bracket)
 
-    def within_bound(self, cost: Cost) -> Cost:
+    def raised_to_bound(self, cost: Cost) -> Cost:
         """A sampled cost, raised to the lower bound if chance or a missed tail has left it below."""
         low = max(self.bound.value - self.bound.error, 0.0)
         if not cost.episodes or cost.value >= low or has_other_starts(cost):

@@ -44,7 +44,7 @@ class IndexReference(Relaxation):
 
     @cached_property
     def cost(self) -> Cost:
-        return self.within_bound(self._sampled)
+        return self.raised_to_bound(self._sampled)
 
     @property
     def bracket(self) -> tuple[float, float]:

@@ -170,7 +170,7 @@ def compare_rules(
         cost = exact[name] or samples[name].cost
         if reference is not None:
             cost = reference.with_gap(cost)
-            cost = reference.within_bound(cost) if reference.can_score(rule) else cost
+            cost = reference.raised_to_bound(cost) if reference.can_score(rule) else cost
         if remarks := [*rule.doubts(), *methods.remarks(rule, cost)]:
             cost = noted(cost, *remarks)
         if math.isinf(cost.value):

@@ -30,14 +30,14 @@ class Recorded(Source):
 
     Attributes
     ----------
-    starved : Finding or None
+    why_starved : Finding or None
         Why the last batch makes the cost seem infinite, if it does.
     """
 
     def __init__(self, methods: Methods, reference: Reference | None, seed: int) -> None:
         self.model = methods.model
         self.reference = reference if reference and reference.gives_gaps else None
-        self.starved: Finding | None = None
+        self.why_starved: Finding | None = None
         self._methods = methods
         self._seed = seed
 
@@ -71,14 +71,14 @@ class Recorded(Source):
             if steps.step[0] == 0:
                 self._first_draws[steps.episode] = by_loop(steps.channel_draw)[0]
             self._diverged_loops |= by_loop(steps.diverged).any(axis=1)
-            self.starved = watch(steps)
-            if self.starved and steps.step[0] > _PATIENCE:
+            self.why_starved = watch(steps)
+            if self.why_starved and steps.step[0] > _PATIENCE:
                 break
         if tilt and not self.own_starts:  # A wrapper that picks the starts would spoil the weights.
             return self.batch(number, lanes, window)
         if replay:
             tally.pair(own)
-        tally.is_final |= bool(self.starved)
+        tally.is_final |= bool(self.why_starved)
         self.diverged = int(tally.totals.cut_short.sum())
         return tally
 
@@ -97,7 +97,7 @@ class Recorded(Source):
 
     def _doubts_about_large_errors(self) -> list[Finding]:
         length = int(per_loop(self.model, far_field.steps_to_the_edge).max())
-        if self.starved or not length:
+        if self.why_starved or not length:
             return []
         episodes = self.lanes(None, far_field.episodes_needed(self.model))
         return far_field.doubts_about(self.model, self._steps(episodes, length, True, None))

@@ -100,12 +100,13 @@ def score_in(
 
 
 def _sampled(source: Recorded, accuracy: Accuracy, episodes: int) -> Cost:
+    """The cost from these episodes. It is infinite if a loop is starved, and else is held to any bound."""
     (sample,) = estimate([source], accuracy, episodes)
     cost = sample.cost
-    if source.starved:
-        cost = noted(infinite_cost(source.model, "growth-rate", source.starved), Kind.NO_PROOF())
+    if source.why_starved:
+        cost = noted(infinite_cost(source.model, "growth-rate", source.why_starved), Kind.NO_PROOF())
     elif source.reference:
-        cost = source.reference.within_bound(cost)
+        cost = source.reference.raised_to_bound(cost)
     return replace(cost, episodes=len(sample.episodes), diverged=source.diverged)
 
 
