@@ -26,6 +26,7 @@ class Snapshot:
         self._randomness = randomness
         self._undo: list[Callable[[], Any]] = []
         seen = set()
+        # Each value waits with the number of objects that may still be opened on the way down from it.
         waiting = deque((one, depth + 1) for one in objects)
         while waiting:
             value, levels = waiting.popleft()
@@ -49,20 +50,28 @@ class Snapshot:
             undo()
 
     def _save(self, value: Any) -> Iterable[Any]:
-        """Save an array or a container, and return what it holds."""
+        """Record how to restore one value's contents, and return the values inside it that need saving too.
+
+        Writable arrays, dicts, lists, deques and sets are recorded. A tuple cannot change, but its items can.
+        The items of an array or a set are not followed, and any other value is ignored.
+        """
         if isinstance(value, np.ndarray) and value.flags.writeable:
             self._undo.append(partial(np.copyto, value, value.copy()))
-        elif isinstance(value, dict):
+            return ()
+        if isinstance(value, dict):
             self._undo.append(partial(self._refill_dict, value, dict(value)))
             return [entry for name, entry in value.items() if not self._left_alone(name, entry)]
-        elif isinstance(value, list | deque | set):
+        if isinstance(value, list | deque | set):
             self._undo.append(partial(_refill, value, list(value)))
-        return value if isinstance(value, list | deque | tuple) else ()
+            return () if isinstance(value, set) else value
+        return value if isinstance(value, tuple) else ()
 
     def _left_alone(self, name: Any, value: Any) -> bool:
+        """Whether a dict's entry is random state, in a snapshot that does not restore randomness."""
         return not self._randomness and bool(_NAME_OF_RANDOM_STATE.search(str(name)) or _rewinder(value))
 
     def _refill_dict(self, table: dict[Any, Any], saved: dict[Any, Any]) -> None:
+        """Make `table` equal to `saved` again, except for the entries that are left alone."""
         for name in list(table):
             if name not in saved and not self._left_alone(name, table[name]):
                 del table[name]
@@ -97,8 +106,8 @@ def _rewinder(value: Any) -> Callable[[], Any] | None:
         return partial(setattr, value.bit_generator, "state", value.bit_generator.state)
     if value is random or isinstance(value, random.Random):
         return None if isinstance(value, random.SystemRandom) else partial(value.setstate, value.getstate())
-    is_torchs = torch is not None and type(value) is torch.Generator
-    if value is np.random or isinstance(value, np.random.RandomState) or is_torchs:
+    is_torch_generator = torch is not None and type(value) is torch.Generator
+    if value is np.random or isinstance(value, np.random.RandomState) or is_torch_generator:
         return partial(value.set_state, value.get_state())
     return None
 
@@ -117,7 +126,7 @@ def generators(owner: Any = None) -> list[Any]:
 
 
 def _held_by(owner: Any) -> list[Any]:
-    """An object's attributes, or the variables that a function uses."""
+    """An object's attributes, the parts of a method or a `partial`, or the variables a function uses."""
     if isinstance(owner, partial):
         return [owner.func, *owner.args, *owner.keywords.values()]
     if isinstance(owner, MethodType):

@@ -111,17 +111,20 @@ class Learner:
         self._task = task_for(scenario)
         envs = VectorScaleObservation(self._task.lanes(recipe))
         self.levels = self._task.levels
+        # With no horizon there is no episode's end for a stage to wait for, so one step is long enough.
         self._horizon = scenario.model.horizon or 1
         self.features: Any = envs.features
         self.env = BatchedVecEnv(_with_rewards(envs, recipe))
-        self._samples_per_step = self.env.num_envs // recipe["lanes"]  # the loops, if they share weights
-        self.model: Any = None  # the constructor asks for the first learning rate before the model exists
+        # One step of a lane gives the model one sample, or one from each loop if the loops share weights.
+        self._samples_per_step = self.env.num_envs // recipe["lanes"]
+        # While the model is being built it asks for a learning rate, and `_steps_done` reads this attribute.
+        self.model: Any = None
         self.model = self._build(algo, recipe["discount"] if scenario.model.average else scenario.gamma)
         self.on_policy = not hasattr(self.model, "replay_buffer")
         if "exploration" in recipe:
             self.model.exploration_schedule = lambda _: self._annealed("exploration")
         elif "noise" in recipe and self.on_policy:
-            self.model.policy.log_std.requires_grad_(False)  # the recipe's `noise` sets it
+            self.model.policy.log_std.requires_grad_(False)  # The recipe's `noise` sets log_std.
         elif "noise" in recipe:
             self.model.action_noise = _Exploration(recipe["lanes"], lambda: self._annealed("noise"))
 

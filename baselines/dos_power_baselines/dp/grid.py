@@ -3,6 +3,12 @@
 The noise is independent along the axes, which makes E f(y + w) one small matrix per axis. The nodes are
 densest where the errors are, and reach far out. A function is a cubic spline between the nodes, and grows
 quadratically along rays beyond the outermost nodes.
+
+Three distances along each axis, from `scales_of`, say where the nodes go:
+
+    finest    the least distance over which the value function changes. Nodes are evenly spaced within it.
+    bulk      the distance within which most errors lie. Nodes are crowded within it.
+    reach     the distance of the outermost nodes.
 """
 
 from functools import lru_cache, reduce
@@ -28,7 +34,10 @@ _TAILS = 8.0
 
 
 class Grid(Space):
-    """Values at the nodes, and spline coefficients, both run along the last axis of an array."""
+    """A grid with `count` nodes along each axis, or more if the problem needs them.
+
+    Values at the nodes, and spline coefficients, both run along the last axis of an array.
+    """
 
     def __init__(self, model: ErrorModel, count: int) -> None:
         self._scales = scales = scales_of(model)
@@ -36,22 +45,28 @@ class Grid(Space):
             count *= 3 if model.channel.smooth else 6
         # Scales that lie far apart need more nodes between them, or the splines oscillate.
         spans = _position(scales.reach, scales.finest, scales.bulk) / _USUAL_SPAN
-        # Each axis has an odd number of nodes, so that zero is a node.
-        self._shape = tuple(2 * round(count / 2 * np.clip(span, 1, 2.5) - 0.5) + 1 for span in spans)
+        self._shape = tuple(_nearest_odd(count * np.clip(span, 1, 2.5)) for span in spans)
         axes = self._axes(np.zeros(2))
         super().__init__(model, scales.from_axes @ _mesh(axes))
+        # The ordinary nodes are those near the origin. Their values give the scale for tolerances.
         self.ordinary = np.flatnonzero((np.abs(_mesh(axes)) <= 2 * scales.finest[:, None]).all(axis=0))
 
         splines = [make_interp_spline(x, np.eye(len(x))) for x in axes]
         self._knots = [spline.t for spline in splines]
+        # A fitter maps the values of f along one axis to the spline coefficients of f.
         self._fitters = [spline.c for spline in splines]
         noise = np.sqrt(np.abs(np.diag(scales.to_axes @ model.W @ scales.to_axes.T)))
+        # A smoother maps the values of f along one axis to the spline coefficients of E f(y + w).
         self._smoothers = [
             spline.c @ _gaussian_smoother(x, spline, deviation)
             for x, spline, deviation in zip(axes, splines, noise, strict=True)
         ]
+        # This matrix maps coefficients to the values at Ae, for each node e.
         self._at_next_errors = self._interpolation(model.A @ self.errors)
+        # This column maps coefficients to the value at e = 0.
         self._origin = self._interpolation(np.zeros((model.states, 1))).toarray().T
+        # `mean_of_coefficients` maps coefficients to the mean over the first error. `_start` maps values at
+        # the nodes to the same mean.
         points, weights = _gaussian_rule(scales.to_axes @ model.X0 @ scales.to_axes.T, scales.finest)
         mean_of_coefficients = weights @ self._interpolation(scales.from_axes @ points)
         self._start = self._along_axes(mean_of_coefficients, [fitter.T for fitter in self._fitters])
@@ -70,6 +85,7 @@ class Grid(Space):
         return axes
 
     def places(self, jumps: bool) -> list[Points]:
+        """The nodes or, for a rule that `jumps`, copies of the nodes that are shifted across their cells."""
         if not jumps:
             return [self]
         count = _CELL_POINTS[len(self._shape)]
@@ -139,12 +155,18 @@ def grid_for(model: ErrorModel, count: int) -> Grid:
     return Grid(model, count)
 
 
+def _nearest_odd(count: float) -> int:
+    """An axis needs an odd number of nodes, so that zero is one of them."""
+    return 2 * round(count / 2 - 0.5) + 1
+
+
 def _position(x: Array, finest: Array, bulk: Array) -> Array:
     """The coordinate in which nodes are evenly spaced: linear in x near 0, logarithmic beyond `finest`."""
     return (1 + _CROWDING) * np.arcsinh(x / finest) - _CROWDING * np.arcsinh(x / bulk)
 
 
 def _mesh(axes: list[Array]) -> Array:
+    """Every combination of the axes' values, [axes, points]."""
     return np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")])
 
 
@@ -169,6 +191,7 @@ def _gaussian_smoother(nodes: Array, spline: BSpline, sd: float) -> Array:
 def _gaussian_rule(covariance: Array, finest: Array) -> tuple[Array, Array]:
     """Points and weights for N(0, covariance): the trapezoid rule on sinh-spaced nodes."""
     sd = np.sqrt(np.abs(np.diag(covariance)))
+    # The tiny diagonal lets a singular covariance be factored.
     root = np.linalg.cholesky(covariance + np.diag(1e-12 * sd**2 + 1e-24 * finest**2))
     scales = finest / np.maximum(sd, finest)
     evenly = np.linspace(-1, 1, 121 if len(sd) == 2 else 2001)

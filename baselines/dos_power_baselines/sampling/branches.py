@@ -9,6 +9,10 @@ branch takes those from one parent, drawn by its share of the mass.
 A branch that no longer matters is not truncated but plays Russian roulette: it survives at random, with its
 weight raised to match. So the estimate has no bias whatever γ is, and memory stays bounded. `importance`
 says which branches matter.
+
+A *mode* is a state of a Markov attack. The *worth* of a branch or a mode is a rough forecast of the cost that
+will follow from it. Random choices favour a high worth, and likelihood ratios undo that favour. An error's
+*sizes* are rough measures of its cost after further losses.
 """
 
 import math
@@ -27,7 +31,7 @@ from dos_power_env.model import TiltedLanes, Window, gaussian
 _ROULETTE = 0.03  # A branch plays roulette if its share of the cost is below this, divided by √duration.
 _BRANCHES = 16  # With more branches than this for each episode, a larger share of them play.
 _STEP_OVERHEAD = 400  # A step with no branches takes as much work as this many branches do.
-_OVERFLOW = 1e250
+_OVERFLOW = 1e250  # An error of a larger size counts as an overflow.
 
 
 class Episodes:
@@ -49,19 +53,22 @@ class Episodes:
         self.lanes = lanes
         self.model = model = rule.model
         self.last_step = model.criterion.steps_within(window.steps if window else 2**62) - 1
-        self.common = np.random.default_rng(seed)  # the same draws for every policy
-        self.dice = np.random.default_rng([*seed, 1])  # for choices among this policy's branches
-        self.inner = np.random.default_rng([*seed, 2])  # for the reference; common too
+        # Every policy gets the same draws from `common`, for the model, and from `inner`, for the reference.
+        # `dice` makes the choices among this policy's own branches.
+        self.common = np.random.default_rng(seed)
+        self.dice = np.random.default_rng([*seed, 1])
+        self.inner = np.random.default_rng([*seed, 2])
         normals = self.common.standard_normal((model.states, lanes))
         u = self.common.random(lanes)
         self.likelihood_ratio = np.ones(lanes)
-        if offsets is not None:
+        if offsets is not None:  # Draw the first slot from `offsets`, and set u to the value that selects it.
             slot = np.cumsum(offsets)[:-1].searchsorted(u)
             u = (slot + 0.5) / len(offsets)
             self.likelihood_ratio = 1 / (offsets[slot] * len(offsets))
 
         # For each branch: its state, the episode that it belongs to, and its weight.
         self.state = model.counted_start(normals, u, rule.history)
+        # Rare levels of the attack are drawn more often, by a fixed tilt unless `_draw_modes` does it.
         self.tilted = None
         if not importance.modes and (tilt := tilt_for(model, window)):
             self.tilted, self.state = TiltedLanes.start(tilt, model, self.state, self.common)
@@ -69,11 +76,12 @@ class Episodes:
         self.weight = np.ones(lanes)
         if importance.modes and not model.late:
             self.likelihood_ratio = self._draw_modes(importance.modes.law.start[:, None], u, 0)
-        if importance.prospects_ahead:
-            importance.prospects_ahead.begin(self.state)
+        if importance.on_record:
+            importance.on_record.begin(self.state)
 
         self.tally = Tally(model, lanes, window, rule.may_count, reweighted=True)
-        self.exposure = np.zeros_like(importance.sizes(self.state.error))  # the discounted sum of the sizes
+        # For each episode, these sum the weighted sizes and the weights of all its branches so far.
+        self.exposure = np.zeros_like(importance.sizes(self.state.error))
         self.mass_so_far = np.zeros(lanes)
         remembers = rule.history or model.filter or importance.modes
         self.parents_differ = bool(remembers) or not attack_ignores_policy(model)
@@ -98,7 +106,7 @@ class Episodes:
         return np.bincount(self.episode, values, self.lanes)
 
     def _charge(self, step: int) -> tuple[Array, Array]:
-        """Ask for each branch's power, and add this step to the sums."""
+        """Add this step to the sums, and return each branch's power and drop probability."""
         power = self.rule.send(self.state, step)
         self.mass_so_far += self._per_episode(self.weight)
         self.tally.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
@@ -121,7 +129,8 @@ class Episodes:
         attack_draws = self.common.random(self.lanes)
         if self.tilted:
             attack_draws = np.asarray(self.tilted.tilted(attack_draws))
-        worth = np.ones(branches)  # of a delivery in each branch, relative to the others
+        # The merged branch draws its parent by the delivered mass times the worth of a delivery there.
+        worth = np.ones(branches)
         if modes:
             worth = modes.ahead(self.state, self.episode, step).later + model.criterion.memory
         delivered = self.weight * (1 - q) * worth
@@ -135,21 +144,31 @@ class Episodes:
         draws = attack_draws[episode]
         self.state = model.advance(before, power[parents], lost, noise.take(episode, axis=1), draws)
         if modes:
-            self.weight *= self._draw_modes(modes.law.transition[modes.law.locate(before)].T, draws, step + 1)
+            next_mode_chances = modes.law.transition[modes.law.locate(before)].T
+            self.weight *= self._draw_modes(next_mode_chances, draws, step + 1)
 
-    def _draw_modes(self, law: Array, u: Array, step: int) -> Array:
-        """Redraw each branch's mode by its probability times its worth. Returns the likelihood ratios."""
+    def _draw_modes(self, chances: Array, u: Array, step: int) -> Array:
+        """Replace each branch's attack by one that favours costly modes, and return the likelihood ratios.
+
+        `chances` holds the true probabilities, [modes, branches or 1]. A mode is drawn in proportion to its
+        chance times its worth, by the branch's uniform number in `u`.
+        """
         assert self.importance.modes is not None
         worth = self.importance.worth_by_mode(self.state.error, step)
-        cumulative = np.cumsum(law * worth, axis=0)
+        cumulative = np.cumsum(chances * worth, axis=0)
         mode = (cumulative[:-1] <= u * cumulative[-1]).sum(axis=0)
+        # `attacks` is [modes, levels]. Modes are redrawn only if each has a single level, in column 0.
         attack = self.importance.modes.law.attacks[mode, 0]
         attack_state = self.model.attack.state_for_attack(attack, self.state.attack_state)
         self.state = self.state._replace(attack=attack, attack_state=attack_state)
+        # The true chance over the chance of this draw is the mean worth over the drawn mode's worth.
         return cumulative[-1] / worth[mode, np.arange(len(mode))]
 
     def _draw_parents(self, mass: Array) -> Array:
-        """One branch of each episode, drawn in proportion to its mass by an exponential race."""
+        """One branch of each episode, drawn in proportion to its mass by an exponential race.
+
+        If the branches differ only in their errors, any one will do, and nothing is drawn.
+        """
         parent = np.zeros(self.lanes, int)
         winners = np.arange(self.episode.size)
         if self.parents_differ:
@@ -173,15 +192,18 @@ class Episodes:
         return sizes[:, kept].max(initial=0) <= _OVERFLOW and self.state.error.size <= checks.MAX_ENTRIES
 
     def _shares(self, sizes: Array, step: int) -> Array:
-        """A branch matters by its share of the episode's mass, of its error so far, or of the cost ahead."""
+        """How much each branch matters to its episode. This step's sizes are also added to `exposure`.
+
+        A branch counts by its weight, and the more so if its error is above the episode's mean size so far.
+        Where the cost ahead is forecast, a branch counts at least by its share of the past and the forecast
+        cost.
+        """
         self.exposure += [self._per_episode(self.weight * size) for size in sizes]
-        near_size = sizes[0]
-        near_exposure = self.exposure[0]
-        shares = self.weight * (1 + near_size * (self.mass_so_far / (near_exposure + 1e-300))[self.episode])
+        inverse_mean_size = self.mass_so_far / (self.exposure[0] + 1e-300)
+        shares = self.weight * (1 + sizes[0] * inverse_mean_size[self.episode])
         if self.importance.prospects_ahead:
             prospects = self.weight * self.importance.prospects(sizes, self.state, self.episode, step)
             for ahead, so_far in zip(prospects, self.exposure, strict=True):
-                shares = np.maximum(
-                    shares, ahead / (so_far + self._per_episode(ahead) + 1e-300)[self.episode]
-                )
+                total = so_far + self._per_episode(ahead) + 1e-300
+                shares = np.maximum(shares, ahead / total[self.episode])
         return shares

@@ -2,6 +2,10 @@
 
 A memory shows when recorded questions are asked again in another order. Noise also changes an answer, so each
 row of a question has a twin: noise parts the twins, and a memory moves both alike.
+
+The *subject* is the policy or agent. A *question* is a batch of its inputs, and an *answer* is what it
+returns. It keeps a *clock* if its answer to one question changes with the step. Its *frame* is the length of
+that clock's cycle, as `_frame_at` measures it.
 """
 
 from abc import ABC, abstractmethod
@@ -23,6 +27,8 @@ _SURE = 5.0  # A shift of this many standard deviations is no chance.
 _REPEATS = 400  # A question is asked this often, to see whether its answers settle or cycle.
 _MOST_STEPS = 20_000  # The search for a clock asks at every step up to this one, at most.
 _LATE_STEPS = 64  # It then asks at this many later steps.
+_TIME_CONSTANTS = 20  # After this many times 1 / (1 − γ) steps, the discount leaves nothing of the cost.
+_SPARE_STEPS = 64  # The search goes on for this many steps more, so that it is never very short.
 
 
 class Inspector(ABC):
@@ -31,11 +37,11 @@ class Inspector(ABC):
     findings: list[Finding]
     _first: tuple[Any, Array] | None = None  # the first question, and the answer to it
 
-    def __init__(self, subject: Any, criterion: Criterion, resets_itself: bool) -> None:
-        """Unless the subject `resets_itself`, its attributes are put back before each episode."""
+    def __init__(self, subject: Any, criterion: Criterion, leave_attributes: bool) -> None:
+        """The subject's attributes are put back before each episode, unless `leave_attributes` is true."""
         self._subject = subject
         self._criterion = criterion
-        self._attributes = Snapshot([] if resets_itself else [subject], depth=0, randomness=False)
+        self._attributes = Snapshot([] if leave_attributes else [subject], depth=0, randomness=False)
 
     @abstractmethod
     def _answer(self, question: Any, step: int) -> Array: ...
@@ -47,6 +53,7 @@ class Inspector(ABC):
             self._subject.reset()
 
     def _first_answer(self, question: Any, answer: Callable[[Any, int], Array] | None = None) -> Array:
+        """Start a new episode, and ask at step 0. `answer` takes the place of `_answer`."""
         self.begin()
         return (answer or self._answer)(question, 0)
 
@@ -62,13 +69,22 @@ class Inspector(ABC):
         return answer
 
     def _frame_at(self, question: Any, answer: Callable[[Any, int], Array]) -> int:
-        """The steps after which its answers to one question repeat. It is zero if they never change."""
+        """Ask one question at step after step, and return how many steps it takes to see the whole clock.
+
+        - If the answers vary, that is their period or the steps before it sets in, as in `_frame_of`.
+        - If they first change long after the consecutive steps, it is the step at which a change was seen.
+        - If the subject runs out of actions, it is the number of consecutive steps that were to be asked.
+        - It is zero if no clock shows, if noise hides any clock, or if the problem has a horizon.
+        """
         criterion = self._criterion
-        if not criterion.lasting_discount:
+        if not criterion.lasting_discount:  # There is a horizon, so the long run does not matter.
             return 0
-        count = min(int(20 * criterion.memory) + 64, _MOST_STEPS) if criterion.start_weight else LONGEST_FRAME
+        if criterion.start_weight:  # The cost is discounted, and `memory` is 1 / (1 − γ).
+            count = min(int(_TIME_CONSTANTS * criterion.memory) + _SPARE_STEPS, _MOST_STEPS)
+        else:  # The cost is an average, in which late steps count as much as early ones.
+            count = LONGEST_FRAME
         late = np.geomspace(count, 5 * _MOST_STEPS, _LATE_STEPS).astype(int).tolist()
-        with suppress(IndexError, StopIteration):  # A table of actions may run out.
+        try:
             first = self._first_answer(question, answer)
             if not all(_agree(first, self._first_answer(question, answer)) for _ in range(4)):
                 return 0  # Its noise hides any clock.
@@ -77,10 +93,16 @@ class Inspector(ABC):
             if len(set(answers)) > 1:
                 return _frame_of(answers)
             return next((step for step in late if not _agree(answer(question, step), first)), 0)
-        return count
+        except (IndexError, StopIteration):  # A table of actions has run out.
+            return count
 
     def _free_a_random_key(self, question: Any) -> None:
-        """Attributes that make noise must not be put back, or every episode would meet the same noise."""
+        """Stop putting the subject's attributes back, and add a finding, if they hold its random state.
+
+        A subject may keep that state in a plain attribute, like a JAX key. Putting it back would give every
+        episode the same noise. The sign is that two episodes give the same answers, and that those look like
+        noise.
+        """
         if not self._attributes.holds_state:
             return
         runs = []
@@ -94,13 +116,18 @@ class Inspector(ABC):
             self.findings.append(Kind.RANDOM_KEY())
 
     def _carries_a_memory(self) -> bool:
-        """Whether its first answer now settles or cycles elsewhere. A random answer does neither."""
+        """Whether something that `begin` does not reset has changed the subject's answer to the first question.
+
+        The question is asked at the start of many episodes. A memory makes those answers settle or cycle,
+        away from the recorded one. Random answers do neither.
+        """
         if self._first is None:
             return False
         question, first = self._first
         try:
             if all(_agree(self._first_answer(question), first, 1e-3) for _ in range(12)):
                 return False
+            # The first quarter of the answers is left out, to give them time to settle.
             later = [self._first_answer(question) for _ in range(_REPEATS)][_REPEATS // 4 :]
         except (IndexError, StopIteration):  # A table of actions has run out.
             return False
@@ -109,7 +136,10 @@ class Inspector(ABC):
 
 
 def shows_a_memory(before: Array, after: Array) -> bool:
-    """From two answers to the same questions, [questions, lanes, ...], whose lanes come in equal pairs."""
+    """Whether answers differ more between two askings than between twins.
+
+    `before` and `after` answer the same questions, as [questions, lanes, ...]. Lanes 2i and 2i + 1 are twins.
+    """
     floor = 1e-6 * np.abs(before).max()
 
     def apart(one: Array, other: Array) -> Array:
@@ -121,13 +151,15 @@ def shows_a_memory(before: Array, after: Array) -> bool:
     new = after[:, ::2], after[:, 1::2]
     between_twins = apart(*old) + apart(*new)
     between_times = sum(apart(one, other) for one in old for other in new)
-    shifts = between_times - 2 * between_twins  # Without a memory, their mean is zero.
+    # Four distances are set against two. Without a memory all have the same mean, so a shift has mean zero.
+    shifts = between_times - 2 * between_twins
     if not between_twins.any():
         return bool(shifts.any())
     return bool(shifts.sum() > _SURE * np.linalg.norm(shifts) > 0)
 
 
 def twins_differ(answers: Array) -> bool:
+    """Whether equal rows of a question got different answers, which shows noise."""
     return not _agree(answers[:, ::2], answers[:, 1::2])
 
 
@@ -142,6 +174,7 @@ def check_lane_by_lane(ask: Callable[[Any], Array], batches: Sequence[Any]) -> b
         expected = interleaved(*answers[:2])
         if np.allclose(answers[2], expected, rtol=1e-2, atol=1e-4 * np.abs(expected).max(), equal_nan=True):
             continue
+        # Mixing the batches has changed the answers. Noise explains that if asking again changes them too.
         if not all(np.array_equal(answers[i], ask(questions[i])) for i in range(3) for _ in range(16)):
             return False
         raise InputError(
@@ -162,9 +195,13 @@ def _fingerprint(answer: Array, first: Array) -> int:
 
 
 def _frame_of(answers: list[int]) -> int:
-    """The period of a sequence's later half, or the steps before that period sets in, if those are more."""
+    """The period of a sequence's later half, or the steps before that period sets in, if those are more.
+
+    If no period shows, the result is the length of the sequence.
+    """
     values = np.array(answers)
     half = len(values) // 2
+    # A period must be the distance from the last value back to an equal one. The shortest is tried first.
     for period in (np.flatnonzero(values[-2::-1][:half] == values[-1]) + 1).tolist():
         breaks = np.flatnonzero(values[period:] != values[:-period])
         settled = breaks[-1] + 1 if breaks.size else 0
@@ -174,7 +211,9 @@ def _frame_of(answers: list[int]) -> int:
 
 
 def _looks_like_noise(answers: Array) -> bool:
+    """Whether the answers change several times, and have no strong autocorrelation at any lag."""
     if np.count_nonzero(np.diff(answers)) < 8:
         return False
     centred = answers - answers.mean()
-    return bool(max(abs(centred[lag:] @ centred[:-lag]) for lag in range(1, 150)) < 0.4 * centred @ centred)
+    strongest = max(abs(centred[lag:] @ centred[:-lag]) for lag in range(1, 150))
+    return bool(strongest < 0.4 * centred @ centred)

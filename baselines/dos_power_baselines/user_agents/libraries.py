@@ -7,7 +7,8 @@ from typing import Any
 
 from dos_power_baselines._lib import InputError
 
-# By an attribute that gives the kind of agent away. The first that matches counts.
+# Each key is an attribute that marks a kind of agent, and its value is the code that calls such an agent.
+# The first key that matches counts.
 _FUNCTIONS = {
     # CleanRL
     "actor_mean": "agent.actor_mean(torch.as_tensor(x).float())",
@@ -25,6 +26,7 @@ _FUNCTIONS = {
 
 
 def function_to_write(agent: Any) -> str:
+    """Advice for an error message: the function that would let us call this agent."""
     lines = (line for mark, line in _FUNCTIONS.items() if hasattr(agent, mark))
     body = next(lines, "[agent(row) for row in x]" if callable(agent) else "agent.act(x)")
     return f"Pass a function from observations to actions, such as lambda x: {body}"
@@ -50,23 +52,23 @@ def predict_options(model: Any) -> list[str]:
 
 
 def ask_module(module: Any, observations: Any) -> Any:
-    """The deterministic output of a torch module, which is left in the mode that it was in."""
+    """The deterministic output of a torch module. Each part's `training` flag is put back afterwards."""
     torch = sys.modules["torch"]
     weights = next(module.parameters(), torch.zeros(()))
     inputs = torch.as_tensor(observations, dtype=weights.dtype, device=weights.device)
-    modes = [(part, part.training) for part in module.modules()]
+    was_training = [(part, part.training) for part in module.modules()]
     module.eval()
     try:
         with torch.no_grad():
             answer = _tensordict_action(module, inputs) if hasattr(module, "out_keys") else module(inputs)
             return _mode(answer) if isinstance(answer, torch.distributions.Distribution) else answer
     finally:
-        for part, training in modes:
+        for part, training in was_training:
             part.training = training
 
 
 def _mode(law: Any) -> Any:
-    """A squashed distribution plays its squashed mode, as Stable-Baselines3's SAC does."""
+    """A torch distribution's most likely action. A squashed one gives its squashed mode, as SAC does."""
     try:
         return law.mode
     except NotImplementedError:

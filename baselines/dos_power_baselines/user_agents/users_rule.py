@@ -1,4 +1,8 @@
-"""A user's policy `(e, a, step)` as a rule, with the questions that inspect it."""
+"""A user's policy `(e, a, step)` as a rule, with the questions that inspect it.
+
+A *question* is a batch of the policy's arguments, and an *answer* is the powers that it returns. Each row of
+a question comes twice, as *twins*, so that noise in the policy shows as a difference between them.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -21,7 +25,8 @@ from dos_power_env.model import State
 _QUESTIONS = 12
 # The questions are asked again in this order. A regular one would keep in step with some count of the calls.
 _SHUFFLED = (np.random.default_rng(0).permutation(2 * _QUESTIONS) % _QUESTIONS).tolist()
-_AUDIT_EVERY = 47  # calls. It is a prime, so that it keeps out of step with a policy's own count.
+# One question is asked again after this many calls. A prime keeps out of step with a policy's own count.
+_AUDIT_EVERY = 47
 _KEEPS_A_STATE = (
     "this policy keeps a state, or counts its calls: its answer to one question changes from call to call. "
     "But the evaluator asks about errors in any order. Use the arguments step and age, or a `history`, in "
@@ -30,26 +35,30 @@ _KEEPS_A_STATE = (
 
 
 class UsersRule(Rule[SomeModel], Inspector):
-    """It `may_keep_state` only where it is called once a step, with each episode in a row of its own."""
+    """A user's policy, which is inspected at once. An `InputError` refuses one that cannot be scored.
+
+    `may_keep_state` is for evaluators that call the policy once a step, with each episode in a row of its
+    own.
+    """
 
     def __init__(self, model: SomeModel, policy: Policy, may_keep_state: bool) -> None:
         Rule.__init__(self, model, policy)
-        Inspector.__init__(
-            self, policy, model.criterion, resets_itself=not may_keep_state or hasattr(policy, "reset")
-        )
+        # Attributes need putting back only if the policy may keep a state, and has no `reset` to clear it.
+        leave_attributes = not may_keep_state or hasattr(policy, "reset")
+        Inspector.__init__(self, policy, model.criterion, leave_attributes)
         self._may_keep_state = may_keep_state
         self._calls = 0
+
+        # Record the answers with which all later ones are compared.
         self._questions = _questions(self)
         self._first = self._questions[0], self._first_answer(self._questions[0])
         self._answers = self._answers_in(range(_QUESTIONS))
         self._is_random = twins_differ(self._answers)
-        self.keeps_state = self._differs_in(_SHUFFLED)
-        if self.keeps_state and may_keep_state:
+        self.keeps_state = self._check_for_memory(_SHUFFLED)
+        if self.keeps_state:  # If that state is the seed of its noise, it must run on between episodes.
             self._free_a_random_key(self._questions[0])
-        for question in (
-            self._questions[0],
-            self._questions[-1],
-        ):  # Only in the later one do the ages differ.
+        # The last question is checked too, since in the first one all rows have the same age.
+        for question in (self._questions[0], self._questions[-1]):
             check_lane_by_lane(self._first_answer, _by_size(question))
         self.begin()
 
@@ -63,6 +72,7 @@ class UsersRule(Rule[SomeModel], Inspector):
 
     @cached_property
     def frame(self) -> int:
+        """The length of the policy's cycle in the step, or zero if it shows none. See `_frame_at`."""
         answer = self._without_noise() if self.is_random else self._answer
         frame = self._frame_at(self._questions[0], answer)
         if frame:
@@ -85,12 +95,16 @@ class UsersRule(Rule[SomeModel], Inspector):
         return self.findings
 
     def _audit(self) -> None:
-        """A count with a long period shows only in the course of the scoring."""
+        """Check one question again, since a count of calls with a long period shows only during scoring."""
         if not (self._may_keep_state or Kind.ONE_DRAW() in self.findings):
-            self._differs_in([self._calls // _AUDIT_EVERY % _QUESTIONS])
+            self._check_for_memory([self._calls // _AUDIT_EVERY % _QUESTIONS])
 
-    def _differs_in(self, order: Any) -> bool:
-        """Whether it has a memory, going by some of the questions in this order. That may be refused."""
+    def _check_for_memory(self, order: Any) -> bool:
+        """Ask the questions with these numbers again, and return whether the answers show a memory.
+
+        A memory raises `InputError` unless the policy may keep a state. Any noise that shows marks the rule
+        as random. One random draw for all rows only looks like a memory, and adds a finding instead.
+        """
         again = self._answers_in(order)
         self._is_random |= twins_differ(again)
         if not shows_a_memory(self._answers[list(order)], again):
@@ -113,6 +127,7 @@ class UsersRule(Rule[SomeModel], Inspector):
         return varies and not shows_a_memory(first[_SHUFFLED], self._answers_in(_SHUFFLED, held))
 
     def _answers_in(self, order: Any, answer: Any = None) -> Array:
+        """The answers to the questions with these numbers. Question k is asked at step k, or the last step."""
         last_step = self.model.criterion.steps_within(_QUESTIONS) - 1
         return np.array([(answer or self._answer)(self._questions[k], min(k, last_step)) for k in order])
 
@@ -134,17 +149,22 @@ def _questions(rule: Rule) -> list[dict[str, Array]]:
     for _ in range(_QUESTIONS):
         normals, u, attack_draws = model.draw(rng, lanes)
         power = model.p_max * rng.random(u.shape)
-        step = power, u < 0.7, model.noise(normals), attack_draws
-        ordinary = model.advance(model.draw_start(rng, lanes), *step).error
-        asked = state._replace(error=ordinary * sizes).take(twins)
+        lost = u < 0.7
+        inputs = power, lost, model.noise(normals), attack_draws
+        # The errors are drawn afresh and then scaled. The rest of the state follows the run.
+        unscaled = model.advance(model.draw_start(rng, lanes), *inputs).error
+        asked = state._replace(error=unscaled * sizes).take(twins)
         questions.append({name: x for name, x in rule.arguments(asked).items() if x is not None})
-        state = model.advance(state._replace(error=ordinary), *step)
+        state = model.advance(state._replace(error=unscaled), *inputs)
         sizes = rng.permutation(sizes)
     return questions
 
 
 def _by_size(question: dict[str, Array]) -> list[dict[str, Array]]:
-    """A question's rows without their twins, in batches. In the first, their errors differ in size."""
+    """A question's rows without their twins, in equal batches.
+
+    The first question's errors grow from row to row, so its batches hold errors of different sizes.
+    """
     rows = np.arange(0, len(question["a"]), 2)
     batches = max(2, len(rows) // 8)
     parts = rows[: len(rows) // batches * batches].reshape(batches, -1)
