@@ -6,7 +6,7 @@ from dos_power_baselines._lib import checks
 
 
 class Resolution(NamedTuple):
-    errors: int  # nodes along each axis of the grid, on an ordinary problem
+    errors: int  # nodes along each axis of the grid, unless the problem's scales need more
     attacks: int  # nodes of the attack's law
 
 
@@ -14,31 +14,31 @@ class Precision(NamedTuple):
     """Sampling stops at a tolerance or a budget. Budgets count work and not seconds, so results repeat."""
 
     tolerance: float  # the relative half-width to aim for
-    budget: float  # errors handled, counted as on a small plant
+    budget: float  # the most error vectors to handle, each weighted by the plant's `effort`
 
 
 class Accuracy(NamedTuple):
     resolutions: tuple[Resolution, ...]  # the grids that are always solved, coarsest first
-    refinements: tuple[Resolution, ...]  # and those that follow while the error is above `grid_tolerance`
+    refinements: tuple[Resolution, ...]  # the grids that follow while the error is above `grid_tolerance`
     grid_tolerance: float
     iteration_tolerance: float  # the relative change at which a fixed point is accepted
     price_spacing: float  # in log c, between the entries of a table of prices
     power_regret: float  # the share of a step's cost that a list of powers may lose to the best power
     beliefs: int  # nodes of the belief about an attack with two levels
-    witness_errors: int  # at which a value function is put back into its equation
-    fit_errors: int
-    threshold_errors: int  # sampled in the search for the best threshold
-    streaks: int  # of losses, in each group behind a bracket
-    longest_streak: int
-    bracket: Precision  # of a fitted optimum
-    cross_check: Precision  # of the lower bound beside a grid's optimum
-    sampling: Precision  # of a cost by Monte Carlo, for each policy
-    gap_tolerance: float  # the share of itself to which a sampled gap is known
-    rates: Precision  # of a mean power that is sampled on its own
+    witness_errors: int  # the number of errors at which a value function is checked against its equation
+    fit_errors: int  # the number of errors to which a price is fitted
+    threshold_errors: int  # the number of errors sampled in the search for the best threshold
+    streaks: int  # the number of streaks of losses in each group, when J* is bracketed
+    longest_streak: int  # the age at which those streaks are cut
+    bracket: Precision  # for the bracket around a fitted optimum
+    cross_check: Precision  # for the lower bound that checks a grid's optimum
+    sampling: Precision  # for each policy's cost by Monte Carlo
+    gap_tolerance: float  # the relative error to aim for in a sampled gap
+    rates: Precision  # for a mean power that is sampled on its own
     batch_steps: int  # episodes in a batch, times the steps that count
-    far_steps: int  # for which a streak of losses is followed, in the test for an infinite cost
+    far_steps: int  # the steps for which the test for an infinite cost follows a streak of losses
     foresight_nodes: float  # paths × loops × steps × ages, behind a network's bound with foresight
-    foresight_rounds: int  # of the ascent on each path's multipliers
+    foresight_rounds: int  # the rounds of the ascent on each path's multipliers
     foresight_tail: float  # the share of the discounted time that those paths leave out
     joint_work: float  # nodes × options, in one step over a network's joint state
 

@@ -8,8 +8,9 @@ from scipy.special import stdtrit
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Estimate
 
-_Z = 1.96
-_HEAVY_SKEW = 0.25  # of the mean. Beyond it, the correction in `mean_with_error` cannot be trusted
+_Z = 1.96  # This is the normal law's 97.5% quantile.
+# If the skewness of the mean is above this, the correction in `mean_with_error` cannot be trusted.
+_HEAVY_SKEW = 0.25
 
 
 def t_half_width(samples: Array, confidence: float = 0.95) -> Array:
@@ -22,6 +23,7 @@ def mean_with_error(samples: Array) -> Estimate:
     """The interval for many samples, widened for their skew by the Cornish–Fisher term."""
     count = len(samples)
     (deviation, skew) = _deviation_and_skew(samples)
+    # The second term turns the normal quantile into Student's, and the third allows for the skew.
     width = _Z + (_Z**3 + _Z) / (4 * count) + skew * (2 * _Z**2 + 1) / 6
     return Estimate(float(samples.mean()), width * deviation / math.sqrt(count))
 
@@ -36,6 +38,6 @@ def _deviation_and_skew(samples: Array) -> tuple[float, float]:
     if samples.min() == samples.max():
         return 0.0, 0.0
     centred = samples - samples.mean()
-    largest = float(np.abs(centred).max())  # divided out, since the squares could overflow
+    largest = float(np.abs(centred).max())  # It is divided out, since the squares could overflow.
     deviation = largest * float((centred / largest).std(ddof=1))
     return deviation, abs(float(np.mean((centred / deviation) ** 3))) / math.sqrt(len(samples))

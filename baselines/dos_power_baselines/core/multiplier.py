@@ -18,7 +18,7 @@ _STRIDES = 20
 
 
 class Tangent(NamedTuple):
-    """One solution. At any multiplier m, it is worth `cost + m · slope`."""
+    """One solution of the relaxed problem. At any multiplier m, its value is `cost + m · slope`."""
 
     cost: float | None  # None where only the slope is known
     slope: float  # the amount spent above the limit, with the opposite sign for a player who maximises
@@ -33,7 +33,11 @@ class Found(NamedTuple):
 def search_multiplier(
     tangent_at: Callable[[float], Tangent], start: float, tolerance: float, convex: bool = False
 ) -> Found:
-    """Find where the slope changes sign, to this relative `tolerance` in the multiplier."""
+    """Find where the slope changes sign, to this relative `tolerance` in the multiplier.
+
+    The search strides from `start` until the sign changes, and then closes in by Brent's method. The function
+    is taken to be concave unless `convex` is true.
+    """
     tangents: dict[float, Tangent] = {}
 
     def overspend(log_multiplier: float) -> float:
@@ -53,9 +57,11 @@ def search_multiplier(
     first = tangents[root]
     if not first.slope or first.cost is None:
         return Found(math.exp(root), 0.0, enclosed=True)
+    # `other` is the nearest point that was tried on the other side of the sign change.
     other = min((x for x in tangents if overspend(x) * overspend(root) < 0), key=lambda x: abs(x - root))
     # The function may have a corner here. Its extreme is then where the tangents on both sides cross.
     second = tangents[other]
     low, high = sorted((math.exp(root), math.exp(other)))
-    crossing = min(max((first.cost - (second.cost or 0)) / (second.slope - first.slope), low), high)
-    return Found(crossing, min(abs(first.slope), abs(second.slope)) * (high - low), enclosed=True)
+    crossing = (first.cost - (second.cost or 0)) / (second.slope - first.slope)
+    slack = min(abs(first.slope), abs(second.slope)) * (high - low)
+    return Found(min(max(crossing, low), high), slack, enclosed=True)

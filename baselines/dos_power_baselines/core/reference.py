@@ -78,13 +78,15 @@ class Reference(ABC, Generic[SomeModel]):
         """The cost from here on, to which any policy's later regrets add."""
 
     @abstractmethod
-    def regret(self, state: State, power: Array, step: int) -> Array: ...
+    def regret(self, state: State, power: Array, step: int) -> Array:
+        """Q − V in each lane: what sending `power` costs above the best power."""
 
     def inner_noise(self, rng: np.random.Generator, lanes: int, draws: int) -> Array:
         """The fresh draws of w that `excess` needs, [draws, states, lanes]."""
         return np.zeros((0, lanes))
 
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
+        """The regret, plus the Bellman residual if the price is fitted. `noise` is from `inner_noise`."""
         return self.regret(state, power, step)
 
     @cached_property
@@ -148,14 +150,17 @@ class Reference(ABC, Generic[SomeModel]):
         return replace(cost, gap=gap, reference=self.name, bracket_width=width, bracket=bracket)
 
     def raised_to_bound(self, cost: Cost) -> Cost:
-        """A sampled cost, raised to the lower bound if chance or a missed tail has left it below."""
+        """A sampled cost, raised to the lower bound if chance or a missed tail has left it below.
+
+        If neither explains the shortfall, the cost keeps its value and gets a finding that it is impossible.
+        A cost that was not sampled, or whose episodes had other starts, is returned as it is.
+        """
         low = max(self.bound.value - self.bound.error, 0.0)
         if not cost.episodes or cost.value >= low or has_other_starts(cost):
             return cost
         is_chance = cost.value + 2 * cost.error >= low
-        if not is_chance and (
-            has_finding(cost, Kind.RETURNS_DISAGREE) or not has_finding(cost, *UNSURE_SAMPLE)
-        ):
+        may_miss_a_tail = has_finding(cost, *UNSURE_SAMPLE) and not has_finding(cost, Kind.RETURNS_DISAGREE)
+        if not (is_chance or may_miss_a_tail):
             return noted(cost, Kind.IMPOSSIBLE(bound=low))
         raised = with_value(cost, low, cost.error)
         if cost.gap:
@@ -163,6 +168,7 @@ class Reference(ABC, Generic[SomeModel]):
         return raised if cost.value + cost.error >= low else noted(raised, Kind.AT_LEAST(value=cost.value))
 
     def _gap(self, cost: Cost) -> Estimate:
+        """The gap and its error, for a cost that was not sampled in a pair with the reference's own."""
         own = self.cost
         if cost is own or math.isinf(cost.value):
             return Estimate(0.0 if cost is own else math.inf, 0.0)

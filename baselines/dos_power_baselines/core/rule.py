@@ -41,18 +41,19 @@ class Rule(Generic[SomeModel]):
         self.policy = policy
         self.ignores_error = vouches(policy, "ignores_error")
         self.has_no_clock = vouches(policy, "_has_no_clock")
+        # One of our own policies may bring the filter that it was planned with. Its beliefs come from that.
         believed = getattr(policy, "_filter", None) if self.has_no_clock else None
-        # A policy keeps the belief that it was planned with.
         self.model: SomeModel = model.believing(believed) if believed else model  # type: ignore[assignment]
         history = getattr(policy, "history", 0)
         self.history = int(history) if isinstance(history, Integral) and "acks" in model.extras else 0
-        known = [name for name in model.extras if self.history or name != "acks"]
-        self.asks_for = [name for name in _later_parameters(policy, self.history) if name in known]
+        # `asks_for` names the model's extras that the policy takes. Only a policy with a history gets acks.
+        offered = [name for name in model.extras if self.history or name != "acks"]
+        self.asks_for = [name for name in _later_parameters(policy, self.history) if name in offered]
         self.findings: list[Finding] = []
         # One of our own policies takes the state as it is, if it may see all of it.
         author = _author(policy)
-        is_at_home = getattr(policy, "_model", None) is model and model.observe_attack
-        self.sends_itself = is_at_home and is_ours(author) and "send" in vars(author)
+        may_see_state = getattr(policy, "_model", None) is model and model.observe_attack
+        self.sends_itself = may_see_state and is_ours(author) and "send" in vars(author)
 
     keeps_state = False
 
@@ -65,8 +66,8 @@ class Rule(Generic[SomeModel]):
 
     def own_cost(self) -> Cost | None:
         """One of our own policies may know its cost in closed form."""
-        known = vars(_author(self.policy)).get("closed_form_cost_on")
-        return known(self.policy, self.model) if known else None
+        closed_form = vars(_author(self.policy)).get("closed_form_cost_on")
+        return closed_form(self.policy, self.model) if closed_form else None
 
     @property
     def is_random(self) -> bool:
@@ -88,13 +89,14 @@ class Rule(Generic[SomeModel]):
         return bool(self.history or self.asks_for or self.model.late)
 
     def send(self, state: State, step: int) -> Array:
-        """The powers, with their lanes last."""
+        """The powers, with their lanes last. Rounding one to a power that the radio has adds a finding."""
         if self.sends_itself:
             return self.policy.send(state, step)  # type: ignore[attr-defined]
         asked = self._checked(self._call(self.arguments(state), step), state.error.T, state.lanes, step)
         power = self.model.allowed(asked)
         if Kind.ROUNDED() not in self.findings:
             clipped = asked.clip(self.model.p_min, self.model.p_max)
+            # A change as small as float32's rounding error does not count.
             if (np.abs(power - clipped) > 1e-5 * clipped + 1e-8 * self.model.p_max).any():
                 self.findings.append(Kind.ROUNDED())
         return power
@@ -105,6 +107,7 @@ class Rule(Generic[SomeModel]):
         return {name: None if values is None else values.copy().T for name, values in shown.items()}
 
     def _call(self, given: dict[str, Any], step: int) -> Any:
+        """Call the policy. An error that comes from a wrong signature or a missing e becomes advice."""
         arguments = [given["e"], given["a"], step]
         if self.history:
             arguments.append(given["past"])
@@ -135,7 +138,7 @@ class Rule(Generic[SomeModel]):
             raise checks.refusal("a policy's result", "an array of powers", answer) from None
         if power.shape == (lanes, 1) and not row:
             power = power[:, 0]
-        is_mask = bool(row) and np.asarray(answer).dtype == bool  # It says who sends, and not how loudly.
+        is_mask = bool(row) and np.asarray(answer).dtype == bool  # Booleans would give no powers.
         if is_mask or power.shape not in (row, shape):
             wanted = "each loop's power, or 0 where it waits, in" if row else "one power per row,"
             got = "booleans" if is_mask else f"shape {power.shape}"
@@ -164,6 +167,7 @@ class Rule(Generic[SomeModel]):
     def response(self: LoopRule, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
         """The power and the drop probability, [attacks, lanes], at attacks [attacks] or [attacks, lanes]."""
         attacks = np.broadcast_to(attacks.reshape(len(attacks), -1), (len(attacks), error.shape[1]))
+        # A policy that is not shown the attack gives one power at all attacks, so it is asked only once.
         asked = attacks if self.model.shows_attack else attacks[:1]
         groups = np.array_split(asked, min(len(asked), 1 + asked.size // _BATCH))
         powers = [self.send_at(np.tile(error, len(some)), some.ravel(), step) for some in groups]
@@ -196,6 +200,7 @@ def _later_parameters(policy: Policy, history: int) -> list[str]:
     except (TypeError, ValueError):
         return []
     bound = policy.keywords if isinstance(policy, partial) else {}
+    # The positional parameters are e, a and step, and then `past` if there is a history.
     return [name for name in names[4 if history else 3 :] if name not in bound]
 
 
@@ -211,5 +216,8 @@ def _author(policy: Policy) -> type:
 
 
 def vouches(policy: Policy, claim: str) -> bool:
-    """Only the class that wrote the rule can vouch for it. A subclass may have changed the rule."""
+    """Whether the class that wrote the policy's rule sets the attribute `claim` to True.
+
+    An inherited claim does not count, since a subclass may have changed the rule.
+    """
     return vars(_author(policy)).get(claim) is True

@@ -55,6 +55,7 @@ class SideProcess:
 
     @cached_property
     def transition(self) -> Array:
+        """The law of the next state, [states, next states]. It is the identity unless `autonomous`."""
         return self.after_loss[0] if self.autonomous else np.eye(self.size)
 
     @cached_property
@@ -74,7 +75,8 @@ class SideProcess:
     def after_loss_sparse(self) -> tuple[Array, Array]:
         """The states that can follow a loss, and their probabilities: each [ranges, successors, states]."""
         following = np.argsort(-self.after_loss)[..., : (self.after_loss > 0).sum(axis=2).max()]
-        return following.swapaxes(1, 2), np.take_along_axis(self.after_loss, following, 2).swapaxes(1, 2)
+        chances = np.take_along_axis(self.after_loss, following, 2)
+        return following.swapaxes(1, 2), chances.swapaxes(1, 2)
 
     def mean(self, values: Array) -> Array:
         """The mean over the attack, from [states, nodes, ...] to [states, ...]."""
@@ -100,6 +102,7 @@ class SideProcess:
         """The edges between each number's values, and the state for each combination of those values."""
         values, ranks = zip(*(np.unique(x, return_inverse=True) for x in self.states.T), strict=True)
         combinations = np.indices([len(x) for x in values])
+        # Distances in rank are the digits of one integer, so that an earlier number outweighs all later ones.
         distance = np.zeros(1, int)
         for own, rank in zip(combinations, ranks, strict=True):
             distance = distance * self.size + np.abs(own[..., None] - rank)
@@ -143,7 +146,11 @@ def autonomous_side(
 
 @lru_cache(maxsize=16)
 def attack_law(model: ErrorModel, nodes: int | None = None, panels: int = 64) -> SideProcess:
-    """An i.i.d. or Markov attack, whether or not the scheduler sees it."""
+    """The side process of an i.i.d. or Markov attack, whether or not the scheduler sees it.
+
+    A continuous law is integrated over this many `panels`. With `nodes`, the usual rule is condensed to that
+    many. Any other kind of attack raises `InputError`.
+    """
     if nodes is not None:
         return attack_law(model).condensed(nodes, model.channel.radio.noise_power)
     chain = model.chain or model.attack.chain(panels)
@@ -221,7 +228,7 @@ def jammer_states(model: ErrorModel) -> SideProcess:
 
 
 def _attack_level(noise_power: float, state: State) -> Array:
-    return np.log(state.attack[None] + noise_power)  # the scale that the channel feels
+    return np.log(state.attack[None] + noise_power)  # The channel responds to log(a + σ²).
 
 
 def _memory_and_attack(state: State) -> Array:
@@ -229,7 +236,10 @@ def _memory_and_attack(state: State) -> Array:
 
 
 def _power_ranges(model: ErrorModel, machine: Machine) -> dict[int, tuple[float, float]]:
-    """The lowest and the highest power of each of the machine's ranges that holds a power."""
+    """The lowest and the highest power of each range that the jammer tells apart, by the range's number.
+
+    A range that holds none of the radio's powers is left out.
+    """
     radio = model.channel.radio
     edges = [-math.inf, *machine.edges, math.inf]
     ranges = {}

@@ -4,6 +4,9 @@ While packets are lost, the squared error grows by ρ(A)² a step. It is discoun
 losses goes on with probability q. So the cost is finite exactly when γ q ρ² < 1, where q is the policy's
 long-run drop rate at large errors, here called its persistence. Only modes that the noise reaches count. The
 loss matrix sees every mode with γρ² ≥ 1, since a scenario in which it does not is refused.
+
+A *mode* is an eigenvalue of A with its direction. An *ordinary* error is one of the size that the noise and
+the first error give within a few steps, with the plant's growth divided out.
 """
 
 import math
@@ -33,15 +36,17 @@ class Excited(NamedTuple):
 
 @lru_cache(maxsize=256)  # A network may have 200 kinds of loop.
 def excited(model: ErrorModel) -> Excited:
+    # Each state is scaled to order one, so that the test for a zero eigenvalue does not depend on units.
     scale = checks.diagonal_scale(model.spread)
     values, vectors = np.linalg.eigh(model.spread / np.outer(scale, scale))
     A = model.A * scale / scale[:, None]
+    # The columns of `inside` span what the noise reaches. If A leaks out of that span, every state is kept.
     inside = vectors[:, values > 1e-12]
     leak = np.linalg.norm(A @ inside - inside @ (inside.T @ A @ inside))
     if inside.shape[1] == model.states or leak > 1e-10 * np.linalg.norm(A):
         inside = np.eye(model.states)
     elif not inside.size:
-        inside = np.zeros((model.states, 1))  # no noise at all: the error stays at zero
+        inside = np.zeros((model.states, 1))  # With no noise at all, the error stays at zero.
     into = inside.T / scale
     A = inside.T @ A @ inside
     W = into @ model.W @ into.T
@@ -55,7 +60,7 @@ def growth_per_loss(model: ErrorModel) -> float:
 
 
 def lasting_growth(model: ErrorModel) -> float:
-    """The same in the long run, so zero with a horizon. A cost can be infinite only if this is at least 1."""
+    """`growth_per_loss` in the long run, which is zero with a horizon. Below 1, every cost is finite."""
     return model.criterion.lasting_discount * excited(model).radius ** 2
 
 
@@ -115,7 +120,7 @@ def ordinary_root(model: ErrorModel) -> Array:
 
 
 def error_reach(model: ErrorModel) -> float:
-    """How many ordinary errors it takes, at least one, before a lost packet costs as much as full power."""
+    """The factor, at least 1, by which an ordinary error must grow for its loss to cost λ p_max."""
     ordinary_loss = float(np.sum(model.loss_cost(ordinary_root(model), 0)))
     if ordinary_loss <= 0:
         return 1.0

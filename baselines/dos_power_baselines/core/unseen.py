@@ -76,6 +76,7 @@ def hidden_view(model: ErrorModel, accuracy: Accuracy) -> Beliefs:
 
 
 def why_unsolved(model: ErrorModel) -> str:
+    """Why this unseen Markov attack cannot be solved, or an empty string if it can."""
     assert model.chain is not None
     if model.chain.modes > _MOST_LEVELS:
         return f"a Markov attack that is late or hidden is solved for at most {_MOST_LEVELS} levels"
@@ -88,15 +89,17 @@ def why_unsolved(model: ErrorModel) -> str:
 
 
 def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Beliefs:
+    """The side process whose nodes lie on this `line`. With no line, the nodes are the levels."""
     if reason := why_unsolved(model):
         raise InputError(reason)
     chain = model.chain
-    own = model.attack.chain()
+    own = model.attack.chain()  # If the attack is seen late, this chain gives the law of the first node.
     noise_power = model.channel.radio.noise_power
     assert chain is not None and own is not None
     levels = chain.levels[:, 0]
     nodes = np.eye(chain.modes) if line is None else np.column_stack([1 - line, line])
     beliefs = nodes @ chain.transition
+    # The number that describes a state is its node's mean attack, on the channel's logarithmic scale.
     labels = np.log1p(nodes @ levels / noise_power)
     start = own.first_law
     if not model.late:
@@ -116,6 +119,7 @@ def _beliefs(model: ErrorModel, accuracy: Accuracy, line: Array | None) -> Belie
 
     def law_after(chances: Array) -> Array:
         """Bayes's rule: the law of the next state, after an outcome with these chances at each level."""
+        # The tiny term gives an impossible outcome a law too. The axes are [levels, powers, states].
         masses = (chances + 1e-100) * beliefs.T[:, None]
         if line is None:
             law = np.moveaxis(masses / masses.sum(axis=0), 0, -1)
@@ -149,10 +153,11 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
     radio = channel.radio
     if radio.levels is not None:
         return radio.levels
-    # Prices are in units of λ. Those far above an ordinary one are rare, and may be served less well.
+    # Prices are in units of λ. Those far above the usual one are rare, and may be served less well.
     weakest, strongest = (min(channel.typical_power(x), radio.p_max) for x in (levels.min(), levels.max()))
-    ordinary = max(strongest, float(np.sum(model.loss_cost(model.noise_root, 0))) / model.lam)
-    prices = np.exp(np.arange(np.log(1e-3 * weakest), np.log(1e5 * ordinary), 0.04))[:, None]
+    usual_price = max(strongest, float(np.sum(model.loss_cost(model.noise_root, 0))) / model.lam)
+    prices = np.exp(np.arange(np.log(1e-3 * weakest), np.log(1e5 * usual_price), 0.04))[:, None]
+    # The candidates are a fine geometric scale, and the powers that are best against a single level.
     corners = channel.best_power(prices[::8], levels).ravel()
     candidates = np.unique([0.0, *corners, *np.geomspace(1e-7 * weakest, radio.p_max, 1_500)])
     places = np.arange(len(candidates))
@@ -162,7 +167,8 @@ def _listed_powers(model: ErrorModel, levels: Array, beliefs: Array, regret: flo
         costs = candidates + prices * q
         best = costs.argmin(axis=1)[:, None]
         least = costs.min(axis=1, keepdims=True)
-        worse = costs > least + regret * (candidates[best] + least / 20) * np.sqrt(1 + prices / ordinary / 10)
+        allowed = regret * (candidates[best] + least / 20) * np.sqrt(1 + prices / usual_price / 10)
+        worse = costs > least + allowed
         first = np.where(worse & (places < best), places, -1).max(axis=1) + 1
         last = np.where(worse & (places > best), places, len(places)).min(axis=1) - 1
         intervals += zip(last.tolist(), first.tolist(), strict=True)

@@ -14,6 +14,9 @@ delivery is never worse than a loss.
 The same recursion with the guess's own choices gives the cost of that policy: the upper end. There the guess
 values what follows the cut, and that share of the cost is added to the error. Both ends are computed on
 independent groups of streaks, and the scatter between the groups gives the error.
+
+Here H(0), held in variables named `fresh`, is the mean value at the start of a streak that follows a
+delivery. A *state* is one of the side process.
 """
 
 import itertools
@@ -65,6 +68,7 @@ class _Sample(NamedTuple):
 
 
 def _by_group(values: Array) -> Array:
+    """The mean within each group, from [..., streaks] to [..., groups]."""
     return values.reshape(*values.shape[:-1], _GROUPS, -1).mean(axis=-1)
 
 
@@ -100,6 +104,7 @@ class _Sampler:
         control = _by_group(self._value(many_starts, start))
         ages = list[Age]()
         beyond = np.zeros(1)
+        # `cost` and `length` sum over all the streaks so far, with each age weighted by its probability.
         cost = 1e-300
         length = 0.0
         cost_of_silence = np.zeros(count)
@@ -127,6 +132,7 @@ class _Sampler:
             saved = 1.2 * discount * (price - loss).max(axis=(0, 1))
             gain = np.maximum(saved - cost_of_silence, 0).sum() / cost
             too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * self.bellman.unit
+            # The streaks end once both effects of the cut are well within the bracket's tolerance.
             if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
                 break
         return _Sample(ages, control, beyond, float(cut))
@@ -155,7 +161,7 @@ class _End:
         self.fresh = [np.zeros((1, optimal.side.size, _GROUPS))] * optimal.model.criterion.stages  # H(0)
 
     def mean_value(self, sample: _Sample, fresh: list[Array]) -> Array:
-        """E u at the start of these streaks."""
+        """The mean value E u at the start of these streaks in each group, given H(0) at each stage."""
         count = len(sample.ages[0].losses) // _GROUPS
         by_streak = {
             stage: np.repeat(fresh[stage], count, axis=-1) for stage in {age.stage for age in sample.ages}
@@ -191,6 +197,7 @@ def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
         cut = max(cut, later.cut_share)
         for end in ends:
             end.settle(later, sampler.accuracy)
+    # With a horizon, each step has its own H(0), found backward. A step of little weight gets few streaks.
     for step in reversed(range(1, model.criterion.stages)):
         weight = model.gamma**step / model.duration
         later = sampler.sample(step, model.noise_root, min(4 * weight, 1))
@@ -203,7 +210,10 @@ def _batch(sampler: _Sampler, ends: list[_End]) -> tuple[Array, float]:
 def estimate_ends(
     bellman: Bellman, guess: Guess, accuracy: Accuracy, precision: Precision, seed: int, upper: bool = True
 ) -> list[Estimate]:
-    """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths."""
+    """A lower bound on J* and, with `upper`, the cost of the guess's policy. Both have 95% half-widths.
+
+    Batches of streaks are added until the `precision` is reached, or its budget is spent.
+    """
     costs = list[Array]()
     cuts = list[float]()
     work = 0.0

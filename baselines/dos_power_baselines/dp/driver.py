@@ -1,6 +1,10 @@
 """The driver: from a Bellman step and a space of errors to a value function.
 
 A finite horizon takes the step backward from its end. Any other criterion needs its fixed point.
+
+A *stage* is a step that differs from the others, so with no horizon there is only one. A *state* is one of
+the side process. The *quantities* are the cost and whatever is summed beside it, such as the power. The part
+of V that no choice depends on is *removed* at each step, and summed separately.
 """
 
 import math
@@ -84,14 +88,15 @@ def fixed_point(
 ) -> Outcome:
     """Anderson's acceleration: go on from the mix of the last few results whose changes best cancel.
 
-    Changes are measured against the `size` of the result.
+    Changes are measured against the `size` of the result. The search ends at the `tolerance`, at the `limit`
+    of iterations, at an overflow, or when it stops making progress. The outcome says whether it converged.
     """
     remembered = int(np.clip(_MOST_REMEMBERED_VALUES / values.size, 4, _REMEMBERED))
     results, residuals = np.zeros((2, remembered, values.size))
     products = np.zeros((remembered, remembered))
     kept = 0
-    least = math.inf  # the smallest change since the last plain step
-    best = math.inf  # the smallest change of all
+    recent_best = math.inf  # This is the smallest change since the last plain step.
+    best = math.inf  # This is the smallest change of all.
     best_iteration = 0
     for iteration in range(1, limit + 1):
         result = step(values)
@@ -102,15 +107,15 @@ def fixed_point(
             best_iteration = iteration
         if change < tolerance or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
             break
-        if change > _ROUGH or change > 10 * least:
+        if change > _ROUGH or change > 10 * recent_best:
             # Far from the answer only a plain step is safe. It is slightly damped, so that cycles die out.
             values = (values + 7 * result) / 8
             kept = 0
-            least = math.inf
+            recent_best = math.inf
             continue
         slot = kept % remembered
         kept += 1
-        least = min(least, change)
+        recent_best = min(recent_best, change)
         results[slot] = result.ravel()
         residuals[slot] = residual
         used = min(kept, remembered)
@@ -178,15 +183,16 @@ class ValueFunction:
         following, chances = (x[:, :, index] for x in side.after_loss_sparse)  # [ranges, successors, lanes]
         rows = following.reshape(-1, len(index))
         # If few states can follow a loss, H is evaluated in those states alone.
-        few = len(rows) < side.size and growth is None
+        only_successors = len(rows) < side.size and growth is None
         if growth is None:
             growth = self.space.growth_at(
-                self.futures[stage].growth[COST], errors, stage, rows if few else None
+                self.futures[stage].growth[COST], errors, stage, rows if only_successors else None
             )
-        if not few and side.size > 1:
+        if not only_successors and side.size > 1:
             growth = np.take_along_axis(growth, rows, axis=0)
         growth = np.sum(chances * growth.reshape(-1, *following.shape[1:]), axis=1)
         offsets = self.offsets(stage)
+        # The price is linear in the loss and the growth, so both are added to the price at a zero error.
         price, base = (x[:, index, 0] for x in self.bellman.prices(0.0, offsets, offsets))
         return Prices(price + model.gamma * growth + model.loss_cost(errors, stage), base)
 

@@ -4,6 +4,9 @@
 
 The features φ are the costs s_j of the error after j further losses, and logarithms of those costs. The fit
 has no guarantee of its own, so the bracket in `bound` measures how good it is.
+
+Here H(y, s) = E V(y + w, s) in state s of the side process. The number j is a *lag*. A *bend* is the cost at
+which log(1 + s_j / bend) turns from linear to logarithmic.
 """
 
 from dataclasses import replace
@@ -49,19 +52,24 @@ def solve_by_fit(bellman: Bellman, accuracy: Accuracy, seed: int, limit: int) ->
 
 
 class Features(Space):
-    """The errors e that are fitted, and their features. V is stored at Ae + w, at Ae − w and at w."""
+    """The errors e that are fitted, and their features. V is stored at Ae + w, at Ae − w and at w.
+
+    There are `count` fitted errors. They come from streaks of losses under the policy of the `earlier` guess.
+    """
 
     def __init__(self, bellman: Bellman, earlier: Guess, count: int, rng: np.random.Generator) -> None:
         model = bellman.model
         self._unit = bellman.unit
         self._fitted, visits = _visited_errors(bellman, earlier, count, rng)
-        streak = visits.sum(axis=0).mean()  # the mean number of steps from one delivery to the next
+        # The lags run from 1 to well beyond `streak`, the mean number of steps between deliveries.
+        streak = visits.sum(axis=0).mean()
         self._lags = sorted({round(lag) for lag in np.geomspace(1, max(_LAGS + 1, 2.5 * streak), _LAGS)})
+
         normals = rng.standard_normal((model.states, _PAIRS * count))
         noise = model.noise_root @ (normals / normals.std(axis=1, keepdims=True))
         drift = np.tile(model.A @ self._fitted, _PAIRS)
         super().__init__(model, np.hstack([drift + noise, drift - noise, noise]))
-        self.ordinary = slice(-noise.shape[1], None)
+        self.ordinary = slice(-noise.shape[1], None)  # These are the points w, which follow a delivery.
 
         self._views = Memo(self._views_at, 256)
         self._for_stage = Memo(self._features_and_projections)
@@ -110,7 +118,8 @@ class Features(Space):
     def future(self, values: Array, stage: int) -> Future:
         _, projections = self._for_stage(self._alike[stage])
         # These are the means of V at Ae + w, at Ae − w and at w, for each fitted error e.
-        plus, minus, fresh = np.moveaxis(values.reshape(*values.shape[:2], 3, _PAIRS, -1).mean(axis=3), 2, 0)
+        means = values.reshape(*values.shape[:2], 3, _PAIRS, -1).mean(axis=3)
+        plus, minus, fresh = np.moveaxis(means, 2, 0)
         growth = projections @ ((plus + minus) / 2 - fresh)[..., None]
         return Future(fresh.mean(axis=-1, keepdims=True), growth[..., 0])
 
@@ -158,6 +167,7 @@ def _visited_errors(
         take = rng.random(count) * total_chance < chance
         picked[:, take] = now.points.errors[:, take]
         visits[:, take] = (now.alive / chance)[:, take]
+        # Stop when the streaks have become improbable, very old, or so large that they might overflow.
         if chance.mean() < 1e-2 or age >= 1_000 or np.abs(now.points.errors).max() > 1e60:
             break
     return picked, visits * total_chance

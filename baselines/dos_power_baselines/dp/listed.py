@@ -24,6 +24,7 @@ class BestOfList(Bellman):
     def __init__(self, model: ErrorModel, side: SideProcess, accuracy: Accuracy) -> None:
         super().__init__(model, side)
         self.powers = side.ranges[:, 0]
+        # A list loses nothing if it holds the radio's own levels.
         self.shortfall = accuracy.power_regret / 2 if model.channel.radio.levels is None else 0.0
         by_attack = model.channel.drop_probability(self.powers[:, None, None], side.attacks)
         q = np.sum(side.weights * by_attack, axis=2, keepdims=True)
@@ -50,8 +51,8 @@ class BestOfList(Bellman):
             factors = np.vstack([price, np.ones(price.shape[1])])
         else:
             factors = np.vstack([price, base, np.ones(price.shape[1])])
-        step = max(_CHUNK // len(terms), 16)
-        chunks = (terms @ factors[:, first : first + step] for first in range(0, price.shape[1], step))
+        width = max(_CHUNK // len(terms), 16)
+        chunks = (terms @ factors[:, first : first + width] for first in range(0, price.shape[1], width))
         return np.hstack([pick(chunk.reshape(len(self.powers), size, -1), axis=0) for chunk in chunks])
 
     def value(self, points: Points, stage: int, prices: Prices) -> Array:

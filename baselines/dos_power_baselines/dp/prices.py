@@ -73,7 +73,7 @@ class PriceTable:
         return q + self.model.lam * extra_power / price, q
 
     def best_power(self, price: Array, attack: Array, law: Array) -> Array:
-        """The power that minimises the step's cost. A blind scheduler goes by `law`, any other by `attack`."""
+        """The power of least cost. A blind scheduler goes by `law`, and any other by `attack`."""
         if self.low == self.high:
             return np.full(np.shape(price), self.low)
         if not self.blind:

@@ -3,6 +3,9 @@
 The recursion is solved on three grids, and their disagreement is a first estimate of the error. The solution
 on the finest grid is then checked against the model's real step, in `witness`. If that check shows a larger
 discrepancy, the error grows to match. While the error is too large, finer grids follow.
+
+A grid's *ordinary* nodes are those near the origin. The *quantities* are the cost and whatever is summed
+beside it, such as the power.
 """
 
 import math
@@ -64,7 +67,8 @@ def on_grid(
         )
     # Where a cost is infinite its equation can still have a solution, which is negative far out.
     half_largest = 0.5 * np.abs(values[COST]).max()
-    if -values[COST].min() > half_largest > 1e3 * np.abs(values[COST][:, grid.ordinary]).max():
+    near_origin = np.abs(values[COST][:, grid.ordinary]).max()
+    if -values[COST].min() > half_largest > 1e3 * near_origin:
         raise ConvergenceError("the cost grows without end on the grid, so p_max may not be enough")
     return solved
 
@@ -92,12 +96,14 @@ def solve_checked(
             )
         except ConvergenceError as error:
             failures.append(error)
+            # One grid may fail and be skipped, unless the caller has set a lower limit on the iterations.
             if len(failures) > 1 or limit < ITERATIONS:
                 break
             continue
         totals.append(solved.totals)
         if len(totals) >= len(accuracy.resolutions):
             best = Checked(_cost(solved, np.array(totals), accuracy, allowance), solved)
+            # The next grid would have about twice as many values.
             too_large = solved.values[0][COST].size * 2 > _MOST_VALUES
             if _relative_error(best) <= accuracy.grid_tolerance or too_large:
                 break
@@ -124,6 +130,7 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     """The cost on the last grid, with its error. `totals` is [grids, quantities], for all grids so far."""
     model = solved.bellman.model
     value = totals[-1, COST] + allowance.value
+    # The first estimate of the error is how far the two grids before the last differ from it.
     errors = allowance.factor * np.abs(totals[-3:] - totals[-1]).max(axis=0)
     # All grids share some relative errors: the tables interpolate, and the iteration stops early.
     shared = (
@@ -138,10 +145,14 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     error = errors[COST] + allowance.error + shared * abs(value)
     # A discrepancy counts only if the error so far cannot explain it. One that is NaN counts too.
     found = discrepancies(solved, accuracy)
-    shown = sum(abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error)
-    cost = make_cost(model, value, max(error, shown) if math.isfinite(shown) else math.inf, "grid")
+    unexplained = sum(
+        abs(part.value) + part.error for part in found if not abs(part.value) - part.error <= error
+    )
+    cost = make_cost(
+        model, value, max(error, unexplained) if math.isfinite(unexplained) else math.inf, "grid"
+    )
     # Two costs can be compared grid by grid only if both come from the usual grids, with no further error.
     usual_grid = grid_for(model, accuracy.resolutions[-1].errors)
-    if solved.space is usual_grid and not shown and not solved.bellman.shortfall:
+    if solved.space is usual_grid and not unexplained and not solved.bellman.shortfall:
         cost = replace(cost, by_grid=tuple(totals[::-1, COST].tolist()))
     return with_rates(cost, *rates_from(model, totals[-1], errors)) if len(errors) > DROPS else cost

@@ -3,6 +3,9 @@
 A delivery resets the error, so the problem splits into such streaks. Their errors do not depend on the
 policy; only the probability of reaching each age does. Along a streak the Bellman step runs backward by age,
 and the one unknown is the value H(0) with which the next streak begins.
+
+Here V is the value function, and H(y) = E V(y + w). Variables named `fresh` hold H(0). A *state* is one of
+the side process, and the *quantities* are the cost and whatever is summed beside it, such as the power.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -97,6 +100,7 @@ def newton_step(means: Callable[[Array], Array], fresh: Array) -> Array:
     groups = fresh.shape[2]
     with_derivatives = np.concatenate([fresh, unit[..., None] + np.zeros(groups)])
     values, slopes = np.split(means(with_derivatives), [len(fresh)])
+    # The change in H(0) solves (I − slopes) change = values − H(0), in each group.
     matrix = unit - slopes[..., :groups].T
     missed = (values[..., :groups] - fresh).T
     try:
@@ -131,6 +135,7 @@ class Streaks(Space):
         self.model = model
         self.losses = losses
         self.ordinary = slice(losses.shape[-1])
+        # The points are laid out age by age. `ordinary` selects the streaks just after a delivery.
         self._ages = [Age(loss.ravel()) for loss in losses[0]]
         self._per_age = losses[0, 0].size
         self._places: dict[Points, slice] = {

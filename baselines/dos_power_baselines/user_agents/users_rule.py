@@ -127,7 +127,7 @@ class UsersRule(Rule[SomeModel], Inspector):
         return varies and not shows_a_memory(first[_SHUFFLED], self._answers_in(_SHUFFLED, held))
 
     def _answers_in(self, order: Any, answer: Any = None) -> Array:
-        """The answers to the questions with these numbers. Question k is asked at step k, or the last step."""
+        """The answers to these questions. Question k is asked at step k, or at a horizon's last step."""
         last_step = self.model.criterion.steps_within(_QUESTIONS) - 1
         return np.array([(answer or self._answer)(self._questions[k], min(k, last_step)) for k in order])
 
