@@ -34,9 +34,8 @@ def closed_form_cost(rule: Rule) -> Cost:
     sums = closed_form_sums(rule, attack_law(model))
     errors = np.zeros(3)
     if math.isfinite(sums[0]):
-        errors = (
-            np.abs(sums - closed_form_sums(rule, attack_law(model, panels=_COARSE_PANELS))) + 1e-10 * sums
-        )
+        coarse_sums = closed_form_sums(rule, attack_law(model, panels=_COARSE_PANELS))
+        errors = np.abs(sums - coarse_sums) + 1e-10 * sums
     return with_rates(make_cost(model, sums[0], errors[0], "closed-form"), *rates_from(model, sums, errors))
 
 
@@ -71,6 +70,7 @@ class _Moments:
         self.q = q
         self.space = excited(model)
         self.first = chain.start[:, None, None]
+        # Entry [j, i] is γ T_ij q_i.
         self.lost = model.gamma * (q[:, None] * chain.transition).T
 
     def after_a_loss(self, moments: Array) -> Array:
@@ -82,6 +82,7 @@ class _Moments:
         return mean_loss(self.model, np.tensordot(self.q, moments, 1), step)
 
     def finite_cost(self, horizon: int) -> float:
+        """The part of J that lost packets cause, up to a horizon. It is infinite if it overflows."""
         total = 0.0
         moments = self.first * self.space.X0
         law = self.first
@@ -93,6 +94,7 @@ class _Moments:
         return total if math.isfinite(total) else math.inf
 
     def stationary_cost(self) -> float:
+        """The part of J that lost packets cause, with no horizon. It is infinite if γ q ρ² ≥ 1."""
         # scipy answers an unstable Lyapunov equation with a negative number, so this test must come first.
         if lasting_growth(self.model) * persistence(self.chain, self.q) >= 1 - 1e-12:
             return math.inf

@@ -3,6 +3,9 @@
 The test is γ q ρ² ≥ 1, with q the policy's long-run drop rate far out along the fastest-growing modes.
 Gaussian noise gets there with some probability, however well the policy does near the origin. Only a packet
 that is sure to arrive ends every streak of losses.
+
+Here a *mode* is an eigenvalue of A with its direction, and a *far* error is a huge one along the fastest
+modes. The *persistence* is the probability per step that a streak of losses goes on at far errors.
 """
 
 import math
@@ -34,12 +37,12 @@ from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.model.riccati import show_mode
 
 _FAR = 1e6  # The probes use errors this many times the size at which full power starts to pay.
-_WARM_UP = 32  # steps
+_WARM_UP = 32  # The first steps of a probe, this many, do not count towards its rate.
 _DIRECTIONS = 16
 _LANES = 256
-_COARSE = 0.15  # the most by which a coarse rule for the attack misjudges a drop rate
-_FINE_NODES = 2_000
-_SHOWN_STATES = 6
+_COARSE = 0.15  # A coarse quadrature rule for the attack misjudges a drop rate by at most this.
+_FINE_NODES = 2_000  # A close verdict is checked with the full rule, if that has at most this many nodes.
+_SHOWN_STATES = 6  # A message shows at most this many entries of an error.
 
 
 def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
@@ -57,6 +60,7 @@ def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
 
 
 def _escapes(rule: Rule, steps: int) -> bool:
+    """Whether γ ρ² times the persistence is at least 1, in a probe of this many steps."""
     model = rule.model
     growth = lasting_growth(rule.model)
     if not has_law(model) or rule.remembers:
@@ -69,11 +73,15 @@ def _escapes(rule: Rule, steps: int) -> bool:
 
 
 def _surely_above(samples: Array, level: float) -> bool:
+    """Whether the samples' mean is at least three standard errors above the level."""
     return bool(samples.mean() - 3 * samples.std() / math.sqrt(len(samples)) >= level)
 
 
 def _late_step(model: ErrorModel) -> int:
-    """Where the probes begin. With no noise, the first streak is the only one."""
+    """The step at which the probes begin, late enough for a rule to show what it does in the long run.
+
+    With no noise the first streak is the only one, so the probes' warm-up ends at step 0.
+    """
     return min(int(20 * model.criterion.memory), 10**6) + LONGEST_FRAME if model.W.any() else -_WARM_UP
 
 
@@ -84,7 +92,7 @@ def far_errors(model: ErrorModel, steps: int = 0) -> Array:
     rng = np.random.default_rng(0)
     errors = []
     high_power_of_a = space.A
-    for _ in range(12):
+    for _ in range(12):  # Twelve squarings give A⁴⁰⁹⁶ up to scale, which leaves only the fastest modes.
         high_power_of_a = high_power_of_a @ high_power_of_a
         high_power_of_a /= np.linalg.norm(high_power_of_a) + 1e-300
     direction = gaussian(rng, high_power_of_a, _DIRECTIONS)
@@ -98,7 +106,7 @@ def far_errors(model: ErrorModel, steps: int = 0) -> Array:
 
 
 def _far_drop_rates(rule: Rule, attacks: Array, steps: int) -> Array:
-    """q along those streaks, [steps, attacks, directions]."""
+    """The drop probability q along the streaks of `far_errors`, [steps, attacks, directions]."""
     errors = far_errors(rule.model, steps)
     late = _late_step(rule.model)
     if rule.may_count:
@@ -110,13 +118,12 @@ def _far_drop_rates(rule: Rule, attacks: Array, steps: int) -> Array:
 
 def _mean_rate(log_rates: Array) -> float:
     """The probability per step that a streak goes on, from its logarithms [steps, directions]."""
-    return math.exp(
-        logsumexp(log_rates[_WARM_UP:].sum(axis=0), b=1 / _DIRECTIONS) / len(log_rates[_WARM_UP:])
-    )
+    counted = log_rates[_WARM_UP:]
+    return math.exp(logsumexp(counted.sum(axis=0), b=1 / _DIRECTIONS) / len(counted))
 
 
 def _persistence(rule: Rule, law: SideProcess, steps: int) -> float:
-    """That probability, summed over the attack's law."""
+    """The persistence under an i.i.d. or Markov attack with this law."""
     by_attack = _far_drop_rates(rule, law.attacks.ravel(), steps)
     by_state = np.einsum("sn,ksnd->ksd", law.weights, by_attack.reshape(-1, *law.attacks.shape, _DIRECTIONS))
     state_law = np.tile(law.reachable[:, None] / law.reachable.sum(), _DIRECTIONS)
@@ -129,19 +136,18 @@ def _persistence(rule: Rule, law: SideProcess, steps: int) -> float:
 
 
 def worst_persistence(rule: Rule, attacks: Array, accuracy: Accuracy) -> float:
-    """That probability, if a jammer picks among these attacks."""
+    """The persistence if a jammer picks the worst of these attacks at every step."""
     return _mean_rate(np.log(_far_drop_rates(rule, attacks, accuracy.far_steps).max(axis=1) + 1e-300))
 
 
 def _survivors(weights: Array) -> Array:
-    """Lanes, resampled by their weights."""
-    return np.cumsum(weights / weights.sum())[:-1].searchsorted(
-        (np.arange(len(weights)) + 0.5) / len(weights)
-    )
+    """The indices of lanes after systematic resampling by their weights."""
+    quantiles = (np.arange(len(weights)) + 0.5) / len(weights)
+    return np.cumsum(weights / weights.sum())[:-1].searchsorted(quantiles)
 
 
 def _first_state(rule: Rule, lanes: int) -> State:
-    """Some lanes start at each level of a Markov attack, however rare."""
+    """A start with zero error. Some lanes start at each level of a Markov attack, however rare."""
     model = rule.model
     state = model.start(np.zeros((model.states, lanes)), (np.arange(lanes) + 0.5) / lanes, rule.history)
     if not has_law(model) or (law := attack_law(model)).size == 1:
@@ -153,7 +159,7 @@ def _first_state(rule: Rule, lanes: int) -> State:
 
 
 def _far_log_rates(rule: Rule, steps: int) -> Array:
-    """Samples of the logarithm of that probability, for any attack and any history.
+    """Samples of the logarithm of the persistence, for any attack and any history.
 
     A replayed record decides every streak alike in the end, so each lane is one sample. Under a random attack
     unlucky streaks dominate, so lanes are resampled by their chance of going on, and each step is one sample.
@@ -172,6 +178,7 @@ def _far_log_rates(rule: Rule, steps: int) -> Array:
         drops.append(model.channel.drop_probability(power, state.attack) + 1e-300)
         kept = np.arange(_LANES) if replayed else _survivors(drops[-1])
         state = model.advance(state.take(kept), power[kept], True, np.zeros(1), rng.random(_LANES))
+    # The longest probe also leaves out its first half, in which a jammer's store may still be running down.
     late = np.array(drops[_WARM_UP + (steps // 2 if steps == LONGEST_FRAME else 0) :])
     return np.log(late).mean(axis=0) if replayed else np.log(late.mean(axis=1))
 
@@ -183,6 +190,7 @@ def _streaks_can_last(rule: Rule) -> bool:
     if not (reads_age or rule.history):
         return True
     state = _first_state(rule, 64)
+    # Each direction is tried at four sizes: zero, that of the noise, where full power starts to pay, and far.
     sizes = np.repeat([0, 1 / (_FAR * error_reach(model)), 1 / _FAR, 1], _DIRECTIONS)
     errors = np.tile(far_errors(model)[0], 4) * sizes
     state = state.take(np.random.default_rng(0).permutation(64))._replace(error=errors)
@@ -192,10 +200,12 @@ def _streaks_can_last(rule: Rule) -> bool:
 
 
 def _may_be_lost(model: ErrorModel, state: State, power: Array) -> Array:
+    """Whether each lane's packet can be lost, under the strongest attack."""
     return np.asarray(model.channel.drop_probability(power, np.maximum(state.attack, model.attack.peak)) > 0)
 
 
 def _any_age_is_met(rule: Rule, state: State) -> bool:
+    """Whether a streak can reach every age: at no age do all lanes send a packet that must arrive."""
     step = max(_late_step(rule.model), 1)
     for age in range(min(step, 4 * LONGEST_FRAME)):
         power = rule.send(state._replace(age=np.full(len(state.age), age)), step)
@@ -226,6 +236,7 @@ def _escapes_sideways(rule: Rule) -> bool:
     space = excited(rule.model)
     rng = np.random.default_rng(0)
     fastest = np.sum(np.abs(np.linalg.eigvals(space.A)) > space.radius * (1 - 1e-6))
+    # The last condition leaves out growth so slow that the streaks would take thousands of steps.
     if fastest < 2 or model.gamma * space.radius < 1 or space.radius < 1.004:
         return False
     lanes = 4 * _LANES
@@ -265,11 +276,11 @@ def explanation(rule: Rule) -> Finding:
     power = rule.send_at(rows, np.resize(attacks, rows.shape[1]), max(_late_step(model), 0))
     power = power.reshape(*errors.shape[1:], -1)
     q = model.channel.drop_probability(power, attacks).mean(axis=2)
-    holds = growth * q < 1
+    holds = growth * q < 1  # This says where the drop rate is low enough, [directions, sizes].
     limits = {"growth": growth, "limit": 1 / growth}
     if not holds.any():
         return Kind.DROPS_TOO_MANY(**limits)
-    # The smallest error, along the fastest modes, beyond which the drop rate stays too high:
+    # Find the smallest error, in the worst direction, beyond which the drop rate stays too high.
     worst = int(q[:, 0].argmax())
     nearest = max(int(holds[worst].argmax()) - 1, 0) if holds[worst].any() else len(shrinking) * 3 // 4
     error = errors[:, worst, nearest]
@@ -298,7 +309,10 @@ def neglected_modes(rule: Rule) -> list[Finding]:
 
 @lru_cache(maxsize=4)
 def _slower_unstable_modes(model: ErrorModel) -> list[tuple[complex, Array, float]]:
-    """Each such mode, its direction, and the growth per loss that neglect of it could reach."""
+    """The unstable modes that could make the cost infinite while faster ones stay small by chance.
+
+    Each comes with its direction, and with the growth per loss that neglect of it could reach.
+    """
     if lasting_growth(model) < 1:
         return []
     space = excited(model)

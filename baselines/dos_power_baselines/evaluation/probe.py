@@ -31,9 +31,10 @@ class Obstacle(Enum):
 
 
 def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = None) -> Obstacle | None:
-    """`root` gives the smallest errors that the grid resolves, and it reaches `edge` times as far.
+    """What keeps the grid from holding this rule, or None if the probes find nothing.
 
-    With a `peak`, any attack up to it may come.
+    `root` is a covariance root of the smallest errors that the grid resolves, and the grid reaches `edge`
+    times as far. With a `peak`, the probes use any attack up to that power, and not the attack's own law.
     """
     if rule.remembers:
         if rule.history:
@@ -48,7 +49,7 @@ def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = Non
     if peak is not None:
         attack, other_attack = peak * rng.random((2, _LANES))
 
-    # Segments in (e, a). An attack with few levels is never asked about the powers between them.
+    # Jumps are sought along segments in (e, a). If the attack has few levels, each segment keeps to one.
     sizes = np.geomspace(0.1, edge, _LANES)
     starts = np.vstack([rays * sizes, attack])
     ends = np.vstack([other_rays * sizes, attack if peak is None and has_few_levels(model) else other_attack])
@@ -66,16 +67,18 @@ def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = Non
 
 
 def _jumps(rule: Rule, starts: Array, ends: Array, step: int) -> bool:
-    """Close in on the largest change along each segment. Without a jump it vanishes."""
+    """Whether the power jumps along any segment from `starts` to `ends`.
+
+    Each round cuts a segment into pieces, and keeps the piece with the largest change. Only a jump survives
+    that.
+    """
     shares = np.linspace(0, 1, 9)[:, None]
     lanes = np.arange(starts.shape[1])
     largest = 0.0
     for _ in range(8):
         points = starts[:, None] + shares * (ends - starts)[:, None]
-        flat = points.reshape(len(points), -1)
-        error = flat[:-1]
-        attack = flat[-1]
-        amplitudes = np.sqrt(rule.send_at(error, attack, step)).reshape(len(shares), -1)
+        flat = points.reshape(len(points), -1)  # The last row is the attack, and the others are the error.
+        amplitudes = np.sqrt(rule.send_at(flat[:-1], flat[-1], step)).reshape(len(shares), -1)
         changes = np.abs(np.diff(amplitudes, axis=0))
         largest = max(largest, amplitudes.max())
         piece = changes.argmax(axis=0)

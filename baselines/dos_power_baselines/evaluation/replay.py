@@ -53,6 +53,7 @@ class Burst(NamedTuple):
 
 
 def replay_cost(rule: Rule, record: Array) -> Cost:
+    """The exact cost and rates on this record of attack powers. A *slot* is one entry of the record."""
     model = rule.model
     levels, slots = np.unique(record, return_inverse=True)
     power = rule.send_at(np.zeros((model.states, len(levels))), levels, 0)[slots]
@@ -155,6 +156,7 @@ def looped_series(log_factors: Array, log_terms: Array) -> Array:
     """log x_t for x_t = term_t + factor_t x_{t+1} around a loop. The factors must multiply to below 1."""
     products = np.cumsum(log_factors)
     before = products - log_factors
+    # Sum the terms up to the record's end. Then x_0 follows, since each further pass is a geometric series.
     to_the_end = np.logaddexp.accumulate((log_terms + before)[::-1])[::-1]
     first = to_the_end[0] - math.log(-math.expm1(min(products[-1], -1e-12)))
     return np.logaddexp(to_the_end, products[-1] + first) - before
@@ -163,6 +165,7 @@ def looped_series(log_factors: Array, log_terms: Array) -> Array:
 def worst_burst(model: ErrorModel, record: Array) -> Burst:
     """The stretch through which the error grows the most, even at full power."""
     q = model.channel.drop_probability(model.channel.radio.p_max, np.tile(record, 2))
+    # The burst is the stretch with the largest sum of log growth. The record is doubled, so that it may wrap.
     sums = np.append(0, np.cumsum(np.log(growth_per_loss(model) * q + 1e-300)))
     end = int(np.argmax(sums - np.minimum.accumulate(sums)))
     first = int(np.argmin(sums[: end + 1]))

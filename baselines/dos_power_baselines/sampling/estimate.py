@@ -3,6 +3,10 @@
 A `Source` turns one rule's episodes into tallies. This module chooses how long the episodes are and how many,
 and then takes the cost from the regrets if the returns of the same episodes bear them out. From any start s₀,
 the return Σ γᵏ g and V(s₀) + Σ γᵏ regret have the same mean, so each checks the other.
+
+A *tally* holds the sums of a batch of episodes. A *window* says how many steps an episode runs, and a
+*steady* window first waits for the start to be forgotten. A rule's *frame* is the length of its cycle in the
+step. The *excess* is the regret against a reference, plus that reference's own Bellman residual.
 """
 
 import itertools
@@ -167,7 +171,8 @@ def _long_enough(source: Source, episodes: int | None) -> Tally:
     *shorter, longest = source.windows()
     needed = 0.0
     for window in shorter:
-        if window and 0 < window.settling < max(needed, _FRAMES * source.frame() if window.settling else 0):
+        # Skip a steady window that waits less than the last try called for, or less than a few frames.
+        if window and 0 < window.settling < max(needed, _FRAMES * source.frame()):
             continue
         tally = source.batch(0, source.lanes(window, episodes), window)
         if not tally.unsettled():
@@ -177,6 +182,7 @@ def _long_enough(source: Source, episodes: int | None) -> Tally:
 
 
 def _is_precise(source: Source, accuracy: Accuracy, sample: Sample) -> bool:
+    """Whether the cost is known to the tolerance, and its gap too if the cost is built on the reference."""
     cost = sample.cost
     allowed = accuracy.sampling.tolerance * cost.value
     if source.reference and cost.gap and sample.inherited_error:
@@ -188,12 +194,13 @@ def _is_precise(source: Source, accuracy: Accuracy, sample: Sample) -> bool:
 
 
 def is_within(sample: Sample, allowed_error: float) -> bool:
-    """A skewed sample may look precise by luck, so it must do far better."""
+    """Whether the error is this small, with no findings. A skewed sample must do three times better."""
     margin = 3 if has_heavy_tail(sample.episodes) else 1
     return margin * mean_with_error(sample.episodes).error <= allowed_error and not findings_of(sample.cost)
 
 
 def _summary(source: Source, tally: Tally) -> Sample:
+    """The cost that a tally shows, with a finding for each reason to doubt it."""
     totals = tally.totals
     if not np.isfinite([totals.cost, totals.excess]).all():
         return Sample(infinite_cost(tally.model, "monte-carlo", Kind.OVERFLOWED(), math.inf), totals.cost)
@@ -212,6 +219,7 @@ def _summary(source: Source, tally: Tally) -> Sample:
         doubts.append(Kind.HEAVY_TAIL())
     if not source.own_starts:
         doubts.append(Kind.OTHER_STARTS())
+    # The dict drops findings whose text is repeated.
     return sample._replace(cost=noted(sample.cost, *{str(doubt): doubt for doubt in doubts}.values()))
 
 
@@ -239,22 +247,23 @@ def _against_reference(
             reference, cost, excess, None if source.own_starts else (start_values, excesses)
         )
         residual = mean_with_error(by_returns.episodes - start_values - excesses)
-        # A heavy tail makes the returns fall short, so there is slack.
+        # The test allows 1% beyond the errors, since a heavy tail makes the returns fall a little short.
         agree = abs(residual.value) <= 3 * residual.error + by_regret.error + 0.01 * by_regret.value
         fell_short = residual.value < 0 and (misses_a_tail or not source.may_differ)
+        returns_may_win = agree and source.takes_better_returns
         if not (agree or tally.is_final or fell_short):
             cause = source.may_differ or "The solved values may be wrong for this policy's errors"
             cost = noted(cost, Kind.RETURNS_DISAGREE(value=by_regret.value, cause=cause))
-        elif not (agree and source.takes_better_returns) or cost.error >= _CLEARLY_BETTER * excess.error:
+        elif not returns_may_win or cost.error >= _CLEARLY_BETTER * excess.error:
             if not (agree or tally.is_final or misses_a_tail):
                 by_regret = noted(by_regret, Kind.RETURNS_FALL_SHORT(value=cost.value))
             return Sample(
                 replace(by_regret, method=source.by_regret), own.value + excesses, excess, own.error
             )
     if reference.paired and totals.reference_cost.any() and (source.own_starts or reference.name == OPTIMUM):
-        least = totals.reference_cost.mean()
-        ratio = float(totals.cost.mean() / least)
-        error = mean_with_error(totals.cost - ratio * totals.reference_cost).error / least
+        reference_mean = totals.reference_cost.mean()
+        ratio = float(totals.cost.mean() / reference_mean)
+        error = mean_with_error(totals.cost - ratio * totals.reference_cost).error / reference_mean
         cost = reference.with_gap(cost, Estimate(ratio - 1, float(error)))
     elif source.own_starts:
         cost = reference.with_gap(cost)
@@ -264,7 +273,10 @@ def _against_reference(
 def _by_regret(
     reference: Reference, by_returns: Cost, excess: Estimate, other_starts: tuple[Array, Array] | None
 ) -> Cost:
-    """`other_starts` holds each episode's V*(s₀) and excess, if a wrapper chose the starts."""
+    """The cost as the reference's cost plus the mean excess. The rates stay those of `by_returns`.
+
+    `other_starts` holds each episode's V*(s₀) and excess, if a wrapper chose the starts.
+    """
     own = reference.cost
     error = excess.error + reference.error_from_prices(excess.value)
     if other_starts is None:
@@ -276,12 +288,14 @@ def _by_regret(
         )
     # The mean of V*(s₀) takes the place of J*.
     start_values, excesses = other_starts
-    least = float(start_values.mean())
+    reference_mean = float(start_values.mean())
     total = mean_with_error(start_values + excesses)
-    inherited = (own.error + error) * max(least / own.value, 1)
+    inherited = (own.error + error) * max(reference_mean / own.value, 1)
     cost = with_value(by_returns, total.value, total.error + inherited)
-    if least <= 0:
+    if reference_mean <= 0:
         return cost
-    spread = mean_with_error(excesses * least - excess.value * start_values).error
-    gap = Estimate(total.value / least - 1, (spread + inherited * least) / least**2)
+    spread = mean_with_error(excesses * reference_mean - excess.value * start_values).error
+    gap = Estimate(
+        total.value / reference_mean - 1, (spread + inherited * reference_mean) / reference_mean**2
+    )
     return replace(reference.with_gap(cost, gap), bracket=None)

@@ -1,4 +1,9 @@
-"""How much each branch of an episode matters, and where episodes should start."""
+"""How much each branch of an episode matters, and where episodes should start.
+
+A *branch* is one history of deliveries within an episode. A *view* is a matrix V, and the *size* |V e|² is a
+rough measure of what the error e will cost after further losses. A *mode* is a state of a Markov attack, and
+its *worth* is a rough forecast of the cost that follows from it.
+"""
 
 import math
 
@@ -18,19 +23,24 @@ _FAR_LAG = 256
 
 
 class Importance:
-    """For one policy. Sizes are arrays [views, branches]: the error's cost soon, and after a long streak."""
+    """The forecasts for one policy. Sizes are arrays [views, branches].
+
+    The first view shows an error's cost soon. A second one, if any, shows its cost after a long streak.
+    """
 
     def __init__(self, rule: Rule) -> None:
         self.model = model = rule.model
         record = model.attack.replayed_powers()
         self.on_record = None if record is None else RecordProspects(rule, record)
         self.on_chain = None if not has_law(model) else ChainProspects(rule)
+        # `modes` is None unless the attack's modes are to be drawn by their worth.
         self.modes = self.on_chain if self.on_chain and self.on_chain.reweights_modes else None
-        # Under a chain that is mild, a branch's present size already tells what it is worth.
+        # Under a chain whose streaks do not grow, a branch's present size is forecast enough.
         self.prospects_ahead = (
             self.on_record or self.modes or (self.on_chain if self.on_chain and self.on_chain.grows else None)
         )
         self._views = _size_views(model)[: 2 if self.prospects_ahead else 1]
+        # Sizes are compared with that of one step's noise, together with the first error's share of a step.
         first = model.start_root * (model.criterion.start_weight / model.criterion.memory) ** 0.5
         self._noise_sizes = (
             self.sizes(np.hstack([model.noise_root, first])).sum(axis=1, keepdims=True) + 1e-300
@@ -69,6 +79,7 @@ def offset_law(importances: list[Importance]) -> Array | None:
 
     One law serves all the policies, so that their episodes stay paired.
     """
+    # Policies with nearly the same drop rates count once.
     distinct: list[RecordProspects] = []
     for prospects in (importance.on_record for importance in importances):
         if prospects and not any(

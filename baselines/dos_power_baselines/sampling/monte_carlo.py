@@ -29,7 +29,11 @@ class Branching(Simulated):
     batch_effort: float  # It is the same for all the rules that are compared, so that their batches match.
 
     def windows(self) -> Sequence[Window | None]:
-        """The roulette ends every branch, unless the cost is an average."""
+        """The lengths of episode to try. None lets the roulette or the horizon end every branch.
+
+        Steady windows come first, unless the rule or the attack may vary with the step. An average cost
+        always uses steady windows alone.
+        """
         steady = list(self.model.criterion.steady_windows())
         if not self.model.criterion.start_weight:
             return steady
@@ -49,14 +53,10 @@ class Branching(Simulated):
 
     def doubts(self, tally: Tally) -> list[Finding]:
         chain = self.importance.on_chain
-        if (
-            self.importance.modes
-        ):  # Its own tilt follows the errors, and may pass over a level that costs power.
-            return (
-                [Kind.RARE_LEVEL()]
-                if tally.episodes * entries_per_episode(self.model).min() < _ENTRIES
-                else []
-            )
+        if self.importance.modes:
+            # The attack's states are drawn by the cost of errors, which may pass over one that costs power.
+            fewest_entries = tally.episodes * entries_per_episode(self.model).min()
+            return [Kind.RARE_LEVEL()] if fewest_entries < _ENTRIES else []
         return [Kind.HEAVY_TAIL()] if chain and chain.infinite_variance else []
 
 
@@ -96,6 +96,6 @@ def sample_rates(rule: LoopRule, accuracy: Accuracy, seed: int) -> Cost:
 
 
 def has_good_rates(model: ErrorModel, cost: Cost, tolerance: float) -> bool:
-    """A power that is a negligible part of the cost need not be known to a share of itself."""
+    """Whether the mean power is known to this relative tolerance, or is a negligible part of the cost."""
     negligible = 1e-3 * cost.value / (model.lam * model.duration + 1e-300)
     return cost.mean_power_error <= tolerance * ((cost.mean_power or 0) + negligible)

@@ -9,6 +9,8 @@ under the drop rates q that the policy has at large errors. From an attack's sta
     later  = γ E [streak′ + later′]       the cost of all the streaks that begin afterwards, per unit of noise
 
 These steer the roulette and the importance sampling. They change the variance, and never the mean.
+
+The pair (streak, later) is called the *prospects*. From here on, a *mode* is a state of a Markov attack.
 """
 
 import math
@@ -26,11 +28,13 @@ from dos_power_baselines.evaluation.replay import looped_series
 from dos_power_env.model import State
 
 _DIRECTIONS = 8
-_PERIODS = 32
-_MOST_LEVELS = 2_000
-_LARGEST = 1e140  # so that a product with a squared error stays finite
-_HEAVY = 0.8  # the growth per step of the cost's second moment, above which the attack is reweighted
-_UNEVEN = 3.0  # the ratio between two modes' prospects above which it is, too
+_PERIODS = 32  # With a horizon, the policy is asked at no more than this many steps.
+_MOST_LEVELS = 2_000  # The policy is asked at no more than this many of a record's levels.
+_LARGEST = 1e140  # Prospects are capped here, so that a product with a squared error stays finite.
+# Modes are drawn by their prospects if the cost's second moment grows by a factor above _HEAVY a step, or if
+# the ratio between two modes' prospects is above _UNEVEN.
+_HEAVY = 0.8
+_UNEVEN = 3.0
 
 
 class Ahead(NamedTuple):
@@ -81,18 +85,21 @@ class ChainProspects:
             power = _far_powers(rule, law.attacks.ravel(), step).reshape(*law.attacks.shape, -1)
             return np.mean(model.channel.drop_probability(power, law.attacks[..., None]), axis=2)
 
+        # These are the means of q and of q² in each mode, at very large errors.
         q, squares = (law.mean(x) for x in by_level(None) ** np.array([1, 2])[:, None, None])
         self.grows = growth * persistence(law, q) >= 1
         # Streaks of unlucky attacks can give the cost an infinite variance, which a sample need not show.
         self.infinite_variance = lasting_growth(model) ** 2 * persistence(law, squares) >= 1 > q.min()
         if model.horizon is None:
-            held = min(growth, 0.9999 / (persistence(law, q) + 1e-300))
+            # The growth is capped so that the series of a streak converges, even where the true cost does
+            # not.
+            capped_growth = min(growth, 0.9999 / (persistence(law, q) + 1e-300))
             unit = np.eye(law.size)
             mix = model.criterion.fading * law.transition
-            streak = np.abs(np.linalg.solve(unit - held * q[:, None] * law.transition, q))
+            streak = np.abs(np.linalg.solve(unit - capped_growth * q[:, None] * law.transition, q))
             self._ahead = Ahead(streak[None], np.linalg.solve(unit - mix, mix @ streak)[None])
         else:
-            stride = math.ceil(model.horizon / _PERIODS)  # a rule may give up for a part of the time
+            stride = math.ceil(model.horizon / _PERIODS)  # A rule may give up for a part of the time.
             rates = [law.mean(by_level(step)) for step in range(0, model.horizon, stride)]
             self.grows |= stride > 1 and any(growth * persistence(law, x) >= 1 for x in rates)
             by_step = np.repeat(rates, stride, axis=0)[: model.horizon]
@@ -100,9 +107,6 @@ class ChainProspects:
         worth = self._ahead.streak[0] + self._ahead.later[0] + model.criterion.memory
         uneven = worth.max() > _UNEVEN * worth.min() or growth**2 * persistence(law, squares) > _HEAVY
         self.reweights_modes = law.size > 1 and law.attacks.shape[1] == 1 and bool(uneven)
-
-    def begin(self, first: State) -> None:
-        pass
 
     def by_mode(self, step: int) -> Ahead:
         return Ahead(*(values[self.model.criterion.stage(step)] for values in self._ahead))

@@ -3,6 +3,8 @@
 For such a rule the error after j losses in a row has a known covariance, C_j = A C_{j−1} Aᵀ + W, so its loss
 tr(M C_j) takes the place of eᵀMe in the Bellman step. That is exact in any number of states. The first streak
 of losses starts from X0, and has prices of its own.
+
+The two *kinds of streak* are those that begin at a delivery, and the one that begins at the first error.
 """
 
 from collections.abc import Iterator
@@ -30,7 +32,7 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     """The prices [stages, states, ages, kinds of streak], and the rule's cost."""
     model = optimal.model
     criterion = model.criterion
-    before = np.inf
+    latest_cost = np.inf
     for depth in _DEPTHS:
         ages = criterion.steps_within(depth)
         entries = criterion.stages * ages * optimal.side.size
@@ -38,12 +40,12 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
         streaks = Streaks(model, _losses(model, ages))
         solved = streaks.solve(optimal, accuracy, 1)
         # A horizon may leave no further ages to follow.
-        is_whole = ages == criterion.steps_within(2 * depth)
-        change = 0.0 if is_whole else abs(solved.totals[COST] - before)
-        before = solved.totals[COST]
-        if change <= accuracy.iteration_tolerance * before:
+        covers_horizon = ages == criterion.steps_within(2 * depth)
+        change = 0.0 if covers_horizon else abs(solved.totals[COST] - latest_cost)
+        latest_cost = solved.totals[COST]
+        if change <= accuracy.iteration_tolerance * latest_cost:
             break
-    if not change <= 1e-2 * before:
+    if not change <= 1e-2 * latest_cost:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
     prices = _prices(solved, streaks)
     # The error is the change under a coarser quadrature rule for the attack.
@@ -52,8 +54,8 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
         for law in (optimal.side, attack_law(model, accuracy.resolutions[-2].attacks))
     )
     errors = np.abs(coarse_totals - totals)
-    cost = make_cost(model, totals[COST], errors[COST] + change + 1e-9 * before, "closed-form")
-    if not is_whole:
+    cost = make_cost(model, totals[COST], errors[COST] + change + 1e-9 * latest_cost, "closed-form")
+    if not covers_horizon:
         # The prices of the last ages are too low, because a longer streak ends in a free delivery.
         prices = prices[:, :, : ages // 2]
     return prices, with_rates(cost, *rates_from(model, totals, errors))

@@ -30,6 +30,7 @@ def cheapest_constant(model: ErrorModel, policy_at: Callable[[float], SomePolicy
         return float(np.log(np.clip(cost, 1e-300, 1e300)))
 
     silence_diverges = excess_growth(0) >= -1e-12
+    # The search starts at `low`, the least x whose cost can be finite.
     low = brentq(lambda x: excess_growth(x) + 1e-12, 0, 1) if silence_diverges else 0.0
     # A scan comes first, since the cost can be flat wherever the power is capped or the error overflows.
     scan = low + (1 - low) * np.array([0.0, *np.geomspace(1e-3, 1, 10 if model.channel.smooth else 60)])

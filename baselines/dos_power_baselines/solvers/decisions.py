@@ -13,7 +13,11 @@ from dos_power_env.model import State
 
 
 class Decision(ABC):
-    """Its costs leave out what the value function has `removed` in the state `index`."""
+    """One step's choice of power in each lane.
+
+    `index` is each lane's state of the side process. Q leaves out the cost that the value function has
+    `removed` in that state, which is the same for every power.
+    """
 
     index: Array
 
@@ -26,6 +30,7 @@ class Decision(ABC):
 
     @property
     def least(self) -> Array:
+        """Q at the best power."""
         return self.q_value(self.best_power)
 
 
@@ -74,7 +79,6 @@ class WithBelief(Decision):
         model = self._model
         side = self._side
         lost = self._belief[:, None] * model.channel.drop_probability(powers, side.attacks[0, :, None, None])
-        later = side.mean_after(lost, self._after_loss) + side.mean_after(
-            self._belief[:, None] - lost, self._fresh
-        )
+        delivered = self._belief[:, None] - lost
+        later = side.mean_after(lost, self._after_loss) + side.mean_after(delivered, self._fresh)
         return model.lam * powers + lost.sum(axis=0) * self._loss + model.gamma * later

@@ -85,6 +85,7 @@ class OnBeliefGrid(GridOptimum):
         assert isinstance(solved.space, Grid) and isinstance(side, Beliefs) and side.line is not None
         values = solved.space.interpolate(solved.values[self.model.criterion.stage(step)][COST], state.error)
         # The nodes stand for beliefs about the step before, and this belief has moved on by the chain.
+        # Rows 0 and −2 are the ends of the line. The last row is the state of the first step.
         first, last = side.weights[[0, -2], 1]
         share = np.clip((belief[1] - first) / (last - first or 1), 0, 1)
         value = side.mean_after(np.array([1 - share, share]), values) if step else values[-1]
@@ -112,7 +113,7 @@ class BeliefOptimum(BeliefPolicy):
         doubts = list(findings_of(played))
         if 2 * error > self.wide * cost.value > 0:
             doubts.append(Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=2 * error / cost.value))
-        else:  # the sampled part is tiny, and all of it is in the error, so its tail does not count
+        else:  # The sampled part is tiny, and all of it is in the error, so its tail does not count.
             doubts = [doubt for doubt in doubts if doubt.kind not in MISSED_TAIL]
         return noted(cost, *findings_of(grid), *doubts)
 

@@ -53,12 +53,16 @@ def solve_optimum(
     seed: int = 0,
     limit: int = ITERATIONS,
 ) -> "Optimum":
-    """By the grid where it fits, converges and is confirmed, and otherwise by the fit."""
+    """Solve on the grid where it fits, converges and is confirmed, and otherwise by the fit.
+
+    If the grid's figure is unconfirmed, the solution with the narrower interval is returned. A `method` other
+    than "auto" forces the choice, and so does a lower `limit` on the iterations where the grid fits.
+    """
     if method == "fit" or (method == "auto" and not fits_grid(model)):
         return FittedOptimum(model, side, accuracy, seed, limit)
     if not fits_grid(model):
         raise InputError(f'the grid holds one or two states, got {model.states}: use method="fit"')
-    if method == "grid" or limit < ITERATIONS:  # the caller has asked for this answer
+    if method == "grid" or limit < ITERATIONS:  # The caller wants the grid's answer, good or not.
         return GridOptimum(model, side, accuracy, seed, limit)
     on_the_grid = None
     with suppress(ConvergenceError):
@@ -66,11 +70,9 @@ def solve_optimum(
         if not has_finding(on_the_grid.checked, Kind.UNCONFIRMED):
             return on_the_grid
     fitted = FittedOptimum(model, side, accuracy, seed, limit)
-    return (
-        fitted
-        if on_the_grid is None or np.ptp(fitted.bracket) < 2 * on_the_grid.checked.error
-        else on_the_grid
-    )
+    if on_the_grid is None or np.ptp(fitted.bracket) < 2 * on_the_grid.checked.error:
+        return fitted
+    return on_the_grid
 
 
 @lru_cache(maxsize=8)
@@ -81,7 +83,7 @@ def optimal_rule(model: ErrorModel, side: SideProcess, nodes: int, accuracy: Acc
 
 
 def rule_for_law(model: ErrorModel, accuracy: Accuracy) -> Optimal:
-    """For an attack that is i.i.d., or Markov and seen."""
+    """The optimal Bellman step for an attack that is i.i.d., or Markov and seen."""
     if not attack_law(model).known_to_sensor:
         raise InputError(
             "this is not solved for a Markov attack that the scheduler cannot see. Use ValueIteration, or "
@@ -176,27 +178,29 @@ class GridOptimum(Optimum):
 
     @cached_property
     def rates(self) -> tuple[Estimate, Estimate]:
-        """The policy is scored as a given one, since its rates depend on just where it jumps."""
+        """The mean power and the drop rate: from two grids where they are good enough, or else by sampling.
+
+        On the grids the policy is scored as a given one, since its rates depend on just where it jumps.
+        """
         jumps = not self.model.channel.smooth or len(self.side.ranges) > 1
-        accuracy = self.accuracy
-        apart = self.side.read is None  # from the model, whose episodes therefore cannot play this rule
+        # The model's episodes cannot play this rule if they do not carry its side process.
+        cannot_sample = self.side.read is None
         if isinstance(self.side, Beliefs):
             return rates_of(self._sampled_rates)
         bellman = self.solved.as_given(jumps)
         near = self.solved
         totals = []
         with suppress(ConvergenceError):
-            for resolution in accuracy.resolutions[::2] if self.side.size <= _FEW_STATES or apart else ():
-                near = on_grid(bellman, resolution.errors, accuracy, DROPS + 1, near)
-                totals.append(near.totals)
+            if self.side.size <= _FEW_STATES or cannot_sample:
+                for resolution in self.accuracy.resolutions[::2]:
+                    near = on_grid(bellman, resolution.errors, self.accuracy, DROPS + 1, near)
+                    totals.append(near.totals)
         if len(totals) > 1:
-            errors = np.ptp(totals, axis=0) + (accuracy.grid_tolerance if jumps else 1e-5) * np.abs(
-                near.totals
-            )
+            shared_error = self.accuracy.grid_tolerance if jumps else 1e-5
+            errors = np.ptp(totals, axis=0) + shared_error * np.abs(near.totals)
             power, drops = rates_from(self.model, near.totals, errors)
-            if apart or has_good_rates(
-                self.model, with_rates(self.checked, power, drops), accuracy.rates.tolerance
-            ):
+            cost = with_rates(self.checked, power, drops)
+            if cannot_sample or has_good_rates(self.model, cost, self.accuracy.rates.tolerance):
                 return power, drops
         return rates_of(self._sampled_rates)
 
@@ -232,16 +236,16 @@ class FittedOptimum(Optimum):
         (lower, upper) = self.ends
         if not math.isfinite(rough.value):
             return rough
-        apart = abs(rough.value - upper.value)
-        contradicts = apart > 2.5 * (rough.error + upper.error) and not has_finding(rough, *UNSURE_SAMPLE)
-        error = apart if contradicts else upper.error
+        difference = abs(rough.value - upper.value)
+        contradicts = difference > 2.5 * (rough.error + upper.error) and not has_finding(
+            rough, *UNSURE_SAMPLE
+        )
+        error = difference if contradicts else upper.error
         cost = with_value(replace(rough, episodes=None), upper.value, error)
         width = (upper.value + error) / max(lower.value - lower.error, 1e-300) - 1
-        return (
-            noted(cost, Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=min(width, 1e4)))
-            if width > self.wide and upper.value
-            else cost
-        )
+        if width > self.wide and upper.value:
+            return noted(cost, Kind.WIDE_BRACKET(policy=FITTED_POLICY, share=min(width, 1e4)))
+        return cost
 
     @property
     def bound(self) -> Bound:
@@ -253,15 +257,14 @@ class FittedOptimum(Optimum):
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The regret plus q (c̃ − c), where c̃ is an unbiased estimate of one Bellman step from c."""
         model = self.model
-        bellman = self.bellman
-        solved = self.solved
-        criterion = self.model.criterion
+        criterion = model.criterion
         growth = np.zeros((self.side.size, len(power)))
         if not criterion.is_last(step):
             drift = model.A @ state.error
             stage = criterion.stage(step + 1)
             errors = np.hstack([*(drift + noise), *(drift - noise), *noise])
-            values = bellman.value(Points(model, errors), stage, solved.prices(errors, stage))
+            values = self.bellman.value(Points(model, errors), stage, self.solved.prices(errors, stage))
+            # These are the means of V at Ae + w, at Ae − w and at w. They estimate H(Ae) − H(0).
             plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
             growth = (plus + minus) / 2 - fresh
         return self.decision(state, step, growth).q_value(power) - self.decision(state, step).least

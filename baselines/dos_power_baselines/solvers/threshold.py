@@ -82,6 +82,7 @@ def best_threshold(model: ErrorModel, power: float | None, accuracy: Accuracy) -
 
 
 def _sampled_streaks(model: ErrorModel, ages: int, accuracy: Accuracy) -> Streaks:
+    # The accuracy's budget of errors is divided by the rough work that one streak of each kind takes.
     size = 2 * ages * model.criterion.stages**0.5 * attack_law(model).size * effort(model.states) ** 0.5
     count = int(np.clip(accuracy.threshold_errors / size, 48, 2_000))
     rng = np.random.default_rng(6)
@@ -98,7 +99,7 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
     """
     model = streaks.model
     radio = model.channel.radio
-    fixed = power is not None or radio.levels is not None
+    power_is_fixed = power is not None or radio.levels is not None
     if power is not None:
         powers = [power]
     elif radio.levels is not None:
@@ -122,14 +123,14 @@ def _search(streaks: Streaks, power: float | None, accuracy: Accuracy) -> Thresh
         [Threshold(p, model.lam * (p or 1) * factor) for factor in (0.01, 0.1, 0.4, 2, 50)] for p in powers
     ]
     # A search that cannot move the power starts from the three best powers. Otherwise one start is enough.
-    starts = sorted((min(scan, key=log_cost) for scan in scans), key=log_cost)[: 3 if fixed else 1]
+    starts = sorted((min(scan, key=log_cost) for scan in scans), key=log_cost)[: 3 if power_is_fixed else 1]
 
     def refined(start: Threshold) -> Threshold:
         def rule_at(x: Array) -> Threshold:
-            moved = start.power if fixed else min(start.power * math.exp(x[-1]), radio.p_max)
+            moved = start.power if power_is_fixed else min(start.power * math.exp(x[-1]), radio.p_max)
             return Threshold(moved, start.threshold * math.exp(np.clip(x[0], -50, 50)))
 
-        size = 1 if fixed else 2
+        size = 1 if power_is_fixed else 2
         tolerance = accuracy.sampling.tolerance
         simplex = np.vstack([np.zeros(size), -0.4 * np.eye(size)])
         options = {"initial_simplex": simplex, "xatol": 8 * tolerance, "fatol": tolerance / 30, "maxfev": 80}
@@ -145,6 +146,7 @@ def _made_exact(blurred: _Blurred, accuracy: Accuracy) -> Threshold:
     rule = blurred.rule
     space = excited(model)
     near = None
+    # The loss at the coordinate y is `slope` · y², and sending lowers the drop probability by `saved`.
     slope = float(np.sum(model.loss_cost(space.basis, 0)))
     saved = (blurred.q_idle - blurred.q_sending).item()
     if slope <= 0 or saved <= 0:

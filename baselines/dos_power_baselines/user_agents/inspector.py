@@ -116,7 +116,7 @@ class Inspector(ABC):
             self.findings.append(Kind.RANDOM_KEY())
 
     def _carries_a_memory(self) -> bool:
-        """Whether something that `begin` does not reset has changed the subject's answer to the first question.
+        """Whether a state that `begin` does not reset has changed the answer to the first question.
 
         The question is asked at the start of many episodes. A memory makes those answers settle or cycle,
         away from the recorded one. Random answers do neither.
