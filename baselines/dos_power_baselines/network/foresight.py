@@ -8,8 +8,7 @@ by a multiplier μ ≥ −ν for each step of the path: since M − sent ≥ 0,
 
 Each loop now solves a recursion of its own, over the step and the age of its last delivery. Any multipliers
 give a bound, and a subgradient ascent improves them. No regret is negative, so the bound stays valid when
-late steps and great ages count as free. For an average cost the first steps are free too, and the later ones
-are averaged.
+late steps and great ages count as free.
 
 A fitted price adds its Bellman residual to each regret. Each loop's own relaxed policy then has a sum too,
 which is taken on the same path and subtracted.
@@ -20,6 +19,9 @@ with the saving s loses min(s, rival) to the crowd. It is charged the mean of th
 other loops' last step, and refunded what the path gave. Without foresight the two cancel on average.
 """
 
+from functools import partial
+from dos_power_baselines.network.loops import ChargedLoop
+from dos_power_env.model import State
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -38,9 +40,8 @@ from dos_power_env.model import ErrorModel, Steps
 from dos_power_env.network import NetworkModel, best_send
 
 _MOST_STEPS = 150
-_AVERAGED_STEPS = 80
 _MOST_AGES = 48
-_FITTED_EFFORT = 3  # A node takes this many times the work if its price is fitted.
+_FITTED_EFFORT = 1.5  # A node takes this many times the work if its price is fitted.
 _FEWEST_PATHS = 8
 _MOST_PATHS = 4_000
 _NODES_AT_A_TIME = 1e6
@@ -67,13 +68,9 @@ def bound_with_foresight(relaxation: Relaxation, index: Rule, accuracy: Accuracy
     """`index` is the index policy."""
     model = relaxation.model
     base = relaxation.relaxed_bound
-    ages = min(2 * turn_length(model) + 6, _MOST_AGES)
-    if model.average:
-        weights = np.append(np.zeros(ages), np.full(_AVERAGED_STEPS, 1 / _AVERAGED_STEPS))
-    else:
-        steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _MOST_STEPS)
-        weights = model.gamma ** np.arange(steps)
-        ages = min(ages, steps)
+    steps = min(math.ceil(math.log(accuracy.foresight_tail) / math.log(model.gamma)), _MOST_STEPS)
+    weights = model.gamma ** np.arange(steps)
+    ages = min(_ages_needed(index), steps, _MOST_AGES)
     nodes = len(weights) * ages * model.loops
     budget = accuracy.foresight_nodes / (1 if relaxation.exact else _FITTED_EFFORT)
     paths = int(np.clip(budget / nodes, _FEWEST_PATHS, _MOST_PATHS))
@@ -87,6 +84,13 @@ def bound_with_foresight(relaxation: Relaxation, index: Rule, accuracy: Accuracy
     gain = float(np.mean(sums))
     error = float(t_half_width(np.concatenate(sums)))
     return Estimate(base.value + gain, error + base.error + relaxation.error_from_prices(gain))
+
+
+def _ages_needed(index: Rule) -> int:
+    """A loop that reaches the last age is free from then on, so that age must lie well beyond the usual ones."""
+    episodes = play(index, max(2, 400 // index.model.loops), 2 * _MOST_AGES, np.random.default_rng(0))
+    oldest = np.quantile([now.state.age for now in episodes], 0.995)
+    return max(2 * turn_length(index.model) + 6, math.ceil(1.5 * oldest))
 
 
 class _Crowd(NamedTuple):
@@ -117,7 +121,7 @@ def _crowds(
     copies = np.tile(np.arange(paths), _FRESH_DRAWS)
     before = None
     lasted = np.full(paths, -1)
-    for now in play(index, paths, steps, rng, counted=True):
+    for now in play(index, paths, steps, rng):
         lasted = np.where(now.state.attack[0] == now.state.last_attack[0], lasted + 1, 0)
         sends = relaxation.sends(now.state, lasted)
         likely = _rivals(model, sends.saving)[None]
@@ -156,8 +160,10 @@ def _lattice(
         if step == 0:
             nodes = now.state.take(path)
         sends = relaxation.sends(nodes, crowd.lasted[path])
-        normals = relaxation.inner_noise(rng, paths, draws=1)[..., path]
-        price = relaxation.sampled_prices(nodes, normals, crowd.lasted[path])
+        price = sends.price
+        if not relaxation.exact:
+            smooth = partial(_smooth_price, nodes, rng)
+            price = relaxation.per_loop(smooth, nodes.attack, crowd.lasted[path])
         draw = now.channel_draw[:, path]
         outcomes = model.on_links(_outcomes, price, nodes.attack, draw)
         outcomes[1:] += sends.charge
@@ -177,9 +183,12 @@ def _lattice(
             own_age = (own_age + 1) * at_own_age[1]
         nodes = advance(model, nodes.take(parents), lost, lost, now.noise[:, path], now.attack_draw[:, path])
     unit = float(charges.mean() + rivals.mean())
-    costs[:, weights == 0] = 0
     wait, miss, hit = np.minimum(costs * (weights / unit)[:, None, None, None], _BARRED).astype(np.float32)
     return Lattice(wait, miss, hit, (rivals - charges) / unit / 2, charges / unit, own_excess / unit, unit)
+
+
+def _smooth_price(state: State, rng: np.random.Generator, loop: ChargedLoop, index: Array) -> Array:
+    return loop.smooth_price(state, index, rng)
 
 
 def _outcomes(model: ErrorModel, price: Array, attack: Array, draw: Array) -> Array:

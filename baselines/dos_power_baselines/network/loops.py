@@ -1,5 +1,6 @@
 """The optimum of one charged loop: its cost, and its price of a lost packet in any state of the network."""
 
+from functools import cached_property
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -11,7 +12,7 @@ from dos_power_baselines.core.accuracy import QUICK, Accuracy, Resolution
 from dos_power_baselines.core.cost import ConvergenceError, Estimate, has_finding
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.stability import growth_per_loss
-from dos_power_baselines.dp.bellman import CHARGED, COST
+from dos_power_baselines.dp.bellman import CHARGED, COST, Points
 from dos_power_baselines.dp.bound import estimate_ends
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.fit import solve_by_fit
@@ -25,6 +26,7 @@ from dos_power_env.network import Group, NetworkModel, by_link
 from dos_power_env.network.link_law import LinkLaw
 
 _DEEPEST = 8_192  # At most this many ages are followed.
+_MOST_DIRECTIONS = 4  # Noise in more directions is averaged over a random few.
 _FINER_NODES = 32  # The check of a grid integrates a continuous attack with this many nodes.
 _SEARCH = QUICK  # The charge need not be exact: any gives a bound, and the best one is at a flat maximum.
 
@@ -52,6 +54,10 @@ class ChargedLoop(ABC):
 
     def sampled_price(self, state: State, index: Array, normals: Array) -> Array:
         """An unbiased estimate of one Bellman step from the price. An `exact` price is its own."""
+        return self.price(state, index)
+
+    def smooth_price(self, state: State, index: Array, rng: np.random.Generator) -> Array:
+        """The same with far less noise, for more work."""
         return self.price(state, index)
 
     def value_after_delivery(self, index: Array) -> Array:
@@ -102,6 +108,31 @@ class ByError(ChargedLoop):
         own = normals[:, : self.model.states, self.group.rows]
         growth = self.solved.sampled_growth(error, 0, self.model.noise_root @ own.reshape(*own.shape[:2], -1))
         return self.solved.prices_in(index, error, 0, growth).price[0]
+
+    def smooth_price(self, state: State, index: Array, rng: np.random.Generator) -> Array:
+        """The mean over the noise takes a spherical-radial rule, as the check of a grid does."""
+        if self.exact:
+            return self.price(state, index)
+        error = self.group.error(state)
+        root = self._thin_root
+        rank = root.shape[1]
+        squared_radius = rng.chisquare(rank + 2)
+        directions = np.linalg.qr(rng.standard_normal((rank, rank))).Q[:, :_MOST_DIRECTIONS]
+        draws = math.sqrt(squared_radius) * (root @ directions).T[..., None]
+        centres = np.pad(self.model.A @ error, ((0, 0), (0, 1)))  # The last lane gives H(0).
+        errors = np.hstack([centres, *(centres + draws), *(centres - draws)])
+        values = self.solved.bellman.value(Points(self.model, errors), 0, self.solved.prices(errors, 0))
+        middle, *around = np.split(values, 1 + 2 * len(draws), axis=1)
+        means = middle + rank / squared_radius * (np.mean(around, axis=0) - middle)
+        return self.solved.prices_in(index, error, 0, means[:, :-1] - means[:, -1:]).price[0]
+
+    @cached_property
+    def _thin_root(self) -> Array:
+        """A root of W with a column for each direction that has noise, and at least one."""
+        root = self.model.noise_root
+        scale = np.linalg.norm(root, axis=1, keepdims=True) + 1e-300
+        _, sizes, directions = np.linalg.svd(root / scale)
+        return root @ directions[: max(np.count_nonzero(sizes > 1e-6), 1)].T
 
 
 class ByAge(ChargedLoop):

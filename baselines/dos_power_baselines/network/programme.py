@@ -98,7 +98,7 @@ def best_charges(model: NetworkModel, durations: int, unit: float) -> Charges | 
     cost, balance, packets = respond(np.zeros(room.shape), None)
     found = None
     for _ in range(_ROUNDS):
-        result = linprog(cost, packets, room.ravel(), balance, inflow, method="highs-ipm")
+        result = linprog(cost, packets, room.ravel(), balance, inflow, method="highs")
         if not result.success:
             break
         values = result.eqlin.marginals

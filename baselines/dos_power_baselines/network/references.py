@@ -51,7 +51,7 @@ class IndexReference(Relaxation):
 
     @cached_property
     def cost(self) -> Cost:
-        return self.within_bound(self._sampled)
+        return self.raised_to_bound(self._sampled)
 
     @cached_property
     def bracket(self) -> tuple[float, float]:
@@ -62,7 +62,7 @@ class IndexReference(Relaxation):
         if high > (1 + _TIGHT) * low and whittle.is_worth_a_row(self.model):
             with suppress(InputError, ConvergenceError):
                 rule = OwnRule(self.model, whittle.whittle_for(self.model).best_power, [])
-                cost = self.within_bound(self._sample(rule))
+                cost = self.raised_to_bound(self._sample(rule))
                 if not has_finding(cost, *UNSURE_SAMPLE):
                     high = min(high, cost.value + cost.error)
         return low, high
@@ -96,7 +96,7 @@ class IndexReference(Relaxation):
                 following = Relaxation(model, self._accuracy, self._seed, charges)
                 best = max(self, following, key=lambda relaxation: relaxation.relaxed_bound.value)
                 yield Bound(*following.relaxed_bound, "relaxation")
-        if len(model.shape) == 1 and model.channels < model.loops:
+        if len(model.shape) == 1 and model.channels < model.loops and not model.average:
             yield Bound(*bound_with_foresight(best, self.rule, self._accuracy, self._seed), "foresight")
 
     @cached_property

@@ -168,14 +168,6 @@ class Relaxation(Reference[NetworkModel]):
         """Standard normal numbers [draws, states, loops, lanes], which each loop turns into its noise."""
         return rng.standard_normal((0 if self.exact else draws, self.model.states, self.model.loops, lanes))
 
-    def sampled_prices(self, state: State, noise: Array, lasted: Array | int = 0) -> Array:
-        """The prices, where each one that is not exact is replaced by an estimate of its Bellman step."""
-        if self.exact or not len(noise):
-            return self.sends(state, lasted).price
-        return self.per_loop(
-            lambda loop, index: loop.sampled_price(state, index, noise), state.attack, lasted
-        )
-
     def excess(self, state: State, power: Array, step: int, noise: Array) -> Array:
         """The charge on each packet that is sent cancels against the charge on its channel."""
         model = self.model
@@ -183,7 +175,10 @@ class Relaxation(Reference[NetworkModel]):
         q = model.drop_probability(power, state.attack)
         regrets = model.lam * model.loop_power(power) - sends.price * (1 - q) + sends.gain
         regret = np.maximum(regrets.sum(axis=0) + model.capacity * self.charges.table.sum(), 0)
-        return regret + np.sum(q * (self.sampled_prices(state, noise) - sends.price), axis=0)
+        if self.exact or not len(noise):
+            return regret
+        sampled = self.per_loop(lambda loop, index: loop.sampled_price(state, index, noise), state.attack)
+        return regret + np.sum(q * (sampled - sends.price), axis=0)
 
     def value(self, state: State, step: int) -> Array:
         sends = self.sends(state)
