@@ -7,7 +7,9 @@ from dos_power_baselines.policies.network import (
     LargestErrorFirst,
     OldestFirst,
     PeriodicSchedule,
+    RandomAssignment,
     RoundRobin,
+    WhittlePolicy,
 )
 from dos_power_baselines.policies.optimum import (
     IndexPolicy,
@@ -51,9 +53,11 @@ __all__ = [
     "Minimax",
     "OldestFirst",
     "PeriodicSchedule",
+    "RandomAssignment",
     "RoundRobin",
     "Trajectories",
     "ValueIteration",
+    "WhittlePolicy",
     "WorstJammer",
     "approximate",
     "as_predictor",

@@ -33,6 +33,7 @@ from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_
 from dos_power_benchmark.reports.columns import (
     with_differences,
     with_gaps,
+    with_parts,
     with_worst_cases,
 )
 from dos_power_benchmark.reports.record import Row
@@ -131,6 +132,7 @@ def benchmark(
 
         flags = {name: guest.flag for name, guest in guests.items()}
         rows = [_row(name, cost, baselines.get(name), flags.get(name, "")) for name, cost in costs.items()]
+        rows = [with_parts(row, costs[row.policy], methods.model) for row in rows]
         rows.sort(key=lambda row: row.cost)
         report = Report(
             problem.to_dict(), None, None, None, rows, [], seed, metadata.version("dos-power-env")
@@ -147,7 +149,7 @@ def benchmark(
             "The shipped agents know only the paper's example. `dos-power train` makes one for this."
         )
     report = replace(report, notes=notes + methods.table_notes(), sources=sources_of(problem) or None)
-    if methods.reference_row(reference) not in ("value-iteration", "index"):
+    if reference is None or methods.reference_row(reference) not in ("value-iteration", "index"):
         report = with_differences(report, comparison, informed_row)
     return (
         with_gaps(report, reference, costs, own_row if own_row == informed_row else None)

@@ -88,6 +88,12 @@ class Interface(ABC):
     box: Array  # the largest size of each entry of the error
     history = 0
     show: tuple[str, ...] = ()
+    offers: tuple[str, ...] = ()  # what `show` may name
+
+    @property
+    def tells(self) -> tuple[str, ...]:
+        """Which of a policy's extra arguments follow from an observation."""
+        return self.show
 
     @property
     @abstractmethod
@@ -135,6 +141,7 @@ class Interface(ABC):
 class LoopInterface(Interface):
     env_id = "DoSPower-v0"
     scaled_id = "DoSPowerScaled-v0"
+    offers = EXTRAS
 
     def __init__(
         self, model: ErrorModel, action_mode: str | None = None, history: int = 0, show: Any = ()

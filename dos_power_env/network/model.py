@@ -157,8 +157,7 @@ class NetworkModel(Model):
         results = None
         for group in self.groups:
             for columns, model in group.radios:
-                is_listed = isinstance(columns, np.ndarray)
-                place = np.ix_(columns, group.loops) if is_listed else (columns, group.rows)
+                place = (columns, group.rows) if isinstance(columns, slice) else np.ix_(columns, group.loops)
                 parts = np.asarray(function(model, *(values[place] for values in whole)))
                 if results is None:
                     results = np.empty((*parts.shape[:-3], *shape))

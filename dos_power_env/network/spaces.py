@@ -64,6 +64,10 @@ class NetworkInterface(Interface):
     def cost_unit(self) -> float:
         return self.features.loop_unit * self.model.loops
 
+    @property
+    def tells(self) -> tuple[str, ...]:
+        return ("loss",) if self.model.sees_errors else ("loss", "age")
+
     def fits_another_mode(self, least: float, most: float) -> bool:
         """Priorities may have any size, so only a discrete action can show it."""
         return self.choices is not None and (least < 0 or most >= self.choices.shape[-1])

@@ -1,5 +1,6 @@
 """A cost, together with the method that gave it and its error."""
 
+from dos_power_baselines.core.parts import Parts
 import math
 import warnings
 from dataclasses import dataclass, field, replace
@@ -94,6 +95,39 @@ class Cost:
     drop_rate_error: float = 0.0
     _findings: tuple[Finding, ...] = field(default=(), repr=False, compare=False)  # `note` is their text.
     bracket: tuple[float, float] | None = None
+    _parts: Parts | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def by_loop(self) -> tuple["Cost", ...]:
+        """A `Cost` for each loop of a network. They add up to this one.
+
+        It is empty for a single loop, and where a growth rate has shown the cost to be infinite.
+        """
+        parts = self._parts
+        return tuple(map(self._part, range(len(parts.offsets) - len(parts.names)))) if parts else ()
+
+    @property
+    def by_name(self) -> dict[str, "Cost"]:
+        """For each name in a network, the cost of all the loops that bear it."""
+        names = self._parts.names if self._parts else ()
+        return {name: self._part(place) for place, name in enumerate(names, start=-len(names))}
+
+    def _part(self, place: int) -> "Cost":
+        """Returns give each part's share. The whole may be known better than they give it."""
+        parts = self._parts
+        assert parts is not None
+        value, power, drops = parts.figures[:, place].tolist()
+        error, power_error, drops_error = parts.errors[:, place].tolist()
+        whole = float(parts.figures[0, : len(parts.offsets) - len(parts.names)].sum())
+        if 0 < whole < math.inf:
+            error = (error * self.value + value * self.error) / whole
+            value *= self.value / whole
+        total = value + float(parts.offsets[place])
+        method = self.method if self.method == "closed-form" else f"share of the returns, of {self.method}"
+        part = Cost(value, error, method, total, episodes=self.episodes, average=self.average)
+        part = with_rates(part, Estimate(power, power_error), Estimate(drops, drops_error))
+        # The note of an infinite cost is only about the parts that are infinite.
+        return noted(part, *self._findings) if math.isinf(value) == math.isinf(self.value) else part
 
     def __str__(self) -> str:
         return for_stdout(self._text())
@@ -185,6 +219,11 @@ def rates_of(cost: Cost) -> tuple[Estimate, Estimate]:
 def with_rates(cost: Cost, power: Estimate, drops: Estimate) -> Cost:
     cost = replace(cost, mean_power=float(power.value), mean_power_error=float(power.error))
     return replace(cost, drop_rate=float(drops.value), drop_rate_error=float(drops.error))
+
+
+def with_parts(cost: Cost, parts: "Parts | Cost") -> Cost:
+    """The cost with these parts, or with those of another cost of the same policy."""
+    return replace(cost, _parts=parts._parts if isinstance(parts, Cost) else parts)  # noqa: SLF001
 
 
 def infinite_cost(model: Model, method: str, finding: Finding, error: float = 0.0) -> Cost:

@@ -123,6 +123,10 @@ class Kind(Enum):
         "the scheduler starves {loop} while it tries again and again for {others}, and that error grows "
         "faster than such a wait becomes improbable. Let a large error go first"
     )
+    NOT_INDEXABLE = (
+        "{loops} may wait at one charge and send at a higher one, and so is not indexable. Whittle's index is "
+        "only a heuristic there, so compare it with IndexPolicy"
+    )
     IN_LOOPS = "in {loops}, {finding}"
 
     def __call__(self, **facts: Any) -> "Finding":

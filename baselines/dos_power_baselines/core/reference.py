@@ -11,6 +11,7 @@ result is called the excess. Where the reference's own policy has an excess too,
 numbers is subtracted.
 """
 
+from dos_power_baselines.core.cost import rates_of
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -95,6 +96,11 @@ class Reference(ABC, Generic[SomeModel]):
         return OwnRule(self.model, self.best_power, [])
 
     @property
+    def rates(self) -> tuple[Estimate, Estimate]:
+        """The mean power and the drop rate of its own policy."""
+        return rates_of(self.cost)
+
+    @property
     def bound(self) -> Bound:
         """The tightest lower bound that is known."""
         return Bound(self.cost.value, self.cost.error, self.cost.method)
@@ -125,7 +131,7 @@ class Reference(ABC, Generic[SomeModel]):
         if not self.gives_gaps or ("belief" in self.rule.asks_for and rule.model.believed):
             return False
         is_told_the_attack = rule.model.observe_attack or "attack_state" in rule.asks_for
-        return self.model.observe_attack or not is_told_the_attack
+        return bool(self.model.observe_attack) or not is_told_the_attack
 
     def error_from_prices(self, excess: float) -> float:
         """What the error of its prices adds to a sum of excesses."""

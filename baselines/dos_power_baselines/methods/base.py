@@ -1,5 +1,7 @@
 """The methods that every kind of problem must offer, and the order in which they are tried."""
 
+from dos_power_env import Scenario
+from dos_power_baselines.core.cost import Estimate
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -24,6 +26,11 @@ class Plan(NamedTuple):
     sees_attack: bool = False  # True if it sees an attack that the scenario hides, and so is no contender
 
 
+class LoopKind(NamedTuple):
+    scenario: Scenario
+    loops: Array  # the numbers of the loops of this kind
+
+
 class Methods(ABC):
     problem: Problem
     model: AnyModel
@@ -37,7 +44,7 @@ class Methods(ABC):
         """Refuse a problem on which no policy has a finite cost."""
 
     @abstractmethod
-    def interface(self, action_mode: str | None, history: int, action_space: Any) -> Interface:
+    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> Interface:
         """That of an agent's environment. With no `action_mode`, the agent's own space may tell it."""
 
     @abstractmethod
@@ -70,6 +77,18 @@ class Methods(ABC):
 
     def table_notes(self) -> list[str]:
         return []
+
+    @abstractmethod
+    def loop_kinds(self) -> list[LoopKind]:
+        """In the order in which the model lays out its noise."""
+
+    @abstractmethod
+    def power_limits(self) -> tuple[float, float]:
+        """The least and the most mean power of any policy."""
+
+    def has_exact_rates(self) -> bool:
+        """Whether the optimum's mean power is a smooth function of λ, which is found without sampling."""
+        return False
 
     def cost_without_sampling(self, rule: Rule, method: str, accuracy: Accuracy) -> Cost | None:
         """The cost by the closed form, the growth rate or the grid. None leaves it to sampling."""

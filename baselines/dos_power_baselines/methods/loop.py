@@ -1,5 +1,6 @@
 """The methods of a single loop."""
 
+from dos_power_baselines.methods.base import LoopKind
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -82,10 +83,10 @@ class LoopMethods(Methods):
     def require_solvable(self) -> None:
         require_enough_power(self.model)
 
-    def interface(self, action_mode: str | None, history: int, action_space: Any) -> LoopInterface:
+    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> LoopInterface:
         if action_mode is None and isinstance(action_space, Box):
             action_mode = "amplitude"
-        return LoopInterface(self.model, action_mode, history)
+        return LoopInterface(self.model, action_mode, history, show)
 
     def optimum(self, accuracy: Accuracy, method: str, seed: int, limit: int) -> Reference:
         return best_policy(self.problem, accuracy, method, seed, limit)
@@ -152,6 +153,15 @@ class LoopMethods(Methods):
         elif attack_law(model).size > 1 and optimum != INFORMED:
             plans["value-iteration-iid"] = Plan("iid")
         return plans
+
+    def loop_kinds(self) -> list[LoopKind]:
+        return [LoopKind(self.problem, np.zeros(1, int))]
+
+    def power_limits(self) -> tuple[float, float]:
+        return self.model.p_min, self.model.p_max
+
+    def has_exact_rates(self) -> bool:
+        return self.model.channel.smooth and fits_grid(self.model) and sees_the_law(self.model)
 
     def closed_form(self, rule: LoopRule) -> Cost | None:
         model = rule.model

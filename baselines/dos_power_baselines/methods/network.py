@@ -1,5 +1,9 @@
 """The methods of a network."""
 
+import numpy as np
+from dos_power_baselines.core.cost import Estimate, rates_of
+from dos_power_baselines.methods.base import LoopKind
+from dos_power_baselines.network.whittle import is_worth_a_row
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,13 +25,14 @@ from dos_power_env.model import Steps
 from dos_power_env.network import NetworkModel
 from dos_power_env.network.spaces import NetworkInterface
 
-_ROWS = ("index", "greedy", "largest-error-first", "oldest-first", "round-robin")
+_CLASSIC = ("largest-error-first", "oldest-first", "round-robin")
 
 
 class NetworkMethods(Methods):
+    problem: Network
     model: NetworkModel
     names = ("auto", "closed-form", "monte-carlo")
-    closed_form_needs = "a PeriodicSchedule on a network"
+    closed_form_needs = "a PeriodicSchedule on a network with equal channels"
 
     def __init__(self, network: Network) -> None:
         self.problem = network
@@ -36,8 +41,10 @@ class NetworkMethods(Methods):
     def require_solvable(self) -> None:
         require_solvable(self.model)
 
-    def interface(self, action_mode: str | None, history: int, action_space: Any) -> NetworkInterface:
+    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> NetworkInterface:
         checks.integer("history on a network", history, 0, 0)
+        if show:
+            raise InputError("show is for a single loop")
         return NetworkInterface(
             self.model, action_mode or ("discrete" if hasattr(action_space, "n") else None)
         )
@@ -83,21 +90,36 @@ class NetworkMethods(Methods):
         return "value-iteration" if reference and reference.name == OPTIMUM else "index"
 
     def baselines(self, reference: Reference | None) -> dict[str, Plan]:
-        return dict.fromkeys((self.reference_row(reference), *_ROWS), Plan())
+        rows = [self.reference_row(reference), "index", "greedy", *_CLASSIC]
+        if is_worth_a_row(self.model):
+            rows.append("whittle")
+        if self._has_power_choice:
+            rows += [f"{name}-tuned" for name in _CLASSIC]
+        if len(self.model.shape) > 1:
+            rows.append("random")
+        return dict.fromkeys(rows, Plan())
+
+    @property
+    def _has_power_choice(self) -> bool:
+        return any(group.has_power_choice for group in self.model.groups)
 
     def table_notes(self) -> list[str]:
         notes = [
             "The mean power and the drop rate are means over the loops. A loop that waits drops its packet."
         ]
-        if self.model.lam.any():
-            notes.insert(
-                0, "largest-error-first, oldest-first and round-robin send p_max, whatever that costs."
-            )
+        if self._has_power_choice:
+            notes.insert(0, "The classic rules send p_max or, if they are tuned, their best common power.")
         return notes
+
+    def loop_kinds(self) -> list[LoopKind]:
+        return [LoopKind(self.problem.loops[group.loops[0]], group.loops) for group in self.model.groups]
+
+    def power_limits(self) -> tuple[float, float]:
+        return 0.0, float(np.sort(self.model.p_max[:, 0])[-self.model.channels :].sum() / self.model.loops)
 
     def divergence(self, rule: Rule, accuracy: Accuracy) -> Finding | None:
         self.require_solvable()
-        is_safe = rule.sends_itself and not getattr(rule.policy, "can_starve", True)
+        is_safe = rule.sends_itself and not getattr(rule.policy, "can_starve", True) and not self.model.late
         return None if is_safe else starvation(rule, accuracy)
 
     def grid_cost(self, rule: Rule, method: str, accuracy: Accuracy) -> Cost | None:

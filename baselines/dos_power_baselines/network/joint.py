@@ -228,7 +228,8 @@ class JointOptimum(Reference[NetworkModel]):
             means = (self._mean_q_value(costs, option.fixed, by_mode) for option in self._options)
             result = reduce(np.minimum, (np.tensordot(self._transition, mean, 1) for mean in means))
         else:
-            result = sum(x.chance[by_mode] * self._least(costs, x.attacks[by_mode]) for x in self._cases)
+            terms = (x.chance[by_mode] * self._least(costs, x.attacks[by_mode]) for x in self._cases)
+            result = reduce(np.add, terms)
         # On a channel that loses nothing the schedule is a cycle, around which an average's V would turn.
         return (values + 3 * result) / 4 if self.model.average else np.asarray(result)
 

@@ -5,6 +5,8 @@ Each loop is then on its own. An error e at step k and in the attack's state s g
     Y_k(s) = q_k(s) [M + γ Σ T(s, s′) AᵀY_{k+1}(s′) A]
 
 The schedule's period gives Y_0 an equation of its own, which doubling solves. Loops that follow one pattern
+from dos_power_baselines.core.cost import with_parts
+from dos_power_baselines.core.parts import make_parts, with_names
 from different steps of it share that work.
 """
 
@@ -27,17 +29,17 @@ class Schedule(NamedTuple):
     patterns: Array  # [steps of the period, patterns]: whether a loop with this pattern sends
     pattern_of: Array  # [loops]
     phase: Array  # [loops]: the step of its pattern at which a loop begins
-    power: Array  # [loops]
 
     def at(self, step: int) -> Array:
-        return self.power * self.patterns[(step + self.phase) % len(self.patterns), self.pattern_of]
+        """Which loops send."""
+        return self.patterns[(step + self.phase) % len(self.patterns), self.pattern_of]
 
 
-def periodic_cost(model: NetworkModel, schedule: Schedule) -> Cost:
+def periodic_cost(model: NetworkModel, schedule: Schedule, loop_powers: Array) -> Cost:
     costs, errors, powers, drops = np.zeros((4, model.loops))
     for group in model.groups:
         loops = group.loops
-        wanted = np.array([schedule.pattern_of[loops], schedule.power[loops]])
+        wanted = np.array([schedule.pattern_of[loops], loop_powers[loops]])
         (pattern, power), column = np.unique(wanted, axis=1, return_inverse=True)
         sent = schedule.patterns[:, pattern.astype(int)]
         law = attack_law(group.model)
@@ -48,10 +50,13 @@ def periodic_cost(model: NetworkModel, schedule: Schedule) -> Cost:
             costs[loops], errors[loops] = (x[own] for x in _error_costs(group.model, q))
         powers[loops] = _mean_from_each_phase(sent * power, model.gamma)[own]
         drops[loops] = _mean_from_each_phase(q @ law.start, model.gamma)[own]
-    if starved := np.flatnonzero(~np.isfinite(costs)).tolist():
-        return infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(model, starved)))
     costs += model.duration * model.lam[:, 0] * powers
-    cost = make_cost(model, costs.sum(), errors.sum(), "closed-form")
+    figures = np.array([costs, powers, drops])
+    figure_errors = np.array([np.where(np.isfinite(costs), errors, 0), 0 * powers, 0 * drops])
+    parts = make_parts(model, with_names(model, figures), with_names(model, figure_errors))
+    if starved := np.flatnonzero(~np.isfinite(costs)).tolist():
+        return with_parts(infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(model, starved))), parts)
+    cost = with_parts(make_cost(model, costs.sum(), errors.sum(), "closed-form"), parts)
     return with_rates(cost, Estimate(powers.mean(), 0.0), Estimate(drops.mean(), 0.0))
 
 

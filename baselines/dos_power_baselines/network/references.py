@@ -1,5 +1,6 @@
 """What gaps are measured from in a network: the index policy with its bracket, or the exact optimum."""
 
+from dos_power_baselines.core.cost import with_parts
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -151,6 +152,7 @@ def _checked_optimum(model: NetworkModel, accuracy: Accuracy, seed: int) -> Join
         error = abs(played.value - value) + played.error
     if not error <= _LARGEST_ERROR * value + 1e-4 * relaxation.charge * model.duration:
         raise ConvergenceError(f"the joint state gives its cost only as {value:.4g} ± {error:.2g}")
-    optimum.solved_cost = with_rates(make_cost(model, value, error, "grid"), *rates_of(played))
+    cost = with_rates(make_cost(model, value, error, "grid"), *rates_of(played))
+    optimum.solved_cost = with_parts(cost, played)
     optimum.paired = True  # Pairing cancels what the axes cut off.
     return optimum

@@ -1,5 +1,15 @@
 """A network's classic rules: callables `(e[N, loops, states], a[N, loops], step, age) -> power[N, loops]`."""
 
+import copy
+import warnings
+from dos_power_baselines._lib import InputError, ModelWarning
+from dos_power_baselines.core.arguments import state_from
+from dos_power_baselines.core.findings import Kind, named_loops
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.network.common_power import best_common_power
+from dos_power_baselines.network.relaxation import require_solvable
+from dos_power_baselines.network.whittle import whittle_for, why_no_whittle
+from dos_power_baselines.policies.solved import solving
 import math
 from typing import Any
 
@@ -17,11 +27,16 @@ _MOST_SCHEDULE_ENTRIES = 25_000_000  # steps × loops
 
 
 class _AtFixedPower(StatePolicy):
+    """A rule that gives each loop a priority. Where the channels differ, a matching assigns them."""
+
     def __init__(self, network: Any, power: Any = None) -> None:
         super().__init__(Network.load(network))
         model = self.network.model
         self._power = model.p_max
-        if power is not None:
+        if isinstance(power, str):
+            checks.choice("power", power, ["best"])
+            self._power = best_common_power(model, self._rule_at)
+        elif power is not None:
             given = checks.powers("power", power)
             asked = (
                 np.full(model.loops, given) if given.size == 1 else checks.vector("power", given, model.loops)
@@ -32,17 +47,32 @@ class _AtFixedPower(StatePolicy):
                     "power", "at most p_max, and one of the power_levels, in every loop", power
                 )
 
+    @property
+    def power(self) -> Array:
+        """What each loop sends when it is served."""
+        return self._power[:, 0].copy()
+
+    def _rule_at(self, power: Array) -> Rule:
+        other = copy.copy(self)
+        vars(other)["_power"] = power
+        return Rule(self.network.model, other)
+
+    def _sent(self, priority: Array, state: State) -> Array:
+        model = self.network.model
+        return model.assigned(priority, self._power, model.seen(state))
+
 
 class PeriodicSchedule(_AtFixedPower):
-    """A schedule that repeats, whatever happens. Its cost is found exactly.
+    """A schedule that repeats, whatever happens. On equal channels, its cost is found exactly.
 
     Parameters
     ----------
     network : Network
     schedule : list
         For each step of the period, the loop that sends or a list of them. Loops are numbered from 0.
-    power : float or array_like, optional
-        What they send: one number, or one for each loop. By default `p_max`.
+    power : float, array_like or "best", optional
+        What they send: one number, or one for each loop. By default `p_max`. "best" searches for the best
+        power that is common to all loops, as far as their radios allow.
 
     Examples
     --------
@@ -55,8 +85,7 @@ class PeriodicSchedule(_AtFixedPower):
     can_starve = True
 
     def __init__(self, network: Any, schedule: Any, power: Any = None) -> None:
-        super().__init__(network, power)
-        model = self.network.model
+        model = Network.load(network).model
         if not isinstance(schedule, list | tuple | range | np.ndarray) or not len(schedule):
             raise checks.refusal("schedule", "a list with the loop, or the loops, of each step", schedule)
         checks.integer("the schedule's steps × loops", len(schedule) * model.loops, 1, _MOST_SCHEDULE_ENTRIES)
@@ -75,18 +104,22 @@ class PeriodicSchedule(_AtFixedPower):
                 )
             sends[step, loops] = True
         patterns, pattern_of = np.unique(sends, axis=1, return_inverse=True)
-        self._schedule = Schedule(patterns, pattern_of.ravel(), np.zeros(model.loops, int), self._power[:, 0])
+        self._schedule = Schedule(patterns, pattern_of.ravel(), np.zeros(model.loops, int))
+        super().__init__(network, power)
 
     @property
     def powers(self) -> Array:
         """What each loop sends at each step of the period, shaped [steps, loops]."""
-        return np.array([self._schedule.at(step) for step in range(len(self._schedule.patterns))])
+        return self.power * np.array([self._schedule.at(step) for step in range(len(self._schedule.patterns))])
 
     def send(self, state: State, step: int) -> Array:
-        return np.repeat(self._schedule.at(step)[:, None], state.lanes, axis=1)
+        return self._sent(np.repeat(self._schedule.at(step)[:, None], state.lanes, axis=1), state)
 
     def __call__(self, e: Any, a: Any, step: int = 0, age: Any = None) -> Array:
-        return np.tile(self._schedule.at(step), (len(a), 1))
+        model = self.network.model
+        if len(model.shape) == 1:
+            return np.tile(self.power * self._schedule.at(step), (len(a), 1))
+        return self.send(state_from(model, e, a, step, np.zeros(model.loops), reads_age=True), step).T
 
     def closed_form_cost_on(self, model: NetworkModel) -> Cost | None:
         """Tell the evaluator this schedule's cost.
@@ -98,13 +131,13 @@ class PeriodicSchedule(_AtFixedPower):
         Returns
         -------
         Cost or None
-            None on a network that cannot send these very powers.
+            None on a network that cannot send these very powers, or whose channels differ.
         """
         own = self.network.model
-        fits = model.shape == own.shape and model.channels >= own.channels
+        fits = model.shape == (own.loops,) and model.channels >= own.channels
         if not (fits and np.array_equal(model.rounded(self._power), self._power)):
             return None
-        return periodic_cost(model, self._schedule)
+        return periodic_cost(model, self._schedule, self.power)
 
 
 class RoundRobin(PeriodicSchedule):
@@ -113,20 +146,21 @@ class RoundRobin(PeriodicSchedule):
     Parameters
     ----------
     network : Network
-    power : float or array_like, optional
+    power : float, array_like or "best", optional
         As for `PeriodicSchedule`.
     """
 
     def __init__(self, network: Any, power: Any = None) -> None:
-        _AtFixedPower.__init__(self, network, power)
-        loops = len(self.network.loops)
+        network = Network.load(network)
+        loops = len(network.loops)
         # Blocks of this many loops always send together. Each block follows the first one's pattern.
-        block = math.gcd(loops, self.network.channels)
+        block = math.gcd(loops, network.channels)
         period = loops // block
-        served = self.network.channels // block
+        served = network.channels // block
         pattern = -served * np.arange(period) % period < served
         phase = -(np.arange(loops) // block) * pow(served, -1, period) % period
-        self._schedule = Schedule(pattern[:, None], np.zeros(loops, int), phase, self._power[:, 0])
+        self._schedule = Schedule(pattern[:, None], np.zeros(loops, int), phase)
+        _AtFixedPower.__init__(self, network, power)
 
 
 class OldestFirst(_AtFixedPower):
@@ -135,14 +169,14 @@ class OldestFirst(_AtFixedPower):
     Parameters
     ----------
     network : Network
-    power : float or array_like, optional
+    power : float, array_like or "best", optional
         As for `PeriodicSchedule`.
     """
 
     can_starve = _reads_age = _has_no_clock = True
 
     def send(self, state: State, step: int) -> Array:
-        return self.network.model.served(state.age + 1) * self._power
+        return self._sent(state.age + 1, state)
 
 
 class LargestErrorFirst(_AtFixedPower):
@@ -151,16 +185,72 @@ class LargestErrorFirst(_AtFixedPower):
     Parameters
     ----------
     network : Network
-    power : float or array_like, optional
+    power : float, array_like or "best", optional
         As for `PeriodicSchedule`.
     """
 
     _has_no_clock = True
 
     def __init__(self, network: Any, power: Any = None) -> None:
-        super().__init__(network, power)
         self.can_starve = power is not None
+        super().__init__(network, power)
+
+    def send(self, state: State, step: int) -> Array:
+        return self._sent(self.network.model.loss_in(state), state)
+
+
+class RandomAssignment(StatePolicy):
+    """Gives each channel to a loop that is drawn at random, which sends `p_max`.
+
+    Parameters
+    ----------
+    network : Network
+    seed : int
+    """
+
+    can_starve = _has_no_clock = True
+
+    def __init__(self, network: Any, *, seed: int = 0) -> None:
+        super().__init__(Network.load(network))
+        self._rng = np.random.default_rng(checks.integer("seed", seed, 0, 2**63))
 
     def send(self, state: State, step: int) -> Array:
         model = self.network.model
-        return model.served(model.loss_in(state)) * self._power
+        # A loop's place in a random order is its channel. Counted channels are all in column 0.
+        place = self._rng.random(state.age.shape).argsort(axis=0)
+        is_served = place // model.capacity == np.arange(model.columns)[:, None, None]
+        return (is_served * model.p_max).reshape(state.attack.shape)
+
+
+class WhittlePolicy(StatePolicy):
+    """Serves the loops with the largest Whittle index: the charge at which sending and waiting would tie.
+
+    A warning names any loop that is not indexable, so that its index is only a heuristic.
+
+    Parameters
+    ----------
+    network : Network
+        It must have `observe="age"` and a count of channels.
+
+    Examples
+    --------
+    >>> network = Network(["scalar"] * 3, channels=1, observe="age", lam=0)
+    >>> WhittlePolicy(network)(None, [[0.5, 0.5, 0.5]], 9, age=[[1, 4, 2]])
+    array([[0., 3., 0.]])
+    """
+
+    _has_no_clock = True
+
+    def __init__(self, network: Any) -> None:
+        super().__init__(Network.load(network))
+        model = self.network.model
+        if reason := why_no_whittle(model):
+            raise InputError(f"this network has no Whittle index: {reason}")
+        require_solvable(model)
+        with solving():
+            self._whittle = whittle_for(model)
+        if loops := self._whittle.not_indexable:
+            warnings.warn(str(Kind.NOT_INDEXABLE(loops=named_loops(model, loops))), ModelWarning, stacklevel=2)
+
+    def send(self, state: State, step: int) -> Array:
+        return self._whittle.best_power(state, step)

@@ -22,7 +22,7 @@ from dos_power_baselines.network.references import index_reference
 from dos_power_baselines.policies.solved import SolvedPolicy, solving
 from dos_power_baselines.solvers.optimum import Optimum, rule_for_law
 from dos_power_env import Network, Scenario
-from dos_power_env.network import Problem
+from dos_power_env.network import Problem, load_problem
 
 
 class ValueIteration(SolvedPolicy):
@@ -192,7 +192,8 @@ class IndexPolicy(SolvedPolicy):
     Attributes
     ----------
     charge : float
-        ν, at which the loops would send as many packets as the channels carry.
+        ν, at which the loops would send as many packets as the channels carry. Channels that differ have a
+        charge each, and this is their mean.
     relaxed_bound : Estimate
         L(ν), the bound on J* that this charge gives. `lower_bound` may be tighter.
 
@@ -223,13 +224,14 @@ class IndexPolicy(SolvedPolicy):
 
 
 def lower_bound(
-    scenario: Scenario, price: Callable[..., Any] | None = None, *, seed: int = 0, accuracy: str = "standard"
+    scenario: Problem, price: Callable[..., Any] | None = None, *, seed: int = 0, accuracy: str = "standard"
 ) -> Estimate:
     """Bound the optimum J* from below, in any number of states.
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
+        A network takes no `price`. Its bound is that of `IndexPolicy`.
     price : callable, optional
         `price(e[N, n], step)` guesses the price of a lost packet, as `Greedy.price` does. The bound is valid
         for any guess, and tight for a good one. By default it is `ValueIteration.price`.
@@ -241,8 +243,12 @@ def lower_bound(
     Estimate
         The bound and its 95% half-width.
     """
-    scenario = Scenario.load(scenario)
+    scenario = load_problem(scenario)
     chosen = accuracy_named(accuracy)
+    if isinstance(scenario, Network):
+        if price is not None:
+            raise InputError("a network's bound comes from its own prices, so it takes no price")
+        return IndexPolicy(scenario, seed=seed, accuracy=accuracy).lower_bound
     if price is None and is_unseen_chain(scenario.error_model):
         return ValueIteration(scenario, seed=seed, accuracy=accuracy).lower_bound
     rule = rule_for_law(scenario.error_model, chosen)

@@ -34,7 +34,7 @@ def play(
     """Each step of all the episodes. The random numbers do not depend on the rule, so rules can be paired.
 
     `counted` is as for the model's `draw_start`, and `lose_all` as for `Recorder`. An episode ends early if
-    `diverged` flags a loop. `noises` gives a single loop's noise at every step, where the caller has made it.
+    `diverged` flags a loop. `noises` gives the noise at every step, where the caller has made it.
     """
     model = rule.model
     state = model.draw_start(rng, lanes, rule.history, counted)
@@ -49,7 +49,8 @@ def play(
             noise = model.noise(normals)
         else:
             noise = noises[step]
-            channel_draws, attack_draws = rng.random((2, lanes))
+            channel_draws = rng.random(state.age.shape)
+            attack_draws = rng.random(state.attack_state.shape)
         channel_draws = recorder.channel_draws(channel_draws)
         attack_draws = recorder.attack_draws(attack_draws)
         lost = channel_draws < model.drop_probability(power, state.attack)

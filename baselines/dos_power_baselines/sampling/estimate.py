@@ -9,6 +9,7 @@ A *tally* holds the sums of a batch of episodes. A *window* says how many steps 
 step. The *excess* is the regret against a reference, plus that reference's own Bellman residual.
 """
 
+from dos_power_baselines.core.cost import with_parts
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -163,7 +164,10 @@ def estimate(
             batch = source.batch(number, lanes, tally.window)
             work += batch.work
             tally.merge(batch)
-    return samples
+    return [
+        x._replace(cost=with_parts(x.cost, tally.parts())) if tally.by_loop.size and x.cost.value < math.inf else x
+        for x, tally in zip(samples, tallies, strict=True)
+    ]
 
 
 def _long_enough(source: Source, episodes: int | None) -> Tally:

@@ -1,5 +1,7 @@
 """Monte Carlo for a single loop: branching episodes, as a source for the estimate from steps."""
 
+from collections.abc import Callable
+from dos_power_env.network import AnyModel
 from collections.abc import Sequence
 
 import numpy as np
@@ -84,18 +86,18 @@ def monte_carlo(rule: LoopRule, reference: Reference, accuracy: Accuracy, seed: 
     return sample.cost
 
 
-def sample_rates(rule: LoopRule, accuracy: Accuracy, seed: int) -> Cost:
+def sample_rates(rule: Rule, accuracy: Accuracy, seed: int, sources: Callable = branching) -> Cost:
     """Sample until the mean power is known well enough, within a budget. The cost may be rough."""
     accuracy = accuracy._replace(sampling=accuracy.rates, batch_steps=accuracy.batch_steps // 2)
     (sample,) = estimate(
-        branching([rule], None, accuracy, seed),
+        sources([rule], None, accuracy, seed),
         accuracy,
         is_known=lambda sample: has_good_rates(rule.model, sample.cost, accuracy.rates.tolerance),
     )
     return sample.cost
 
 
-def has_good_rates(model: ErrorModel, cost: Cost, tolerance: float) -> bool:
+def has_good_rates(model: AnyModel, cost: Cost, tolerance: float) -> bool:
     """Whether the mean power is known to this relative tolerance, or is a negligible part of the cost."""
-    negligible = 1e-3 * cost.value / (model.lam * model.duration + 1e-300)
-    return cost.mean_power_error <= tolerance * ((cost.mean_power or 0) + negligible)
+    negligible = 1e-3 * cost.value / (np.sum(model.lam) * model.duration + 1e-300)
+    return bool(cost.mean_power_error <= tolerance * ((cost.mean_power or 0) + negligible))

@@ -11,7 +11,8 @@ import numpy as np
 from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.cost import Cost, Estimate, make_cost, with_rates
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.intervals import mean_with_error
+from dos_power_baselines.core.intervals import mean_with_error, t_half_width
+from dos_power_baselines.core.parts import Parts, make_parts, with_names
 from dos_power_baselines.core.side import attack_ignores_policy
 from dos_power_baselines.core.stability import forgetting_time, per_loop
 from dos_power_env.model import ErrorModel, State, Window, by_loop
@@ -50,6 +51,8 @@ class Tally:
         self.window = window
         self.reweighted = reweighted
         self.totals = Totals(*np.zeros((len(Totals._fields), episodes)))
+        # A network's cost, power and drops are also summed for each loop.
+        self.by_loop = np.zeros((3, model.loops if model.shape else 0, episodes))
         self.work = 0.0  # in the units of `Precision.budget`
         self.is_final = False  # True if longer episodes would mend nothing
         self.step_costs = np.zeros(window.steps if window else 0)
@@ -79,15 +82,13 @@ class Tally:
             return q
         cost = _summed(costs)
         loops = self.model.loops
+        power = self.model.loop_power(power)
+        if self.by_loop.size:
+            entries = (np.arange(loops)[:, None] * self.episodes + episode).ravel()
+            for sums, values in zip(self.by_loop, (costs, power, q), strict=True):
+                sums += np.bincount(entries, (share * weight * values).ravel(), sums.size).reshape(sums.shape)
         terms = [
-            share * x
-            for x in (
-                cost,
-                _summed(self.model.loop_power(power)) / loops,
-                _summed(q) / loops,
-                np.ones_like(cost),
-                excess(),
-            )
+            share * x for x in (cost, _summed(power) / loops, _summed(q) / loops, np.ones_like(cost), excess())
         ]
         if drift:
             age = np.minimum(by_loop(state.age), 2 * self._oldest)
@@ -109,6 +110,7 @@ class Tally:
 
     def merge(self, other: "Tally") -> None:
         self.totals = Totals(*np.hstack([self.totals, other.totals]))
+        self.by_loop = np.concatenate([self.by_loop, other.by_loop], axis=-1)
         self.step_costs += other.step_costs
 
     def settling_needed(self) -> float:
@@ -191,6 +193,16 @@ class Tally:
             rates.append(Estimate(rate, spread + self._left_out() * rate))
         cost = with_rates(make_cost(self.model, value, error, method), *rates)
         return replace(cost, episodes=self.episodes), samples
+
+    def parts(self) -> Parts:
+        """A part's cost has the error of its share in the whole, and a rate has its own."""
+        sums = with_names(self.model, self.by_loop)
+        wholes = np.array([self.totals.cost, self.totals.mass, self.totals.mass])[:, None]
+        sizes = wholes.mean(axis=-1) + 1e-300
+        ratios = sums.mean(axis=-1) / sizes
+        errors = t_half_width((sums - ratios[..., None] * wholes).T).T / sizes + self._left_out() * ratios
+        sizes[1:] = 1
+        return make_parts(self.model, ratios * sizes, errors * sizes)
 
 
 def _summed(values: Array) -> Array:

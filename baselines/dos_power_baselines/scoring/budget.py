@@ -1,5 +1,9 @@
 """From a limit on the mean power to the weight on power that enforces it."""
 
+import numpy as np
+from dos_power_baselines.methods import methods_for
+from dos_power_baselines.policies.solved import solving
+from dos_power_env.network import Problem
 import math
 import warnings
 from functools import cache
@@ -20,17 +24,18 @@ _NEAR = 0.1  # A sampled mean power is refined if it is within this share of the
 _TOLERANCE = 0.01  # It is refined until its error is this share of the budget.
 
 
-def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "standard") -> float:
+def price_for_budget(scenario: Problem, mean_power: float, *, accuracy: str = "standard") -> float:
     """Find the λ at which the optimum spends a given mean power.
 
     That optimum also has the least error cost of all policies within the budget.
 
     Parameters
     ----------
-    scenario : Scenario
-        One with a known optimum. Its own λ only starts the search.
+    scenario : Scenario or Network
+        A scenario needs a known optimum. In a network all loops get the one λ, and the index policy stands in
+        for an optimum that is not known. The problem's own λ only starts the search.
     mean_power : float
-        The mean over time, weighted by γᵏ as the cost is.
+        The mean over time, weighted by γᵏ as the cost is, and over a network's loops.
     accuracy : {"standard", "quick"}
 
     Returns
@@ -44,24 +49,24 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
     >>> round(price_for_budget(Scenario.load("scalar"), 0.2), 2)
     0.1
     """
-    scenario = Scenario.load(scenario)
+    methods = methods_for(scenario)
     chosen = accuracy_named(accuracy)
-    budget = checks.number("mean_power", mean_power, above=scenario.channel.p_min)
-    if budget >= scenario.p_max:
-        raise checks.refusal("mean_power", f"below p_max = {scenario.p_max:g}", mean_power)
-    model = scenario.error_model
-    is_exact = scenario.channel.smooth and fits_grid(model) and sees_the_law(model)
+    least, most = methods.power_limits()
+    budget = checks.number("mean_power", mean_power, above=least)
+    if budget >= most:
+        raise checks.refusal("mean_power", f"below {most:g}, the mean of sending p_max at every chance", mean_power)
+    is_exact = methods.has_exact_rates()
 
     @cache
     def spent(lam: float) -> Estimate:
-        solution = ValueIteration(scenario.replace(lam=lam), accuracy=accuracy).solution
-        assert isinstance(solution, Optimum)
-        if solution.name == LOWER_BOUND:
-            raise InputError("a budget needs the optimum, and for this attack only a bound on it is known")
-        power, _ = solution.rates
+        at_lam = methods_for(methods.problem.replace(lam=lam))
+        reference = at_lam.reference(chosen)
+        if reference is None or reference.name == LOWER_BOUND:
+            raise InputError("a budget needs the optimum, and for this attack at most a bound on it is known")
+        power, _ = reference.rates
         if power.error > _TOLERANCE * budget and abs(power.value - budget) < _NEAR * budget + power.error:
             finer = chosen._replace(rates=Precision(_TOLERANCE, 5 * chosen.rates.budget))
-            power, _ = rates_of(sample_rates(solution.rule, finer, seed=0))
+            power, _ = rates_of(sample_rates(reference.rule, finer, 0, at_lam.sources))
         return power
 
     def tangent_at(lam: float) -> Tangent:
@@ -69,7 +74,9 @@ def price_for_budget(scenario: Scenario, mean_power: float, *, accuracy: str = "
         overspend = math.log(max(spent(lam).value, 1e-6 * budget) / budget)
         return Tangent(None, overspend if is_exact or abs(overspend) > _TOLERANCE / 5 else 0.0)
 
-    lam, _, enclosed = search_multiplier(tangent_at, scenario.lam, 1e-4 if is_exact else 3e-3)
+    with solving():
+        start = float(np.max(methods.model.lam)) or 1.0
+        lam, _, enclosed = search_multiplier(tangent_at, start, 1e-4 if is_exact else 3e-3)
     power, error = spent(lam)
     if not enclosed:
         raise InputError(

@@ -12,7 +12,7 @@ from dos_power_baselines.core.rule import Policy
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.methods import Methods
 from dos_power_baselines.methods.loop import INFORMED
-from dos_power_baselines.policies.network import LargestErrorFirst, OldestFirst, RoundRobin
+from dos_power_baselines.policies.network import LargestErrorFirst, OldestFirst, RandomAssignment, RoundRobin, WhittlePolicy
 from dos_power_baselines.policies.optimum import IndexPolicy, InformedValueIteration, ValueIteration
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (
@@ -42,6 +42,11 @@ BASELINES: dict[str, Callable[..., Policy]] = {
     "largest-error-first": LargestErrorFirst,
     "oldest-first": OldestFirst,
     "round-robin": RoundRobin,
+    "largest-error-first-tuned": partial(LargestErrorFirst, power="best"),
+    "oldest-first-tuned": partial(OldestFirst, power="best"),
+    "round-robin-tuned": partial(RoundRobin, power="best"),
+    "whittle": WhittlePolicy,
+    "random": RandomAssignment,
 }
 
 

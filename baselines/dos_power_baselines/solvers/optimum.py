@@ -122,11 +122,6 @@ class Optimum(Reference[ErrorModel]):
         return sample_rates(self.rule, self.accuracy, self.seed)
 
     @property
-    @abstractmethod
-    def rates(self) -> tuple[Estimate, Estimate]:
-        """The mean power and the drop rate."""
-
-    @property
     def sampled_bound(self) -> Estimate:
         return self.ends[0]
 

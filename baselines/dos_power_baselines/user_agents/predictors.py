@@ -132,7 +132,7 @@ def from_predictor(
 
 
 class _Predictor:
-    def __init__(self, interface: LoopInterface, rule: Rule) -> None:
+    def __init__(self, interface: Interface, rule: Rule) -> None:
         self._interface = interface
         self._rule = rule
         self.observation_space = interface.observation_space
@@ -142,13 +142,13 @@ class _Predictor:
     def with_clock(self) -> "_Predictor":
         """A copy that counts the steps in its state, for lanes that all start together."""
         clocked = copy.copy(self)
-        clocked._counts_steps = self._interface.model.horizon is None  # noqa: SLF001  (a copy of itself)
+        clocked._counts_steps = self._rule.model.horizon is None  # noqa: SLF001  (a copy of itself)
         return clocked
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, int | None]:
-        size = self._interface.layout.size
+        (size,) = self.observation_space.shape
         shape = np.shape(observation)
         if shape[-1:] != (size,):
             raise InputError(f"an observation must have {size} entries, got shape {shape}")
@@ -162,13 +162,13 @@ class _Predictor:
 
 
 def as_predictor(
-    scenario: Scenario, policy: Policy, *, action_mode: str | None = None, show: Sequence[str] = ()
+    scenario: Problem, policy: Policy, *, action_mode: str | None = None, show: Sequence[str] = ()
 ) -> _Predictor:
     """Let a policy act in the environment.
 
     Parameters
     ----------
-    scenario : Scenario
+    scenario : Scenario or Network
     policy : callable
         `(e, a, step) -> power`. With no horizon an observation has no clock, so it is always told step 0.
     action_mode : str
@@ -181,12 +181,13 @@ def as_predictor(
     object
         Its `predict` maps observations to actions, as a Stable-Baselines3 model's does.
     """
-    rule = Rule(Scenario.load(scenario).error_model, policy)
+    methods = methods_for(scenario)
+    rule = Rule(methods.model, policy)
     if "acks" in show and not rule.history:
         raise InputError('show="acks" needs a policy with the same `history` as the environment')
-    interface = LoopInterface(rule.model, action_mode, rule.history, show)
-    for name in set(rule.asks_for) - set(interface.show):
-        remedy = "" if name == "attack_state" else f', or pass show=["{name}"] here and to the environment'
+    interface = methods.interface(action_mode, rule.history, None, show)
+    for name in sorted(set(rule.asks_for) - set(interface.tells)):
+        remedy = f', or pass show=["{name}"] here and to the environment' * (name in interface.offers)
         raise InputError(
             f"this policy reads the {name}, which is not in the observation. "
             f"Pass it to rollout_cost, expected_cost or simulate as it is{remedy}"

@@ -27,9 +27,13 @@ def findings(network: Network) -> dict[str, str]:
         first, *others = group.loops.tolist()
         loop = network.loops[first]
         alike = f"The same holds for {named_loops(model, others)}." if others else ""
+        if len(model.shape) == 1:
+            power = f"p_max = {power_needed(loop)}"
+        else:
+            power = f"With the pick of the channels, p_max is {'' if enough_power(group.model) else 'not '}enough"
         found[f"loop {first}"] = (
-            f"{describe(loop.to_dict())}. Modes of modulus 1 or more: {unstable_modes(group.model)}. "
-            f"p_max = {power_needed(loop)}. {alike}"
+            f"{network.names[first] + ': ' if network.names[first] else ''}{describe(loop.to_dict())}. "
+            f"Modes of modulus 1 or more: {unstable_modes(group.model)}. {power}. {alike}"
         ).strip()
     if len(model.groups) > _SHOWN_KINDS:
         found["other loops"] = f"{len(model.groups) - _SHOWN_KINDS} more kinds are not shown"
@@ -41,7 +45,8 @@ def findings(network: Network) -> dict[str, str]:
 
 def _channels(network: Network) -> str:
     if weak := short_of_power(network):
-        return f"no number of channels keeps the cost finite, since p_max is not enough in {named_loops(network.model, weak)}"
+        loops = named_loops(network.model, weak)
+        return f"no number of channels keeps the cost finite, since p_max is not enough in {loops}"
     if not (needy := int(can_starve(network.model).sum())):
         return f"with {network.channels}, every cost can be kept finite, and so can silence"
     return (
@@ -53,7 +58,8 @@ def _channels(network: Network) -> str:
 
 def _round_robin(network: Network) -> str:
     cost = RoundRobin(network).closed_form_cost_on(network.model)
-    assert cost is not None
+    if cost is None:
+        return "it has no closed form on channels that differ"
     if math.isinf(cost.value):
         return f"its cost is infinite even at p_max: {cost.note}"
     return f"at p_max it costs {with_error(cost.value, cost.error)} ({cost.method})"

@@ -1,5 +1,7 @@
 """The `dos-power` command. Results go to standard output; progress, warnings and errors to standard error."""
 
+import numpy as np
+from dos_power_baselines.api import BASELINES, Baseline
 import io
 import os
 import sys
@@ -159,11 +161,13 @@ def simulate(
     """Run the closed loop once, and write it as CSV and as a figure."""
     from dos_power_benchmark.reports import trajectory
 
-    s = Scenario.load(_one_scenario(scenario, changes, mean_power))
+    s = _one_scenario(scenario, changes, mean_power)
     disk.require_free(out, [*trajectory.FILES, "simulation.pdf"], overwrite)
     methods = methods_for(s)
     name = policy or methods.greedy_row
     named = lineup(methods)
+    if name == "value-iteration":  # A network's table has this row only once its optimum is solved.
+        named.setdefault(name, Baseline(BASELINES[name]))
     if Path(name).exists() and name not in methods.reserved:
         named.pop(name, None)
     if not (Path(name).exists() or set(name) & set(":./\\")):
@@ -175,8 +179,9 @@ def simulate(
     if isinstance(scheduler, tuple):
         raise InputError(f"{name} acts only in its own environment: `dos-power benchmark` can score it there")
     run = baselines.simulate(s, scheduler, steps=steps, seed=seed)
-    trajectory.write_simulation(out, name, run, s.plant.controlled, pdf)
-    print(f"{run.delivered.sum()} of {run.delivered.size} packets arrived")
+    trajectory.write_simulation(out, name, run, s, pdf)
+    packets = np.count_nonzero(run.power) if run.by_loop else run.delivered.size
+    print(f"{run.delivered.sum()} of {packets} packets arrived")
     print(f"Wrote {' and '.join(trajectory.FILES)}{', with a PDF,' * pdf} in {out}")
 
 

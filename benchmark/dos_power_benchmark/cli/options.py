@@ -135,7 +135,7 @@ def scenarios(
     if budgets:
         if lams or "lam" in fields:
             raise InputError("--mean-power chooses λ, so it cannot go with --lam or --set lam")
-        base = Scenario.load(source, **fields)
+        base = load_problem(source, **fields)
         with progress_lines(lambda: "searching for the λ of that mean power"):
             return [
                 base.replace(lam=price_for_budget(base, _value(x), accuracy=accuracy))

@@ -1,5 +1,8 @@
 """The columns that set each row's cost beside another: gaps, differences and worst cases."""
 
+import numpy as np
+from dos_power_baselines.api import INDEX_POLICY
+from dos_power_env.network import AnyModel
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,6 +36,8 @@ def with_gaps(report: Report, reference: Reference, costs: dict[str, Cost], info
         if report.best is None:
             return report
         high = max(high, report[report.best].cost + report[report.best].error)
+    elif reference.name == INDEX_POLICY:  # J* is also below the cost of any row that is sure.
+        high = min([high, *(row.cost + row.error for row in report.rows if not row.note and high < math.inf)])
     rows = []
     for row in report.rows:
         if gap := gap_to_optimum(costs[row.policy]):
@@ -45,6 +50,18 @@ def with_gaps(report: Report, reference: Reference, costs: dict[str, Cost], info
         bound["of"] = "late"
     notes = [] if reference.gives_gaps else ["J* may be zero, so a gap has no meaning here."]
     return replace(report, lower_bound=bound, bracket=[low, high], rows=rows, notes=notes + report.notes)
+
+
+def with_parts(row: Row, cost: Cost, model: AnyModel) -> Row:
+    """A network's row, with the cost of its energy and of each name."""
+    if not cost.by_loop or math.isinf(cost.value):
+        return row
+    weights = model.duration * np.ravel(model.lam)
+    energy, error = weights @ np.array([[part.mean_power, part.mean_power_error] for part in cost.by_loop])
+    if not np.ptp(weights):  # The loops' errors then partly cancel, as the error of their mean shows.
+        error = weights.sum() * cost.mean_power_error
+    by_name = {name: [part.value, part.error] for name, part in cost.by_name.items()}
+    return replace(row, energy=float(energy), energy_error=float(error), by_name=by_name or None)
 
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:

@@ -30,7 +30,12 @@ def write_tables(folder: Path, reports: Reports) -> None:
         ({report.varied["field"]: report.varied["value"]} if report.varied else {})
         | {"lam": lam_in(report.scenario)}
         | measure_of(report.scenario)
-        | row.columns()
+        | {name: value for name, value in row.columns().items() if name != "by_name"}
+        | {
+            f"{figure} of {name}": value
+            for name, part in (row.by_name or {}).items()
+            for figure, value in zip(("cost", "error"), part, strict=True)
+        }
         for report in reports
         for row in report.rows
     ]

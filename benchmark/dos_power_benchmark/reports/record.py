@@ -43,6 +43,10 @@ class Row:
         Why that figure is missing or infinite, or needs care.
     mean_power_error, drop_rate_error : float or None
         The errors of those two means, in the sense of `error`.
+    energy, energy_error : float or None
+        In a network, the part of J and of Ψ that is λ times the power. The rest of Ψ is the control cost.
+    by_name : dict or None
+        For each name in a network, the part of J that its loops cause, and the error of that part.
     """
 
     policy: str
@@ -68,6 +72,9 @@ class Row:
     worst_case_note: str | None = None
     mean_power_error: float | None = None
     drop_rate_error: float | None = None
+    energy: float | None = None
+    energy_error: float | None = None
+    by_name: dict[str, list[float]] | None = None
 
     def columns(self) -> dict[str, Any]:
         """The fields as JSON and CSV hold them.

@@ -13,9 +13,9 @@ from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.api import FITTED_POLICY, INDEX_POLICY, LOWER_BOUND, OPTIMUM
 from dos_power_benchmark._lib import checks, disk
 from dos_power_benchmark.reports.markup import as_html, as_latex
-from dos_power_benchmark.reports.network import is_from_index_policy
+from dos_power_benchmark.reports.network import is_from_index_policy, width_of
 from dos_power_benchmark.reports.record import Record, Row, is_average, measure_of
-from dos_power_benchmark.reports.tables import report_text, sheet_of, shown_gap_error
+from dos_power_benchmark.reports.tables import report_text, sheets_of, shown_gap_error
 from dos_power_env import InputError
 
 VERSION = 1
@@ -84,7 +84,7 @@ class Report(Record):
         width = 0.0
         if row.paired_error is not None:
             reference = INDEX_POLICY if is_from_index_policy(self) else FITTED_POLICY
-            width = high / low - 1 if low else math.inf
+            width = width_of(self)
         gap = Estimate(row.gap, shown_gap_error(row) or 0.0)
         return dataclasses.replace(
             cost, gap=gap, reference=reference, bracket_width=width, bracket=(low, high)
@@ -94,7 +94,7 @@ class Report(Record):
         return report_text(self)
 
     def _repr_html_(self) -> str:
-        return as_html(sheet_of(self))
+        return "".join(map(as_html, sheets_of(self)))
 
     def to_latex(self) -> str:
         """Set the table in LaTeX, with its bracket and notes.
@@ -102,9 +102,10 @@ class Report(Record):
         Returns
         -------
         str
-            A `table` environment. It needs the packages booktabs and graphicx.
+            A `table` environment, and a second one for the parts of a network's cost. They need
+            the packages booktabs and graphicx.
         """
-        return as_latex(sheet_of(self))
+        return "\n".join(map(as_latex, sheets_of(self)))
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the report in plain JSON values.
@@ -130,7 +131,7 @@ class Reports(list[Report]):
         return "\n\n".join(map(str, self))
 
     def _repr_html_(self) -> str:
-        return "".join(as_html(sheet_of(report)) for report in self)
+        return "".join(as_html(sheet) for report in self for sheet in sheets_of(report))
 
     def to_latex(self) -> str:
         """Set the tables in LaTeX.

@@ -66,14 +66,32 @@ def gap_text(row: Row) -> str:
 
 
 def report_text(report: Record) -> str:
-    sheet = sheet_of(report)
+    sheet, *parts = sheets_of(report)
     heading = for_stdout(sheet.title)
     if sources := report.sources:
         lines = [f"Read {source}." for source in sources[:_SHOWN_SOURCES]]
         if len(sources) > _SHOWN_SOURCES:
             lines.append(f"The JSON and `dos-power check` list {len(sources) - _SHOWN_SOURCES:,} more.")
         heading += f"\n{prose(lines)}"
-    return f"{heading}\n\n{table(sheet.header, sheet.rows)}\n\n{prose(sheet.notes)}"
+    tables = [table(one.header, one.rows) for one in (sheet, *parts)]
+    return "\n\n".join([heading, *tables, prose(note for one in (sheet, *parts) for note in one.notes)])
+
+
+def sheets_of(report: Record) -> list[Sheet]:
+    """The table of costs and, if a network has names or pays for power, a table of their parts."""
+    rows = [row for row in report.rows if row.energy is not None]
+    if not any(row.energy or row.by_name for row in rows):
+        return [sheet_of(report)]
+    names = list(rows[0].by_name or ())
+    cells = []
+    for row in rows:
+        energy = row.energy or 0.0, row.energy_error or 0.0
+        control = row.total_cost - energy[0], row.error + energy[1]
+        figures = [control, energy, *(row.by_name or {}).values()]
+        cells.append([row.policy, *(in_full(with_error(*figure)) for figure in figures)])
+    header = ["policy", "control cost", "energy", *(f"J of {name}" for name in names)]
+    note = "The total cost is the control cost plus the energy, which is λ times the power, summed as J is."
+    return [sheet_of(report), Sheet(f"The parts of the cost: {in_full(title_of(report))}", header, cells, [note])]
 
 
 def sheet_of(report: Record) -> Sheet:
@@ -161,7 +179,7 @@ def _optimum(report: Record) -> str:
     low, high = report.bracket
     bound = report.lower_bound
     if is_from_index_policy(report):
-        return bracket_text(low, high, bound)
+        return bracket_text(report, low, high, bound)
     if any(row.gap_at_most for row in report.rows):
         floor = "the cost of value-iteration-informed, which knows the jammer's state"
         if bound.get("of") == "late":

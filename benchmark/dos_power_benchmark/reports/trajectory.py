@@ -1,5 +1,7 @@
 """Closed-loop runs as rows and as a figure."""
 
+from dos_power_env import Network
+from dos_power_env.network.rendering import draw_assignment, draw_schedule
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,11 +17,54 @@ FILES = ("simulation.csv", "simulation.png")
 PANELS = ("states", "controls", "powers", "packets")
 
 
-def write_simulation(folder: Path, name: str, run: Trajectories, controlled: bool, pdf: bool) -> None:
+_SHOWN_LOOPS = 8
+
+
+def write_simulation(folder: Path, name: str, run: Trajectories, problem: Any, pdf: bool) -> None:
     """Write the first episode as `FILES`. The figure has the policy's `name` as its title."""
-    disk.write_csv(folder / "simulation.csv", trajectory_rows(run, controlled))
-    panels = PANELS if controlled else ("errors", "powers", "packets")
-    plotting.save_png(trajectory_figure({name: run}, panels), folder / "simulation.png", pdf)
+    if run.by_loop:
+        rows = [
+            {"loop": loop, "name": problem.names[loop] or ""} | row
+            for loop, own in enumerate(run.by_loop)
+            for row in trajectory_rows(own, problem.loops[loop].plant.controlled)
+        ]
+        figure = network_figure(name, run, problem)
+    else:
+        controlled = problem.plant.controlled
+        rows = trajectory_rows(run, controlled)
+        figure = trajectory_figure({name: run}, PANELS if controlled else ("errors", "powers", "packets"))
+    disk.write_csv(folder / "simulation.csv", rows)
+    plotting.save_png(figure, folder / "simulation.png", pdf)
+
+
+def network_figure(title: str, run: Trajectories, network: Network) -> Any:
+    """The first state and the inputs of some loops, above the jammer's power and the schedule of all."""
+    kinds = list(zip(network.loops, network.names, strict=True))
+    # One loop of each kind and name comes first.
+    by_novelty = sorted(range(len(kinds)), key=lambda loop: kinds.index(kinds[loop]) != loop)
+    shown = sorted(by_novelty[:_SHOWN_LOOPS])
+    heights = [1.0] * len(shown) + [1.8]
+    size = 9.0, sum(heights) + 0.9
+    figure, grid = plotting.new_figure(len(heights), 2, size, sharex=True, height_ratios=heights)
+    steps = np.arange(run.state.shape[1])
+    for (left, right), loop in zip(grid, shown, strict=False):
+        own = run.by_loop[loop]
+        is_controlled = network.loops[loop].plant.controlled
+        _draw(left, _Panel("states" if is_controlled else "errors"), own)
+        _draw(right, _Panel("controls" if is_controlled else "packets"), own)
+        left.set_title(plotting.literal(f"loop {loop} {network.names[loop] or ''}"), loc="left", size=9)
+    schedule, jammer = grid[-1]
+    draw_schedule(schedule, steps[:-1], run.power[0] > 0, run.delivered[0])
+    plotting.legend_above(schedule)
+    if run.channel is None:
+        plotting.draw_powers(jammer, steps[:-1], run.attack[0].mean(axis=1), run.power[0].sum(axis=1))
+        jammer.set_ylabel("mean attack, total power")
+    else:
+        draw_assignment(jammer, run.attack[0], run.channel[0])
+    for axes in grid[-1]:
+        axes.set_xlabel("step $k$")
+    figure.suptitle(plotting.literal(title))
+    return figure
 
 
 def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str, Any]]:
@@ -29,8 +74,11 @@ def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str
     for name in ("state", "estimate", "control" if controlled else "error"):
         for number, component in enumerate(getattr(run, name)[0].T, start=1):
             columns[f"{name}_{number}"] = component.tolist()
-    for name in ("attack", "power", "drop_probability"):
-        columns[name] = getattr(run, name)[0].tolist()
+    attacks = {"attack": run.attack[0]}
+    if run.channel is not None:
+        attacks = {f"attack_{m}": values for m, values in enumerate(run.attack[0].T)} | {"channel": run.channel[0]}
+    for name, values in (attacks | {"power": run.power[0], "drop_probability": run.drop_probability[0]}).items():
+        columns[name] = values.tolist()
     columns["delivered"] = run.delivered[0].astype(int).tolist()
     return [{name: values[k] for name, values in columns.items() if k < len(values)} for k in steps]
 

@@ -71,7 +71,7 @@ def network_refusal(source: Any) -> InputError:
     what = source if isinstance(source, str | os.PathLike) else "this"
     return InputError(
         f"{what} is a network, and a single loop is needed here. For a network there are Network.load, "
-        "DoSPowerNetwork-v0, expected_cost, compare, rollout_cost, benchmark, check and train"
+        "DoSPowerNetwork-v0, IndexPolicy and the classic rules"
     )
 
 
