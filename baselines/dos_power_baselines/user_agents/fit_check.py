@@ -64,7 +64,7 @@ def _check_record(agent: Any, setting: Setting) -> list[str]:
     if not recorded_episodes(agent):
         doubt = (
             "the model holds no record of its training episodes, so we cannot tell whether it needs "
-            "VecNormalize. If it was trained behind that, this cost is not its own. A Monitor keeps the record"
+            "VecNormalize. If it was trained behind that, this cost is not its own. A Monitor keeps one"
         )
         is_normalised = stack and stack.observation_statistics()
         return [doubt] if was_normalised(agent, setting.interface) == "unknown" and not is_normalised else []

@@ -40,11 +40,14 @@ def was_normalised(model: Any, interface: Interface | None = None) -> Verdict:
     space = model.observation_space
     if not isinstance(space, Box):
         return "maybe" if on_policy else "unlikely"
-    if not all(row in space for row in last):
-        return "yes" if all(row in space for row in raw) else "maybe"
-    # Normalising leaves no number but zero as it was.
-    keeps_a_number = np.isin(last[last != 0], raw).any()
-    if keeps_a_number or any(len(set(entry)) >= _MANY_VALUES for entry in last[:, space.low >= 0].T):
+    is_inside = all(row in space for row in last)
+    if not is_inside and all(row in space for row in raw):
+        return "yes"
+    if np.isin(last[last != 0], raw).any():  # Normalising leaves no number but zero as it was.
+        return "unlikely"
+    if not is_inside:
+        return "maybe"
+    if any(len(set(entry)) >= _MANY_VALUES for entry in last[:, space.low >= 0].T):
         return "unlikely"
     return "maybe" if on_policy else _by_sizes(model, interface)
 
@@ -69,7 +72,8 @@ def _by_sizes(model: Any, interface: Interface | None) -> Verdict:
 def _input_sizes(model: Any) -> Array:
     """The root mean square of each entry of the observations in training. Empty if Adam did not train it.
 
-    In the first layer, a weight's gradient is that of its bias times its input. Adam keeps their mean squares.
+    In the first layer, a weight's gradient is that of its bias times its input.
+    Adam keeps the mean square of each gradient.
     """
     optimiser = getattr(getattr(model, "actor", model.policy), "optimizer", None)
     states = list(getattr(optimiser, "state", {}).values())[:2]

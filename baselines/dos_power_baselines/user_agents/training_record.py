@@ -27,7 +27,7 @@ _SURE = 3.0  # A rank sum that lies this many standard deviations high is no cha
 
 
 def recorded_episodes(model: Any) -> list[dict[str, Any]]:
-    """The newest ones, with their return "r" and their length "l". Empty if no trial could be compared with them."""
+    """The newest ones, each with its return "r" and length "l". Empty if no trial can be compared."""
     episodes = list(getattr(model, "ep_info_buffer", None) or [])[-_NEWEST:]
     are_costs = len(episodes) >= _FEWEST and all(one["r"] <= 0 for one in episodes)
     return (
@@ -96,7 +96,7 @@ def _trial(model: Any, env: Stepper, length: int) -> tuple[Array, Array]:
 
 
 def _is_higher(costs: Array, others: Array) -> bool:
-    """Mann and Whitney's test that the costs exceed the others by more than the drift. Ranks tame the tails."""
+    """Mann and Whitney's rank test, of whether the costs exceed the others by more than the drift."""
     share = np.mean(costs[:, None] > _DRIFT * others)
     deviation = math.sqrt((1 / len(costs) + 1 / len(others)) / 12)
     return bool(share - 0.5 > _SURE * deviation)

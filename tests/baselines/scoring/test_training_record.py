@@ -93,6 +93,15 @@ def test_a_model_with_no_record_cannot_be_cleared(tmp_path):
         from_predictor(QUICK.replace(observe_attack=False), reloaded(model.learn(50), tmp_path))
 
 
+def test_stacked_frames_are_no_sign_of_normalisation(tmp_path):
+    envs = vec.VecFrameStack(to_sb3(gym.make_vec("DoSPower-v0", 30, scenario=QUICK)), 3)
+    model = sb3.SAC("MlpPolicy", envs, learning_starts=999, policy_kwargs={"net_arch": [2]}, buffer_size=99)
+    model = reloaded(model.learn(150), tmp_path)
+    model.actor.mu.weight.data[:] = 0
+    model.actor.mu.bias.data[:] = 0.5
+    assert not rollout_cost(envs, model, 30, accuracy="quick").note
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_loaded_sac_shows_its_normalisation_against_a_hidden_jammer(seed, tmp_path):
     def trained(env):
