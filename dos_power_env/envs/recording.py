@@ -42,7 +42,7 @@ class Recordable:
         """A copy is not on loan. So a planner's copy meets the scenario's own law, and records nothing."""
         return {name: value for name, value in vars(self).items() if name not in _OF_A_LOAN}
 
-    def begin_loan(self, in_subprocess: bool, draws_frames: bool) -> None:
+    def begin_loan(self, in_subprocess: bool, draws_frames: bool = True) -> None:
         """In a subprocess the environment must save itself. Elsewhere the borrower's snapshot holds it."""
         self._before_loan = Snapshot([self, *generators()] if in_subprocess else [])
         self._on_loan = True
