@@ -70,6 +70,16 @@ def test_torchrl_wraps_the_batched_environment(name, mode):
     assert torch.equal((following != seen).any(dim=2), steps["next", "truncated"][:, :-1, 0])
 
 
+def test_the_minari_example_scores_from_a_random_policy_to_the_optimum(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["minari_dataset", "200"])
+    names = runpy.run_path(str(ROOT / "examples" / "libraries" / "minari_dataset.py"))
+    envs = gym.make_vec("DoSPower-v0", 500, scenario=names["scenario"])
+    envs.action_space.seed(0)
+    random = rollout_cost(envs, lambda observations: envs.action_space.sample(), 2_000)
+    scores = minari.get_normalized_score(names["dataset"], -np.array([random.value, 0.623541]))
+    np.testing.assert_allclose(scores, [0, 1], atol=0.03)
+
+
 def test_minari_keeps_the_scenario_and_the_infos():
     scenario = Scenario(lam=0.1, W=np.diag([1e-3, 2e-3]))
     env = minari.DataCollector(gym.make("DoSPowerScaled-v0", scenario=scenario), record_infos=True)
@@ -155,16 +165,6 @@ def test_torchrls_squashed_actor_is_played_and_its_environment_is_explained():
     assert cost.mean_power == pytest.approx(np.tanh(0.5))
     with pytest.raises(InputError, match=r"another library's, pass gym\.make_vec"):
         rollout_cost(GymEnv("DoSPower-v0"), actor)
-
-
-def test_the_minari_example_scores_from_a_random_policy_to_the_optimum(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["minari_dataset", "200"])
-    names = runpy.run_path(str(ROOT / "examples" / "libraries" / "minari_dataset.py"))
-    envs = gym.make_vec("DoSPower-v0", 500, scenario=names["scenario"])
-    envs.action_space.seed(0)
-    random = rollout_cost(envs, lambda observations: envs.action_space.sample(), 2_000)
-    scores = minari.get_normalized_score(names["dataset"], -np.array([random.value, 0.623541]))
-    np.testing.assert_allclose(scores, [0, 1], atol=0.03)
 
 
 def test_minari_stores_a_stored_agents_actions_inside_their_space():
