@@ -14,9 +14,9 @@ from dos_power_env.model import State, joined
 # Layers that change neither a start, nor a step, nor what an action or an observation's space means.
 _NEUTRAL = re.compile(
     r"DoSPower(Network)?(Vector)?Env|(Sync|Async)VectorEnv|(Dummy|Subproc|Batched)VecEnv|PassiveEnvChecker"
-    r"|OrderEnforcing|TimeLimit|Autoreset|ClipAction|DictInfoToList|NumpyToTorch|VecCheckNan|(Vec)?Monitor"
+    r"|OrderEnforcing|(Patched)?TimeLimit|Autoreset|ClipAction|DictInfoToList|NumpyToTorch|VecCheckNan"
     r"|(Vector)?Record(Regret|EpisodeStatistics|Video)|(Vector)?Scale(Observation|Reward)"
-    r"|(Normalize|Clip|Transform)Reward|RenderCollection|HumanRendering"
+    r"|(Vec)?Monitor|(Normalize|Clip|Transform)Reward|RenderCollection|HumanRendering"
 )
 
 
