@@ -49,7 +49,45 @@ def published_network():
 
 def bursty_network():
     """Eight loops on two channels, seen by ages, whose losses one jammer switches between 0.1 and 0.7."""
-    radio = {"power_levels": [0, 1], "channel": {"kind": "table", "sinr": [0, 1], "drop": [1, 0]}}
+    return linked_network(8, 2, attack=chain([[0.9, 0.1], [0.3, 0.7]], 0.1, 0.7))
+
+
+def losses(*chances):
+    """The attacks at which `linked_network`'s radio loses these shares of its packets."""
+    return [chance / (1 - chance) for chance in chances]
+
+
+def chain(rows, *chances):
+    return {"kind": "markov", "levels": losses(*chances), "transition": rows}
+
+
+def fading(*chances):
+    return {
+        "kind": "discrete",
+        "levels": losses(*chances),
+        "probabilities": [1 / len(chances)] * len(chances),
+    }
+
+
+CHAINS = {
+    "X": chain([[0.9, 0.1], [0.3, 0.7]], 0.1, 0.8),
+    "Y": chain([[0.8, 0.2], [0.2, 0.8]], 0.05, 0.6),
+    "Z": chain([[0.95, 0.05], [0.1, 0.9]], 0.3, 0.9),
+}
+HOPPING = {
+    "kind": "markov",
+    "levels": [losses(0.8, 0.1), losses(0.1, 0.8)],
+    "transition": [[0.8, 0.2], [0.2, 0.8]],
+}
+
+
+def linked_network(loops, channels, attacks=None, **fields):
+    """A number of loops, which repeat four kinds, or a list of those kinds. `attacks` has one for each."""
+    radio = {"channel": {"kind": "table", "sinr": [0, 1], "drop": [1, 0]}}
     kinds = [scalar_loop(A, 0, Q) | radio for A, Q in ((1.0, 1), (1.1, 1), (1.2, 1), (1.15, 0.5))]
-    attack = {"kind": "markov", "levels": [1 / 9, 7 / 3], "transition": [[0.9, 0.1], [0.3, 0.7]]}
-    return Network(kinds * 2, 2, observe="age", gamma=1, attack=attack)
+    chosen = [kinds[i % 4] for i in (range(loops) if isinstance(loops, int) else loops)]
+    if attacks:
+        chosen = [loop | {"attack": attack} for loop, attack in zip(chosen, attacks, strict=True)]
+    if isinstance(channels, str):
+        channels = [{"attack": CHAINS[name]} for name in channels]
+    return Network(chosen, channels, **{"observe": "age", "gamma": 1} | fields)

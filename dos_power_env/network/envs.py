@@ -31,7 +31,7 @@ class _OfNetwork(ProblemEnv):
 
     @property
     def action_powers(self) -> Array | None:
-        """What each `Discrete` action sends: [actions, loops], or [actions, loops, channels] if they differ."""
+        """What each `Discrete` action sends: [actions, loops], with an axis for any listed channels."""
         choices = self.interface.choices
         return None if choices is None else choices.T.copy()
 

@@ -1,8 +1,8 @@
 """The law of the attack on all of one loop's links, and the chance that each link is the best one.
 
-The jammers' modes form one Markov chain. In each of its states the jammers are independent, and each draws one
-of its nodes. An *option* is one node of one jammer. A jammer's options are listed from its weakest attack to
-its strongest, and so from the best to the worst.
+The jammers' modes form one Markov chain. In each of its states the jammers are independent, and each draws
+one of its nodes. An *option* is one node of one jammer. A jammer's options are listed from its weakest attack
+to its strongest, and so from the best to the worst.
 """
 
 import math
@@ -80,7 +80,7 @@ class LinkLaw:
         return chances
 
     def locate(self, attack: Array, lasted: Array | int = 0) -> Array:
-        """The state behind the attacks [columns, ...], if the common modes have `lasted` for so many steps."""
+        """The state behind the attacks [columns, ...], if the common modes have `lasted` so many steps."""
         joint_mode = np.zeros(attack.shape[1:], int)
         for jammer in self._jammers:
             if len(jammer.levels) > 1:

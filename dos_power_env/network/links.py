@@ -1,4 +1,4 @@
-"""A network whose channels differ. Each loop uses at most one channel, and each channel carries one packet."""
+"""A network whose channels differ. A loop uses at most one channel, and a channel carries one packet."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence

@@ -50,8 +50,8 @@ class Network(Fingerprinted):
     ----------
     loops : list
         Each is a `Scenario`, a preset's name, a file, or a dict of fields, where `lam` may be 0. A dict may
-        also have a `name`, a `count` of equal loops, and a `scenario` to start from. With listed channels, its
-        `attack` may be a list, with a law for each of its links. Loops are numbered from 0.
+        also have a `name`, a `count` of equal loops, and a `scenario` to start from. With listed channels,
+        its `attack` may be a list, with a law for each of its links. Loops are numbered from 0.
     channels : int or list of dict
         A count of equal channels, or a dict for each. Its `noise_power` and its drop law `channel` replace
         those of any loop that sends there. Its `attack` is one process, which every loop meets there. On a
@@ -271,7 +271,8 @@ class Network(Fingerprinted):
         jammer = f", attack={self.attack!r}" if self.attack else ""
         return (
             f"<Network: {len(self.loops)} loops of {len(set(self.loops))} kinds, channels={self.channels}"
-            f"{' that differ' if self._tables else ''}, gamma={self.gamma:g}, observe={self.observe!r}{jammer}>"
+            f"{' that differ' if self._tables else ''}, gamma={self.gamma:g}, "
+            f"observe={self.observe!r}{jammer}>"
         )
 
 

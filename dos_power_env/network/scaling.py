@@ -11,6 +11,7 @@ from dos_power_env.network.model import Group, NetworkModel
 
 _LAGS = np.array([0, 1, 2, 3, 5, 9])  # further losses after this one
 _LONGEST_WAIT = 10
+HIGHEST_BID = 10.0
 ROW = len(_LAGS) + 3
 
 
@@ -18,8 +19,8 @@ class NetworkFeatures:
     """Maps an observation to a row of numbers of order one for each link.
 
     A row has the mean cost of a loss now and after 1, 2, 3, 5 and 9 more, then the cost of full power, all on
-    a log scale; then the attack, and the drop probability at full power. Of an attack that is seen late, that is
-    the mean. A saved agent relies on these formulas, so changing them needs a new agent format version.
+    a log scale; then the attack, and the drop probability at full power. Of an attack that is seen late, that
+    is the mean. A saved agent relies on these formulas, so changing them needs a new agent format version.
     """
 
     def __init__(self, model: NetworkModel) -> None:
@@ -45,10 +46,18 @@ class NetworkFeatures:
         rows[-1] = 2 * model.expected_drops(model.p_max, attack) - 0.5
         return rows.T.reshape(*shape, self.size)
 
-    def delivery(self, features: Array) -> Array:
-        """Each link's chance of a delivery at full power, [lanes, loops, columns]."""
-        rows = features.reshape(-1, self.model.loops, self.model.columns, ROW)
-        return 0.75 - rows[..., -1] / 2
+    def link_actions(self, features: Array, bids: Array) -> Array:
+        """From a row of actions for each loop to one for each link, [lanes, loops, columns, row].
+
+        A loop's first entry x says that a delivery is worth exp(x) − 1 to it. Where the channels differ, a
+        link's priority is that worth times the link's chance of a delivery.
+        """
+        model = self.model
+        actions = np.repeat(bids.reshape(-1, model.loops, 1, bids.shape[-1]), model.columns, axis=2)
+        if len(model.shape) > 1:
+            delivery = 0.75 - features.reshape(*actions.shape[:3], ROW)[..., -1] / 2
+            actions[..., 0] = np.expm1(actions[..., 0].clip(max=HIGHEST_BID)) * delivery
+        return actions
 
     def loop_rows(self, features: Array) -> Array:
         """For each loop the row of its best link, [lanes × loops, ROW]."""

@@ -22,8 +22,8 @@ _OLDEST = 1e6  # a greater age is shown as this one
 class NetworkInterface(Interface):
     """An observation is a row for each loop: its error, or its age and a flag, and then its attack.
 
-    An action is a row for each link: a priority and perhaps an amplitude. Where the channels differ, each loop
-    has an attack and a link for each channel.
+    An action is a row for each link: a priority and perhaps an amplitude. Where the channels differ, each
+    loop has an attack and a link for each channel.
     """
 
     env_id = "DoSPowerNetwork-v0"

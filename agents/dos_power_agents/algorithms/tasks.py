@@ -9,6 +9,7 @@ from dos_power_agents.saved.agent import Agent, NetworkAgent
 from dos_power_env import DoSPowerNetworkVectorEnv, DoSPowerVectorEnv, InputError, Network, Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
 from dos_power_env.network import Problem
+from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.presets import PRESETS
 
 _CONSTANT_KEYS = ("constant_proposals", "constant_noise")
@@ -104,7 +105,12 @@ class NetworkTask(Task):
         self.problem = network
 
     def obstacle(self, algo: str) -> str | None:
-        return None if algo.endswith("ppo") else f"{algo} has no recipe for a network"
+        if algo == "dqn":
+            try:
+                NetworkInterface(self.problem.model, "discrete")
+            except InputError as error:
+                return f"dqn needs a discrete action, and {error}"
+        return f"{algo} has no recipe for a network" if algo in ("sac", "td3") else None
 
     def kinds(self, overrides: Mapping[str, Any]) -> dict[str, bool]:
         return {"network": True} | super().kinds(overrides)
@@ -114,15 +120,18 @@ class NetworkTask(Task):
         return dict.fromkeys(names, "this is a network") | super().idle_keys(recipe)
 
     def lanes(self, recipe: dict[str, Any]) -> DoSPowerNetworkVectorEnv:
-        if (
-            Network.load(self.problem.to_dict()) != self.problem
-        ):  # A saved agent takes its scalings from that.
+        # A saved agent takes its scalings from the network's plain fields.
+        if Network.load(self.problem.to_dict()) != self.problem:
             raise InputError(
                 "to be trained on, a channel must store each argument in an attribute of its name"
             )
         steps = recipe.get("episode_steps", EPISODE_STEPS)
         return DoSPowerNetworkVectorEnv(
-            recipe["lanes"], self.problem, max_episode_steps=steps, autoreset_mode="SameStep"
+            recipe["lanes"],
+            self.problem,
+            action_mode="discrete" if "exploration" in recipe else None,  # Only DQN's recipe has that key.
+            max_episode_steps=steps,
+            autoreset_mode="SameStep",
         )
 
 

@@ -23,9 +23,10 @@ from dos_power_env.network.scaling import ROW, NetworkFeatures
 from dos_power_env.network.spaces import NetworkInterface
 from dos_power_env.scenario.files import arrays
 
-# Version 2 adds `power_levels` and two activations, and version 3 acknowledgements and networks. An agent is
-# written in the lowest version that can hold it, so that earlier releases read it too.
-VERSION = 3
+# Version 2 adds `power_levels` and two activations, version 3 acknowledgements and networks, and version 4
+# channels that differ and a network's discrete action. An agent is written in the lowest version that can
+# hold it, so that earlier releases read it too.
+VERSION = 4
 _VERSION_1_ACTIVATIONS = {"tanh", "clip"}
 SHIPPED = {algo: Path(__file__).with_name("shipped") / algo for algo in ("ppo", "sac", "td3", "dqn")}
 
@@ -276,11 +277,11 @@ class Agent:
         document = disk.read_document(path)
         weights = path.with_name("weights.npz")
         version = document.get("version")
-        disk.check_version(version, version if version in (1, 2) else VERSION, path)
+        disk.check_version(version, version if version in (1, 2, 3) else VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
             raise InputError(f"{weights} is damaged, or belongs to another agent than {path}")
         try:
-            build = _network_agent if version == 3 and not document["scalings"] else _from_parts
+            build = _network_agent if version in (3, 4) and not document["scalings"] else _from_parts
             return build(document, arrays.read_npz(weights))
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -303,8 +304,16 @@ class NetworkAgent(Agent):
     show = ()
 
     @cached_property
+    def _interface(self) -> NetworkInterface:
+        return NetworkInterface(self._features.model, "discrete" if self._is_discrete else None)
+
+    @property
     def observation_space(self) -> Box:
-        return NetworkInterface(self._features.model).observation_space
+        return self._interface.observation_space
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.about.get("algo") == "dqn"
 
     @property
     def _observation_size(self) -> int:
@@ -312,20 +321,31 @@ class NetworkAgent(Agent):
 
     @property
     def _shares_weights(self) -> bool:
-        return self._layers[0].weights.shape[1] == ROW
+        return self._layers[0].weights.shape[1] == ROW and not self._is_discrete
 
     @property
-    def action_space(self) -> Box:
-        repeats = self._features.model.loops if self._shares_weights else 1
-        return Box(-1.0, 1.0, (repeats * len(self._layers[-1].bias),))
+    def action_space(self) -> Box | Discrete:
+        outputs = len(self._layers[-1].bias)
+        if self._is_discrete:
+            return Discrete(outputs)
+        return Box(-1.0, 1.0, (outputs * (self._features.size // ROW if self._shares_weights else 1),))
 
     @property
     def _environment(self) -> str:
-        return "DoSPowerNetwork-v0, unscaled. For another network, call agent.adapted_to(network) first"
+        mode = ', with action_mode="discrete"' if self._is_discrete else ""
+        return (
+            f"DoSPowerNetwork-v0, unscaled{mode}. For another network, call agent.adapted_to(network) first"
+        )
 
     def _forward(self, x: Array) -> Array:
-        rows = x.reshape(-1, self._layers[0].weights.shape[1])
-        actions = super()._forward(rows).reshape(*x.shape[:-1], self._features.model.loops, -1)
+        features = self._features
+        if self._is_discrete:
+            return super()._forward(x).argmax(axis=-1)
+        if self._shares_weights:
+            actions = features.link_actions(x, super()._forward(features.loop_rows(x)))
+        else:
+            actions = super()._forward(x)
+        actions = actions.reshape(*x.shape[:-1], features.size // ROW, -1)
         # Clipping would tie the priorities. Halving them until they fit is exact, and so keeps their order.
         priorities = actions[..., 0]
         _, halvings = np.frexp(np.abs(priorities).max(axis=-1, keepdims=True))
@@ -339,8 +359,14 @@ class NetworkAgent(Agent):
         """The same weights, with the scalings of this network. The evaluators flag another network."""
         s = load_problem(s)
         _require_kind(NetworkModel.kind, s)
-        interface: Any = NetworkInterface(s.model)
+        interface: Any = NetworkInterface(s.model, self._interface.action_mode)
         own = self._features.model
+        if self._is_discrete and not np.array_equal(interface.choices, self._interface.choices):  # type: ignore[arg-type]
+            raise InputError("the agent cannot act here: this network's discrete actions send other powers")
+        if not self._shares_weights and own.shape[1:] != s.model.shape[1:]:
+            raise InputError(
+                "the agent has weights of its own for each link, and this network has other channels"
+            )
         if not self._shares_weights and own.loops != s.model.loops:
             raise InputError(
                 f"the agent has weights of its own for each of {own.loops} loops, and this network has "
@@ -359,7 +385,9 @@ class NetworkAgent(Agent):
         return adapted
 
     def _stored_scalings(self) -> tuple[int, dict[str, Any], dict[str, Array]]:
-        return 3, {}, {}
+        model = self._features.model
+        is_new = self._is_discrete or len(model.shape) > 1 or any(model.names)
+        return 4 if is_new else 3, {}, {}
 
 
 class _AdaptedNetworkAgent(NetworkAgent):
@@ -420,9 +448,13 @@ def _layers_in(document: dict[str, Any], numbers: dict[str, Array]) -> list[Laye
 
 
 def _network_agent(document: dict[str, Any], numbers: dict[str, Array]) -> Agent:
-    interface: Any = NetworkInterface(Network.load(document["about"]["scenario"]).model)
-    agent = NetworkAgent(interface.features, _layers_in(document, numbers), dict(document["about"]))
-    if agent.predict(np.zeros(interface.observation_space.shape))[0].shape != interface.action_space.shape:
+    features = NetworkFeatures(Network.load(document["about"]["scenario"]).model)
+    agent = NetworkAgent(features, _layers_in(document, numbers), dict(document["about"]))  # type: ignore[arg-type]
+    wanted = agent._interface.action_space  # noqa: SLF001 (the class of this module)
+    if (
+        agent.action_space != wanted
+        or agent.predict(np.zeros(agent.observation_space.shape))[0].shape != wanted.shape
+    ):
         raise ValueError("its arrays do not give one action")
     return agent
 

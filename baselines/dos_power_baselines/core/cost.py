@@ -1,6 +1,5 @@
 """A cost, together with the method that gave it and its error."""
 
-from dos_power_baselines.core.parts import Parts
 import math
 import warnings
 from dataclasses import dataclass, field, replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, ModelWarning, for_stdout
 from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.parts import Parts
 from dos_power_env.model import Model
 
 # What a gap may be measured from, as `Cost.reference` names it.

@@ -124,8 +124,8 @@ class Kind(Enum):
         "faster than such a wait becomes improbable. Let a large error go first"
     )
     NOT_INDEXABLE = (
-        "{loops} may wait at one charge and send at a higher one, and so is not indexable. Whittle's index is "
-        "only a heuristic there, so compare it with IndexPolicy"
+        "{loops} may wait at one charge and send at a higher one, and so is not indexable. Whittle's index "
+        "is only a heuristic there, so compare it with IndexPolicy"
     )
     IN_LOOPS = "in {loops}, {finding}"
 

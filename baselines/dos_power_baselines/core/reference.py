@@ -11,7 +11,6 @@ result is called the excess. Where the reference's own policy has an excess too,
 numbers is subtracted.
 """
 
-from dos_power_baselines.core.cost import rates_of
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -29,6 +28,7 @@ from dos_power_baselines.core.cost import (
     has_finding,
     has_other_starts,
     noted,
+    rates_of,
     with_value,
 )
 from dos_power_baselines.core.findings import UNSURE_SAMPLE, Kind

@@ -1,7 +1,5 @@
 """The methods that every kind of problem must offer, and the order in which they are tried."""
 
-from dos_power_env import Scenario
-from dos_power_baselines.core.cost import Estimate
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -14,6 +12,7 @@ from dos_power_baselines.core.findings import Finding
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.sampling.estimate import Source
+from dos_power_env import Scenario
 from dos_power_env.envs.spaces import Interface
 from dos_power_env.model import Steps
 from dos_power_env.network import AnyModel, Problem
@@ -44,7 +43,9 @@ class Methods(ABC):
         """Refuse a problem on which no policy has a finite cost."""
 
     @abstractmethod
-    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> Interface:
+    def interface(
+        self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()
+    ) -> Interface:
         """That of an agent's environment. With no `action_mode`, the agent's own space may tell it."""
 
     @abstractmethod

@@ -1,6 +1,5 @@
 """The methods of a single loop."""
 
-from dos_power_baselines.methods.base import LoopKind
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -33,7 +32,7 @@ from dos_power_baselines.evaluation.closed_form import closed_form_cost
 from dos_power_baselines.evaluation.infinite import divergence, explanation, neglected_modes
 from dos_power_baselines.evaluation.replay import replay_cost
 from dos_power_baselines.games.limits import why_no_game
-from dos_power_baselines.methods.base import Methods, Plan
+from dos_power_baselines.methods.base import LoopKind, Methods, Plan
 from dos_power_baselines.methods.known import (
     best_policy,
     has_belief_grid,
@@ -83,7 +82,9 @@ class LoopMethods(Methods):
     def require_solvable(self) -> None:
         require_enough_power(self.model)
 
-    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> LoopInterface:
+    def interface(
+        self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()
+    ) -> LoopInterface:
         if action_mode is None and isinstance(action_space, Box):
             action_mode = "amplitude"
         return LoopInterface(self.model, action_mode, history, show)

@@ -1,11 +1,9 @@
 """The methods of a network."""
 
-import numpy as np
-from dos_power_baselines.core.cost import Estimate, rates_of
-from dos_power_baselines.methods.base import LoopKind
-from dos_power_baselines.network.whittle import is_worth_a_row
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from dos_power_baselines._lib import InputError, checks
 from dos_power_baselines.core.accuracy import STANDARD, Accuracy
@@ -14,11 +12,12 @@ from dos_power_baselines.core.findings import Finding
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.dp.driver import ITERATIONS
-from dos_power_baselines.methods.base import Methods, Plan
+from dos_power_baselines.methods.base import LoopKind, Methods, Plan
 from dos_power_baselines.network.joint import JointOptimum, plan_for
 from dos_power_baselines.network.references import exact_or_reason, index_reference
 from dos_power_baselines.network.relaxation import regrets_only, require_solvable, why_no_relaxation
 from dos_power_baselines.network.starvation import Watch, starvation
+from dos_power_baselines.network.whittle import is_worth_a_row
 from dos_power_baselines.sampling.plain import Plain
 from dos_power_env import Network
 from dos_power_env.model import Steps
@@ -41,7 +40,9 @@ class NetworkMethods(Methods):
     def require_solvable(self) -> None:
         require_solvable(self.model)
 
-    def interface(self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()) -> NetworkInterface:
+    def interface(
+        self, action_mode: str | None, history: int, action_space: Any, show: Sequence[str] = ()
+    ) -> NetworkInterface:
         checks.integer("history on a network", history, 0, 0)
         if show:
             raise InputError("show is for a single loop")

@@ -19,11 +19,9 @@ with the saving s loses min(s, rival) to the crowd. It is charged the mean of th
 other loops' last step, and refunded what the path gave. Without foresight the two cancel on average.
 """
 
-from functools import partial
-from dos_power_baselines.network.loops import ChargedLoop
-from dos_power_env.model import State
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +32,10 @@ from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.intervals import t_half_width
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.stability import turn_length
+from dos_power_baselines.network.loops import ChargedLoop
 from dos_power_baselines.network.relaxation import Relaxation, Sends
 from dos_power_baselines.sampling.episodes import advance, play
-from dos_power_env.model import ErrorModel, Steps
+from dos_power_env.model import ErrorModel, State, Steps
 from dos_power_env.network import NetworkModel, best_send
 
 _MOST_STEPS = 150
@@ -87,7 +86,7 @@ def bound_with_foresight(relaxation: Relaxation, index: Rule, accuracy: Accuracy
 
 
 def _ages_needed(index: Rule) -> int:
-    """A loop that reaches the last age is free from then on, so that age must lie well beyond the usual ones."""
+    """A loop that reaches the last age is free from then on, so that age must be a rare one."""
     episodes = play(index, max(2, 400 // index.model.loops), 2 * _MOST_AGES, np.random.default_rng(0))
     oldest = np.quantile([now.state.age for now in episodes], 0.995)
     return max(2 * turn_length(index.model) + 6, math.ceil(1.5 * oldest))

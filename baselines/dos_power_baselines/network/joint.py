@@ -4,8 +4,8 @@ Let H_D be the mean of the next step's V, given that just the loops in the set D
 costs C_D = Σ_{i ∉ D} loss_i + γ H_D, and Q is the cost of the powers plus the mean of C_D. Given the other
 loops' powers, Q is a single loop's λp + c q, so the last sender's best power comes from its price c.
 
-With the attack seen late, the state holds the jammers' modes of the step before. Q is then averaged over their
-present modes before the choice is made, and all powers come from levels.
+With the attack seen late, the state holds the jammers' modes of the step before. Q is then averaged over
+their present modes before the choice is made, and all powers come from levels.
 """
 
 import itertools

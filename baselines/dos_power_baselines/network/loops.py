@@ -1,9 +1,9 @@
 """The optimum of one charged loop: its cost, and its price of a lost packet in any state of the network."""
 
-from functools import cached_property
 import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 

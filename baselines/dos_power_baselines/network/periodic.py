@@ -5,8 +5,6 @@ Each loop is then on its own. An error e at step k and in the attack's state s g
     Y_k(s) = q_k(s) [M + γ Σ T(s, s′) AᵀY_{k+1}(s′) A]
 
 The schedule's period gives Y_0 an equation of its own, which doubling solves. Loops that follow one pattern
-from dos_power_baselines.core.cost import with_parts
-from dos_power_baselines.core.parts import make_parts, with_names
 from different steps of it share that work.
 """
 
@@ -15,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, Estimate, infinite_cost, make_cost, with_rates
+from dos_power_baselines.core.cost import Cost, Estimate, infinite_cost, make_cost, with_parts, with_rates
 from dos_power_baselines.core.findings import Kind, named_loops
+from dos_power_baselines.core.parts import make_parts, with_names
 from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import excited
 from dos_power_env.model import ErrorModel
@@ -55,7 +54,9 @@ def periodic_cost(model: NetworkModel, schedule: Schedule, loop_powers: Array) -
     figure_errors = np.array([np.where(np.isfinite(costs), errors, 0), 0 * powers, 0 * drops])
     parts = make_parts(model, with_names(model, figures), with_names(model, figure_errors))
     if starved := np.flatnonzero(~np.isfinite(costs)).tolist():
-        return with_parts(infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(model, starved))), parts)
+        return with_parts(
+            infinite_cost(model, "closed-form", Kind.STARVED(loops=named_loops(model, starved))), parts
+        )
     cost = with_parts(make_cost(model, costs.sum(), errors.sum(), "closed-form"), parts)
     return with_rates(cost, Estimate(powers.mean(), 0.0), Estimate(drops.mean(), 0.0))
 

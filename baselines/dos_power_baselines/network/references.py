@@ -1,6 +1,5 @@
 """What gaps are measured from in a network: the index policy with its bracket, or the exact optimum."""
 
-from dos_power_baselines.core.cost import with_parts
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +17,7 @@ from dos_power_baselines.core.cost import (
     infinite_cost,
     make_cost,
     rates_of,
+    with_parts,
     with_rates,
 )
 from dos_power_baselines.core.findings import UNSURE_SAMPLE

@@ -8,8 +8,9 @@ The loops are then independent. With M channels, and D the discounted number of 
 No term of that sum is negative, so it serves as a regret. The index policy uses the same prices: it serves
 the loops that save the most by sending.
 
-Where the channels differ, each has a charge of its own. The charges may also follow the jammers that all loops
-meet, since no scheduler can influence those. Then ν M D is the mean of the discounted sum of the charges.
+Where the channels differ, each has a charge of its own. The charges may also follow the jammers that all
+loops meet, since no scheduler can influence those. Then ν M D is the mean of the discounted sum of the
+charges.
 """
 
 import math
@@ -121,7 +122,7 @@ class Relaxation(Reference[NetworkModel]):
     def per_loop(
         self, function: Callable[[ChargedLoop, Array], Array], attack: Array, lasted: Any = 0
     ) -> Array:
-        """`function(loop, index)` as [loops, lanes], where the index is the state of the loop's side process."""
+        """`function(loop, index)` as [loops, lanes], where the index is from the loop's `locate`."""
         return self.model.gather(lambda x: function(self.loops[x], self.loops[x].locate(attack, lasted)))
 
     def sends(self, state: State, lasted: Array | int = 0) -> Sends:

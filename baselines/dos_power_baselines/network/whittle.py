@@ -1,8 +1,8 @@
 """Whittle's index by ages: the charge at which a loop would as soon wait as send.
 
-Each loop is solved at a ladder of charges at once, as if one more jammer picked the rung and kept it. The index
-lies between the two rungs where the saving of a packet falls below its charge. A loop is *indexable* if that
-happens only once along the ladder.
+Each loop is solved at a ladder of charges at once, as if one more jammer picked the rung and kept it. The
+index lies between the two rungs where the saving of a packet falls below its charge. A loop is *indexable* if
+that happens only once along the ladder.
 """
 
 from functools import lru_cache
@@ -58,7 +58,7 @@ class Whittle:
         ]
 
     def _is_indexable(self, group: Group) -> bool:
-        """Whether, in every state that was solved, a loop that waits at one charge waits at all higher ones."""
+        """Whether, in every solved state, a loop that waits at one charge waits at all higher ones."""
         loop = self._loops[group]
         ages = loop.prices.shape[1] // 2  # The prices of later ages feel the end of the streaks.
         attacks = loop.rule.law.attacks[:, 0, :, None, None]
@@ -80,7 +80,7 @@ class Whittle:
         return self._model.served(index) * power
 
     def _at_the_tie(self, powers: Array, savings: Array) -> Array:
-        """The index and the power, from those at each rung. Beyond the ladder, the index is the saving there."""
+        """The index and the power, from those at each rung. Beyond the ladder, the saving stands in."""
         lanes = np.arange(savings.shape[1])
         gains = savings - self._charges[:, None]
         below = np.clip(np.count_nonzero(gains > 0, axis=0) - 1, 0, len(gains) - 2)

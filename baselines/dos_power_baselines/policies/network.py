@@ -1,24 +1,23 @@
 """A network's classic rules: callables `(e[N, loops, states], a[N, loops], step, age) -> power[N, loops]`."""
 
 import copy
-import warnings
-from dos_power_baselines._lib import InputError, ModelWarning
-from dos_power_baselines.core.arguments import state_from
-from dos_power_baselines.core.findings import Kind, named_loops
-from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.network.common_power import best_common_power
-from dos_power_baselines.network.relaxation import require_solvable
-from dos_power_baselines.network.whittle import whittle_for, why_no_whittle
-from dos_power_baselines.policies.solved import solving
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
-from dos_power_baselines._lib import Array, checks
+from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
+from dos_power_baselines.core.arguments import state_from
 from dos_power_baselines.core.cost import Cost
+from dos_power_baselines.core.findings import Kind, named_loops
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.network.common_power import best_common_power
 from dos_power_baselines.network.periodic import Schedule, periodic_cost
+from dos_power_baselines.network.relaxation import require_solvable
+from dos_power_baselines.network.whittle import whittle_for, why_no_whittle
 from dos_power_baselines.policies.base import StatePolicy
+from dos_power_baselines.policies.solved import solving
 from dos_power_env import Network
 from dos_power_env.model import State
 from dos_power_env.network import NetworkModel
@@ -110,7 +109,9 @@ class PeriodicSchedule(_AtFixedPower):
     @property
     def powers(self) -> Array:
         """What each loop sends at each step of the period, shaped [steps, loops]."""
-        return self.power * np.array([self._schedule.at(step) for step in range(len(self._schedule.patterns))])
+        return self.power * np.array(
+            [self._schedule.at(step) for step in range(len(self._schedule.patterns))]
+        )
 
     def send(self, state: State, step: int) -> Array:
         return self._sent(np.repeat(self._schedule.at(step)[:, None], state.lanes, axis=1), state)
@@ -250,7 +251,9 @@ class WhittlePolicy(StatePolicy):
         with solving():
             self._whittle = whittle_for(model)
         if loops := self._whittle.not_indexable:
-            warnings.warn(str(Kind.NOT_INDEXABLE(loops=named_loops(model, loops))), ModelWarning, stacklevel=2)
+            warnings.warn(
+                str(Kind.NOT_INDEXABLE(loops=named_loops(model, loops))), ModelWarning, stacklevel=2
+            )
 
     def send(self, state: State, step: int) -> Array:
         return self._whittle.best_power(state, step)

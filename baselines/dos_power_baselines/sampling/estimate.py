@@ -9,7 +9,6 @@ A *tally* holds the sums of a batch of episodes. A *window* says how many steps 
 step. The *excess* is the regret against a reference, plus that reference's own Bellman residual.
 """
 
-from dos_power_baselines.core.cost import with_parts
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -29,6 +28,7 @@ from dos_power_baselines.core.cost import (
     findings_of,
     infinite_cost,
     noted,
+    with_parts,
     with_value,
 )
 from dos_power_baselines.core.findings import MISSED_TAIL, Finding, Kind
@@ -165,7 +165,9 @@ def estimate(
             work += batch.work
             tally.merge(batch)
     return [
-        x._replace(cost=with_parts(x.cost, tally.parts())) if tally.by_loop.size and x.cost.value < math.inf else x
+        x._replace(cost=with_parts(x.cost, tally.parts()))
+        if tally.by_loop.size and x.cost.value < math.inf
+        else x
         for x, tally in zip(samples, tallies, strict=True)
     ]
 

@@ -1,8 +1,6 @@
 """Monte Carlo for a single loop: branching episodes, as a source for the estimate from steps."""
 
-from collections.abc import Callable
-from dos_power_env.network import AnyModel
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +16,7 @@ from dos_power_baselines.sampling.importance import Importance, offset_law
 from dos_power_baselines.sampling.rare_levels import entries_per_episode
 from dos_power_baselines.sampling.tally import Tally
 from dos_power_env.model import ErrorModel, Window
+from dos_power_env.network import AnyModel
 
 _ENTRIES = 100  # The episodes must enter each state of the attack this often before an interval is believed.
 

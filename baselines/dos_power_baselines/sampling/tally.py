@@ -88,7 +88,8 @@ class Tally:
             for sums, values in zip(self.by_loop, (costs, power, q), strict=True):
                 sums += np.bincount(entries, (share * weight * values).ravel(), sums.size).reshape(sums.shape)
         terms = [
-            share * x for x in (cost, _summed(power) / loops, _summed(q) / loops, np.ones_like(cost), excess())
+            share * x
+            for x in (cost, _summed(power) / loops, _summed(q) / loops, np.ones_like(cost), excess())
         ]
         if drift:
             age = np.minimum(by_loop(state.age), 2 * self._oldest)

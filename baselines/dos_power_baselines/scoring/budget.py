@@ -1,23 +1,19 @@
 """From a limit on the mean power to the weight on power that enforces it."""
 
-import numpy as np
-from dos_power_baselines.methods import methods_for
-from dos_power_baselines.policies.solved import solving
-from dos_power_env.network import Problem
 import math
 import warnings
 from functools import cache
+
+import numpy as np
 
 from dos_power_baselines._lib import InputError, ModelWarning, checks
 from dos_power_baselines.core.accuracy import Precision, accuracy_named
 from dos_power_baselines.core.cost import LOWER_BOUND, Estimate, rates_of
 from dos_power_baselines.core.multiplier import Tangent, search_multiplier
-from dos_power_baselines.core.side import sees_the_law
-from dos_power_baselines.dp.scales import fits_grid
-from dos_power_baselines.policies.optimum import ValueIteration
+from dos_power_baselines.methods import methods_for
+from dos_power_baselines.policies.solved import solving
 from dos_power_baselines.sampling.monte_carlo import sample_rates
-from dos_power_baselines.solvers.optimum import Optimum
-from dos_power_env import Scenario
+from dos_power_env.network import Problem
 
 _MISS = 0.02  # A mean power that misses the budget by a larger share has jumped over it.
 _NEAR = 0.1  # A sampled mean power is refined if it is within this share of the budget.
@@ -54,7 +50,9 @@ def price_for_budget(scenario: Problem, mean_power: float, *, accuracy: str = "s
     least, most = methods.power_limits()
     budget = checks.number("mean_power", mean_power, above=least)
     if budget >= most:
-        raise checks.refusal("mean_power", f"below {most:g}, the mean of sending p_max at every chance", mean_power)
+        raise checks.refusal(
+            "mean_power", f"below {most:g}, the mean of sending p_max at every chance", mean_power
+        )
     is_exact = methods.has_exact_rates()
 
     @cache

@@ -12,7 +12,13 @@ from dos_power_baselines.core.rule import Policy
 from dos_power_baselines.core.stability import enough_power
 from dos_power_baselines.methods import Methods
 from dos_power_baselines.methods.loop import INFORMED
-from dos_power_baselines.policies.network import LargestErrorFirst, OldestFirst, RandomAssignment, RoundRobin, WhittlePolicy
+from dos_power_baselines.policies.network import (
+    LargestErrorFirst,
+    OldestFirst,
+    RandomAssignment,
+    RoundRobin,
+    WhittlePolicy,
+)
 from dos_power_baselines.policies.optimum import IndexPolicy, InformedValueIteration, ValueIteration
 from dos_power_baselines.policies.rules import BestAge, BestThreshold
 from dos_power_baselines.policies.schedulers import (

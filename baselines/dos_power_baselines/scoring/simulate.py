@@ -1,21 +1,20 @@
 """The whole closed loop: plant, channel, estimator and controller."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
-from dos_power_baselines.methods import methods_for
-from dos_power_env.model import channel_of
-from dos_power_env.network import Problem
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, checks
+from dos_power_baselines.methods import methods_for
 from dos_power_baselines.policies.controller import CEController
 from dos_power_baselines.sampling.episodes import LARGEST, play
 from dos_power_baselines.user_agents.admission import admit
 from dos_power_env import Scenario
 from dos_power_env.envs.ids import EPISODE_STEPS
+from dos_power_env.model import channel_of
+from dos_power_env.network import Problem
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,9 @@ def simulate(
     noises = None
     unseen: Sequence[Array] = [np.zeros((steps + 1, s.states, 1)) for s, _ in kinds]
     if any(s.plant.sensor for s, _ in kinds):
-        drawn, unseen = zip(*(_sensor_noise(s, steps, len(loops) * lanes, rng) for s, loops in kinds), strict=True)
+        drawn, unseen = zip(
+            *(_sensor_noise(s, steps, len(loops) * lanes, rng) for s, loops in kinds), strict=True
+        )
         noises = np.concatenate([noise.reshape(steps, -1, lanes) for noise in drawn], axis=1)
     played = list(play(rule, lanes, steps, rng, noises=noises))
     stages = np.array([model.stage(now.state, now.power, step) for step, now in enumerate(played)])
@@ -129,7 +130,9 @@ def simulate(
     noise_by_kind = np.split(np.array([now.noise for now in played]), ends[:-1], axis=1)
     # These two are [episodes, steps, loops], and the attack may have an axis for the channels too.
     attack = np.array([now.state.attack.T for now in played]).swapaxes(0, 1)
-    channel = np.array([channel_of(now.power).T for now in played]).swapaxes(0, 1) if model.shape[1:] else None
+    channel = (
+        np.array([channel_of(now.power).T for now in played]).swapaxes(0, 1) if model.shape[1:] else None
+    )
 
     runs = {}
     for (s, loops), noise, own_unseen in zip(kinds, noise_by_kind, unseen, strict=True):
@@ -141,10 +144,16 @@ def simulate(
         )
         series = _closed_loop(s, controller, record)
         for place, loop in enumerate(loops.tolist()):
-            own = {name: values[place * lanes : (place + 1) * lanes] for name, values in series.items()}
+            own: dict[str, Any] = {
+                name: values[place * lanes : (place + 1) * lanes] for name, values in series.items()
+            }
             own["attack"] = attack[:, :, loop] if model.shape else attack
             runs[loop] = Trajectories(**own, channel=None if channel is None else channel[:, :, loop])
-    return _side_by_side([runs[loop] for loop in range(model.loops)], attack, channel) if model.shape else runs[0]
+    return (
+        _side_by_side([runs[loop] for loop in range(model.loops)], attack, channel)
+        if model.shape
+        else runs[0]
+    )
 
 
 def _sensor_noise(s: Scenario, steps: int, lanes: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The optimum over a side process: exact on the grid, or fitted and bracketed."""
 
 import math
-from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache

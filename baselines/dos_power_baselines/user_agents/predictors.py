@@ -15,8 +15,7 @@ from dos_power_baselines.methods import methods_for
 from dos_power_baselines.user_agents.actor import is_policy, send_by_step
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit, for_problem
 from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind, predict_options
-from dos_power_env import Scenario
-from dos_power_env.envs.spaces import Interface, LoopInterface
+from dos_power_env.envs.spaces import Interface
 from dos_power_env.model import State
 from dos_power_env.network import Problem, load_problem
 

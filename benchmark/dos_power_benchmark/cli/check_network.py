@@ -30,7 +30,9 @@ def findings(network: Network) -> dict[str, str]:
         if len(model.shape) == 1:
             power = f"p_max = {power_needed(loop)}"
         else:
-            power = f"With the pick of the channels, p_max is {'' if enough_power(group.model) else 'not '}enough"
+            power = (
+                f"With the pick of the channels, p_max is {'' if enough_power(group.model) else 'not '}enough"
+            )
         found[f"loop {first}"] = (
             f"{network.names[first] + ': ' if network.names[first] else ''}{describe(loop.to_dict())}. "
             f"Modes of modulus 1 or more: {unstable_modes(group.model)}. {power}. {alike}"

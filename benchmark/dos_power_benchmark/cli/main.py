@@ -1,7 +1,5 @@
 """The `dos-power` command. Results go to standard output; progress, warnings and errors to standard error."""
 
-import numpy as np
-from dos_power_baselines.api import BASELINES, Baseline
 import io
 import os
 import sys
@@ -14,12 +12,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Exit, Option, Typer
 
 import dos_power_baselines as baselines
 from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.saved.named_policy import load_policy
-from dos_power_baselines.api import enough_power, lineup, methods_for
+from dos_power_baselines.api import BASELINES, Baseline, enough_power, lineup, methods_for
 from dos_power_benchmark import scoring, varying
 from dos_power_benchmark._lib import SPELL_OUT, checks, disk, progress_lines
 from dos_power_benchmark.cli import check_network, options
@@ -27,7 +26,7 @@ from dos_power_benchmark.cli.check import findings
 from dos_power_benchmark.cli.ladder import ladder
 from dos_power_benchmark.cli.train import train
 from dos_power_benchmark.reports.report import Report, Reports, results_document
-from dos_power_env import InputError, Network, Scenario
+from dos_power_env import InputError, Network
 from dos_power_env.network import lam_in
 
 app = Typer(

@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from dos_power_baselines import price_for_budget
 from dos_power_benchmark._lib import checks, progress_lines
-from dos_power_env import InputError, Scenario
+from dos_power_env import InputError
 from dos_power_env.network import load_problem
 from dos_power_env.scenario import PRESETS
 from dos_power_env.scenario.files.literal import parse_matrix

@@ -1,15 +1,15 @@
 """The columns that set each row's cost beside another: gaps, differences and worst cases."""
 
-import numpy as np
-from dos_power_baselines.api import INDEX_POLICY
-from dos_power_env.network import AnyModel
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dos_power_baselines import Comparison, ConvergenceError, Cost
 from dos_power_baselines.api import (
+    INDEX_POLICY,
     LOWER_BOUND,
     Accuracy,
     Limits,
@@ -22,6 +22,7 @@ from dos_power_baselines.api import (
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
 from dos_power_benchmark.reports.report import Report
+from dos_power_env.network import AnyModel
 
 
 def with_gaps(report: Report, reference: Reference, costs: dict[str, Cost], informed: str | None) -> Report:

@@ -1,8 +1,9 @@
 """What a report on a network says in words."""
 
-import numpy as np
 import math
 from typing import Any
+
+import numpy as np
 
 from dos_power_baselines.api import IndexReference
 from dos_power_benchmark.reports.layout import with_error
@@ -16,17 +17,27 @@ def _counted(count: int, noun: str) -> str:
 
 def describe_network(network: dict[str, Any]) -> str:
     tables = network["loop"]
-    kinds = {repr({name: x for name, x in table.items() if name not in ("count", "name")}) for table in tables}
+    kinds = {
+        repr({name: x for name, x in table.items() if name not in ("count", "name")}) for table in tables
+    }
     channels = network["channels"]
-    attack = f"one {network['attack']['kind']} attack on all" if "attack" in network else "an independent attack on each"
+    attack = (
+        f"one {network['attack']['kind']} attack on all"
+        if "attack" in network
+        else "an independent attack on each"
+    )
     if isinstance(channels, list) and "attack" not in network:
         jammed = sum("attack" in channel for channel in channels)
-        attack = f"a jammer on {_counted(jammed, 'channel')}" if jammed else "an independent attack on each link"
+        attack = (
+            f"a jammer on {_counted(jammed, 'channel')}" if jammed else "an independent attack on each link"
+        )
     elif np.ndim(network.get("attack", {}).get("levels")) == 2:
         attack = "one jammer that hops"
     parts = [
         f"{_counted(sum(table['count'] for table in tables), 'loop')} of {_counted(len(kinds), 'kind')}",
-        _counted(len(channels), "listed channel") if isinstance(channels, list) else _counted(channels, "channel"),
+        _counted(len(channels), "listed channel")
+        if isinstance(channels, list)
+        else _counted(channels, "channel"),
         f"{network['observe']}s seen",
         "average cost per step" if is_average(network) else f"γ = {tables[0]['gamma']:g}",
         f"{attack} (seen late)" if "observe_attack" in network else attack,

@@ -91,7 +91,10 @@ def sheets_of(report: Record) -> list[Sheet]:
         cells.append([row.policy, *(in_full(with_error(*figure)) for figure in figures)])
     header = ["policy", "control cost", "energy", *(f"J of {name}" for name in names)]
     note = "The total cost is the control cost plus the energy, which is λ times the power, summed as J is."
-    return [sheet_of(report), Sheet(f"The parts of the cost: {in_full(title_of(report))}", header, cells, [note])]
+    return [
+        sheet_of(report),
+        Sheet(f"The parts of the cost: {in_full(title_of(report))}", header, cells, [note]),
+    ]
 
 
 def sheet_of(report: Record) -> Sheet:

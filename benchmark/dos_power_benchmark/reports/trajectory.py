@@ -1,7 +1,5 @@
 """Closed-loop runs as rows and as a figure."""
 
-from dos_power_env import Network
-from dos_power_env.network.rendering import draw_assignment, draw_schedule
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +9,9 @@ import numpy as np
 
 from dos_power_baselines import Trajectories
 from dos_power_benchmark._lib import disk
+from dos_power_env import Network
 from dos_power_env._lib import plotting  # noqa: PLC2701
+from dos_power_env.network.rendering import draw_assignment, draw_schedule
 
 FILES = ("simulation.csv", "simulation.png")
 PANELS = ("states", "controls", "powers", "packets")
@@ -76,8 +76,12 @@ def trajectory_rows(run: Trajectories, controlled: bool = True) -> list[dict[str
             columns[f"{name}_{number}"] = component.tolist()
     attacks = {"attack": run.attack[0]}
     if run.channel is not None:
-        attacks = {f"attack_{m}": values for m, values in enumerate(run.attack[0].T)} | {"channel": run.channel[0]}
-    for name, values in (attacks | {"power": run.power[0], "drop_probability": run.drop_probability[0]}).items():
+        attacks = {f"attack_{m}": values for m, values in enumerate(run.attack[0].T)} | {
+            "channel": run.channel[0]
+        }
+    for name, values in (
+        attacks | {"power": run.power[0], "drop_probability": run.drop_probability[0]}
+    ).items():
         columns[name] = values.tolist()
     columns["delivered"] = run.delivered[0].astype(int).tolist()
     return [{name: values[k] for name, values in columns.items() if k < len(values)} for k in steps]
