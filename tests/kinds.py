@@ -62,10 +62,38 @@ def _age_parts(observations):
     return None, rows[..., 2], rows[..., 0].astype(int)
 
 
+def _link_parts(observations):
+    rows = observations.reshape(len(observations), -1, 3)
+    return rows[..., :1], rows[..., 1:], None
+
+
+def _link_age_parts(observations):
+    rows = observations.reshape(len(observations), -1, 4)
+    return None, rows[..., 2:], rows[..., 0].astype(int)
+
+
 _LOOP = Scenario(**scalar_loop(1.5, 0.02, lam=1, gamma=GAMMA))
 _BURSTS = {"kind": "markov", "levels": [0, 0.2], "transition": [[0.8, 0.2], [0.4, 0.6]]}
 _TWO = Network([scalar_loop(0.8, 0.1), scalar_loop(1.5, 0.02)], 1, gamma=GAMMA)
 _SEVEN = _TWO.replace(loops=[_TWO.loops[0]] * 4 + [_TWO.loops[1]] * 3, channels=4)
+_ODDS = {"kind": "table", "sinr": [0, 1], "drop": [1, 0]}  # The attack is the odds of a loss.
+_FADING = {"kind": "discrete", "levels": [0.01, 0.05], "probabilities": [0.5, 0.5]}
+_LINKS = Network(
+    [scalar_loop(0.8, 0) | {"count": 5}, scalar_loop(1.2, 0) | {"count": 2}],
+    [{"attack": _BURSTS}, {"attack": _FADING, "noise_power": 1.02}],
+    channel=_ODDS,
+    gamma=GAMMA,
+    lam=2,
+)
+_HOPPING = Network(
+    [scalar_loop(A, 0) for A in (0.8, 1.0, 1.2)],
+    2,
+    observe="age",
+    observe_attack="late",
+    attack=_BURSTS | {"levels": [[0, 0.2], [0.3, 0]]},
+    channel=_ODDS,
+    gamma=GAMMA,
+)
 _ONE, _MANY = "DoSPower-v0", "DoSPowerNetwork-v0"
 
 KINDS = {
@@ -83,6 +111,8 @@ KINDS = {
     "network by ages": Kind(
         _SEVEN.replace(observe="age"), _MANY, LargestErrorFirst, IndexPolicy, "index policy", _age_parts
     ),
+    "channels that differ": Kind(_LINKS, _MANY, LargestErrorFirst, IndexPolicy, "index policy", _link_parts),
+    "hopping jammer": Kind(_HOPPING, _MANY, LargestErrorFirst, ValueIteration, "optimum", _link_age_parts),
 }
 
 
@@ -93,7 +123,7 @@ def optimum_of(kind, accuracy="quick"):
 
 def as_function(kind, policy):
     """The same rule as a user's own function, of which the product knows nothing."""
-    if kind.parts is _age_parts:
+    if not kind.problem.model.sees_errors:
         return lambda e, a, step, age: policy(e, a, step, age=age)
     return lambda e, a, step: policy(e, a, step)
 
@@ -111,7 +141,10 @@ class AsAgent:
     def predict(self, observations, state=None, episode_start=None, deterministic=True):
         e, a, age = self._kind.parts(np.atleast_2d(observations))
         power = self._policy(e, a, 1) if age is None else self._policy(e, a, 1, age=age)
-        return np.asarray(power).astype(self.action_space.dtype), None
+        return self.actions(power), None
+
+    def actions(self, power):
+        return np.reshape(power, (len(power), *self.action_space.shape)).astype(self.action_space.dtype)
 
 
 def _expected(adapt):

@@ -30,7 +30,7 @@ class LinkLaw:
     """
 
     def __init__(self, jammers: Sequence[Jammer], durations: int = 1) -> None:
-        self._jammers = jammers
+        self.jammers = jammers
         self._durations = durations
         sizes = [len(jammer.stationary) for jammer in jammers]
         if math.prod(sizes) > MOST_STATES:
@@ -82,7 +82,7 @@ class LinkLaw:
     def locate(self, attack: Array, lasted: Array | int = 0) -> Array:
         """The state behind the attacks [columns, ...], if the common modes have `lasted` so many steps."""
         joint_mode = np.zeros(attack.shape[1:], int)
-        for jammer in self._jammers:
+        for jammer in self.jammers:
             if len(jammer.levels) > 1:
                 joint_mode = joint_mode * len(jammer.levels) + jammer.mode(attack)
         common, own = np.divmod(joint_mode, self._own_size)

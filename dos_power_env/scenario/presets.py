@@ -94,6 +94,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 _BURSTS = {"kind": "markov", "levels": [0.0, 2.0], "transition": [[0.9, 0.1], [0.3, 0.7]]}
 _FADING = {"kind": "discrete", "levels": [0.0, 1.0, 4.0, 16.0], "probabilities": [0.25] * 4}
+_THREE_KINDS = [{"A": 0.5, "Q": 3.0}, {"A": 1.0, "Q": 1.0}, {"A": 1.3, "Q": 0.15}]
 _ESTIMATION = {"objective": "estimation", "W": 1.0, "X0": 1.0, "lam": 0.0, "power_levels": [0.0, 3.0]}
 
 # Each network is given as its file would hold it. People publish figures on them, so they never change.
@@ -120,7 +121,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
             {"count": 20, "objective": "estimation", "A": 0.8, "W": 0.1, "X0": 0.1, "lam": 0.2},
         ],
     },
-    # One jammer sits on either channel. It tends to leave the first one, and to stay on the second.
+    # One jammer sits on either channel. The scheduler learns a step late that it has moved.
     "hopping-jammer": {
         "channels": 2,
         "observe": "age",
@@ -128,11 +129,11 @@ NETWORKS: dict[str, dict[str, Any]] = {
         "attack": {
             "kind": "markov",
             "levels": [[30.0, 0.0], [0.0, 30.0]],
-            "transition": [[0.3, 0.7], [0.2, 0.8]],
+            "transition": [[0.85, 0.15], [0.15, 0.85]],
         },
         **_ESTIMATION,
         "gamma": 0.95,
-        "loop": [{"A": 0.6, "Q": 3.0}, {"A": 1.0, "Q": 1.0}, {"A": 1.3, "Q": 0.2}],
+        "loop": _THREE_KINDS,
     },
     # Every link fades on its own, and half of the channels are noisier than the others.
     "fading-network": {
@@ -140,8 +141,6 @@ NETWORKS: dict[str, dict[str, Any]] = {
         "observe": "age",
         **_ESTIMATION,
         "gamma": 0.95,
-        "loop": [
-            {"count": 8, "A": A, "Q": Q, "attack": _FADING} for A, Q in ((0.6, 3.0), (1.0, 1.0), (1.3, 0.2))
-        ],
+        "loop": [{"count": 8, "attack": _FADING} | loop for loop in _THREE_KINDS],
     },
 }

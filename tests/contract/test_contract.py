@@ -7,7 +7,18 @@ from functools import cache
 import numpy as np
 import pytest
 
-from dos_power_baselines import Greedy, ValueIteration, compare, expected_cost, rollout_cost
+from dos_power_baselines import (
+    Greedy,
+    ValueIteration,
+    as_predictor,
+    compare,
+    expected_cost,
+    from_predictor,
+    lower_bound,
+    price_for_budget,
+    rollout_cost,
+    simulate,
+)
 from dos_power_baselines.wrappers import VectorRecordRegret
 from dos_power_benchmark import benchmark
 from dos_power_env import InputError, ModelWarning
@@ -62,7 +73,10 @@ def test_the_gap_and_the_bracket_have_one_form(kind, way):
     assert cost.bracket == pytest.approx(best.bracket, rel=0.03)
     assert 1 + cost.gap.value == pytest.approx(cost.value / best.cost.value, rel=0.01)
     low, high = cost.bracket
-    assert cost.bracket_width == pytest.approx(0 if kind.reference == "optimum" else high / low - 1)
+    if kind.reference == "optimum":
+        assert cost.bracket_width == 0
+    else:  # The width is that of the index policy. A better policy may give the bracket's upper end.
+        assert 0 <= cost.bracket_width - (high / low - 1) + 1e-12 < 0.01
     other = scored(kind, "policy").gap
     assert cost.gap.value == pytest.approx(other.value, abs=1.5 * (cost.gap.error + other.error))
     covering = best.gap(scored(kind, "policy"))
@@ -122,7 +136,7 @@ def changed(kind, change):
     """The kind's policy, with `change` applied to its powers."""
     policy = kind.policy()
     return lambda e, a, step, age=None: change(
-        policy(e, a, step) if kind.parts(np.ones((1, 42)))[2] is None else policy(e, a, step, age=age)
+        policy(e, a, step) if kind.problem.model.sees_errors else policy(e, a, step, age=age)
     )
 
 
@@ -137,7 +151,7 @@ def test_rounded_powers_have_a_note(kind, way):
 
 def starving_the_last_loop(power):
     power = np.array(power)
-    power.reshape(len(power), -1)[:, -1] = 0
+    (power[:, None] if power.ndim == 1 else power)[:, -1] = 0
     return power
 
 
@@ -194,7 +208,7 @@ def test_a_memory_is_refused_by_the_evaluator_and_played_by_rollouts(kind):
     costs = 0
     for step in range(STEPS):
         e, a, age = kind.parts(observations)
-        observations, rewards, *_ = envs.step(policy(e, a, step, age).astype(agent.action_space.dtype))
+        observations, rewards, *_ = envs.step(agent.actions(policy(e, a, step, age)))
         costs -= GAMMA**step * rewards
     cost = rollout_cost(kind.lanes(), Hesitant(kind), 4_000, **QUICK)
     assert_mean(costs, cost.value, 1.5 * cost.error)
@@ -227,7 +241,7 @@ def test_the_answer_key_adds_up(kind):
     known = {} if age is None else {"age": age}
     if kind.problem is KINDS["hidden attack"].problem:
         known = {"belief": [[0.5, 0.5]]}
-    silence = np.zeros(a.shape)
+    silence = np.zeros(np.shape(a))
     regret = best.regret(e, a, silence, **known)
     assert regret.shape == (50,) and regret.min() >= 0 and regret.max() > 0
     np.testing.assert_allclose(best.q_value(e, a, silence, **known), best.value(e, a, **known) + regret)
@@ -243,3 +257,54 @@ def test_a_table_gives_the_costs_of_its_rows(kind):
         cost = report.costs[row.policy]
         assert (cost.value, cost.error, cost.gap.value) == (row.cost, row.error, row.gap)
         assert cost.bracket == tuple(report.bracket)
+
+
+def test_the_closed_loop_has_the_same_costs(kind):
+    cost = scored(kind, "policy")
+    run = simulate(kind.problem, kind.policy(), episodes=4_000, steps=STEPS)
+    assert_mean(run.scheduling_cost, cost.value, cost.error)
+    assert_mean(run.total_cost, cost.total, cost.error)
+    assert len(run.by_loop) == len(cost.by_loop)
+    for own, part in zip(run.by_loop, cost.by_loop, strict=True):
+        assert_mean(own.scheduling_cost, part.value, part.error)
+        mean_power = (1 - GAMMA) * own.power @ GAMMA ** np.arange(STEPS)
+        assert_mean(mean_power, part.mean_power, 1.5 * part.mean_power_error)
+
+
+@ways(lambda name: "benchmark" not in name)
+def test_the_parts_add_up_to_the_whole(kind, way):
+    for cost in (scored(kind, way), optimum_of(kind).cost):
+        parts = cost.by_loop or [cost]
+        assert len(parts) == kind.problem.model.loops
+        assert sum(part.value for part in parts) == pytest.approx(cost.value)
+        assert sum(part.total for part in parts) == pytest.approx(cost.total)
+        assert np.mean([part.mean_power for part in parts]) == pytest.approx(cost.mean_power)
+
+
+def test_the_lower_bound_is_below_the_best_policy(kind):
+    bound = lower_bound(kind.problem, **QUICK)
+    best = optimum_of(kind).cost
+    assert 0.5 * best.value < bound.value <= best.value + best.error + 1.5 * bound.error
+
+
+def test_a_policy_acts_the_same_as_an_agent_and_back(kind):
+    observations, _ = kind.lanes(50).reset(seed=0)
+    e, a, age = kind.parts(observations)
+    known = {} if age is None else {"age": age}
+    agent = as_predictor(kind.problem, kind.policy())
+    np.testing.assert_array_equal(
+        agent.predict(observations)[0] > 0, AsAgent(kind, kind.policy()).predict(observations)[0] > 0
+    )
+    again = from_predictor(kind.problem, agent)
+    np.testing.assert_array_equal(again(e, a, 0, **known), kind.policy()(e, a, 0, **known))
+
+
+@pytest.mark.slow
+def test_the_best_policy_spends_its_budget(kind):
+    problem = kind.problem.replace(observe="error") if not kind.problem.model.sees_errors else kind.problem
+    if kind.reference == "optimum" and problem.model.loops > 2:
+        problem = problem.replace(loops=problem.loops[1:])
+    budget = 0.5 * optimum_of(kind).cost.mean_power
+    lam = price_for_budget(problem, budget, **QUICK)
+    cost = kind.solver(problem.replace(lam=lam), **QUICK).cost
+    assert cost.mean_power == pytest.approx(budget, rel=0.03, abs=2 * cost.mean_power_error)

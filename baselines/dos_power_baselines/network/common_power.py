@@ -14,7 +14,7 @@ from dos_power_baselines.sampling.plain import plain_sample
 from dos_power_env.network import Group, NetworkModel
 
 _SHARES = 2 ** -(np.arange(120) / 4)  # A continuous power is tried at these shares of the largest p_max.
-_LOOP_EPISODES = 1_000  # Each trial has about this many episodes of single loops.
+_LOOP_EPISODES = 4_000  # Each trial has about this many episodes of single loops.
 
 
 def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> Array:

@@ -92,7 +92,8 @@ class IndexReference(Relaxation):
         model = self.model
         best: Relaxation = self
         yield Bound(*self.relaxed_bound, "relaxation")
-        if charges := following_charges(model, self._accuracy):
+        charges = following_charges(model, self._accuracy.followed_states // (4 if model.sees_errors else 1))
+        if charges and charges.durations > self.charges.durations:
             with suppress(InputError, ConvergenceError):
                 following = Relaxation(model, self._accuracy, self._seed, charges)
                 best = max(self, following, key=lambda relaxation: relaxation.relaxed_bound.value)

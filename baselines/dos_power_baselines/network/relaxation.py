@@ -39,7 +39,6 @@ from dos_power_env.network import Group, NetworkModel, by_link
 from dos_power_env.network.link_law import LinkLaw
 from dos_power_env.network.links import LinkedModel, mean_drops
 
-_LONGEST_DURATION = 8
 _NEGLIGIBLE = 1e-5  # A charge below this share of the least ordinary loss is as good as none.
 
 
@@ -88,7 +87,7 @@ class Relaxation(Reference[NetworkModel]):
     def __init__(
         self, model: NetworkModel, accuracy: Accuracy, seed: int, charges: Charges | None = None
     ) -> None:
-        """By default it takes the best constant `charges`."""
+        """By default it takes the best `charges` that a policy can read from the state."""
         self.model = model
         if charges is None:
             self.charges, self.loops = _at_best_charges(model, accuracy, seed)
@@ -97,8 +96,13 @@ class Relaxation(Reference[NetworkModel]):
             self.loops = {group: solve_loop(model, group, charges, accuracy, seed) for group in model.groups}
         self.charge = float(self.charges.table.mean())
         self.exact = all(loop.exact for loop in self.loops.values())
-        rule = self.loops[model.groups[0]].rule
-        self.refund = float(model.capacity * rule.charges.sum(axis=0) @ occupancy(rule.side, model.criterion))
+        # Every loop's side process holds the common state, so the first loop's serves for the charges.
+        self._first = self.loops[model.groups[0]]
+        rule = self._first.rule
+        rate = model.capacity * rule.charges.sum(axis=0)
+        self.refund = float(rate @ occupancy(rule.side, model.criterion))  # ν M D
+        later, long_run = model.criterion.later_costs(rule.side.transition, rate[None, :, None])
+        self._refund_from = rate + np.ravel(later[0] - long_run)  # by the state
         self.solved = self._total(lambda loop: loop.cost)  # the mean of `value` at the start
         self._last: tuple[State, Sends] | None = None
 
@@ -134,11 +138,8 @@ class Relaxation(Reference[NetworkModel]):
         if last is None or last[0].error is not state.error or last[0].age is not state.age:
             model = self.model
             price = self.per_loop(lambda loop, index: loop.price(state, index), state.attack, lasted)
-            charge = self.charges.table
-            if self.charges.durations:
-                first = self.loops[model.groups[0]]
-                charge = first.rule.charges[:, first.locate(state.attack, lasted)[: state.lanes]]
-            charge = charge.reshape(*model.shape[1:], 1, -1)
+            common = self._first.locate(state.attack, lasted)[: state.lanes]
+            charge = self._first.rule.charges[:, common].reshape(*model.shape[1:], 1, -1)
             self._last = last = state, Sends(price, *model.best_sends(price, state.attack), charge)
         return last[1]
 
@@ -156,7 +157,7 @@ class Relaxation(Reference[NetworkModel]):
             chances = law.transition[loop.locate(state.last_attack)].T
             prices = [loop.price(state, np.full(chances.shape[1], index)) for index in range(len(chances))]
             powers = model.powers[:, group.loops[0], 0]
-            for jammer, modes in zip(model.jammers_of[group], law.modes, strict=True):
+            for jammer, modes in zip(law.jammers, law.modes, strict=True):
                 delivered = 1 - mean_drops(group.radios, jammer, powers)[..., modes]
                 means = (delivered @ (chances * prices)).reshape(*delivered.shape[:2], -1, state.lanes)
                 gains[:, jammer.columns[:, None], group.loops] = means.swapaxes(0, 1)
@@ -175,7 +176,7 @@ class Relaxation(Reference[NetworkModel]):
         sends = self.sends(state)
         q = model.drop_probability(power, state.attack)
         regrets = model.lam * model.loop_power(power) - sends.price * (1 - q) + sends.gain
-        regret = np.maximum(regrets.sum(axis=0) + model.capacity * self.charges.table.sum(), 0)
+        regret = np.maximum(regrets.sum(axis=0) + model.capacity * by_link(sends.charge).sum(axis=(0, 1)), 0)
         if self.exact or not len(noise):
             return regret
         sampled = self.per_loop(lambda loop, index: loop.sampled_price(state, index, noise), state.attack)
@@ -184,7 +185,7 @@ class Relaxation(Reference[NetworkModel]):
     def value(self, state: State, step: int) -> Array:
         sends = self.sends(state)
         values = sends.price - sends.gain + self.per_loop(ChargedLoop.value_after_delivery, state.attack)
-        return values.sum(axis=0) - self.model.criterion.start_weight * self.refund
+        return values.sum(axis=0) - self._refund_from[self._first.locate(state.attack)[: state.lanes]]
 
 
 class RegretsOnly(Relaxation):
@@ -215,7 +216,8 @@ def why_no_relaxation(model: NetworkModel) -> str:
 def _at_best_charges(
     model: NetworkModel, accuracy: Accuracy, seed: int
 ) -> tuple[Charges, dict[Group, ChargedLoop]]:
-    charges = constant_charges(model)
+    """Loops on listed channels wait for the same quiet ones, and constant charges would give poor prices."""
+    charges = (following_charges(model, 1) if len(model.shape) > 1 else None) or constant_charges(model)
     return charges, {group: solve_loop(model, group, charges, accuracy, seed) for group in model.groups}
 
 
@@ -270,12 +272,16 @@ def constant_charges(model: NetworkModel) -> Charges:
     return ratios.scaled(search_multiplier(tangent_at, math.exp(np.log(losses).mean()), 0.01).multiplier)
 
 
-def following_charges(model: NetworkModel, accuracy: Accuracy) -> Charges | None:
-    """Charges that follow the common jammers, or None if there is nothing to follow."""
+def following_charges(model: NetworkModel, most_states: int) -> Charges | None:
+    """Charges that follow the common jammers, or None if there is nothing to follow.
+
+    They follow each mode for as many steps as fit into `most_states`, and at least for one.
+    """
     jammers = jammers_of(model, model.groups[0], follows=True)
     modes = math.prod(len(jammer.stationary) for jammer in jammers if jammer.is_common)
-    longest = accuracy.followed_states // (4 if model.sees_errors else 1) // modes
-    for durations in range(min(max(longest, 1), _LONGEST_DURATION) * (modes > 1), 0, -1):
+    if modes == 1:
+        return None
+    for durations in range(max(most_states // modes, 1), 0, -1):
         with suppress(InputError):  # The jammers may have too many joint states.
             if found := _by_ages(model, durations):
                 if _fits_the_programme(model):
