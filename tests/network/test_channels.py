@@ -21,7 +21,9 @@ EXAMPLES = {
     "a law for each link": lambda: linked_network(
         2, [{}, {}], [[CHAINS["X"], fading(0.1, 0.5)], CHAINS["Y"]]
     ),
-    "other drop laws": lambda: Network(["scalar", "paper"], [{"channel": {"kind": "rayleigh", "threshold": 0.2}}, {}]),
+    "other drop laws": lambda: Network(
+        ["scalar", "paper"], [{"channel": {"kind": "rayleigh", "threshold": 0.2}}, {}]
+    ),
     "from a file": lambda: Network.load(FIXTURES / "network-v2.toml"),
 }
 

@@ -21,14 +21,21 @@ from dos_power_env.network.link_law import LinkLaw
 
 _MOST_NODES = 6_000  # This limits the states times the ages, summed over the kinds of loop.
 _LARGEST_LOSS = 3e4  # Ages are followed until a loss is this many ordinary ones.
+_LARGEST_CUT = 1e-3
 _ROUNDS = 40
 _TOLERANCE = 1e-5  # A response must save this share of an ordinary loss.
+
+
+class Found(NamedTuple):
+    charges: Charges
+    is_whole: bool  # whether the programme's ages held nearly all of the cost
 
 
 class _Responses(NamedTuple):
     """Variables of the programme, which run along the last axis."""
 
     cost: Array
+    cut_off: Array  # about how much more it would cost, if the last age did not hold the loss down
     balance: sparse.csc_array  # [nodes + kinds, variables]
     packets: sparse.csc_array  # [columns × common states, variables]
 
@@ -45,6 +52,10 @@ class _Kind:
         self.common = self.law.common * (durations > 0)
         losses = group.ages.loss(np.arange(6 * turn_length(model) + 24), False)
         self._losses = losses[: max(np.searchsorted(losses, _LARGEST_LOSS * unit), 2)]
+        self._cut_off = np.zeros(len(self._losses))
+        self._cut_off[-1] = (
+            group.ages.loss(np.array(len(self._losses) + turn_length(model)), False) - self._losses[-1]
+        )
         self.shape = len(self.law.start), len(self._losses)
         # A loop at the last age stays there after a loss.
         self._older = np.minimum(np.arange(self.shape[1]) + 1, self.shape[1] - 1)
@@ -73,10 +84,11 @@ class _Kind:
         packets = sparse.csc_array((chances, tuple(places)), shape=(charges.size, count))
         packets.eliminate_zeros()
         cost = (response.spent - response.charged + lost * self._losses).ravel() / self._unit
-        return _Responses(cost, sparse.vstack([balance, np.ones((1, count))], format="csc"), packets)
+        cut_off = (lost * self._cut_off).ravel() / self._unit
+        return _Responses(cost, cut_off, sparse.vstack([balance, np.ones((1, count))], format="csc"), packets)
 
 
-def best_charges(model: NetworkModel, durations: int, unit: float) -> Charges | None:
+def best_charges(model: NetworkModel, durations: int, unit: float) -> Found | None:
     """`unit` is an ordinary loss. The result is None if the programme is too large, or has no solution."""
     kinds = [_Kind(model, group, durations, unit) for group in model.groups]
     if sum(len(kind.inflow) for kind in kinds) > _MOST_NODES:
@@ -90,12 +102,15 @@ def best_charges(model: NetworkModel, durations: int, unit: float) -> Charges | 
     def respond(charges: Array, values: Array | None) -> _Responses:
         own_values = [None] * len(kinds) if values is None else np.split(values, ends)
         parts = [kind.respond(charges, own) for kind, own in zip(kinds, own_values, strict=True)]
-        costs, balances, packets = zip(*parts, strict=True)
+        costs, cut_offs, balances, packets = zip(*parts, strict=True)
         return _Responses(
-            np.concatenate(costs), sparse.block_diag(balances, format="csc"), sparse.hstack(packets, "csc")
+            np.concatenate(costs),
+            np.concatenate(cut_offs),
+            sparse.block_diag(balances, format="csc"),
+            sparse.hstack(packets, "csc"),
         )
 
-    cost, balance, packets = respond(np.zeros(room.shape), None)
+    cost, cut_off, balance, packets = respond(np.zeros(room.shape), None)
     found = None
     for _ in range(_ROUNDS):
         result = linprog(cost, packets, room.ravel(), balance, inflow, method="highs")
@@ -103,13 +118,15 @@ def best_charges(model: NetworkModel, durations: int, unit: float) -> Charges | 
             break
         values = result.eqlin.marginals
         charges = np.maximum(-result.ineqlin.marginals, 0)
-        found = Charges(unit * charges.reshape(room.shape), durations)
-        new = respond(found.table, values)
+        table = unit * charges.reshape(room.shape)
+        found = Found(Charges(table, durations), bool(cut_off @ result.x <= _LARGEST_CUT * result.fun))
+        new = respond(table, values)
         reduced_cost = new.cost - values @ new.balance + charges @ new.packets
         better = np.flatnonzero(reduced_cost < -_TOLERANCE * (1 + new.cost))
         if not better.size:
             break
         cost = np.append(cost, new.cost[better])
+        cut_off = np.append(cut_off, new.cut_off[better])
         balance = sparse.hstack([balance, new.balance[:, better]], "csc")
         packets = sparse.hstack([packets, new.packets[:, better]], "csc")
     return found

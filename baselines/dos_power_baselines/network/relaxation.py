@@ -33,7 +33,7 @@ from dos_power_baselines.core.side import occupancy
 from dos_power_baselines.core.stability import excited, require_enough_power, turn_length
 from dos_power_baselines.network.charge import Charges, jammers_of
 from dos_power_baselines.network.loops import ChargedLoop, rough_optimum, solve_loop
-from dos_power_baselines.network.programme import best_charges
+from dos_power_baselines.network.programme import Found, best_charges
 from dos_power_env.model import ErrorModel, State
 from dos_power_env.network import Group, NetworkModel, by_link
 from dos_power_env.network.link_law import LinkLaw
@@ -228,11 +228,14 @@ def _ordinary_losses(model: NetworkModel) -> list[float]:
     return [loss for loss in losses if loss > 0] or [1.0]
 
 
-def _by_ages(model: NetworkModel, durations: int) -> Charges | None:
-    """The linear programme's charges. None is negligible, so that no loop sends for nothing."""
+@lru_cache(maxsize=8)
+def _by_ages(model: NetworkModel, durations: int) -> Found | None:
+    """The linear programme's charges. Each is above zero, so that no loop sends for nothing."""
     losses = _ordinary_losses(model)
     found = best_charges(model, durations, math.exp(np.log(losses).mean()))
-    return found and found._replace(table=np.maximum(found.table, _NEGLIGIBLE * min(losses)))
+    if found:
+        np.maximum(found.charges.table, _NEGLIGIBLE * min(losses), out=found.charges.table)
+    return found
 
 
 def _fits_the_programme(model: NetworkModel) -> bool:
@@ -245,17 +248,19 @@ def _fits_the_programme(model: NetworkModel) -> bool:
 def constant_charges(model: NetworkModel) -> Charges:
     """The ν at which the loops, left to themselves, send as many packets as the channels carry.
 
-    Unequal channels take the ratios of their charges from the linear programme.
+    The linear programme finds them where it fits. Elsewhere it gives the ratios of unequal channels' charges,
+    and a search finds their scale.
     """
     losses = _ordinary_losses(model)
     least = _NEGLIGIBLE * min(losses)
     ratios = Charges(np.ones((model.columns, 1)))
     if model.has_equal_columns and model.channels == model.loops == model.capacity:
         return ratios.scaled(least)
-    if not model.has_equal_columns and (found := _by_ages(model, durations=0)):
-        if _fits_the_programme(model):
-            return found
-        ratios = found.scaled(1 / found.table.max())
+    is_quicker = model.columns == 1 and _fits_the_programme(model)
+    if (is_quicker or not model.has_equal_columns) and (found := _by_ages(model, durations=0)):
+        if found.is_whole and _fits_the_programme(model):
+            return found.charges
+        ratios = found.charges.scaled(1 / found.charges.table.max())
     room = model.capacity * model.duration * ratios.table.sum()
 
     def tangent_at(charge: float) -> Tangent:
@@ -284,9 +289,9 @@ def following_charges(model: NetworkModel, most_states: int) -> Charges | None:
     for durations in range(max(most_states // modes, 1), 0, -1):
         with suppress(InputError):  # The jammers may have too many joint states.
             if found := _by_ages(model, durations):
-                if _fits_the_programme(model):
-                    return found
+                if found.is_whole and _fits_the_programme(model):
+                    return found.charges
                 # Only their pattern carries over. They are scaled to the size of the best constant ones.
-                constant = _by_ages(model, durations=0) or found
-                return found.scaled(constant_charges(model).table.mean() / constant.table.mean())
+                constant = (_by_ages(model, durations=0) or found).charges
+                return found.charges.scaled(constant_charges(model).table.mean() / constant.table.mean())
     return None

@@ -19,7 +19,8 @@ from dos_power_env.network import Group, NetworkModel, best_send
 from dos_power_env.network.jammers import Jammer
 from dos_power_env.network.link_law import LinkLaw
 
-_RUNGS = np.geomspace(1 / 16, 40, 17)  # These are multiples of the relaxation's charge.
+_RUNGS = np.geomspace(1 / 16, 24, 17)  # These are multiples of the relaxation's charge.
+_ROUGH = QUICK._replace(iteration_tolerance=1e-3)  # The index only orders the loops.
 _MOST_KINDS = 24
 _MOST_MODES = 8
 
@@ -52,7 +53,7 @@ class Whittle:
         for group in model.groups:
             (jammer,) = jammers_of(model, group, nodes=16)
             law = LinkLaw([ladder, jammer._replace(is_common=False)])
-            self._loops[group] = ByAge(group, Charges(self._charges[None], durations=1), law, QUICK)
+            self._loops[group] = ByAge(group, Charges(self._charges[None], durations=1), law, _ROUGH)
         self.not_indexable = [
             loop for group in model.groups if not self._is_indexable(group) for loop in group.loops.tolist()
         ]
@@ -64,8 +65,8 @@ class Whittle:
         attacks = loop.rule.law.attacks[:, 0, :, None, None]
         _, saving = best_send(group.model, loop.prices[:, :ages], attacks)
         shares = np.moveaxis(saving.reshape(len(saving), len(_RUNGS), -1), 1, -1) / self._charges
-        has_waited = np.minimum.accumulate(shares, axis=-1) < 1 - 1e-3
-        return not (has_waited & (shares > 1 + 1e-3)).any()
+        has_waited = np.minimum.accumulate(shares, axis=-1) < 0.99
+        return not (has_waited & (shares > 1.01)).any()
 
     def best_power(self, state: State, step: int) -> Array:
         index, power = np.empty((2, *state.attack.shape))
