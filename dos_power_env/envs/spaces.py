@@ -22,7 +22,7 @@ from dos_power_env.model import ErrorModel, State
 
 EXTRAS = ("acks", "age", "belief")  # An observation shows these on request, in this order.
 
-_OLDEST = 2.0**31
+OLDEST = 2.0**31
 _LONGEST_GUESSED_HISTORY = 64
 _BOX = 1e4  # the edge of the observation box, in units of the scenario's error scale
 
@@ -175,7 +175,7 @@ class LoopInterface(Interface):
         self.peak = model.attack.peak or model.channel.radio.noise_power  # a bound must be above zero
         low = self.layout.pack(-self.box, 0.0, model.horizon, (0.0, 0.0), float, acks=0, age=0, belief=0)
         high = self.layout.pack(
-            self.box, self.peak, 0, (self.peak, self.p_max), float, acks=1, age=_OLDEST, belief=1
+            self.box, self.peak, 0, (self.peak, self.p_max), float, acks=1, age=OLDEST, belief=1
         )
         if not 1e-30 < high.min() <= high.max() < 1e38:
             raise InputError("the observation does not fit float32 in these units: rescale the scenario")

@@ -69,6 +69,7 @@ class Kind(Enum):
         "error may be larger still"
     )
     WIDE_BRACKET = "the bracket is wide: the {policy} may be {share:.1%} above J*"
+    NO_EQUILIBRIUM = "the best response to one of the two strategies misses this value by {miss:.2g}"
     # Of policies and agents:
     AGENT = "{doubt}"
     SEEMS_TO_GIVE_UP = (
@@ -88,6 +89,10 @@ class Kind(Enum):
     ONE_DRAW = (
         "the agent gives all lanes one action, which changes from call to call, so this cost is not its own. "
         "If it is random, draw a number for each row"
+    )
+    LIKELIEST_ACTION = (
+        "the agent is random, and only its most likely action was scored, which may be far easier to exploit. "
+        "In a game with jammer_levels, pass a function that returns its probabilities"
     )
     ROUNDED = "its powers were rounded to the nearest level"
     TOLD_THE_STATE = "it reads the jammer's state, which a real sensor is not told"

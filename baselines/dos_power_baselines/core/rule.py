@@ -71,7 +71,7 @@ class Rule(Generic[SomeModel]):
 
     @property
     def is_random(self) -> bool:
-        return False
+        return self.has_no_clock and getattr(self.policy, "_is_random", False)
 
     @property
     def frame(self) -> int:

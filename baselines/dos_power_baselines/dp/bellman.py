@@ -61,6 +61,15 @@ class Choice(NamedTuple):
     charged: Array = np.zeros((1, 1))  # [states, points]: the quantity CHARGED, if the rule counts one
 
 
+class Played(NamedTuple):
+    """One step in each lane of an episode."""
+
+    power: Array
+    attack: Array
+    q: Array
+    cost: Array
+
+
 class PriceSource(Protocol):
     """A solved value function, as a rule sees it when it plays."""
 
@@ -97,6 +106,11 @@ class Bellman(ABC):
         prices = solved.prices(state.error, step)
         choice = self.choose(Points(self.model, state.error), self.model.criterion.stage(step), prices)
         return choice.power[0], choice.charged[0]
+
+    def played(self, state: State, step: int, solved: PriceSource, index: Array) -> Played:
+        """`play`, with the drop probability and the stage cost that the model gives for it."""
+        power, attack = self.play(state, step, solved, index)
+        return Played(power, attack, *self.model.stage(state._replace(attack=attack), power, step))
 
     def prices(self, loss: Array | float, after_loss: Array, fresh: Array) -> Prices:
         """The price c and the base b, from H(Ae) in `after_loss` and H(0) in `fresh`.

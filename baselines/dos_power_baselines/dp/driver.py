@@ -62,6 +62,10 @@ class Space(Points, ABC):
     def size(self) -> int:
         return self.errors.shape[1]
 
+    def place_of(self, points: Points) -> slice:
+        """Where these points lie among all points. Most spaces take their step at all points at once."""
+        return slice(None)
+
     def size_of(self, values: Array) -> Array:
         """The scale against which a change of these values is measured. It stays positive where V is zero."""
         size = np.abs(values).max(axis=1, keepdims=True)
@@ -163,6 +167,12 @@ class ValueFunction:
     def prices(self, errors: Array, step: int) -> Prices:
         """The price and the base at these errors, in every state of the side process."""
         return self.bellman.prices(self.bellman.model.loss_cost(errors, step), *self.means(errors, step))
+
+    def prices_at_points(self, stage: int) -> Prices:
+        """The price and the base at the space's own points."""
+        offsets = self.offsets(stage)
+        after_loss = self.space.growth_at_points(self.futures[stage], stage)[COST] + offsets
+        return self.bellman.prices(self.space.loss(stage), after_loss, offsets)
 
     def as_given(self, jumps: bool = False) -> Given:
         """The solved choices as a fixed rule.

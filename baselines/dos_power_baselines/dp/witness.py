@@ -42,6 +42,7 @@ class _Visits(NamedTuple):
     attack: Array
     side: Array  # the state of the side process
     power: Array
+    q: Array
     cost: Array
     age: Array
     step: Array
@@ -111,13 +112,13 @@ def _episodes(solved: ValueFunction, lanes: int, rng: np.random.Generator) -> It
         elif np.ptp(side.weights, axis=0).any():
             # The model does not carry the side process, so the attack is drawn from that process's state.
             state = state._replace(attack=side.attacks[index, _draw(side.weights[index], rng)])
-        power, attack = solved.bellman.play(state, step, solved, index)
-        q, cost = model.stage(state._replace(attack=attack), power, step)
+        power, attack, q, cost = solved.bellman.played(state, step, solved, index)
         yield _Visits(
             error=state.error,
             attack=attack,
             side=index,
             power=power,
+            q=q,
             cost=cost,
             age=state.age,
             step=np.full(lanes, step),
@@ -162,11 +163,10 @@ def _residuals(solved: ValueFunction, visits: _Visits, stage: int, rng: np.rando
 
     # The second part is Q at the attack and the power that were really drawn, minus the solver's mean of Q.
     own = bellman.side.range_of(visits.power), visits.side
-    q = model.channel.drop_probability(visits.power, visits.attack)
     tables = (bellman.side.after_loss, bellman.side.after_delivery)
     means = solved.means(visits.error, stage)
     lost, delivered = (np.sum(table[own].T * mean, axis=0) for table, mean in zip(tables, means, strict=True))
-    later = model.gamma * (q * lost + (1 - q) * delivered)
+    later = model.gamma * (visits.q * lost + (1 - visits.q) * delivered)
     real = visits.cost - bellman.jammer_price * visits.attack + later
     return [on_the_grid[visits.side, lanes], real - bellman.worth(choice, prices)[visits.side, lanes]]
 

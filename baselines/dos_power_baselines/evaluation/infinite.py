@@ -301,7 +301,7 @@ def neglected_modes(rule: Rule) -> list[Finding]:
         phases = np.exp(2j * np.pi * rng.random(_LANES))
         error = _FAR * error_reach(model) * np.outer(direction, phases).real
         attack, _ = model.attack.start(rng.random(_LANES))
-        q = model.channel.drop_probability(rule.send_at(error, attack, 0), attack).mean()
+        q = rule.response(attack[None], error, 0)[1].mean()
         if growth * q >= 1 and (rule.is_random or not rule.may_count):
             return [Kind.NEGLECTED_MODE(mode=show_mode(mode))]
     return []

@@ -56,8 +56,7 @@ def grid_obstacle(rule: Rule, root: Array, edge: float, peak: float | None = Non
     steps = np.unique(np.linspace(0, model.criterion.stages - 1, 4).astype(int)).tolist()
     for step in steps:
         q_at_edge, q_far_out = (
-            model.channel.drop_probability(rule.send_at(rays * size, attack, step), attack).mean()
-            for size in (edge, 1e4 * edge)
+            rule.response(attack[None], rays * size, step)[1].mean() for size in (edge, 1e4 * edge)
         )
         if abs(q_at_edge - q_far_out) > 0.05:
             return Obstacle.FAR

@@ -97,21 +97,29 @@ def has_jumps(rule: Rule, peak: float) -> bool:
     obstacle = obstacle_to_grid(rule, peak)
     if obstacle is not None and obstacle is not Obstacle.JUMPS:
         raise InputError(
-            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
+            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}. For a rule "
+            'of the age, or for probabilities, give jammer_levels, and observe="age" where it applies'
         )
     return obstacle is Obstacle.JUMPS
 
 
-def best_response(rule: Rule, limits: Limits, accuracy: Accuracy) -> GameSolution:
+def escape(rule: Rule, limits: Limits, accuracy: Accuracy) -> Cost | None:
+    """The infinite cost of a rule that a jammer can keep from holding large errors, and otherwise None."""
     model = rule.model
-    jumps = has_jumps(rule, limits.peak)
     growth = lasting_growth(model)
     if growth >= 1:
         # Large errors are rare, so neither a mean power nor a multiplier keeps a jammer from its peak there.
         q = worst_persistence(rule, limits.attacks(model, 24), accuracy)
         if growth * q >= 1 - 1e-12:
-            cost = infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
-            return GameSolution(cost, limits.price or 0.0, None)
+            return infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=q, limit=1 / growth))
+    return None
+
+
+def best_response(rule: Rule, limits: Limits, accuracy: Accuracy) -> GameSolution:
+    model = rule.model
+    jumps = has_jumps(rule, limits.peak)
+    if (infinite := escape(rule, limits, accuracy)) is not None:
+        return GameSolution(infinite, limits.price or 0.0, None)
 
     def game_at(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         attacks = limits.attacks(model, _ATTACKS_PER_NODE * resolution.attacks)

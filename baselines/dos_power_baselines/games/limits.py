@@ -20,8 +20,12 @@ from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.refine import Allowance, on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
 from dos_power_env.model import ErrorModel
+from dos_power_env.model.moves import Moves
 
 _LONGEST_HORIZON = 300
+# Against a sensor that mixes its levels, a jammer with any power gets this many attacks for each node that a
+# quadrature rule would have.
+_ATTACKS_PER_NODE = 16
 # Across a jump the error falls only as fast as the spacing, so the grids' disagreement understates it.
 # The grids can also agree by chance, so the error has a relative floor, found from grids four times as fine.
 _ACROSS_JUMPS = Allowance(factor=2.0, share=3e-3, refine=False)
@@ -30,9 +34,11 @@ _SMOOTH = Allowance(share=2e-5)
 _CORNERS = Allowance(share=2e-4)
 
 
-def why_no_game(model: ErrorModel) -> str:
-    if not fits_grid(model):
-        return f"the worst jammer is solved for one or two states, and this plant has {model.states}"
+def why_no_game(model: ErrorModel, by_age: bool = False) -> str:
+    if not (by_age or fits_grid(model)):
+        return (
+            f"a jammer that sees the error is solved for one or two states, and this plant has {model.states}"
+        )
     if model.late:
         return "the worst jammer is not solved for a sensor that sees the attack late"
     if model.criterion.stages > _LONGEST_HORIZON:
@@ -46,19 +52,60 @@ class Limits(NamedTuple):
     peak: float
     mean: float | None
     price: float | None
+    moves: Moves | None = None  # None if the jammer may send any power up to its peak
+    by_age: bool = False  # whether both players see the age in place of the error
 
     @classmethod
-    def checked(cls, model: ErrorModel, peak: Any, mean: Any, price: Any) -> "Limits":
+    def checked(
+        cls,
+        model: ErrorModel,
+        peak: Any,
+        mean: Any,
+        price: Any,
+        moves: Moves | None = None,
+        by_age: bool = False,
+    ) -> "Limits":
         """What is not given comes from the model's own attack."""
-        if reason := why_no_game(model):
+        if reason := why_no_game(model, by_age):
             raise InputError(reason)
+        peak = moves.peak(given=peak) if moves else peak
         peak = checks.number("peak", model.attack.peak if peak is None else peak, least=0)
         if price is None:
             mean = checks.number("mean", model.attack.mean if mean is None else mean, least=0)
-            return cls(peak if mean else 0.0, min(mean, peak), None)
+            if moves and mean <= moves.attack.min() and mean < peak:
+                raise checks.refusal(
+                    "mean", f"above the least of jammer_levels, {moves.attack.min():g}", mean
+                )
+            return cls(peak if mean else 0.0, min(mean, peak), None, moves, by_age)
         if mean is not None:
             raise InputError("give either the jammer's mean power or its price, not both")
-        return cls(peak, None, checks.number("price", price, least=0))
+        return cls(peak, None, checks.number("price", price, least=0), moves, by_age)
+
+    def allowed(self, model: ErrorModel) -> float:
+        """The most that E Σ γᵏ a may be. It is zero where a price stands in place of that limit."""
+        return (self.mean or 0.0) * model.duration
+
+    def multiplier(
+        self, model: ErrorModel, totals_at: Callable[[float], Array], tolerance: float
+    ) -> tuple[float, float]:
+        """μ, as given or as it holds the jammer to its mean, and the error that this search leaves."""
+
+        def tangent_at(multiplier: float) -> Tangent:
+            totals = totals_at(multiplier)
+            return Tangent(totals[COST], self.allowed(model) - totals[CHARGED])
+
+        if self.mean is not None and self.mean < self.peak:
+            free_cost, unspent = tangent_at(0.0)
+            if free_cost and unspent < 0:
+                # The search starts well below the μ at which the jammer would pay as much as the whole cost.
+                start = free_cost / self.allowed(model) / 8
+                return search_multiplier(tangent_at, start, tolerance, convex=True)[:2]
+        return self.price or 0.0, 0.0
+
+    def moves_at(self, model: ErrorModel, resolution: Resolution) -> Moves:
+        """Both players' moves. A list stands in for a jammer that may send any power."""
+        count = _ATTACKS_PER_NODE * resolution.attacks
+        return self.moves or Moves([model.channel], np.unique(self.attacks(model, count)))
 
     def attacks(self, model: ErrorModel, count: int) -> Array:
         """Powers from 0 to the peak, evenly spaced on the scale that the channel feels."""
@@ -94,24 +141,15 @@ def solve_game(
     coarsest = accuracy.resolutions[0]
     game = game_at(coarsest, None)
     near = None
-    jammer_price = game.jammer_price = limits.price or 0.0
-    slack = 0.0
-    allowed = (limits.mean or 0.0) * game.model.duration  # the most that E Σ γᵏ a may be
+    game.jammer_price = limits.price or 0.0
 
-    def tangent_at(multiplier: float) -> Tangent:
+    def totals_at(multiplier: float) -> Array:
         nonlocal near
         game.jammer_price = multiplier
         near = on_grid(game, coarsest.errors, accuracy, 1, near)
-        totals = on_grid(near.as_given(), coarsest.errors, accuracy, CHARGED + 1, near).totals
-        return Tangent(totals[COST], allowed - totals[CHARGED])
+        return on_grid(near.as_given(), coarsest.errors, accuracy, CHARGED + 1, near).totals
 
-    if limits.mean is not None and limits.mean < limits.peak:
-        free_cost, unspent = tangent_at(0.0)
-        if free_cost and unspent < 0:
-            # The search starts well below the μ at which the jammer would pay as much as the whole cost.
-            jammer_price, slack, _ = search_multiplier(
-                tangent_at, start=free_cost / allowed / 8, tolerance=2e-3, convex=True
-            )
+    jammer_price, slack = limits.multiplier(game.model, totals_at, tolerance=2e-3)
 
     def with_multiplier(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         rule = game_at(resolution, coarser or near or on_grid(game, coarsest.errors, accuracy))
@@ -121,6 +159,6 @@ def solve_game(
     allowance = _SMOOTH if game.model.channel.smooth else _CORNERS
     if jumps:
         allowance = _ACROSS_JUMPS
-    allowance = allowance._replace(value=jammer_price * allowed, error=slack)
+    allowance = allowance._replace(value=jammer_price * limits.allowed(game.model), error=slack)
     cost, solved = solve_checked(with_multiplier, accuracy, allowance=allowance)
     return GameSolution(replace(cost, by_grid=()), jammer_price, solved)

@@ -3,7 +3,8 @@
     F(c) = max_a [min_p (λ p + c q) − μ a]        if the scheduler sees the attack
     F(c) = min_p max_a [λ p + c q − μ a]          if it does not
 
-The second line is the game's value only if q is convex in p. Otherwise the scheduler gains by a random power.
+The second line is the game's value only if q is convex in p. Otherwise the scheduler gains by a random power,
+and `equilibrium` solves the game over its power levels.
 """
 
 from functools import lru_cache
@@ -82,10 +83,9 @@ def minimax(model: ErrorModel, limits: Limits, accuracy: Accuracy) -> GameSoluti
     """Raises `InputError` if the scheduler may need a random power, or if every worst case is infinite."""
     channel = model.channel
     if not model.observe_attack and limits.peak > 0 and not channel.convex:
-        cause = "with power levels" if channel.radio.levels is not None else "whose drop law is not convex"
         raise InputError(
-            f"on a channel {cause}, a sensor that cannot see the attack may have to randomise its power, and "
-            "no such policy is offered. With observe_attack=True it need not"
+            "on a channel whose drop law is not convex, a sensor that cannot see the attack may have to "
+            "randomise its power. Give it power_levels to mix"
         )
     growth = lasting_growth(model) * float(channel.drop_probability(channel.radio.p_max, limits.peak))
     if growth >= 1:

@@ -1,26 +1,32 @@
 """The most that a jammer can make a policy cost, and how far each player of the game is from its best."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
-from dos_power_baselines._lib import Array, InputError, ModelWarning, checks, progress_lines
-from dos_power_baselines.core.accuracy import accuracy_named
+from dos_power_baselines._lib import Array, InputError, checks, progress_lines
+from dos_power_baselines.core.accuracy import Accuracy, accuracy_named
 from dos_power_baselines.core.arguments import errors_from
 from dos_power_baselines.core.cost import Cost, findings_of, noted, warned
+from dos_power_baselines.core.findings import Finding
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.games.best_response import Options, best_response, payoff_of
 from dos_power_baselines.games.limits import Limits
+from dos_power_baselines.games.replies import reply_to
 from dos_power_baselines.policies.minimax import Minimax
 from dos_power_baselines.user_agents.admission import admit
+from dos_power_baselines.user_agents.mixes import admit_mix
 from dos_power_baselines.user_agents.predictors import FromPredictor
 from dos_power_baselines.user_agents.users_rule import UsersRule
 from dos_power_env import Scenario
+from dos_power_env.envs.game_interface import GameInterface
 from dos_power_env.envs.wrapped_game import wrappers_change_play
 from dos_power_env.model import ErrorModel
+from dos_power_env.model.moves import SENSOR
 
 _ATTACKS = 97  # that the jammer chooses from when it plays
 
@@ -71,6 +77,8 @@ class WorstJammer:
         with progress_lines(lambda: "still searching for the worst jammer"):
             response = best_response(self._sensor, self._limits, self._accuracy)
         self.cost, self.jammer_price, self._solved = response
+        if isinstance(self._sensor.policy, FromPredictor):
+            self.cost = noted(self.cost, *self._sensor.policy.hidden_randomness())
         self.cost = warned(noted(self.cost, *self._sensor.doubts()))
 
     def __call__(self, e: Any, step: int = 0) -> Array:
@@ -124,6 +132,9 @@ def worst_case(
     peak: float | None = None,
     mean: float | None = None,
     price: float | None = None,
+    jammer_levels: Any = None,
+    observe: str = "error",
+    channels: Any = None,
     accuracy: str = "standard",
 ) -> Cost:
     """Compute the most that any jammer within a peak and a mean power can make a policy cost.
@@ -133,10 +144,11 @@ def worst_case(
     Parameters
     ----------
     scenario : Scenario
-        With one or two states. Its attack only gives the defaults below.
+        With one or two states, unless the game is by ages. Its attack only gives the defaults below.
     policy : callable or object
         As for `expected_cost`. It must be a function of the error, the attack and the step alone. For a
-        function of the observation, pass `from_predictor(scenario, function)`.
+        function of the observation, pass `from_predictor(scenario, function)`. With `jammer_levels`, it may
+        be any strategy that `exploitability` takes.
     peak : float, optional
         The jammer's largest power. By default that of the scenario's attack.
     mean : float, optional
@@ -144,6 +156,8 @@ def worst_case(
     price : float, optional
         In place of `mean`: μ, what the jammer pays for one unit of power. The result is then the most that it
         can gain, E Σ γᵏ (g − μ a).
+    jammer_levels, observe, channels
+        The game with a few choices, as for `Minimax`. The jammer sees what `observe` names, and no more.
     accuracy : {"standard", "quick"}
 
     Returns
@@ -157,7 +171,33 @@ def worst_case(
     >>> round(worst_case(Scenario(), Greedy(Scenario()), peak=4, mean=0.5).value, 2)
     4.16
     """
-    return WorstJammer(scenario, policy, peak=peak, mean=mean, price=price, accuracy=accuracy).cost
+    if jammer_levels is None and observe == "error" and channels is None and not _is_mixed_minimax(policy):
+        return WorstJammer(scenario, policy, peak=peak, mean=mean, price=price, accuracy=accuracy).cost
+    scenario = Scenario.load(scenario, observe_attack=False)
+    interface = GameInterface(scenario, jammer_levels, observe, channels)
+    limits = Limits.checked(scenario.error_model, peak, mean, price, interface.moves, interface.by_age)
+    return warned(_reply_to_mix(scenario, interface, SENSOR, policy, limits, accuracy_named(accuracy)))
+
+
+def _is_mixed_minimax(policy: Any) -> bool:
+    return type(policy) is Minimax and bool(policy.moves)
+
+
+def _reply_to_mix(
+    scenario: Scenario, interface: GameInterface, player: str, policy: Any, limits: Limits, accuracy: Accuracy
+) -> Cost:
+    """The jammer's payoff under the best response to a strategy that may be mixed."""
+    model = scenario.error_model
+    if scenario.power_levels is None:
+        raise InputError("a mix of power levels needs a scenario with those power_levels")
+    moves = limits.moves_at(model, accuracy.resolutions[0])
+    doubts: list[Finding] = []
+    if _is_mixed_minimax(policy):
+        mix = policy._mix_in(player, moves, limits.by_age)  # noqa: SLF001  (It is no part of the public class.)
+    else:
+        mix, doubts = admit_mix(scenario, interface, moves, player, policy)
+    with progress_lines(lambda: "still searching for the best response"):
+        return noted(reply_to(model, player, mix, limits, accuracy), *doubts)
 
 
 def exploitability(env: Any, agent: str, policy: Any, *, accuracy: str = "standard") -> Cost:
@@ -167,9 +207,12 @@ def exploitability(env: Any, agent: str, policy: Any, *, accuracy: str = "standa
     ----------
     env : dos_power_env.game.JammingGame
     agent : {"sensor_0", "jammer_0"}
-    policy : callable or object
-        That player's deterministic policy: a function from a batch of observations to a batch of actions, or
-        an object with `predict`.
+    policy : callable, object or array_like
+        A function from a batch of observations to a batch of actions, or an object with `predict`. If the
+        player's actions are `Discrete`, its strategy may be mixed: a function that returns probabilities
+        [N, actions], a table of them with a row for each age, a stochastic Stable-Baselines3 policy, or a
+        `Minimax`. A table's last row holds at all older ages. With `jammer_levels` and one channel, the sensor
+        may also be a policy `(e, a, step)` or `(e, a, step, age)`.
     accuracy : {"standard", "quick"}
 
     Returns
@@ -188,26 +231,35 @@ def exploitability(env: Any, agent: str, policy: Any, *, accuracy: str = "standa
             "through them. Pass env.unwrapped, and a function that does their work: "
             "lambda x: wrap_action(policy(wrap_observation(x)))"
         )
-    player = FromPredictor(game.scenario, game.interface, policy, False, game.action_space(agent))
-    model = game.scenario.error_model
-    for doubt in player.doubts:
-        warnings.warn(str(doubt), ModelWarning, stacklevel=2)
-    limits = {"peak": game.peak, "price": game.price}
+    if isinstance(game.action_space(agent), Discrete):
+        limits = Limits(game.peak, None, game.price, game.interface.moves, game.interface.by_age)
+        respond = partial(_reply_to_mix, game.scenario, game.interface, agent, policy, limits)
+    else:
+        respond = partial(_reply_to_powers, game, agent, policy)
     value = (
         game.game_value
         if accuracy == "standard"
-        else Minimax(game.scenario, accuracy=accuracy, **limits).cost
+        else Minimax(game.scenario, price=game.price, accuracy=accuracy, **game.terms).cost
     )
-    if agent == "sensor_0":
-        reply = worst_case(game.scenario, player, accuracy=accuracy, **limits)
-        loss = reply.value - value.value
-    else:
-
-        def attack(e: Array, step: int) -> Array:
-            return game.attack_of(player.actions(e, np.zeros(len(e)), step))
-
-        jammer = _as_rule(model, game.peak, attack)
-        with progress_lines(lambda: "still searching for the best sensor"):
-            reply = payoff_of(jammer, None, model, game.price, accuracy_named(accuracy))
-        loss = value.value - reply.value
+    reply = warned(respond(accuracy_named(accuracy)))
+    loss = reply.value - value.value if agent == SENSOR else value.value - reply.value
     return noted(replace(reply, value=loss, error=reply.error + value.error, total=loss), *findings_of(value))
+
+
+def _reply_to_powers(game: Any, agent: str, policy: Any, accuracy: Accuracy) -> Cost:
+    """The jammer's payoff under the best response to a player that may send any power."""
+    player = FromPredictor(game.scenario, game.interface, policy, False, game.action_space(agent))
+    model = game.scenario.error_model
+
+    def attack(e: Array, step: int) -> Array:
+        return game.attack_of(player.actions(e, np.zeros(len(e)), step))
+
+    with progress_lines(lambda: "still searching for the best response"):
+        if agent == SENSOR:
+            rule = admit(game.scenario, player)
+            reply = noted(
+                best_response(rule, Limits(game.peak, None, game.price), accuracy).cost, *rule.doubts()
+            )
+        else:
+            reply = payoff_of(_as_rule(model, game.peak, attack), None, model, game.price, accuracy)
+    return noted(reply, *player.doubts, *player.hidden_randomness())

@@ -1,13 +1,5 @@
-"""The best rule that knows the attack and the age of the last delivery, but not the error.
+"""The best rule that knows the attack and the age of the last delivery, but not the error."""
 
-For such a rule the error after j losses in a row has a known covariance, C_j = A C_{j−1} Aᵀ + W, so its loss
-tr(M C_j) takes the place of eᵀMe in the Bellman step. That is exact in any number of states. The first streak
-of losses starts from X0, and has prices of its own.
-
-The two *kinds of streak* are those that begin at a delivery, and the one that begins at the first error.
-"""
-
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -16,16 +8,9 @@ from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import Cost, make_cost, rates_from, with_rates
 from dos_power_baselines.core.side import SideProcess, attack_law
-from dos_power_baselines.core.stability import excited
+from dos_power_baselines.dp.ages import DEPTHS, age_prices, age_streaks
 from dos_power_baselines.dp.bellman import COST, DROPS, Choice, Given, Optimal, Points, Prices
-from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
-from dos_power_env.model import ErrorModel
-
-# These numbers of ages are followed in turn, until the cost stops changing.
-_DEPTHS = (32, 64, 128, 256, 512, 1_024, 2_048, 4_096)
-# A covariance stops growing at this size, so that it cannot overflow.
-_LARGEST = 1e200
 
 
 def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
@@ -33,11 +18,11 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
     model = optimal.model
     criterion = model.criterion
     latest_cost = np.inf
-    for depth in _DEPTHS:
+    for depth in DEPTHS:
         ages = criterion.steps_within(depth)
         entries = criterion.stages * ages * optimal.side.size
         checks.integer("horizon × ages × attack levels", entries, 1, checks.MAX_ENTRIES // 12)
-        streaks = Streaks(model, _losses(model, ages))
+        streaks = age_streaks(model, ages)
         solved = streaks.solve(optimal, accuracy, 1)
         # A horizon may leave no further ages to follow.
         covers_horizon = ages == criterion.steps_within(2 * depth)
@@ -47,7 +32,7 @@ def solve_by_age(optimal: Optimal, accuracy: Accuracy) -> tuple[Array, Cost]:
             break
     if not change <= 1e-2 * latest_cost:
         raise InputError(f"its streaks of losses are longer than the {depth:,} steps that can be followed")
-    prices = _prices(solved, streaks)
+    prices = age_prices(solved)
     # The error is the change under a coarser quadrature rule for the attack.
     totals, coarse_totals = (
         streaks.totals_of(_played(optimal, streaks, prices, law), accuracy, DROPS + 1)
@@ -78,29 +63,3 @@ def _played(optimal: Optimal, streaks: Streaks, prices: Array, law: SideProcess)
         return Choice(power, q[None])
 
     return Given(optimal.model, law, respond)
-
-
-def _losses(model: ErrorModel, ages: int) -> Array:
-    """tr(M C_j) as [stages, ages, kinds of streak, 1]."""
-    space = excited(model)
-    loss = model.loss @ space.basis
-
-    def losses_from(covariance: Array) -> Iterator[Array]:
-        for _ in range(ages):
-            yield np.sum(loss @ covariance * loss, axis=(1, 2))
-            if np.abs(covariance).max() < _LARGEST:
-                covariance = space.A @ covariance @ space.A.T + space.W
-
-    first = space.X0 if model.criterion.start_weight else space.W
-    return np.transpose([list(losses_from(space.W)), list(losses_from(first))])[..., None]
-
-
-def _prices(solved: ValueFunction, streaks: Streaks) -> Array:
-    """The price of a lost packet as [stages, states, ages, kinds of streak]."""
-    prices = []
-    for stage, future in enumerate(solved.futures):
-        offsets = solved.offsets(stage)
-        after_loss = future.growth[COST] + offsets
-        price = solved.bellman.prices(streaks.loss(stage), after_loss, offsets).price[0]
-        prices.append(streaks.by_age(price)[..., 0])
-    return np.array(prices)

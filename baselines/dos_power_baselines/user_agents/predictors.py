@@ -9,16 +9,21 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError, ModelWarning, checks
 from dos_power_baselines.core.arguments import state_from
-from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.rule import Policy, Rule
 from dos_power_baselines.methods import methods_for
 from dos_power_baselines.user_agents.actor import is_policy, send_by_step
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS, Setting, check_fit, for_problem
 from dos_power_baselines.user_agents.libraries import is_torch_module, model_behind, predict_options
 from dos_power_env import Scenario
+from dos_power_env.envs.snapshot import Snapshot, generators
 from dos_power_env.envs.spaces import Interface, LoopInterface
 from dos_power_env.model import State
 from dos_power_env.network import Problem, load_problem
+
+# To see whether an agent is random, it is asked this often about this many states. An ε-greedy agent may draw
+# only once for a whole batch.
+_SAMPLES = 128
 
 
 class _Function(NamedTuple):
@@ -67,6 +72,24 @@ class FromPredictor:
 
     def actions(self, e: Any, a: Any, step: int = 0) -> Array:
         return self._actions(self._state(e, a, step, None, None), step).reshape(-1)
+
+    def hidden_randomness(self) -> list[Finding]:
+        """A finding if the agent mixes its actions when it is not asked for the most likely one."""
+        if not self._options:
+            return []
+        rng = np.random.default_rng(0)
+        state = self._interface.start(rng, _SAMPLES, {})
+        error = state.error * np.geomspace(0.1, 100, _SAMPLES)
+        state = state._replace(
+            error=error, age=rng.integers(32, size=_SAMPLES), first=rng.random(_SAMPLES) < 0.5
+        )
+        sampler = copy.copy(self)
+        sampler._options = {"deterministic": False}  # noqa: SLF001  (a copy of itself)
+        before = Snapshot(generators(self._model))
+        likeliest = self._actions(state, 0)
+        mixes = any((sampler._actions(state, 0) != likeliest).any() for _ in range(_SAMPLES))  # noqa: SLF001
+        before.restore()
+        return [Kind.LIKELIEST_ACTION()] if mixes else []
 
     def _state(self, e: Any, a: Any, step: int, past: Any, age: Any) -> State:
         """Its errors are clipped to the observation box. A late attack is shown as it is given."""

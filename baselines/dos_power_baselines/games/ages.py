@@ -1,0 +1,108 @@
+"""A game in which both players see the age of the last delivery. It is exact in any number of states.
+
+The streaks of losses are followed to ever greater ages, until what lies beyond the last age no longer counts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dos_power_baselines._lib import Array, InputError
+from dos_power_baselines.core.accuracy import Accuracy
+from dos_power_baselines.core.cost import make_cost
+from dos_power_baselines.dp.ages import DEPTHS, age_streaks
+from dos_power_baselines.dp.bellman import CHARGED, COST
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.streaks import Streaks
+from dos_power_baselines.games.best_response import Options
+from dos_power_baselines.games.limits import Game, GameSolution, Limits
+from dos_power_baselines.games.mixed import reply_on
+from dos_power_env.model import ErrorModel
+from dos_power_env.model.moves import SENSOR
+
+# μ is found to this relative tolerance. By ages the value often has a corner there, so it must be tight.
+MULTIPLIER_TOLERANCE = 1e-4
+# A figure is refused if the ages that were left out may hold more than this share of it.
+_LARGEST_ERROR = 0.01
+# A loss above this size shows that the covariance has met the cap which keeps it from overflowing.
+_CAPPED = 1e150
+
+
+def solve_game_by_age(
+    model: ErrorModel,
+    game_on: Callable[[Streaks], Game],
+    limits: Limits,
+    accuracy: Accuracy,
+    rate: float,
+    fewest_ages: int = 0,
+) -> GameSolution:
+    """Solve the game at the given μ, or at the μ that holds the jammer to its mean power.
+
+    Far along a streak, each age adds at most `rate` times as much to the cost as the age before.
+    """
+    depths = (
+        [model.horizon] if model.horizon else [d for d in DEPTHS if 2 * d >= min(fewest_ages, DEPTHS[-1])]
+    )
+
+    def solved_at(jammer_price: float) -> tuple[ValueFunction, Array, float]:
+        """The value function, its `_plays`, and its error."""
+        before = np.inf
+        for depth in depths:
+            streaks = age_streaks(model, depth)
+            game = game_on(streaks)
+            game.jammer_price = jammer_price
+            solved = streaks.solve(game, accuracy, 1)
+            value = solved.totals[COST]
+            plays = _plays(solved)
+            chance, beyond = _left_out(streaks, plays[:, 1], rate)
+            error = beyond if model.horizon else beyond + 2 * abs(value - before)
+            before = value
+            if error <= accuracy.iteration_tolerance * abs(value) and chance <= accuracy.iteration_tolerance:
+                break
+        if not error <= _LARGEST_ERROR * abs(value):
+            raise InputError(
+                f"too much of this cost lies in streaks of losses that cannot be followed, since they last over "
+                f"{depth:,} steps or their errors overflow. The cost may be nearly infinite"
+            )
+        return solved, plays, error
+
+    def totals_at(jammer_price: float) -> Array:
+        solved, plays, _ = solved_at(jammer_price)
+        return totals_of_plays(solved, plays, accuracy)
+
+    jammer_price, slack = limits.multiplier(model, totals_at, MULTIPLIER_TOLERANCE)
+    solved, _, error = solved_at(jammer_price)
+    value = solved.totals[COST] + jammer_price * limits.allowed(model)
+    error += slack + accuracy.iteration_tolerance * abs(value)
+    return GameSolution(make_cost(model, value, error, "closed-form"), jammer_price, solved)
+
+
+def _plays(solved: ValueFunction) -> Array:
+    """The mean power, drop probability and attack that the solved rule chooses, [stages, 3, points]."""
+    stages = range(len(solved.futures))
+    choices = (solved.bellman.choose(solved.space, stage, solved.prices_at_points(stage)) for stage in stages)
+    return np.array([[choice.power[0], choice.lost[0, 0], choice.charged[0]] for choice in choices])
+
+
+def totals_of_plays(solved: ValueFunction, plays: Array, accuracy: Accuracy) -> Array:
+    """The payoff and the other quantities' sums, if both players keep to these `plays`."""
+    assert isinstance(solved.space, Streaks)
+    rule = reply_on(solved.space, SENSOR, lambda k: Options(*plays[k, :, None]), solved.bellman.jammer_price)
+    return solved.space.totals_of(rule, accuracy, CHARGED + 1)
+
+
+def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
+    """The discounted chance that a streak reaches its last true loss, and about what it costs from there."""
+    model = streaks.model
+    ages = np.arange(streaks.losses.shape[1])
+    stages = np.minimum(ages, len(q) - 1)
+    loss = streaks.losses[stages, ages, :, 0]  # [ages, kinds of streak]
+    is_capped = loss.max() > _CAPPED
+    if model.horizon and not is_capped:
+        return 0.0, 0.0
+    last = np.argmax(loss.max(axis=1) > loss.max() / 1e3) if is_capped else -1
+    going_on = model.gamma * streaks.by_age(q)[stages, ages, :, 0]
+    alive = np.cumprod(np.vstack([np.ones(2), going_on[:-1]]), axis=0)
+    # Deliveries are renewals, so the later streaks' number is the whole time over the length of one.
+    counts = np.array([model.duration / alive[:, 0].sum(), model.criterion.start_weight])
+    return alive[last].max(), counts @ (alive[last] * loss[last]) / (1 - rate)

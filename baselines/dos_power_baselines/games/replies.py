@@ -1,0 +1,95 @@
+"""What the best response to a given mixed strategy gains, and whether that is infinite."""
+
+import math
+from functools import cache, lru_cache, partial
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.accuracy import Accuracy, Resolution
+from dos_power_baselines.core.cost import Cost, infinite_cost, noted
+from dos_power_baselines.core.findings import Kind
+from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.core.stability import lasting_growth
+from dos_power_baselines.dp.ages import DEPTHS
+from dos_power_baselines.dp.bellman import Points
+from dos_power_baselines.dp.driver import ValueFunction
+from dos_power_baselines.dp.streaks import Streaks
+from dos_power_baselines.evaluation.infinite import neglected_modes
+from dos_power_baselines.games.ages import solve_game_by_age
+from dos_power_baselines.games.best_response import Options, escape, has_jumps
+from dos_power_baselines.games.equilibrium import far_rate
+from dos_power_baselines.games.limits import Limits, solve_game
+from dos_power_baselines.games.mixed import Mix, Reply, options_against, reply_on
+from dos_power_env.model import ErrorModel, State
+from dos_power_env.model.moves import SENSOR
+
+# An age counts if its share of the cost, against the most harmful moves, may be above this.
+_NEGLIGIBLE = 1e-10
+
+
+def reply_to(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: Accuracy) -> Cost:
+    """The jammer's payoff, if `player` keeps to its `mix` and the other side does its best."""
+    return (_by_age if limits.by_age else _by_error)(model, player, mix, limits, accuracy)
+
+
+def _by_age(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: Accuracy) -> Cost:
+    moves = limits.moves_at(model, accuracy.resolutions[0])
+
+    @cache
+    def mix_at(ages: int, stage: int) -> Array:
+        """At each age in a later streak, and then in the first, as `Streaks` orders its points."""
+        state = State.of(np.zeros((model.states, 2 * ages)), np.zeros(2 * ages))
+        state = state._replace(age=np.arange(ages).repeat(2), first=np.tile([False, True], ages))
+        return mix(state, np.full(2 * ages, stage))
+
+    def reply(streaks: Streaks) -> Reply:
+        return reply_on(
+            streaks, player, lambda k: options_against(moves, player, mix_at(streaks.size // 2, k)), 0.0
+        )
+
+    if model.horizon or player != SENSOR:
+        return solve_game_by_age(model, reply, limits, accuracy, far_rate(model, moves)).cost
+    # The jammer can make every streak as long as the sensor's mix allows, whatever that costs it.
+    q = (mix_at(DEPTHS[-1], 0) @ moves.q).max(axis=1).reshape(-1, 2)
+    growth = lasting_growth(model)
+    with np.errstate(divide="ignore"):
+        log_q = np.log(q)
+    lasting = log_q[len(q) // 2 :].mean(axis=0)[q.all(axis=0)]  # A sure delivery ends every streak.
+    persistence = math.exp(lasting.max(initial=-np.inf))
+    if growth * persistence >= 1 - 1e-12:
+        return infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=persistence, limit=1 / growth))
+    shares = np.cumsum(log_q + math.log(max(growth, model.gamma)), axis=0).max(axis=1)
+    fewest_ages = 1 + np.flatnonzero(shares > math.log(_NEGLIGIBLE)).max(initial=0)
+    return solve_game_by_age(model, reply, limits, accuracy, growth * persistence, 2 * fewest_ages).cost
+
+
+class _Jammed(Rule[ErrorModel]):
+    """A sensor's mix as the probes of large errors see it. Its `policy` gives the jammer's options."""
+
+    def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
+        options = self.policy(Points(self.model, error), step)
+        return np.tile(options.power[0], (len(attacks), 1)), np.tile(options.q.max(axis=0), (len(attacks), 1))
+
+
+def _by_error(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: Accuracy) -> Cost:
+    def options_on(resolution: Resolution, points: Points, stage: int) -> Options:
+        """A mix may jump, so it is averaged over each cell of a grid."""
+        lanes = points.errors.shape[1]
+        errors = np.hstack([some.errors for some in points.places(jumps=True)])
+        mixes = mix(State.of(errors, np.zeros(errors.shape[1])), np.full(errors.shape[1], stage))
+        mean = mixes.reshape(-1, lanes, mixes.shape[1]).mean(axis=0)
+        return options_against(limits.moves_at(model, resolution), player, mean)
+
+    def reply(resolution: Resolution, coarser: ValueFunction | None) -> Reply:
+        # The coarsest grid is solved for many values of μ, so its options at every stage are kept.
+        return Reply(model, player, lru_cache(1 if coarser else None)(partial(options_on, resolution)))
+
+    findings = []
+    if player == SENSOR:
+        rule = _Jammed(model, partial(options_on, accuracy.resolutions[0]))
+        if (infinite := escape(rule, limits, accuracy)) is not None:
+            return infinite
+        has_jumps(rule, limits.peak)  # This refuses a mix that changes beyond the grid's reach.
+        findings = neglected_modes(rule)
+    return noted(solve_game(reply, limits, accuracy, jumps=True).cost, *findings)
