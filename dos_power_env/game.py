@@ -52,7 +52,8 @@ class JammingGame(ParallelEnv):
         In place of `peak`: the jammer's only powers. The scenario must then have `power_levels`.
     observe : {"error", "age"}
         With `"age"`, three numbers replace the error in an observation: the packets lost since the last
-        delivery, and then 1, 0 before the first delivery and 0, 1 after it. The stage cost is then its mean at that age.
+        delivery, and then 1, 0 before the first delivery and 0, 1 after it. Under an average cost they are
+        always 0, 1. The stage cost is then its mean at that age.
     channels : int or list of dict, optional
         A count of equal channels, or each channel's own `noise_power`, `alpha` and `channel`. Each player
         picks one channel, and an attack is felt only there. This and `"age"` need `jammer_levels`.
@@ -164,7 +165,8 @@ class JammingGame(ParallelEnv):
         ----------
         seed : int, optional
         options : dict, optional
-            `"error"` picks the first error, if the error is observed. Other keys are ignored, as PettingZoo asks.
+            `"error"` picks the first error, if that is observed. Other keys are ignored, as PettingZoo
+            asks.
 
         Returns
         -------

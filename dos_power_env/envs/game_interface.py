@@ -20,8 +20,8 @@ _CHANNEL_FIELDS = ("noise_power", "alpha", "channel")
 class GameInterface(LoopInterface):
     """With no `jammer_levels` it is the loop's own interface, and has no `moves`.
 
-    An observation by ages holds the age, whether this is the first streak of losses, whether it is a later one,
-    and the share of the horizon that is left, if there is a horizon. With both flags, no observation is all
+    An observation by ages holds the age, a flag for the first streak of losses, a flag for a later one, and
+    the share of the horizon that is left, if there is a horizon. With both flags, no observation is all
     zeros, which PettingZoo's checks would warn of.
     """
 
@@ -42,8 +42,8 @@ class GameInterface(LoopInterface):
             return
         if self.action_mode != "level" or self.levels is None:
             raise InputError(
-                "with jammer_levels the sensor picks from a list too: give the scenario power_levels, such as "
-                '[0, 1, 3], and no other action_mode than "level"'
+                "with jammer_levels the sensor picks from a list too: give the scenario power_levels, such "
+                'as [0, 1, 3], and no other action_mode than "level"'
             )
         levels = checks.powers("jammer_levels", jammer_levels)
         if (np.diff(levels) <= 0).any():
@@ -61,7 +61,8 @@ class GameInterface(LoopInterface):
     def observe(self, state: State, step: Lanes) -> Array:
         if not self.by_age:
             return super().observe(state, step)
-        entries = [state.age, state.first, ~state.first]
+        first = state.first & (not self.model.average)  # An average cost forgets how it began.
+        entries = [state.age, first, ~first]
         if self.model.horizon is not None:
             entries.append(np.broadcast_to(1 - step / self.model.horizon, state.lanes))
         return np.stack(entries, axis=1).astype(np.float32)

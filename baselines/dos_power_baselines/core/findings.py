@@ -91,8 +91,8 @@ class Kind(Enum):
         "If it is random, draw a number for each row"
     )
     LIKELIEST_ACTION = (
-        "the agent is random, and only its most likely action was scored, which may be far easier to exploit. "
-        "In a game with jammer_levels, pass a function that returns its probabilities"
+        "the agent is random, and only its most likely action was scored, which may be far easier to "
+        "exploit. In a game with jammer_levels, pass a function that returns its probabilities"
     )
     ROUNDED = "its powers were rounded to the nearest level"
     TOLD_THE_STATE = "it reads the jammer's state, which a real sensor is not told"

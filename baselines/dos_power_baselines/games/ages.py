@@ -4,12 +4,14 @@ The streaks of losses are followed to ever greater ages, until what lies beyond 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import make_cost
+from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.ages import DEPTHS, age_streaks
 from dos_power_baselines.dp.bellman import CHARGED, COST
 from dos_power_baselines.dp.driver import ValueFunction
@@ -26,6 +28,18 @@ MULTIPLIER_TOLERANCE = 1e-4
 _LARGEST_ERROR = 0.01
 # A loss above this size shows that the covariance has met the cap which keeps it from overflowing.
 _CAPPED = 1e150
+
+
+def growths(model: ErrorModel) -> Array:
+    """`lasting_growth` in a later streak, which only the noise feeds, and in the first streak."""
+    later = lasting_growth(replace(model, X0=0 * model.X0))
+    first = lasting_growth(model)
+    if model.average and later < 1 <= first:
+        raise InputError(
+            "X0 reaches a growing mode that the noise does not, so the average cost depends on the first error. "
+            "That is not computed: give a horizon, or a gamma below 1"
+        )
+    return np.array([later, first])
 
 
 def solve_game_by_age(
@@ -61,8 +75,8 @@ def solve_game_by_age(
                 break
         if not error <= _LARGEST_ERROR * abs(value):
             raise InputError(
-                f"too much of this cost lies in streaks of losses that cannot be followed, since they last over "
-                f"{depth:,} steps or their errors overflow. The cost may be nearly infinite"
+                f"too much of this cost lies in streaks of losses that last over {depth:,} steps, or whose "
+                "errors overflow. Those cannot be followed: try a lower gamma, a shorter horizon or more power"
             )
         return solved, plays, error
 
@@ -85,9 +99,9 @@ def _plays(solved: ValueFunction) -> Array:
 
 
 def totals_of_plays(solved: ValueFunction, plays: Array, accuracy: Accuracy) -> Array:
-    """The payoff and the other quantities' sums, if both players keep to these `plays`."""
+    """J and the other quantities' sums, if both players keep to these `plays`. The jammer pays nothing."""
     assert isinstance(solved.space, Streaks)
-    rule = reply_on(solved.space, SENSOR, lambda k: Options(*plays[k, :, None]), solved.bellman.jammer_price)
+    rule = reply_on(solved.space, SENSOR, lambda stage: Options(*plays[stage, :, None]), jammer_price=0.0)
     return solved.space.totals_of(rule, accuracy, CHARGED + 1)
 
 

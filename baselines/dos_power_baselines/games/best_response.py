@@ -97,8 +97,7 @@ def has_jumps(rule: Rule, peak: float) -> bool:
     obstacle = obstacle_to_grid(rule, peak)
     if obstacle is not None and obstacle is not Obstacle.JUMPS:
         raise InputError(
-            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}. For a rule "
-            'of the age, or for probabilities, give jammer_levels, and observe="age" where it applies'
+            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
         )
     return obstacle is Obstacle.JUMPS
 

@@ -15,7 +15,7 @@ from dos_power_baselines.dp.ages import DEPTHS, age_prices, age_streaks
 from dos_power_baselines.dp.bellman import CHARGED, COST
 from dos_power_baselines.dp.driver import solve
 from dos_power_baselines.dp.streaks import Streaks
-from dos_power_baselines.games.ages import MULTIPLIER_TOLERANCE, solve_game_by_age, totals_of_plays
+from dos_power_baselines.games.ages import MULTIPLIER_TOLERANCE, growths, solve_game_by_age, totals_of_plays
 from dos_power_baselines.games.best_response import Options
 from dos_power_baselines.games.limits import Limits, solve_game
 from dos_power_baselines.games.matrix import equilibria
@@ -51,6 +51,7 @@ class Equilibrium:
         rate = far_rate(model, coarsest)
         game_with = lru_cache(maxsize=1)(lambda moves: MatrixGame(model, moves, accuracy))
         if self.by_age:
+            growths(model)  # This refuses an average that depends on the first error.
             found = solve_game_by_age(model, lambda _: game_with(coarsest), limits, accuracy, rate)
         else:
             found = solve_game(lambda grid, _: game_with(limits.moves_at(model, grid)), limits, accuracy)

@@ -1,8 +1,8 @@
 """The equilibria of many small zero-sum matrix games at once. The row player minimises.
 
 Each game is a linear programme. A solver needs thousands of them, whose payoffs span many orders of
-magnitude, and `scipy.optimize.linprog` takes milliseconds for each and has absolute tolerances. So the simplex
-method runs here on a whole stack of tableaux.
+magnitude, and `scipy.optimize.linprog` takes milliseconds for each and has absolute tolerances. So the
+simplex method runs here on a whole stack of tableaux.
 """
 
 import numpy as np

@@ -1,6 +1,5 @@
 """What the best response to a given mixed strategy gains, and whether that is infinite."""
 
-import math
 from functools import cache, lru_cache, partial
 
 import numpy as np
@@ -10,13 +9,12 @@ from dos_power_baselines.core.accuracy import Accuracy, Resolution
 from dos_power_baselines.core.cost import Cost, infinite_cost, noted
 from dos_power_baselines.core.findings import Kind
 from dos_power_baselines.core.rule import Rule
-from dos_power_baselines.core.stability import lasting_growth
 from dos_power_baselines.dp.ages import DEPTHS
 from dos_power_baselines.dp.bellman import Points
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
 from dos_power_baselines.evaluation.infinite import neglected_modes
-from dos_power_baselines.games.ages import solve_game_by_age
+from dos_power_baselines.games.ages import growths, solve_game_by_age
 from dos_power_baselines.games.best_response import Options, escape, has_jumps
 from dos_power_baselines.games.equilibrium import far_rate
 from dos_power_baselines.games.limits import Limits, solve_game
@@ -40,7 +38,7 @@ def _by_age(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: 
     def mix_at(ages: int, stage: int) -> Array:
         """At each age in a later streak, and then in the first, as `Streaks` orders its points."""
         state = State.of(np.zeros((model.states, 2 * ages)), np.zeros(2 * ages))
-        state = state._replace(age=np.arange(ages).repeat(2), first=np.tile([False, True], ages))
+        state = state._replace(age=np.arange(ages).repeat(2), first=np.tile([False, not model.average], ages))
         return mix(state, np.full(2 * ages, stage))
 
     def reply(streaks: Streaks) -> Reply:
@@ -48,20 +46,23 @@ def _by_age(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: 
             streaks, player, lambda k: options_against(moves, player, mix_at(streaks.size // 2, k)), 0.0
         )
 
+    growth = growths(model)
     if model.horizon or player != SENSOR:
         return solve_game_by_age(model, reply, limits, accuracy, far_rate(model, moves)).cost
     # The jammer can make every streak as long as the sensor's mix allows, whatever that costs it.
     q = (mix_at(DEPTHS[-1], 0) @ moves.q).max(axis=1).reshape(-1, 2)
-    growth = lasting_growth(model)
     with np.errstate(divide="ignore"):
         log_q = np.log(q)
-    lasting = log_q[len(q) // 2 :].mean(axis=0)[q.all(axis=0)]  # A sure delivery ends every streak.
-    persistence = math.exp(lasting.max(initial=-np.inf))
-    if growth * persistence >= 1 - 1e-12:
-        return infinite_cost(model, "growth-rate", Kind.JAMMER_WINS(q=persistence, limit=1 / growth))
-    shares = np.cumsum(log_q + math.log(max(growth, model.gamma)), axis=0).max(axis=1)
-    fewest_ages = 1 + np.flatnonzero(shares > math.log(_NEGLIGIBLE)).max(initial=0)
-    return solve_game_by_age(model, reply, limits, accuracy, growth * persistence, 2 * fewest_ages).cost
+    # A sure delivery ends every streak. The arrays have an entry for each kind of streak.
+    persistence = np.exp(log_q[len(q) // 2 :].mean(axis=0)) * q.all(axis=0)
+    kind = np.argmax(growth * persistence)
+    if (rate := growth[kind] * persistence[kind]) >= 1 - 1e-12:
+        return infinite_cost(
+            model, "growth-rate", Kind.JAMMER_WINS(q=persistence[kind], limit=1 / growth[kind])
+        )
+    shares = np.cumsum(log_q + np.log(np.maximum(growth, model.gamma)), axis=0).max(axis=1)
+    fewest_ages = 1 + np.flatnonzero(shares > np.log(_NEGLIGIBLE)).max(initial=0)
+    return solve_game_by_age(model, reply, limits, accuracy, rate, 2 * fewest_ages).cost
 
 
 class _Jammed(Rule[ErrorModel]):

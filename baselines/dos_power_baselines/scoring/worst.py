@@ -139,7 +139,8 @@ def worst_case(
 ) -> Cost:
     """Compute the most that any jammer within a peak and a mean power can make a policy cost.
 
-    The jammer may see the error and adapt in any way.
+    The jammer may see the error and adapt in any way. For a rule of the age, give `jammer_levels` and
+    `observe="age"`.
 
     Parameters
     ----------
@@ -211,8 +212,8 @@ def exploitability(env: Any, agent: str, policy: Any, *, accuracy: str = "standa
         A function from a batch of observations to a batch of actions, or an object with `predict`. If the
         player's actions are `Discrete`, its strategy may be mixed: a function that returns probabilities
         [N, actions], a table of them with a row for each age, a stochastic Stable-Baselines3 policy, or a
-        `Minimax`. A table's last row holds at all older ages. With `jammer_levels` and one channel, the sensor
-        may also be a policy `(e, a, step)` or `(e, a, step, age)`.
+        `Minimax`. A table's last row holds at all older ages. With `jammer_levels` and one channel, the
+        sensor may also be a policy `(e, a, step)` or `(e, a, step, age)`.
     accuracy : {"standard", "quick"}
 
     Returns
