@@ -36,8 +36,8 @@ def growths(model: ErrorModel) -> Array:
     first = lasting_growth(model)
     if model.average and later < 1 <= first:
         raise InputError(
-            "X0 reaches a growing mode that the noise does not, so the average cost depends on the first error. "
-            "That is not computed: give a horizon, or a gamma below 1"
+            "X0 reaches a growing mode that the noise does not, so the average cost depends on the first "
+            "error. That is not computed: give a horizon, or a gamma below 1"
         )
     return np.array([later, first])
 
@@ -76,7 +76,7 @@ def solve_game_by_age(
         if not error <= _LARGEST_ERROR * abs(value):
             raise InputError(
                 f"too much of this cost lies in streaks of losses that last over {depth:,} steps, or whose "
-                "errors overflow. Those cannot be followed: try a lower gamma, a shorter horizon or more power"
+                "errors overflow. Those cannot be followed: try a lower gamma, or more power"
             )
         return solved, plays, error
 

@@ -76,8 +76,8 @@ def admit_mix(
         if np.abs(again - probabilities[rows]).max() > 100 * _ROUNDING:
             raise InputError(
                 f"this strategy gives two answers at one {'age' if interface.by_age else 'error'}: it is "
-                "random, keeps a state, mixes up the rows of a batch, or reads what the players do not see. A "
-                "mixed strategy must return the probability of each action, with a row for each observation"
+                "random, keeps a state, mixes up the rows of a batch, or reads what the players do not see. "
+                "A mixed strategy must return the probability of each action, in a row for each observation"
             )
         return probabilities
 
@@ -95,14 +95,12 @@ def _rule_of_powers(
         )
     rule = admit(scenario, policy)
     model = rule.model
-    if (
-        rule.history
-        or set(rule.asks_for) - {"age" if by_age else ""}
-        or (not is_ours(type(policy)) and rule.frame)
-    ):
+    unseen = set(rule.asks_for) - ({"age"} if by_age else set())
+    # One of our own policies reads the step only to tell the first streak of losses from the later ones.
+    if rule.history or unseen or (not is_ours(type(policy)) and rule.frame):
         raise InputError(
-            'a strategy in this game may read the error or, with observe="age", the age. It may read the step '
-            "only if there is a horizon. This policy reads more"
+            'a strategy in this game may read the error or, with observe="age", the age. It may read the '
+            "step only if there is a horizon. This policy reads more"
         )
     rng = np.random.default_rng(0)
 
@@ -139,8 +137,8 @@ def _as_probabilities(answers: Array, lanes: int, count: int) -> Array:
         return np.eye(count)[answers.ravel().astype(int)]
     if answers.shape not in ((lanes, count), (count,)):
         raise InputError(
-            f"a strategy must return actions of shape ({lanes},) or probabilities of shape ({lanes}, {count}), "
-            f"got {answers.shape}"
+            f"a strategy must return actions of shape ({lanes},) or probabilities of shape "
+            f"({lanes}, {count}), got {answers.shape}"
         )
     mixes = np.broadcast_to(answers, (lanes, count))
     for needs, holds in (
