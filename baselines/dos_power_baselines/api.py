@@ -18,7 +18,6 @@ from dos_power_baselines.core.side import attack_law
 from dos_power_baselines.core.stability import enough_power, excited, growth_per_loss, persistence_at
 from dos_power_baselines.evaluation.closed_form import closed_form_cost, closed_form_sums
 from dos_power_baselines.evaluation.replay import worst_burst
-from dos_power_baselines.games.best_response import best_response
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.methods import Methods, methods_for
 from dos_power_baselines.methods.loop import INFORMED, grid_cost
@@ -28,6 +27,7 @@ from dos_power_baselines.sampling.episodes import play
 from dos_power_baselines.scoring.compare import compare_rules
 from dos_power_baselines.scoring.lineup import BASELINES, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
+from dos_power_baselines.scoring.worst import worst_case_of
 from dos_power_baselines.user_agents.actor import is_policy
 from dos_power_baselines.user_agents.admission import admit, named
 from dos_power_baselines.user_agents.normalisation import was_normalised
@@ -51,7 +51,6 @@ __all__ = [
     "accuracy_named",
     "admit",
     "attack_law",
-    "best_response",
     "can_starve",
     "closed_form_cost",
     "closed_form_sums",
@@ -75,4 +74,5 @@ __all__ = [
     "t_half_width",
     "was_normalised",
     "worst_burst",
+    "worst_case_of",
 ]

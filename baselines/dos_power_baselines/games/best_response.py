@@ -96,9 +96,9 @@ def has_jumps(rule: Rule, peak: float) -> bool:
     """Whether the rule's power jumps. Raises `InputError` for a rule that the grid cannot hold at all."""
     obstacle = obstacle_to_grid(rule, peak)
     if obstacle is not None and obstacle is not Obstacle.JUMPS:
-        raise InputError(
-            f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
-        )
+        reason = f"the game is solved on a grid of errors, which cannot hold a policy that {obstacle.value}"
+        advice = '. For that, worst_case takes jammer_levels and observe="age"'
+        raise InputError(reason + advice if obstacle is Obstacle.AGE else reason)
     return obstacle is Obstacle.JUMPS
 
 

@@ -121,8 +121,9 @@ class Reply(_MixedGame):
 
     def choose(self, points: Points, stage: int, prices: Prices) -> Choice:
         options = self._options_at(points, stage)
-        weights = (self._sign * weight for weight in (self.model.lam, prices.price[0], self.jammer_price))
-        best = options.take(options.best_index(*weights))
+        sign = self._sign
+        index = options.best_index(sign * self.model.lam, sign * prices.price[0], sign * self.jammer_price)
+        best = options.take(index)
         return Choice(best.power, best.q[None], charged=best.attack)
 
 

@@ -15,6 +15,7 @@ from dos_power_baselines.games.minimax import minimax
 from dos_power_baselines.games.mixed import Mix
 from dos_power_env import Scenario
 from dos_power_env.envs.game_interface import GameInterface
+from dos_power_env.model import ErrorModel
 from dos_power_env.model.moves import JAMMER, SENSOR, Moves
 
 
@@ -145,15 +146,6 @@ class Minimax:
             raise checks.refusal("the share of the horizon left", "at most 1", given[..., -1].max())
         return self._equilibrium.mixes(state, steps)[player].reshape(*given.shape[:-1], -1)
 
-    def _mix_in(self, player: str, moves: Moves, by_age: bool) -> Mix:
-        """One player's strategy, for a game that must have the same moves and the same view."""
-        if self.moves[player] != moves.of[player] or self._interface.by_age != by_age:
-            raise InputError(
-                "this Minimax was solved for other moves or another view. Give the same power_levels, "
-                "jammer_levels, channels and observe to both"
-            )
-        return lambda state, steps: self._equilibrium.mixes(state, steps)[player]
-
     def _drawn_power(self, e: Any, a: Any, step: int, age: Any) -> Array:
         moves = self._equilibrium.moves
         if moves.channels > 1:
@@ -172,3 +164,20 @@ class Minimax:
         if model.observe_attack:
             return model.channel.best_power(prices.price[0, 0] / model.lam, np.ravel(a))
         return self._solved.bellman.choose(Points(model, error), step, prices).power[0]
+
+
+def mix_in(solved: Minimax, player: str, model: ErrorModel, moves: Moves, by_age: bool) -> Mix:
+    """One player's strategy, for a game in which that player has the same moves and sees the same."""
+    equilibrium = solved._equilibrium  # noqa: SLF001  (This function is no part of the public class.)
+    own = solved.scenario
+    sees_the_same = equilibrium.by_age == by_age and own.horizon == model.horizon
+    if (
+        solved.moves[player] != moves.of[player]
+        or not sees_the_same
+        or not (by_age or own.states == model.states)
+    ):
+        raise InputError(
+            "this Minimax was solved for other moves or other observations. Give the same power_levels, "
+            "jammer_levels, channels, observe and horizon to both"
+        )
+    return lambda state, steps: equilibrium.mixes(state, steps)[player]

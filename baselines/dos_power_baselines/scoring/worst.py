@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -17,7 +17,7 @@ from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.games.best_response import Options, best_response, payoff_of
 from dos_power_baselines.games.limits import Limits
 from dos_power_baselines.games.replies import reply_to
-from dos_power_baselines.policies.minimax import Minimax
+from dos_power_baselines.policies.minimax import Minimax, mix_in
 from dos_power_baselines.user_agents.admission import admit
 from dos_power_baselines.user_agents.mixes import admit_mix
 from dos_power_baselines.user_agents.predictors import FromPredictor
@@ -180,7 +180,18 @@ def worst_case(
     return warned(_reply_to_mix(scenario, interface, SENSOR, policy, limits, accuracy_named(accuracy)))
 
 
-def _is_mixed_minimax(policy: Any) -> bool:
+def worst_case_of(rule: Rule, limits: Limits, accuracy: Accuracy) -> Cost:
+    """The worst case of a table's row, with no warning."""
+    model = rule.model
+    if _is_mixed_minimax(rule.policy) and model.channel.radio.levels is not None:
+        mix = mix_in(
+            rule.policy, SENSOR, model, limits.moves_at(model, accuracy.resolutions[0]), by_age=False
+        )
+        return reply_to(model, SENSOR, mix, limits, accuracy)
+    return best_response(rule, limits, accuracy).cost
+
+
+def _is_mixed_minimax(policy: Any) -> TypeGuard[Minimax]:
     return type(policy) is Minimax and bool(policy.moves)
 
 
@@ -194,7 +205,7 @@ def _reply_to_mix(
     moves = limits.moves_at(model, accuracy.resolutions[0])
     doubts: list[Finding] = []
     if _is_mixed_minimax(policy):
-        mix = policy._mix_in(player, moves, limits.by_age)  # noqa: SLF001  (It is no part of the public class.)
+        mix = mix_in(policy, player, model, moves, limits.by_age)
     else:
         mix, doubts = admit_mix(scenario, interface, moves, player, policy)
     with progress_lines(lambda: "still searching for the best response"):

@@ -33,7 +33,14 @@ class _Player(FromPredictor):
 
     def answers(self, state: State, steps: Array) -> Array:
         box = self._interface.box[:, None]
-        return self._actions(state._replace(error=state.error.clip(-box, box)), steps)  # type: ignore[arg-type]
+        state = state._replace(error=state.error.clip(-box, box))
+        try:
+            return self._actions(state, steps)  # type: ignore[arg-type]
+        except (TypeError, LookupError) as error:
+            raise InputError(
+                f"the strategy failed on a batch of observations ({type(error).__name__}: {error}). It gets a "
+                "row for each state, with ages of any size. A table by age can be passed as it is"
+            ) from error
 
     def use_distribution(self) -> None:
         network = getattr(self._model, "policy", self._model)

@@ -12,9 +12,9 @@ from dos_power_baselines.api import (
     Limits,
     Reference,
     Rule,
-    best_response,
     gap_to_optimum,
     has_other_starts,
+    worst_case_of,
 )
 from dos_power_benchmark._lib import InputError
 from dos_power_benchmark.reports.record import Row
@@ -71,7 +71,7 @@ def _with_worst_case(row: Row, rule: Rule | None, limits: Limits, accuracy: Accu
     if rule is None:
         return replace(row, worst_case_note="an agent that acts in its own environment has none")
     try:
-        cost = best_response(rule, limits, accuracy).cost
+        cost = worst_case_of(rule, limits, accuracy)
     except (InputError, ConvergenceError) as error:
         return replace(row, worst_case_note=str(error))
     note = cost.note
