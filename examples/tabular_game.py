@@ -65,7 +65,7 @@ opponents = {"sensor_0": "jammer_0", "jammer_0": "sensor_0"}
 learners = {
     name: MinimaxQ(len(game.moves[name]), len(game.moves[other])) for name, other in opponents.items()
 }
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30_000
 checkpoints = np.geomspace(100, steps, 16).round().astype(int).tolist()
 curves = {name: {} for name in learners}
 

@@ -94,6 +94,24 @@ def draw_worst_jammer(peak=4, edge=0.4):
     plotting.save_figure(figure, IMAGES / "worst-jammer.png")
 
 
+def draw_mixes(ages=8):
+    scenario = Scenario(objective="estimation", A=1.2, W=1, X0=1, power_levels=[0, 1, 4])
+    best = Minimax(scenario, jammer_levels=[0, 4], observe="age", price=0.5)
+    tables = {"sensor_0": best.strategy(), "jammer_0": best.jammer_strategy()}
+    figure, panels = plotting.new_figure(1, 2, size=(7.2, 2.8), sharey=True)
+    colours = {0: "0.8", 1: plotting.SKY, 4: plotting.BLUE}
+    for axes, (agent, table) in zip(panels, tables.items(), strict=True):
+        mixes = table[:ages].T
+        for move, mix, top in zip(best.moves[agent], mixes, mixes.cumsum(axis=0), strict=True):
+            label = f"power {move.power:g}" if move.power else "silent"
+            axes.bar(range(ages), mix, bottom=top - mix, color=colours[move.power], label=label)
+        axes.set(xlabel="age", xticks=range(ages), ylim=(0, 1))
+        axes.set_title(agent.removesuffix("_0"), loc="left")
+        plotting.legend_above(axes)
+    panels[0].set_ylabel("probability")
+    plotting.save_figure(figure, IMAGES / "game-mixes.png")
+
+
 def draw_hidden_jammer(steps=90, seed=0):
     scenario, beliefs = Scenario.load("hidden-jammer"), []
     optimum = ValueIteration(scenario)
@@ -164,5 +182,6 @@ if __name__ == "__main__":
         study_your_plant()
         many_loops()
     draw_worst_jammer()
+    draw_mixes()
     draw_hidden_jammer()
     ladder_figure.draw(load_ladder(DOCS / "ladder.json"), IMAGES / "ladder.png")

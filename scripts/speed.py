@@ -174,9 +174,26 @@ def tables(other_path: str) -> Iterator[Measure]:
         ("hidden-jammer", {"preset": "hidden-jammer"}, 8),
     ):
         yield f"{label} / the default table", table_seconds(fields) / default, "<=", limit
+    yield from games(default)
     yield from networks(default)
     yield from factory(other_path)
     yield from checks()
+
+
+def games(default_table: float) -> Iterator[Measure]:
+    """The paper's plant, with five channels, and silence and four powers on each side."""
+    for observe, limit in (("age", 2), ("error", 8)):
+        for name, terms in (("price", "price=0.1"), ("mean", "mean=1")):
+            code = (
+                "import time; from dos_power_baselines import Minimax; from dos_power_env import Scenario\n"
+                "start = time.process_time()\n"
+                "channels = [{'noise_power': noise} for noise in (1, 1.2, 1.5, 2, 3)]\n"
+                "Minimax(Scenario(power_levels=[0, 0.5, 1, 2, 4]), jammer_levels=[0, 1, 2, 4, 8], "
+                f"channels=channels, observe={observe!r}, {terms})\n"
+                "print(time.process_time() - start)"
+            )
+            ratio = float(output_of(code)) / default_table
+            yield f"the game by {observe}s, with a {name} / the default table", ratio, "<=", limit
 
 
 def bracket_work(loops: int) -> tuple[float, float]:

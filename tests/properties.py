@@ -13,11 +13,20 @@ import numpy as np
 import scipy.linalg
 from joblib import Parallel, delayed
 
-from dos_power_baselines import ConstantDropRate, Greedy, ValueIteration, approximate, expected_cost
+from dos_power_baselines import (
+    BestAge,
+    ConstantDropRate,
+    Greedy,
+    Minimax,
+    ValueIteration,
+    approximate,
+    expected_cost,
+)
 from dos_power_env import InputError, ModelWarning, Scenario
 
 SEEDS = range(300)
 UNSEEN_SEEDS = [seed for seed in range(300, 320) if seed % 10 != 9]  # the last family would take minutes
+GAME_SEEDS = range(320, 380)
 LEVELS = {"levels": [0.2, 2.0]}
 TWO_LEVELS = {"kind": "discrete", **LEVELS, "probabilities": [0.7, 0.3]}
 EQUAL_ROWS = {"kind": "markov", **LEVELS, "transition": [[0.7, 0.3], [0.7, 0.3]]}
@@ -220,6 +229,43 @@ def examine_views(seed, accuracy):
     return Outcome(seed, scenarios[2].states, middle(hidden).error / middle(hidden).value, checks)
 
 
+def examine_game(seed, accuracy):
+    """The game with a few choices, against the solvers for one player and against the continuous game."""
+    warnings.simplefilter("ignore", ModelWarning)
+    (_, fields), rng = draw(seed), np.random.default_rng(seed)
+    fields |= {"attack": {"kind": "constant", "value": 0}, "power_levels": [0, 3], "observe_attack": False}
+    s = Scenario(**fields)
+    by_age = s.states > 2 or seed // len(PLANTS) % 2 == 0
+    terms = {"price": s.lam * 10 ** rng.uniform(-2, 0), "accuracy": accuracy}
+
+    def value(power_levels=(0, 3), jammer_levels=(0, 1), channels=1):
+        scenario, observe = s.replace(power_levels=power_levels), "age" if by_age else "error"
+        return Minimax(
+            scenario, jammer_levels=jammer_levels, channels=channels, observe=observe, **terms
+        ).cost
+
+    try:
+        alone = BestAge(s, accuracy=accuracy).cost if by_age else middle(ValueIteration(s, accuracy=accuracy))
+        unjammed, plain = value(jammer_levels=[0]), value()
+    except InputError as error:
+        assert "streaks of losses" in str(error)  # They may be too long to follow by ages.
+        return Outcome(seed, s.states, 0.0, [])
+    checks = [
+        same("a jammer with no power", unjammed, alone),
+        at_most("one more choice", plain, value(jammer_levels=[0, 0.4, 1])),
+        at_most("one more choice", value(power_levels=[0, 0.7, 3]), plain),
+        at_most("one more choice", value(channels=[{}, {"noise_power": 2}]), plain),
+    ]
+    if not by_age:
+        dense = value([0, *np.geomspace(1e-3, 3, 63)], np.linspace(0, 1, 33))
+        continuous = Minimax(Scenario(**fields | {"power_levels": None}), peak=1, **terms).cost
+        # The list's powers are 14% apart, which loses less than 0.3% of a cost that is smooth in the power.
+        checks.append(
+            same("many levels", Figure(dense.value, dense.error + 3e-3 * dense.value, dense.note), continuous)
+        )
+    return Outcome(seed, s.states, plain.error / plain.value, checks)
+
+
 def survey(seeds, accuracy, examine=examine):
     return Parallel(n_jobs=-1)(delayed(examine)(seed, accuracy) for seed in seeds)
 
@@ -227,7 +273,8 @@ def survey(seeds, accuracy, examine=examine):
 if __name__ == "__main__":
     outcomes = survey(SEEDS, "standard")
     views = survey(UNSEEN_SEEDS, "standard", examine_views)
-    checks = [check for outcome in outcomes + views for check in outcome.checks]
+    games = survey(GAME_SEEDS, "standard", examine_game)
+    checks = [check for outcome in outcomes + views + games for check in outcome.checks]
     for relation, count in Counter(check.relation for check in checks).items():
         own = [check for check in checks if check.relation == relation]
         quiet = [check.miss for check in own if not check.flagged]

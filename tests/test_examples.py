@@ -16,6 +16,15 @@ def test_the_example_scripts(name, row, capsys, monkeypatch):
     assert f"\n{row} " in capsys.readouterr().out
 
 
+def test_the_tabular_learners_become_hard_to_exploit(capsys, monkeypatch, tmp_path):
+    pytest.importorskip("pettingzoo")
+    monkeypatch.setattr(sys, "argv", ["tabular_game.py", "2000"])
+    monkeypatch.chdir(tmp_path)
+    curves = runpy.run_path(str(ROOT / "examples" / "tabular_game.py"), run_name="__main__")["curves"]
+    assert all(0 < curve[2000] < curve[100] / 10 for curve in curves.values())
+    assert "10.9552" in capsys.readouterr().out and (tmp_path / "exploitability.png").exists()
+
+
 def test_the_example_of_an_attack(capsys):
     runpy.run_path(str(ROOT / "examples" / "drifting_jammer.py"))
     assert "(monte-carlo)" in capsys.readouterr().out

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from properties import SEEDS, UNSEEN_SEEDS, examine, examine_views, survey
+from properties import GAME_SEEDS, SEEDS, UNSEEN_SEEDS, examine, examine_game, examine_views, survey
 
 GROSS = 3  # errors. A miss this large is no chance
 
@@ -12,7 +12,7 @@ GROSS = 3  # errors. A miss this large is no chance
 @pytest.mark.parametrize(
     ("check", "seed"),
     [(examine, seed) for seed in (11, 12, 13, 14, 15, 19, 20, 26, 27, 28)]
-    + [(examine_views, 14), (examine_views, 20)],
+    + [(examine_views, 14), (examine_views, 20), (examine_game, 320), (examine_game, 330)],
 )
 def test_one_scenario_of_each_family(check, seed):
     checks = check(seed, "quick").checks
@@ -36,6 +36,13 @@ def test_the_intervals_hold_on_all_scenarios(seeds):
 @pytest.mark.parametrize("seeds", slice_and_whole(UNSEEN_SEEDS, 3))
 def test_the_views_of_an_attack_are_ordered(seeds):
     assert_few_misses(survey(seeds, "standard", examine_views))
+
+
+@pytest.mark.parametrize("seeds", slice_and_whole(GAME_SEEDS, 12))
+def test_the_game_agrees_with_its_limits(seeds):
+    outcomes = survey(seeds, "standard", examine_game)
+    assert_few_misses(outcomes)
+    assert np.mean([bool(outcome.checks) for outcome in outcomes]) >= 0.9
 
 
 def assert_few_misses(outcomes):

@@ -38,8 +38,8 @@ class _Player(FromPredictor):
             return self._actions(state, steps)  # type: ignore[arg-type]
         except (TypeError, LookupError) as error:
             raise InputError(
-                f"the strategy failed on a batch of observations ({type(error).__name__}: {error}). It gets a "
-                "row for each state, with ages of any size. A table by age can be passed as it is"
+                f"the strategy failed on a batch of observations ({type(error).__name__}: {error}). It gets "
+                "a row for each state, with ages of any size. A table by age can be passed as it is"
             ) from error
 
     def use_distribution(self) -> None:

@@ -191,7 +191,7 @@ def test_the_best_rule_of_the_age_has_its_own_cost_against_no_jammer():
 def test_a_strategy_that_gives_up_at_old_ages_is_not_missed():
     with pytest.warns(ModelWarning, match="holds the drop rate there at 1"):
         assert worst_case(LOOP, lambda x: 2 * (x[:, 0] < 500), **BY_AGE).value == math.inf
-    pauses = worst_case(LOOP, lambda x: 2 * ((x[:, 0] < 100) | (x[:, 0] > 600)), **BY_AGE)
+    pauses = worst_case(LOOP, lambda x: 2 * ((x[:, 0] < 100) | (x[:, 0] > 1_000)), **BY_AGE)
     assert pauses.value > 1e10
     with pytest.warns(ModelWarning, match="holds the drop rate"):
         assert worst_case(LOOP, lambda x: 2 * (np.abs(x[:, 0]) < 30), **BY_ERROR).value == math.inf

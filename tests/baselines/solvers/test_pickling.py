@@ -42,6 +42,12 @@ def test_a_copy_acts_the_same(build, arguments):
     assert np.array_equal(pickle.loads(pickle.dumps(policy))(*arguments), policy(*arguments))
 
 
+@pytest.mark.parametrize(("observe", "observation"), [("age", [3, 0, 1]), ("error", [0.4])])
+def test_a_copy_mixes_the_same(observe, observation):
+    game = Minimax(SCALAR.replace(power_levels=[0, 1, 4]), jammer_levels=[0, 4], observe=observe, **QUICK)
+    assert np.array_equal(pickle.loads(pickle.dumps(game)).strategy(observation), game.strategy(observation))
+
+
 @pytest.mark.parametrize("build", [IndexPolicy, ValueIteration])
 def test_a_networks_policy_keeps_its_cost(build):
     policy = build(Network([SCALAR.replace(power_levels=[0, 1])] * 2, channels=1, observe="age"), **QUICK)

@@ -96,7 +96,6 @@ def test_an_infinite_worst_case_says_why():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Minimax(Scenario(observe_attack=False, power_levels=[0, 1])), "randomise"),
         (lambda: Minimax(Scenario(observe_attack=False, channel={"kind": "qam", "symbols": 8})), "randomise"),
         (lambda: Minimax(Scenario(), peak=100), "not enough against a peak of 100"),
         (lambda: Minimax(Scenario(), mean=0.5, price=0.1), "not both"),

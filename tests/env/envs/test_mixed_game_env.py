@@ -21,9 +21,10 @@ BY_AGE = {"jammer_levels": [0, 4], "observe": "age", "price": 0.5}
 TWO_CHANNELS = {"jammer_levels": [0, 4], "channels": [{}, {"noise_power": 1.5}], "price": 0.02}
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Agents have different action", "ignore:Observation is a single")
 @pytest.mark.parametrize("terms", [BY_AGE, BY_AGE | {"horizon": 7, "render_mode": "ansi"}, TWO_CHANNELS])
-def test_pettingzoos_own_checks_pass_without_warnings(terms):
+def test_pettingzoos_own_checks_pass(terms):
+    """Its two remarks are true: the players have unlike moves, and the plant has one state."""
     parallel_api_test(parallel_env(LOOP, **terms), num_cycles=30)
     api_test(parallel_to_aec(parallel_env(LOOP, **terms)), num_cycles=30)
     parallel_seed_test(lambda: parallel_env(LOOP, **terms), num_cycles=30)
@@ -80,6 +81,7 @@ def test_episodes_of_the_equilibrium_give_the_value(scenario, steps, observe):
     assert_mean(returns, best.cost.value, best.cost.error)
 
 
+@pytest.mark.filterwarnings("ignore:the grid gives")
 @pytest.mark.parametrize("observe", ["age", "error"])
 @pytest.mark.parametrize("fields", [{}, {"gamma": 1}, {"horizon": 3, "X0": 9}])
 def test_only_the_equilibrium_cannot_be_exploited(fields, observe):
@@ -93,6 +95,7 @@ def test_only_the_equilibrium_cannot_be_exploited(fields, observe):
         assert pure.value > 3 * pure.error
 
 
+@pytest.mark.filterwarnings("ignore:the grid gives")
 def test_the_preset_with_power_levels_has_a_value_against_a_jammer_with_any_power():
     game = parallel_env("remote-estimation")
     best = Minimax(game.scenario, peak=game.peak, price=game.price, accuracy="quick")
