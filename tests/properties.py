@@ -257,12 +257,14 @@ def examine_game(seed, accuracy):
         at_most("one more choice", value(channels=[{}, {"noise_power": 2}]), plain),
     ]
     if not by_age:
-        dense = value([0, *np.geomspace(1e-3, 3, 63)], np.linspace(0, 1, 33))
         continuous = Minimax(Scenario(**fields | {"power_levels": None}), peak=1, **terms).cost
-        # The list's powers are 14% apart, which loses less than 0.3% of a cost that is smooth in the power.
-        checks.append(
-            same("many levels", Figure(dense.value, dense.error + 3e-3 * dense.value, dense.note), continuous)
-        )
+        # The levels reach down to a power that costs next to nothing. The cost is smooth in log p, so the
+        # share that they lose is of the second order in their spacing.
+        powers = np.geomspace(1e-4 * min(1, continuous.value / s.model.duration / s.lam), 3, 63)
+        dense = value([0, *powers], np.linspace(0, 1, 33))
+        spacing = math.log(powers[1] / powers[0])
+        listed = Figure(dense.value, dense.error + spacing**2 / 16 * dense.value, dense.note)
+        checks.append(same("many levels", listed, continuous))
     return Outcome(seed, s.states, plain.error / plain.value, checks)
 
 

@@ -26,7 +26,8 @@ from dos_power_env.model.moves import SENSOR
 MULTIPLIER_TOLERANCE = 1e-4
 # A figure is refused if the ages that were left out may hold more than this share of it.
 _LARGEST_ERROR = 0.01
-# A loss above this size shows that the covariance has met the cap which keeps it from overflowing.
+# A loss of this size, or this many times the first losses, shows that the covariance has met the cap which
+# keeps it from overflowing.
 _CAPPED = 1e150
 
 
@@ -111,7 +112,7 @@ def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
     ages = np.arange(streaks.losses.shape[1])
     stages = np.minimum(ages, len(q) - 1)
     loss = streaks.losses[stages, ages, :, 0]  # [ages, kinds of streak]
-    is_capped = loss.max() > _CAPPED
+    is_capped = loss.max() > _CAPPED * min(1.0, loss[: model.states].max())
     if model.horizon and not is_capped:
         return 0.0, 0.0
     last = np.argmax(loss.max(axis=1) > loss.max() / 1e3) if is_capped else -1
