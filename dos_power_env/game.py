@@ -241,7 +241,9 @@ class JammingGame(ParallelEnv):
         moves = self.interface.moves
         assert moves is not None
         row, column = (
-            checks.integer(f"the action of {agent}", actions[agent], 0, len(self.moves[agent]) - 1)
+            checks.integer(
+                f"the action of {agent}", one_number(actions[agent]), 0, len(self.moves[agent]) - 1
+            )
             for agent in (SENSOR, JAMMER)
         )
         return {

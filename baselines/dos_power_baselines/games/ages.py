@@ -116,8 +116,8 @@ def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
     if model.horizon and not is_capped:
         return 0.0, 0.0
     last = np.argmax(loss.max(axis=1) > loss.max() / 1e3) if is_capped else -1
-    going_on = model.gamma * streaks.by_age(q)[stages, ages, :, 0]
-    alive = np.cumprod(np.vstack([np.ones(2), going_on[:-1]]), axis=0)
+    lost = streaks.by_age(q)[stages, ages, :, 0]
+    alive = np.cumprod(np.vstack([np.ones(2), model.gamma * lost[:-1]]), axis=0)
     # Deliveries are renewals, so the later streaks' number is the whole time over the length of one.
     counts = np.array([model.duration / alive[:, 0].sum(), model.criterion.start_weight])
-    return alive[last].max(), counts @ (alive[last] * loss[last]) / (1 - rate)
+    return alive[last].max(), counts @ (alive * lost * loss)[last] / (1 - rate)

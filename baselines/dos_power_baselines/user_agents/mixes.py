@@ -36,7 +36,9 @@ class _Player(FromPredictor):
         state = state._replace(error=state.error.clip(-box, box))
         try:
             return self._actions(state, steps)  # type: ignore[arg-type]
-        except (TypeError, LookupError) as error:
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError) as error:
             raise InputError(
                 f"the strategy failed on a batch of observations ({type(error).__name__}: {error}). It gets "
                 "a row for each state, with ages of any size. A table by age can be passed as it is"

@@ -105,6 +105,15 @@ def test_the_worst_case_of_a_table_agrees_with_a_plain_recursion(A):
     assert cost.value == pytest.approx(brentq(start_of_streak, 0, 1e4), abs=cost.error)
 
 
+@pytest.mark.parametrize(("power", "rate"), [(4, 0.9), (4, 0.97), (60, 0.9)])
+def test_the_error_covers_the_ages_at_which_a_covariance_would_overflow(power, rate):
+    q = erfc(math.sqrt(1.5 * power / 5))
+    s = LOOP.replace(A=math.sqrt(rate / q), gamma=1, power_levels=[0, power])
+    exact = power + q / (1 - rate)
+    cost = worst_case(s, [0, 1], jammer_levels=[4], observe="age", price=0)
+    assert abs(cost.value - exact) <= cost.error < 0.01 * exact
+
+
 def test_other_units_change_nothing():
     s = LOOP.replace(W=1e-12, X0=1e-12, lam=1e-3, noise_power=1e-9, power_levels=1e-9 * POWERS)
     game = Minimax(s, jammer_levels=1e-9 * ATTACKS, observe="age", price=0.5e-3)
@@ -221,6 +230,7 @@ def random_actions(x):
         (lambda x: np.full(len(x), 4), "the index of a move, from 0 to 2, got 4"),
         (random_actions, "must return the probability of each action"),
         (lambda x: np.eye(3)[1 + int(x[0, 0] > 0)], "mixes up the rows"),
+        (lambda x: 2 if x[0] > 2 else 1, "a row for each state"),
         (lambda x: np.eye(3)[x[:, 0].astype(int)], "ages of any size"),
         (lambda e, a, step: 1 + 3 * (e[:, 0] ** 2 > 2), "reads what the players do not see"),
         (lambda e, a, step: 1 + 3 * (step % 2) + 0 * a, "step only if there is a horizon"),
