@@ -55,14 +55,13 @@ def solve_game_by_age(
 
     Far along a streak, each age adds at most `rate` times as much to the cost as the age before.
     """
-    depths = (
-        [model.horizon] if model.horizon else [d for d in DEPTHS if 2 * d >= min(fewest_ages, DEPTHS[-1])]
-    )
+    # An error is the change from one depth to the next, so the last two depths are never left out.
+    depths = [depth for depth in DEPTHS if depth >= min(fewest_ages, DEPTHS[-2])]
 
     def solved_at(jammer_price: float) -> tuple[ValueFunction, Array, float]:
         """The value function, its `_plays`, and its error."""
-        before = np.inf
-        for depth in depths:
+        earlier_value = np.inf
+        for depth in [model.horizon] if model.horizon else depths:
             streaks = age_streaks(model, depth)
             game = game_on(streaks)
             game.jammer_price = jammer_price
@@ -70,8 +69,8 @@ def solve_game_by_age(
             value = solved.totals[COST]
             plays = _plays(solved)
             chance, beyond = _left_out(streaks, plays[:, 1], rate)
-            error = beyond if model.horizon else beyond + 2 * abs(value - before)
-            before = value
+            error = beyond if model.horizon else beyond + 2 * abs(value - earlier_value)
+            earlier_value = value
             if error <= accuracy.iteration_tolerance * abs(value) and chance <= accuracy.iteration_tolerance:
                 break
         if not error <= _LARGEST_ERROR * abs(value):
@@ -102,12 +101,15 @@ def _plays(solved: ValueFunction) -> Array:
 def totals_of_plays(solved: ValueFunction, plays: Array, accuracy: Accuracy) -> Array:
     """J and the other quantities' sums, if both players keep to these `plays`. The jammer pays nothing."""
     assert isinstance(solved.space, Streaks)
-    rule = reply_on(solved.space, SENSOR, lambda stage: Options(*plays[stage, :, None]), jammer_price=0.0)
+    rule = reply_on(solved.space, SENSOR, lambda stage: Options(*plays[stage, :, None]))
     return solved.space.totals_of(rule, accuracy, CHARGED + 1)
 
 
 def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
-    """The discounted chance that a streak reaches its last true loss, and about what it costs from there."""
+    """The discounted chance that a streak reaches the last age, and about what such streaks cost from there.
+
+    If the covariance has met its cap, the last age is the one at which it did.
+    """
     model = streaks.model
     ages = np.arange(streaks.losses.shape[1])
     stages = np.minimum(ages, len(q) - 1)

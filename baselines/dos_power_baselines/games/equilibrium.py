@@ -41,7 +41,7 @@ def far_rate(model: ErrorModel, moves: Moves) -> float:
 
 
 class Equilibrium:
-    """It is solved on construction. Raises `InputError` if the value is infinite."""
+    """The game's `cost`, its μ and both players' mixes. Raises `InputError` if the value is infinite."""
 
     def __init__(self, model: ErrorModel, limits: Limits, accuracy: Accuracy) -> None:
         self._model = model
@@ -59,9 +59,9 @@ class Equilibrium:
         self._solved = found.solved
         self.moves = found.solved.bellman.moves
         self.jammer_price = found.jammer_price
-        self._thrift = 0.0
+        self._blend = 0.0
         if self.by_age and limits.mean is not None and self.jammer_price:
-            self._thrift = self._thrift_for(limits.allowed(model))
+            self._blend = self._blend_for(limits.allowed(model))
         self.cost = self._confirmed(found.cost)
 
     def mixes(self, state: State, steps: Array) -> dict[str, Array]:
@@ -71,7 +71,7 @@ class Equilibrium:
             is_known = self._model.horizon or state.age.max(initial=0) < self.known_ages
             prices = self._age_prices if is_known else self._oldest_prices
             ages = np.minimum(state.age, prices.shape[1] - 1)
-            return self._mixes_at(prices[stages, ages, state.first.astype(int)], self._thrift)
+            return self._mixes_at(prices[stages, ages, state.first.astype(int)], self._blend)
         price = np.empty(state.lanes)
         for stage in np.unique(stages).tolist():
             price[stages == stage] = self._solved.prices(state.error[:, stages == stage], stage).price[0, 0]
@@ -92,31 +92,29 @@ class Equilibrium:
         solved = age_streaks(self._model, DEPTHS[-1]).solve(self._solved.bellman, self._accuracy, 1)
         return age_prices(solved)[:, 0, : DEPTHS[-1] // 2]
 
-    def _mixes_at(self, price: Array, thrift: float) -> dict[str, Array]:
-        """At some age the jammer may have two best mixes, of which only a blend spends its mean power.
+    def _mixes_at(self, price: Array, blend: float) -> dict[str, Array]:
+        """At some age the jammer may have two best mixes, and only a blend of them spends its mean power.
 
-        With a `thrift` of 1 it takes the mix that is best at a slightly higher μ, and with −1 at a lower one.
+        A positive `blend` is the share of the mix that is best at a slightly higher μ. A negative one is the
+        share of the mix that is best at a slightly lower μ.
         """
         mixes = mixes_at(self._model, self.moves, self.jammer_price, price)
-        if thrift:
-            nudged = self.jammer_price * (1 + 10 * MULTIPLIER_TOLERANCE * np.sign(thrift))
-            mixes[JAMMER] += abs(thrift) * (
-                mixes_at(self._model, self.moves, nudged, price)[JAMMER] - mixes[JAMMER]
-            )
+        if blend:
+            nudged = self.jammer_price * (1 + 10 * MULTIPLIER_TOLERANCE * np.sign(blend))
+            other = mixes_at(self._model, self.moves, nudged, price)[JAMMER]
+            mixes[JAMMER] = (1 - abs(blend)) * mixes[JAMMER] + abs(blend) * other
         return mixes
 
-    def _mixes_at_points(self, stage: int, thrift: float) -> dict[str, Array]:
-        return self._mixes_at(self._solved.prices_at_points(stage).price[0, 0], thrift)
+    def _mixes_at_points(self, stage: int, blend: float) -> dict[str, Array]:
+        return self._mixes_at(self._solved.prices_at_points(stage).price[0, 0], blend)
 
-    def _thrift_for(self, allowed: float) -> float:
-        """The thrift at which the jammer spends what it is `allowed`, or comes nearest to that."""
+    def _blend_for(self, allowed: float) -> float:
+        """The blend at which the jammer spends what it is `allowed`, or 0 if no blend does."""
 
         @lru_cache
-        def overspend(thrift: float) -> float:
-            stages = range(self._model.criterion.stages)
-            plays = np.array(
-                [mean_play(self.moves, self._mixes_at_points(stage, thrift)) for stage in stages]
-            )
+        def overspend(blend: float) -> float:
+            by_stage = (self._mixes_at_points(stage, blend) for stage in range(self._model.criterion.stages))
+            plays = np.array([mean_play(self.moves, mixes) for mixes in by_stage])
             return totals_of_plays(self._solved, plays, self._accuracy)[CHARGED] - allowed
 
         end = np.sign(overspend(0.0))
@@ -130,15 +128,15 @@ class Equilibrium:
         for player in (SENSOR, JAMMER):
 
             def options_at(stage: int, player: str = player) -> Options:
-                return options_against(self.moves, player, self._mixes_at_points(stage, self._thrift)[player])
+                return options_against(self.moves, player, self._mixes_at_points(stage, self._blend)[player])
 
-            reply = reply_on(space, player, options_at, self.jammer_price)
+            reply = reply_on(space, player, options_at)
+            reply.jammer_price = self.jammer_price
             if isinstance(space, Streaks):
                 answer = space.solve(reply, self._accuracy, 1)
             else:
                 answer = solve(reply, space, self._accuracy, guess=solved.values[0])
             miss = np.maximum(miss, abs(answer.totals[COST] - solved.totals[COST]))
         cost = replace(cost, error=cost.error + float(miss))
-        return (
-            cost if miss <= _LARGEST_MISS * abs(cost.value) else noted(cost, Kind.NO_EQUILIBRIUM(miss=miss))
-        )
+        is_confirmed = miss <= _LARGEST_MISS * abs(cost.value)
+        return cost if is_confirmed else noted(cost, Kind.NO_EQUILIBRIUM(miss=miss))

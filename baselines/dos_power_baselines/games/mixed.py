@@ -127,13 +127,11 @@ class Reply(_MixedGame):
         return Choice(best.power, best.q[None], charged=best.attack)
 
 
-def reply_on(space: Space, player: str, options_at: Callable[[int], Options], jammer_price: float) -> Reply:
+def reply_on(space: Space, player: str, options_at: Callable[[int], Options]) -> Reply:
     """A `Reply` whose options are given for each stage, at all of a space's own points."""
     at_stage = lru_cache(maxsize=1)(options_at)
 
     def at_points(points: Points, stage: int) -> Options:
         return Options(*(values[:, space.place_of(points)] for values in at_stage(stage)))
 
-    reply = Reply(space.model, player, at_points)
-    reply.jammer_price = jammer_price
-    return reply
+    return Reply(space.model, player, at_points)

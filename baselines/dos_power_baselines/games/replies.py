@@ -22,7 +22,7 @@ from dos_power_baselines.games.mixed import Mix, Reply, options_against, reply_o
 from dos_power_env.model import ErrorModel, State
 from dos_power_env.model.moves import SENSOR
 
-# An age counts if its share of the cost, against the most harmful moves, may be above this.
+# An age must be followed if a best response can make its share of the cost larger than this.
 _NEGLIGIBLE = 1e-10
 
 
@@ -42,35 +42,43 @@ def _by_age(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: 
         return mix(state, np.full(2 * ages, stage))
 
     def reply(streaks: Streaks) -> Reply:
-        return reply_on(
-            streaks, player, lambda k: options_against(moves, player, mix_at(streaks.size // 2, k)), 0.0
-        )
+        ages = streaks.losses.shape[1]
+        return reply_on(streaks, player, lambda stage: options_against(moves, player, mix_at(ages, stage)))
 
-    growth = growths(model)
-    if model.horizon or player != SENSOR:
-        return solve_game_by_age(model, reply, limits, accuracy, far_rate(model, moves)).cost
-    # The jammer can make every streak as long as the sensor's mix allows, whatever that costs it.
-    q = (mix_at(DEPTHS[-1], 0) @ moves.q).max(axis=1).reshape(-1, 2)
-    with np.errstate(divide="ignore"):
-        log_q = np.log(q)
-    # A sure delivery ends every streak. The arrays have an entry for each kind of streak.
-    persistence = np.exp(log_q[len(q) // 2 :].mean(axis=0)) * q.all(axis=0)
-    kind = np.argmax(growth * persistence)
-    if (rate := growth[kind] * persistence[kind]) >= 1 - 1e-12:
-        return infinite_cost(
-            model, "growth-rate", Kind.JAMMER_WINS(q=persistence[kind], limit=1 / growth[kind])
-        )
-    shares = np.cumsum(log_q + np.log(np.maximum(growth, model.gamma)), axis=0).max(axis=1)
-    fewest_ages = 1 + np.flatnonzero(shares > np.log(_NEGLIGIBLE)).max(initial=0)
-    return solve_game_by_age(model, reply, limits, accuracy, rate, 2 * fewest_ages).cost
+    growth = growths(model)  # This array and those below have an entry for each kind of streak.
+    if model.horizon:
+        return solve_game_by_age(model, reply, limits, accuracy, rate=0.0).cost
+    every_age = mix_at(DEPTHS[-1], 0).reshape(DEPTHS[-1], 2, -1)
+    if player == SENSOR:
+        # The jammer can make a streak as long as the mix allows. Only a sure delivery ends every streak.
+        q = (every_age @ moves.q).max(axis=2)
+        log_q = np.log(q + 1e-300)
+        persistence = np.exp(log_q[len(q) // 2 :].mean(axis=0)) * q.all(axis=0)
+        kind = np.argmax(growth * persistence)
+        rate = growth[kind] * persistence[kind]
+        if rate >= 1 - 1e-12:
+            finding = Kind.JAMMER_WINS(q=persistence[kind], limit=1 / growth[kind])
+            return infinite_cost(model, "growth-rate", finding)
+        counts = np.cumsum(log_q + np.log(np.maximum(growth, model.gamma)), axis=0) > np.log(_NEGLIGIBLE)
+    else:
+        # The sensor may gain by waiting for an age at which the jammer starts to waste its power.
+        rate = far_rate(model, moves)
+        changes = np.abs(np.diff(every_age, axis=0)).max(axis=2)
+        counts = changes * model.gamma ** np.arange(len(changes))[:, None] > _NEGLIGIBLE
+    oldest = np.flatnonzero(counts.any(axis=1)).max(initial=0)
+    return solve_game_by_age(model, reply, limits, accuracy, rate, fewest_ages=oldest + 2).cost
 
 
 class _Jammed(Rule[ErrorModel]):
-    """A sensor's mix as the probes of large errors see it. Its `policy` gives the jammer's options."""
+    """A sensor's mix as the probes of large errors see it: every attack does the jammer's worst.
+
+    Its `policy` gives the jammer's options at some points and a stage.
+    """
 
     def response(self, attacks: Array, error: Array, step: int) -> tuple[Array, Array]:
         options = self.policy(Points(self.model, error), step)
-        return np.tile(options.power[0], (len(attacks), 1)), np.tile(options.q.max(axis=0), (len(attacks), 1))
+        copies = len(attacks), 1
+        return np.tile(options.power[0], copies), np.tile(options.q.max(axis=0), copies)
 
 
 def _by_error(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: Accuracy) -> Cost:

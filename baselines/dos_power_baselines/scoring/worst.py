@@ -184,9 +184,8 @@ def worst_case_of(rule: Rule, limits: Limits, accuracy: Accuracy) -> Cost:
     """The worst case of a table's row, with no warning."""
     model = rule.model
     if _is_mixed_minimax(rule.policy) and model.channel.radio.levels is not None:
-        mix = mix_in(
-            rule.policy, SENSOR, model, limits.moves_at(model, accuracy.resolutions[0]), by_age=False
-        )
+        moves = limits.moves_at(model, accuracy.resolutions[0])
+        mix = mix_in(rule.policy, SENSOR, model, moves, by_age=False)
         return reply_to(model, SENSOR, mix, limits, accuracy)
     return best_response(rule, limits, accuracy).cost
 
@@ -269,9 +268,8 @@ def _reply_to_powers(game: Any, agent: str, policy: Any, accuracy: Accuracy) -> 
     with progress_lines(lambda: "still searching for the best response"):
         if agent == SENSOR:
             rule = admit(game.scenario, player)
-            reply = noted(
-                best_response(rule, Limits(game.peak, None, game.price), accuracy).cost, *rule.doubts()
-            )
+            response = best_response(rule, Limits(game.peak, None, game.price), accuracy)
+            reply = noted(response.cost, *rule.doubts())
         else:
             reply = payoff_of(_as_rule(model, game.peak, attack), None, model, game.price, accuracy)
     return noted(reply, *player.doubts, *player.hidden_randomness())

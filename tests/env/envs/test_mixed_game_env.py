@@ -95,6 +95,14 @@ def test_only_the_equilibrium_cannot_be_exploited(fields, observe):
         assert pure.value > 3 * pure.error
 
 
+def test_the_sensor_waits_for_a_jammer_that_wastes_its_power_at_old_ages():
+    game = parallel_env(LOOP, A=0.5, gamma=0.99, lam=0.1, **BY_AGE | {"price": 50})
+    steps = np.arange(5_000)
+    silence = 0.99**steps @ ((1 - 0.25 ** (steps + 1)) / 0.75 - 200 * (steps >= 150))
+    loss = exploitability(game, "jammer_0", lambda x: x[:, 0] >= 150)
+    assert loss.value == pytest.approx(game.game_value.value - silence, rel=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore:the grid gives")
 def test_the_preset_with_power_levels_has_a_value_against_a_jammer_with_any_power():
     game = parallel_env("remote-estimation")
