@@ -81,6 +81,18 @@ def test_episodes_of_the_equilibrium_give_the_value(scenario, steps, observe):
     assert_mean(returns, best.cost.value, best.cost.error)
 
 
+def test_a_long_episode_of_the_equilibrium_gives_the_average_value():
+    game, rng = parallel_env(LOOP, gamma=1, max_cycles=8_000, **BY_AGE), np.random.default_rng(0)
+    best = Minimax(game.scenario, **BY_AGE)
+    tables, payoffs = {"sensor_0": best.strategy(), "jammer_0": best.jammer_strategy()}, []
+    game.reset(seed=0)
+    while game.agents:
+        age = int(game.state()[0])
+        actions = {agent: rng.multinomial(1, table[age]).argmax() for agent, table in tables.items()}
+        payoffs.append(game.step(actions)[1]["jammer_0"])
+    assert_mean(np.reshape(payoffs, (40, -1)).mean(axis=1), best.cost.value)
+
+
 @pytest.mark.filterwarnings("ignore:the grid gives")
 @pytest.mark.parametrize("observe", ["age", "error"])
 @pytest.mark.parametrize("fields", [{}, {"gamma": 1}, {"horizon": 3, "X0": 9}])
