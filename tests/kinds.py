@@ -79,18 +79,18 @@ _SEVEN = _TWO.replace(loops=[_TWO.loops[0]] * 4 + [_TWO.loops[1]] * 3, channels=
 _ODDS = {"kind": "table", "sinr": [0, 1], "drop": [1, 0]}  # The attack is the odds of a loss.
 _FADING = {"kind": "discrete", "levels": [0.01, 0.05], "probabilities": [0.5, 0.5]}
 _LINKS = Network(
-    [scalar_loop(0.8, 0) | {"count": 5}, scalar_loop(1.2, 0) | {"count": 2}],
-    [{"attack": _BURSTS}, {"attack": _FADING, "noise_power": 1.02}],
+    [scalar_loop(0.8, 0) | {"count": 5}, scalar_loop(1.5, 0) | {"count": 2}],
+    [{"attack": _BURSTS | {"levels": [0, 0.05]}}, {"attack": _FADING, "noise_power": 1.02}],
     channel=_ODDS,
     gamma=GAMMA,
     lam=2,
 )
 _HOPPING = Network(
-    [scalar_loop(A, 0) for A in (0.8, 1.0, 1.2)],
+    [scalar_loop(A, 0) for A in (0.8, 1.0, 1.5)],
     2,
     observe="age",
     observe_attack="late",
-    attack=_BURSTS | {"levels": [[0, 0.2], [0.3, 0]]},
+    attack=_BURSTS | {"levels": [[0, 0.05], [0.08, 0]]},
     channel=_ODDS,
     gamma=GAMMA,
 )

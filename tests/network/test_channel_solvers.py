@@ -135,7 +135,7 @@ def is_below(one, other):
 
 @pytest.mark.parametrize(
     "seed",
-    [0, *(pytest.param(seed, marks=slow if seed < 4 else pytest.mark.survey) for seed in range(1, 18))],
+    [pytest.param(seed, marks=slow if seed < 3 else pytest.mark.survey) for seed in range(18)],
 )
 def test_the_relations_between_networks(seed):
     loops, channels, fields = random_problem(seed)

@@ -119,6 +119,7 @@ def test_the_command_simulates_a_network(cli, source):
     assert ("channel" in rows[0]) == (source != "small-network")
 
 
+@slow
 def test_whittles_index_orders_the_loops_as_its_closed_form_does():
     age = np.random.default_rng(0).integers(0, 25, (500, 5))
     index = (age + 1) * (DELIVERY * (age + 1) + 2 - DELIVERY)

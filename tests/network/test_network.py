@@ -107,7 +107,7 @@ def test_the_limits_are_checked_before_the_loops_are_built():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 2\nchannels = 1\n[[loop]]\n", "format version 2"),
+        ("version = 3\nchannels = 1\n[[loop]]\n", "format version 3"),
         ("[[loop]]\nlam = 1\n", "needs channels"),
         ("[[loop]]\nchannels = 1\n", "Move it above"),
         ("channels = 1\n[loop]\nlam = 1\n", "double brackets"),

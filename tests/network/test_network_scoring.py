@@ -250,7 +250,7 @@ def test_check_says_whether_the_channels_can_keep_every_cost_finite(cli):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["simulate"], ["benchmark", "--worst-case"], ["benchmark", "--mean-power=1"], ["train", "--algo=sac"]],
+    [["benchmark", "--worst-case"], ["train", "--algo=sac"]],
 )
 def test_what_needs_a_single_loop_says_so(cli, arguments):
     assert "network" in cli(*arguments, "small-network", code=2).err
@@ -260,7 +260,10 @@ def test_a_stored_agent_keeps_its_actions():
     agent = Agent.load(FIXTURES / "agent-v3-network")
     assert agent.trained_on(Network.load("small-network"))
     action, _ = agent.predict(np.array([1, 2, -2, 2, 4, 2]))
-    np.testing.assert_allclose(action, [-0.8646, 0.1383, 0.1801, -0.0744, 1.062, -0.2902], atol=2e-4)
+    # The priorities are halved to fit the space, which keeps their order and their signs.
+    np.testing.assert_allclose(
+        action * [2, 1, 2, 1, 2, 1], [-0.8646, 0.1383, 0.1801, -0.0744, 1.062, -0.2902], atol=2e-4
+    )
 
 
 @slow

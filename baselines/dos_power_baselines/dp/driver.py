@@ -62,6 +62,10 @@ class Space(Points, ABC):
     def size(self) -> int:
         return self.errors.shape[1]
 
+    def place_of(self, points: Points) -> slice:
+        """Where these points lie among all points. Most spaces take their step at all points at once."""
+        return slice(None)
+
     def size_of(self, values: Array) -> Array:
         """The scale against which a change of these values is measured. It stays positive where V is zero."""
         size = np.abs(values).max(axis=1, keepdims=True)
@@ -175,6 +179,12 @@ class ValueFunction:
         values = self.bellman.value(Points(model, following), stage, self.prices(following, stage))
         plus, minus, fresh = values.reshape(len(values), 3, len(noise), -1).mean(axis=2).swapaxes(0, 1)
         return (plus + minus) / 2 - fresh
+
+    def prices_at_points(self, stage: int) -> Prices:
+        """The price and the base at the space's own points."""
+        offsets = self.offsets(stage)
+        after_loss = self.space.growth_at_points(self.futures[stage], stage)[COST] + offsets
+        return self.bellman.prices(self.space.loss(stage), after_loss, offsets)
 
     def as_given(self, jumps: bool = False) -> Given:
         """The solved choices as a fixed rule.

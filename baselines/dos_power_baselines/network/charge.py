@@ -17,7 +17,7 @@ import numpy as np
 from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.side import SideProcess, autonomous_side, gauss_rule
-from dos_power_baselines.dp.bellman import Bellman, Choice, Points, Prices, PriceSource
+from dos_power_baselines.dp.bellman import Bellman, Choice, Played, Points, Prices, PriceSource
 from dos_power_baselines.dp.prices import PriceTable
 from dos_power_env.model import Channel, ErrorModel, State
 from dos_power_env.network import Group, NetworkModel, best_send
@@ -151,14 +151,13 @@ class Tabulated(Charged):
         lost = self._table.drop_rate(prices.price[0], self._states)
         return Choice(self._table.mean_power(prices.price[0], lost, self._states), lost[None])
 
-    def play(self, state: State, step: int, solved: PriceSource, index: Array) -> tuple[Array, Array]:
-        """The means of what is spent and of the drop probability. The second stands in for the attack."""
+    def played(self, state: State, step: int, solved: PriceSource, index: Array) -> Played:
+        """What is spent and the drop probability are means over the links' draws."""
         response = self._finer.respond(solved.prices(state.error, step).price[0])
         own = index, np.arange(len(index))
-        return response.spent[own], response.lost[own]
-
-    def drop_probability(self, power: Array, attack: Array) -> Array:
-        return attack
+        spent = response.spent[own]
+        q = response.lost[own]
+        return Played(spent, state.attack, q, spent + q * self.model.loss_cost(state.error, step))
 
 
 class _ChargedTable(PriceTable):
