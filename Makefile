@@ -14,7 +14,7 @@ test-slow: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 survey: .venv/dev
-	$(BIN)/pytest -q -m survey
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m survey
 
 interop: .venv/interop
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/interop/test_libraries.py
@@ -29,7 +29,7 @@ docs: .venv/docs
 	$(BIN)/mkdocs build --strict
 
 figures: .venv/dev
-	DOS_POWER_SLOW_DOCS=1 $(BIN)/pytest -q tests/test_docs.py -k 'prints and jammers'
+	DOS_POWER_SLOW_DOCS=1 $(BIN)/pytest -q tests/test_docs.py -k 'prints and (jammers or networks)'
 
 speed: .venv/core
 	$(BIN)/python scripts/speed.py

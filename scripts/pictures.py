@@ -27,7 +27,7 @@ from dos_power_benchmark.cli.main import app
 from dos_power_benchmark.ladders import figure as ladder_figure
 from dos_power_env import Scenario
 from dos_power_env._lib import plotting  # noqa: PLC2701
-from dos_power_env.network.rendering import draw_schedule
+from dos_power_env.network.rendering import draw_assignment
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 IMAGES = DOCS / "images"
@@ -148,32 +148,25 @@ def draw_hidden_jammer(steps=90, seed=0):
     plotting.save_figure(figure, IMAGES / "hidden-jammer.png")
 
 
-def draw_schedule_of(sent, delivered, **_):
-    figure, axes = plotting.new_figure(size=(7.2, 3.0))
-    draw_schedule(axes, np.arange(len(sent)), np.array(sent), np.array(delivered))
-    axes.set(xlabel="step", yticks=range(len(sent[0])))
-    plotting.legend_above(axes)
-    plotting.save_figure(figure, IMAGES / "network-schedule.png")
-
-
-def draw_cost_against_channels(rows, **_):
-    channels, low, high, greedy = np.transpose(rows)
-    figure, axes = plotting.new_figure(size=(7.2, 3.2))
-    axes.fill_between(channels, low, high, color=plotting.SKY, alpha=0.5, lw=0, label="the bracket on $J^*$")
-    axes.plot(channels, high, label="index policy", **plotting.style("value-iteration"))
-    axes.plot(channels, greedy, label="greedy", **plotting.style("greedy"))
-    axes.set(xlabel="channels", ylabel="cost $J$", xticks=channels, ylim=(0, None))
-    axes.legend(frameon=False)
-    plotting.save_figure(figure, IMAGES / "network-channels.png")
+def draw_hops(hops, **_):
+    figure, axes = plotting.new_figure(size=(7.2, 1.9))
+    draw_assignment(axes, hops.attack[0], hops.channel[0])
+    axes.set(xlabel="step", title="The loop that has each channel")
+    plotting.save_figure(figure, IMAGES / "network-hopping.png")
 
 
 def many_loops():
     page, names = "networks.md", {}
-    Path("floor.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+    for name, text in zip(("floor.toml", "hopping.toml"), blocks(page, "toml"), strict=True):
+        Path(name).write_text(text, encoding="utf-8")
+    (simulation,) = (line for line in blocks(page, "sh") if "simulate" in line)
+    app(shlex.split(simulation)[1:], standalone_mode=False)
+    shutil.copy("paper/simulation.png", IMAGES / "network-schedule.png")
     for code in blocks(page, "python"):
-        exec(code, names)
-    draw_schedule_of(**names)
-    draw_cost_against_channels(**names)
+        if "Agent.load" not in code:
+            exec(code, names)
+    names["reports"].plot(IMAGES / "network-sweep.png", overwrite=True)
+    draw_hops(**names)
 
 
 if __name__ == "__main__":

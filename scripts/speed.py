@@ -115,6 +115,8 @@ def rollouts() -> Iterator[Measure]:
 
 
 def quick() -> Iterator[Measure]:
+    counted = stepper("DoSPowerNetwork-v0", 400, 202, scenario=network_of(100))
+    yield "400 lanes of 100 loops, 202 steps, s", min(seconds(counted) for _ in range(3)), "<=", None
     few, many = (stepper("DoSPower-v0", lanes, 202) for lanes in (4_096, 40_960))
     yield "4,096 lanes, speed / CartPole-v1's", time_ratio(stepper("CartPole-v1", 4_096, 202), few), ">=", 0.7
     scaled = stepper("DoSPowerScaled-v0", 4_096, 202)
@@ -175,7 +177,8 @@ def tables(other_path: str) -> Iterator[Measure]:
     ):
         yield f"{label} / the default table", table_seconds(fields) / default, "<=", limit
     yield from games(default)
-    yield from networks(default)
+    yield from networks(default, other_path)
+    yield from listed_channels(default)
     yield from factory(other_path)
     yield from checks()
 
@@ -196,14 +199,14 @@ def games(default_table: float) -> Iterator[Measure]:
             yield f"the game by {observe}s, with a {name} / the default table", ratio, "<=", limit
 
 
-def bracket_work(loops: int) -> tuple[float, float]:
+def bracket_work(network: dict[str, Any], path: str = "") -> tuple[float, float]:
     """The processor time of a bracket in a fresh process, imports aside, and that process's peak memory."""
     code = (
         "import resource, time; from dos_power_baselines import IndexPolicy\n"
-        f"start = time.process_time(); IndexPolicy({network_of(loops)!r}).bracket\n"
+        f"start = time.process_time(); IndexPolicy({network!r}).bracket\n"
         "print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
-    spent, memory = output_of(code).split()
+    spent, memory = output_of(code, path).split()
     return float(spent), float(memory)
 
 
@@ -215,9 +218,16 @@ def network_of(loops: int) -> dict[str, Any]:
     return preset | {"channels": loops // 5, "loop": [x | {"count": loops // 4} for x in preset["loop"]]}
 
 
-def networks(default_table: float) -> Iterator[Measure]:
-    (spent, memory), (more_time, more_memory) = bracket_work(100), bracket_work(1_000)
+def networks(default_table: float, other_path: str) -> Iterator[Measure]:
+    (spent, memory), (more_time, more_memory) = (bracket_work(network_of(x)) for x in (100, 1_000))
     yield "the bracket of 100 loops / the default table", spent / default_table, "<=", 8
+    if other_path:
+        yield (
+            "that bracket / the other revision's",
+            spent / bracket_work(network_of(100), other_path)[0],
+            "<=",
+            1.1,
+        )
     yield "the bracket of 1,000 loops / 100, time", more_time / spent, "<=", 12
     yield "the bracket of 1,000 loops / 100, memory", more_memory / memory, "<=", 12
     few, many = (stepper("DoSPowerNetwork-v0", 40, 202, scenario=network_of(x)) for x in (100, 1_000))
@@ -227,6 +237,28 @@ def networks(default_table: float) -> Iterator[Measure]:
         yield f"{lanes} lanes of 100 loops, speed / single lanes'", ratio, ">=", target
     yield "lanes of 1,000 loops / 100, time per step", time_ratio(many, few), "<=", 12
     yield "lanes of 1,000 loops / 100, memory", peak_bytes(many) / peak_bytes(few), "<=", 12
+
+
+def fading_network(loops: int, channels: int) -> dict[str, Any]:
+    """Four kinds of loop, seen by ages, whose links fade among five levels. Half the channels are noisy."""
+    fading = {"kind": "discrete", "levels": [0, 0.5, 1, 2, 4], "probabilities": [0.2] * 5}
+    loop = {"objective": "estimation", "W": 1, "X0": 1, "lam": 0, "attack": fading, "count": loops // 4}
+    return {
+        "channels": [{"noise_power": 1 + channel % 2} for channel in range(channels)],
+        "observe": "age",
+        "gamma": 1,
+        "loop": [loop | {"A": A} for A in (1.0, 1.1, 1.15, 1.2)],
+    }
+
+
+def listed_channels(default_table: float) -> Iterator[Measure]:
+    spent, _ = bracket_work(fading_network(40, 20))
+    yield "the bracket of 40 loops on 20 channels / the table", spent / default_table, "<=", 8
+    listed, counted = (
+        stepper("DoSPowerNetwork-v0", 400, 202, scenario=fading_network(20, 10) | changes)
+        for changes in ({}, {"channels": 10})
+    )
+    yield "link-steps a second / loop-steps on equal channels", 10 * time_ratio(counted, listed), ">=", 0.25
 
 
 def factory_table(path: str = "") -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Channels that differ, and a jammer that hops: the problem, its files and its environments."""
 
 import itertools
+import json
 import tomllib
 
 import gymnasium as gym
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
+from dos_power_agents import Agent, train
 from dos_power_baselines import Greedy, IndexPolicy, OldestFirst, ValueIteration, expected_cost, simulate
 from dos_power_env import InputError, Network
 from helpers import FIXTURES
@@ -168,3 +170,24 @@ def test_an_attack_that_is_seen_late_is_that_of_the_step_before():
     after, *_, info = envs.step(np.tile([1, 0, 0, 0, 0, 0], (500, 1)))
     np.testing.assert_allclose(info["drop_probability"][:, 0], after[:, 2] / (1 + after[:, 2]), rtol=1e-6)
     assert np.mean(before[:, 2] == after[:, 2]) == pytest.approx(0.8, abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("dqn", 100_000)])
+def test_an_agent_learns_to_follow_a_hopping_jammer(algo, steps, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    run = train(
+        "hopping-jammer", algo, out=tmp_path / "run", recipe={"steps": steps, "checkpoints": 1}, **QUICK
+    )
+    assert run.gap.value + run.gap.error < 0.1  # Greedy's is above that.
+    agent = Agent.load(tmp_path / "run")
+    env = gym.make(ID, scenario="hopping-jammer", action_mode="discrete" if algo == "dqn" else None)
+    assert env.action_space.contains(agent.predict(env.reset(seed=0)[0])[0])
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_a_stored_agent_keeps_its_cost(algo):
+    folder = FIXTURES / f"agent-v4-{algo}"
+    assert json.loads((folder / "agent.json").read_text())["version"] == 4
+    cost = expected_cost("hopping-jammer", Agent.load(folder), episodes=300, **QUICK)
+    assert cost.value < 1.05 * 39.92  # That is the optimum.
