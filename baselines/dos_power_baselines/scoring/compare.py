@@ -44,10 +44,13 @@ class Comparison:
         Returns
         -------
         Estimate
-            J(first) − J(second). Where both were sampled, its error is paired episode by episode.
+            J(first) − J(second). Where both were sampled, its error is paired episode by episode. Two
+            infinite costs have the difference NaN, with an infinite error.
         """
         one = self.costs[first]
         other = self.costs[second]
+        if math.isinf(one.value) and math.isinf(other.value):
+            return Estimate(math.nan, math.inf)
         error = 0.0 if first == second else one.error + other.error
         if {first, second} <= self._episodes.keys() and math.isfinite(error):
             ours = self._episodes[first]
