@@ -78,20 +78,30 @@ class Plain(Simulated):
 
     def usual_lanes(self, window: Window | None) -> int:
         assert window is not None
-        return max(_FEWEST, 50 * self.accuracy.batch_steps // (self.model.loops * max(window.steps, 100)))
+        lanes = max(_FEWEST, 50 * self.accuracy.batch_steps // (self.model.loops * max(window.steps, 100)))
+        overhead = _overhead(self.model)
+        if overhead * window.steps > self.patience * self.accuracy.sampling.budget:
+            # No second batch can follow, so the first gets as many lanes as take the work of its overhead.
+            return max(lanes, overhead // self.model.loops)
+        return lanes
 
     def run(self, rule: Rule, lanes: int, seed: list[int], window: Window | None) -> Tally:
         assert window is not None
         model = self.model
         tally = PlainTally(model, lanes, window, rule.may_count, self.reference, seed, inner_draws=1)
         lane_effort = per_loop(model, lambda loop: effort(loop.states)).sum()
-        overhead = _CALL_OVERHEAD * len(set(model.loop_models))
+        overhead = _overhead(model)
         for steps in play_splitting(rule, lanes, window, seed, tilt_for(model, window)):
             tally.charge(steps)
             tally.work += len(steps.episode) * lane_effort + overhead
         tally.totals.cost[tally.totals.cost > _OVERFLOW] = np.inf
         tally.work *= self.reference.effort if self.reference else 1
         return tally
+
+
+def _overhead(model: AnyModel) -> int:
+    """The work of one step with no lanes."""
+    return _CALL_OVERHEAD * len(set(model.loop_models))
 
 
 def plain_sample(
