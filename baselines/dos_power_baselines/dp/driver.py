@@ -28,6 +28,9 @@ _ROUGH = 0.2
 # Anderson's method mixes at most this many iterates. It mixes fewer if they would hold too many values.
 _REMEMBERED = 12
 _MOST_REMEMBERED_VALUES = 2e7
+# The distance to the fixed point is taken to be at least this many times the last change.
+_LEAST_REACH = 10.0
+_NUDGE = 1e-3  # The rate of contraction is measured by scaling the values up by this share.
 
 
 class Future(NamedTuple):
@@ -81,6 +84,7 @@ class Outcome(NamedTuple):
     iterations: int
     change: float  # the largest relative change of the last iteration
     converged: bool
+    error: float = 0.0  # the relative distance that may be left to the fixed point
 
 
 def fixed_point(
@@ -89,11 +93,15 @@ def fixed_point(
     size: Callable[[Array], Array],
     tolerance: float,
     limit: int,
+    may_be_slow: bool = True,
 ) -> Outcome:
     """Anderson's acceleration: go on from the mix of the last few results whose changes best cancel.
 
     Changes are measured against the `size` of the result. The search ends at the `tolerance`, at the `limit`
     of iterations, at an overflow, or when it stops making progress. The outcome says whether it converged.
+
+    A step that contracts slowly changes little even far from its fixed point. If it `may_be_slow`, its rate
+    is measured once the tolerance is met, and a slow one is iterated on to a smaller change.
     """
     remembered = int(np.clip(_MOST_REMEMBERED_VALUES / values.size, 4, _REMEMBERED))
     results, residuals = np.zeros((2, remembered, values.size))
@@ -102,6 +110,8 @@ def fixed_point(
     recent_best = math.inf  # This is the smallest change since the last plain step.
     best = math.inf  # This is the smallest change of all.
     best_iteration = 0
+    reach = _LEAST_REACH
+    accepted = None  # This is the outcome with the smallest change, once that is within the tolerance.
     for iteration in range(1, limit + 1):
         result = step(values)
         residual = ((result - values) / (size(result) + 1e-300)).ravel()
@@ -109,7 +119,12 @@ def fixed_point(
         if change < best:
             best = change
             best_iteration = iteration
-        if change < tolerance or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
+            if change < tolerance:
+                if may_be_slow and accepted is None:
+                    reach = max(reach, 2 * _steps_to_settle(step, values, result))
+                accepted = Outcome(result, iteration, change, True, reach * change)
+        is_close = reach * change < _LEAST_REACH * tolerance
+        if is_close or not math.isfinite(change) or iteration > best_iteration + _PATIENCE:
             break
         if change > _ROUGH or change > 10 * recent_best:
             # Far from the answer only a plain step is safe. It is slightly damped, so that cycles die out.
@@ -128,7 +143,17 @@ def fixed_point(
         gram = products[:used, :used]
         weights = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), np.ones(used))
         values = (weights / weights.sum() @ results[:used]).reshape(values.shape)
-    return Outcome(result, iteration, change, change < tolerance)
+    return accepted or Outcome(result, iteration, change, False, math.inf)
+
+
+def _steps_to_settle(step: Callable[[Array], Array], values: Array, result: Array) -> float:
+    """1 / (1 − r), for the rate r at which the step contracts along the values. It took them to `result`.
+
+    Where the rate is near 1, the values are sums over many steps, and so lie along the slowest direction.
+    """
+    nudge = _NUDGE * values
+    undone = nudge - (step(values + nudge) - result)
+    return float(np.abs(nudge).max() / (np.abs(undone).max() + 1e-300))
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def on_grid(
         known = near.values[0][:quantities]
         guess[: len(known)] = known if near.space is grid else near.space.interpolate(known, grid.errors)
     solved = solve(bellman, grid, accuracy, quantities, guess, limit)
-    values, iterations, change, converged = solved.outcome
+    values, iterations, change, converged, _ = solved.outcome
     if not (converged and np.isfinite(solved.totals).all()):
         raise ConvergenceError(
             f"the grid iteration did not converge in {iterations} steps: it still changes by {change:.2g}"
@@ -134,10 +134,7 @@ def _cost(solved: ValueFunction, totals: np.ndarray, accuracy: Accuracy, allowan
     errors = allowance.factor * np.abs(totals[-3:] - totals[-1]).max(axis=0)
     # All grids share some relative errors: the tables interpolate, and the iteration stops early.
     shared = (
-        solved.bellman.shortfall
-        + allowance.share
-        + accuracy.price_spacing**2 / 10
-        + 10 * solved.outcome.change
+        solved.bellman.shortfall + allowance.share + accuracy.price_spacing**2 / 10 + solved.outcome.error
     )
     # Where the best power jumps, grids may agree by chance.
     if not model.channel.smooth or len(solved.bellman.side.ranges) > 1:

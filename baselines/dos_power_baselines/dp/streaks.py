@@ -118,6 +118,7 @@ def settle(means: Callable[[Array], Array], fresh: Array, accuracy: Accuracy) ->
         size=lambda x: np.abs(x).max(axis=1, keepdims=True) + 1e-9 * np.abs(x).max(),
         tolerance=accuracy.iteration_tolerance,
         limit=200,
+        may_be_slow=False,
     )
     if not outcome.converged:
         raise ConvergenceError("the recursion over streaks of losses did not converge")

@@ -127,7 +127,7 @@ class JointOptimum(Reference[NetworkModel]):
         criterion = model.criterion
         first = self._first @ self._mean(outcome.values, [axis.start for axis in self.axes]).ravel()
         cost = criterion.start_weight * first + criterion.later_weight * gain
-        self.solved_cost = make_cost(model, cost, 20 * outcome.change * abs(cost), "grid")
+        self.solved_cost = make_cost(model, cost, 2 * outcome.error * abs(cost), "grid")
         self._removed = criterion.start_weight * criterion.later_weight * gain
         self._splines = {loops: self._spline(x) for loops, x in self._later(outcome.values).items()}
 

@@ -102,7 +102,8 @@ class Optimum(Reference[ErrorModel]):
         self.model = self.bellman.model
         self.accuracy = accuracy
         self.seed = seed
-        _, self.iterations, _, self.converged = solved.outcome
+        self.iterations = solved.outcome.iterations
+        self.converged = solved.outcome.converged
         self._precision = precision
         if not self.side.autonomous:
             self.effort *= 1 + len(self.side.ranges) / 6
