@@ -12,10 +12,14 @@ from dos_power_env.network import AnyModel
 
 _RARE = 0.25  # A level is rare if an episode enters it less often than this, with all its jammers.
 _FIRST_SHARE = 0.3  # A tilted jammer starts in a rare level with this probability.
-# A rare level of an i.i.d. attack matters if it is this many times as strong as the common ones,
+# A rare level of an i.i.d. attack is harsh if it is this many times as strong as the common ones,
 _FAR_ABOVE = 4.0
 # and if it carries this share of the mean interference.
 _LEAST_SHARE = 1e-3
+# Any other rare atom matters only to some policies, so a tilt for those alone has this share of the strength.
+_MILD = 0.3
+_MOST_ATOMS = 12  # This many of a law's rarest atoms are drawn one by one.
+_NARROWEST = 1e-14  # A narrower interval of uniform numbers is lost in rounding.
 
 Intervals = list[tuple[float, float]]  # the low end and the width of each
 
@@ -32,16 +36,23 @@ def tilt_for(model: AnyModel, window: Window | None) -> Tilt | None:
     """None if no level is rare. A tilted jammer is given about one rare draw in the steps that count."""
     loops = model.loop_models[:1] if model.shares_jammer else model.loop_models
     by_kind = {loop: _narrow_intervals(loop, count) for loop, count in Counter(loops).items()}
+    strength = 1.0 if any(map(any, by_kind.values())) else _MILD
+    for loop, count in Counter(loops).items():
+        if atoms := _rare_atoms(loop, count):
+            # The harsh levels are repeated, so that they keep at least half of the draws.
+            by_kind[loop] = (by_kind[loop][0] * len(atoms) + atoms,) * 2
     jammers = [number for number, loop in enumerate(loops) if any(by_kind[loop])]
     if not jammers:
         return None
     steps = 2 * window.settling if window and window.settling else max(model.criterion.memory, 2)
     first, later = zip(*(by_kind[loops[number]] for number in jammers), strict=True)
-    return Tilt(np.array(jammers), _density(first, _FIRST_SHARE), _density(later, 1 / steps))
+    return Tilt(
+        np.array(jammers), _density(first, strength * _FIRST_SHARE), _density(later, strength / steps)
+    )
 
 
 def _narrow_intervals(loop: ErrorModel, jammers: int) -> tuple[Intervals, Intervals]:
-    """The uniform numbers that give a rare level: at the start, and at a later step."""
+    """The uniform numbers that give a harsh i.i.d. level or a rare Markov one: at the start, and later."""
     chain = loop.attack.chain() if has_law(loop) else None
     if chain is None:
         return [], []
@@ -62,11 +73,32 @@ def _narrow_intervals(loop: ErrorModel, jammers: int) -> tuple[Intervals, Interv
     return _intervals(chain.first_law, is_rare), sorted(set(later))
 
 
+def _rare_atoms(loop: ErrorModel, jammers: int) -> Intervals:
+    """The uniform numbers that give each rare atom of a discrete i.i.d. law, since a policy may test for one.
+
+    Where those atoms are many, the rarest are joined by ever thinner tails at both ends of the law.
+    """
+    if not has_law(loop) or attack_law(loop).size > 1:
+        return []
+    (weights,) = attack_law(loop).weights
+    if len(weights) != attack_law(loop, panels=8).weights.size:  # Only a continuous law has panels.
+        return []
+    limit = _RARE / (loop.criterion.memory * jammers)
+    rare = np.flatnonzero((weights > _NARROWEST) & (weights < limit))
+    lows = np.cumsum(weights) - weights
+    intervals = [(lows[atom], weights[atom]) for atom in rare[np.argsort(weights[rare])[:_MOST_ATOMS]]]
+    if len(rare) > _MOST_ATOMS:
+        tails = limit * 0.03 ** np.arange(7)
+        intervals += [(0.0, width) for width in tails if width > weights[0]]
+        intervals += [(1 - width, width) for width in tails if width > weights[-1]]
+    return intervals
+
+
 def _intervals(law: Array, is_wanted: Array) -> Intervals:
     """One for each run of wanted outcomes, where u picks the outcomes in their order."""
     edges = np.concatenate([[0], np.cumsum(law)])
     ends = edges[np.flatnonzero(np.diff(np.pad(is_wanted, 1)))].reshape(-1, 2)
-    return [(low, high - low) for low, high in ends.tolist() if high - low > 1e-14]
+    return [(low, high - low) for low, high in ends.tolist() if high - low > _NARROWEST]
 
 
 def _density(by_jammer: tuple[Intervals, ...], share: float) -> Density:
