@@ -206,14 +206,16 @@ def as_array(values: Any) -> Array:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
-def interleaved(first: Any, second: Any) -> Any:
-    """A batch with the even lanes of one batch, and the odd lanes of another."""
+def interleaved(first: Any, *others: Any) -> Any:
+    """A batch whose lanes come from each of these batches in turn."""
     if isinstance(first, dict):
-        return {name: interleaved(part, second[name]) for name, part in first.items()}
+        return {name: interleaved(part, *(other[name] for other in others)) for name, part in first.items()}
     if isinstance(first, tuple):
-        return tuple(map(interleaved, first, second))
+        return tuple(map(interleaved, first, *others))
     mixed = as_array(first).copy()
-    mixed[1::2] = as_array(second)[1::2]
+    for turn, other in enumerate(others, 1):
+        lanes = slice(turn, None, 1 + len(others))
+        mixed[lanes] = as_array(other)[lanes]
     return like(first, mixed)
 
 

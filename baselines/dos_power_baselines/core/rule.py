@@ -78,6 +78,9 @@ class Rule(Generic[SomeModel]):
         """The steps after which its use of the clock repeats. It is zero if it ignores the step."""
         return 0
 
+    def scan_in_full(self) -> None:
+        """Late steps matter more than their discount says, so `frame` must rest on `LONGEST_FRAME` steps."""
+
     @property
     def may_count(self) -> bool:
         """Whether it may count steps or losses, and so act on a cycle of any length."""

@@ -11,6 +11,7 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError, checks
 from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.sampling.rare_levels import tilt_for
 from dos_power_baselines.user_agents.fit_check import Setting, check_fit, check_range, for_problem
 from dos_power_baselines.user_agents.inspector import Inspector, check_lane_by_lane
 from dos_power_baselines.user_agents.libraries import (
@@ -20,8 +21,10 @@ from dos_power_baselines.user_agents.libraries import (
     model_behind,
     predict_options,
 )
-from dos_power_env.envs.stepping import Stepper, as_array
+from dos_power_env.envs.stepping import Stepper, as_array, interleaved
 from dos_power_env.model import State
+
+_LOSSES = (0, 1, 4, 16, 64)  # The search for a clock uses the observations after this many lost packets.
 
 
 class Actor(Inspector):
@@ -43,6 +46,7 @@ class Actor(Inspector):
         resets_itself = hasattr(agent, "predict") or hasattr(agent, "reset") or is_torch_module(agent)
         super().__init__(self._agent, env.scenario.model.criterion, resets_itself)
         self._seen: list[tuple[Any, Array]] = []  # observations, with actions that differ from the last
+        self._watched: list[Any] | None = None  # all observations, while some are gathered for `frame`
         self._has_acted = False
         self._gives_one_action = False
         self._least_action = np.inf
@@ -54,15 +58,21 @@ class Actor(Inspector):
 
     @cached_property
     def frame(self) -> int:
-        """The steps after which its answers to one observation repeat."""
-        if isinstance(self._env.action_space, gym.spaces.Dict | gym.spaces.Tuple):
+        """The steps after which its answers repeat, at observations of many ages, sizes and levels."""
+        env = self._env
+        if isinstance(env.action_space, gym.spaces.Dict | gym.spaces.Tuple):
             return 0
-        observations = self._env.reset(0)
-        self.begin()
-        self.act(deepcopy(observations), np.ones(self._env.lanes, bool))
-        return self._frame_at(observations, self._without_noise())
+        self._watched = watched = []
+        list(env.record(self, 1, _LOSSES[-1] + 1, 0, True, tilt_for(env.scenario.model, None)))
+        self._watched = None
+        questions = [watched[losses] for losses in _LOSSES if losses < len(watched)]
+        if env.lanes >= 4 * len(questions):  # One batch has room for them all.
+            questions = [interleaved(*questions)]
+        return max(self._frame_at(question, self._without_noise()) for question in questions)
 
     def act(self, observations: Any, starts: Array) -> Any:
+        if self._watched is not None:
+            self._watched.append(deepcopy(observations))
         wants_batches = len(self._seen) < 8 and self._env.lanes > 1
         kept = deepcopy(observations) if wants_batches or not self._has_acted else None
         if not self._has_acted:

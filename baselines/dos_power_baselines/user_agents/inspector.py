@@ -36,6 +36,7 @@ class Inspector(ABC):
 
     findings: list[Finding]
     _first: tuple[Any, Array] | None = None  # the first question, and the answer to it
+    _least_scan = 0  # The search for a clock asks at every step up to this one, whatever the discount.
 
     def __init__(self, subject: Any, criterion: Criterion, leave_attributes: bool) -> None:
         """The subject's attributes are put back before each episode, unless `leave_attributes` is true."""
@@ -81,6 +82,7 @@ class Inspector(ABC):
             return 0
         if criterion.start_weight:  # The cost is discounted, and `memory` is 1 / (1 − γ).
             count = min(int(_TIME_CONSTANTS * criterion.memory) + _SPARE_STEPS, _MOST_STEPS)
+            count = max(count, self._least_scan)
         else:  # The cost is an average, in which late steps count as much as early ones.
             count = LONGEST_FRAME
         late = np.geomspace(count, 5 * _MOST_STEPS, _LATE_STEPS).astype(int).tolist()

@@ -4,6 +4,7 @@ A *question* is a batch of the policy's arguments, and an *answer* is the powers
 a question comes twice, as *twins*, so that noise in the policy shows as a difference between them.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.rule import Policy, Rule, SomeModel
+from dos_power_baselines.core.rule import LONGEST_FRAME, Policy, Rule, SomeModel
+from dos_power_baselines.core.side import attack_law, has_law
 from dos_power_baselines.core.stability import error_reach, per_loop
 from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS
 from dos_power_baselines.user_agents.inspector import (
@@ -20,13 +22,14 @@ from dos_power_baselines.user_agents.inspector import (
     shows_a_memory,
     twins_differ,
 )
-from dos_power_env.model import State
+from dos_power_env.model import State, by_loop, joined
 
 _QUESTIONS = 12
 # The questions are asked again in this order. A regular one would keep in step with some count of the calls.
 _SHUFFLED = (np.random.default_rng(0).permutation(2 * _QUESTIONS) % _QUESTIONS).tolist()
 # One question is asked again after this many calls. A prime keeps out of step with a policy's own count.
 _AUDIT_EVERY = 47
+_OLDEST = 600  # The search for a clock uses ages up to this one. A policy's 3.0**age is still finite there.
 _KEEPS_A_STATE = (
     "this policy keeps a state, or counts its calls: its answer to one question changes from call to call. "
     "But the evaluator asks about errors in any order. Use the arguments step and age, or a `history`, in "
@@ -50,7 +53,9 @@ class UsersRule(Rule[SomeModel], Inspector):
         self._calls = 0
 
         # Record the answers with which all later ones are compared.
-        self._questions = _questions(self)
+        self._states = _states(self)
+        twins = np.repeat(np.arange(self._states[0].lanes), 2)
+        self._questions = [self._question(state.take(twins)) for state in self._states]
         self._first = self._questions[0], self._first_answer(self._questions[0])
         self._answers = self._answers_in(range(_QUESTIONS))
         self._is_random = twins_differ(self._answers)
@@ -73,12 +78,22 @@ class UsersRule(Rule[SomeModel], Inspector):
     @cached_property
     def frame(self) -> int:
         """The length of the policy's cycle in the step, or zero if it shows none. See `_frame_at`."""
-        answer = self._without_noise() if self.is_random else self._answer
-        frame = self._frame_at(self._questions[0], answer)
+        question = self._questions[-1]
+        is_random = self.is_random
+        with suppress(IndexError):  # A table by age may end before the oldest rows.
+            wide = self._question(_of_all_ages(self._states))
+            is_random |= not np.array_equal(self._first_answer(wide), self._first_answer(wide))
+            question = wide
+        frame = self._frame_at(question, self._without_noise() if is_random else self._answer)
         if frame:
             self._audit()
         self.begin()
         return frame
+
+    def scan_in_full(self) -> None:
+        if not (self.frame or self._least_scan):
+            self._least_scan = LONGEST_FRAME
+            del self.frame
 
     def send(self, state: State, step: int) -> Array:
         self._calls += 1
@@ -131,21 +146,23 @@ class UsersRule(Rule[SomeModel], Inspector):
         last_step = self.model.criterion.steps_within(_QUESTIONS) - 1
         return np.array([(answer or self._answer)(self._questions[k], min(k, last_step)) for k in order])
 
+    def _question(self, state: State) -> dict[str, Array]:
+        return {name: values for name, values in self.arguments(state).items() if values is not None}
+
     def _answer(self, question: dict[str, Array], step: int) -> Array:
         given = {"e": None} | {name: values.copy(order="K") for name, values in question.items()}
         power = self._checked(self._call(given, step), question.get("e"), len(question["a"]), step)
         return np.clip(power, self.model.p_min, self.model.p_max).T
 
 
-def _questions(rule: Rule) -> list[dict[str, Array]]:
-    """A policy's arguments along a run of random powers and losses, with errors of all sizes."""
+def _states(rule: Rule) -> list[State]:
+    """The states along a run of random powers and losses, with errors of all sizes and rare attacks."""
     model = rule.model
     rng = np.random.default_rng(0)
     lanes = int(np.clip(10_000 // model.loops, 8, 64))
-    twins = np.repeat(np.arange(lanes), 2)
     sizes = np.geomspace(1e-2, 300 * per_loop(model, error_reach).max(), lanes)
     state = model.draw_start(rng, lanes, rule.history)
-    questions = []
+    states = []
     for _ in range(_QUESTIONS):
         normals, u, attack_draws = model.draw(rng, lanes)
         power = model.p_max * rng.random(u.shape)
@@ -153,11 +170,36 @@ def _questions(rule: Rule) -> list[dict[str, Array]]:
         inputs = power, lost, model.noise(normals), attack_draws
         # The errors are drawn afresh and then scaled. The rest of the state follows the run.
         unscaled = model.advance(model.draw_start(rng, lanes), *inputs).error
-        asked = state._replace(error=unscaled * sizes).take(twins)
-        questions.append({name: x for name, x in rule.arguments(asked).items() if x is not None})
+        states.append(_at_all_levels(rule, state._replace(error=unscaled * sizes), rng))
         state = model.advance(state._replace(error=unscaled), *inputs)
         sizes = rng.permutation(sizes)
-    return questions
+    return states
+
+
+def _at_all_levels(rule: Rule, state: State, rng: np.random.Generator) -> State:
+    """In every other lane, the levels of an i.i.d. or Markov attack are all equally likely, however rare."""
+    attack, last_attack, attack_state = map(np.array, (state.attack, state.last_attack, state.attack_state))
+    for number, loop in enumerate(rule.model.loop_models):
+        if has_law(loop):
+            law = attack_law(loop)
+            if number == 0 or not rule.model.shares_jammer:
+                now, before = rng.choice(law.attacks[law.reachable].ravel(), (2, (state.lanes + 1) // 2))
+            by_loop(attack)[number, ::2] = now
+            if loop.late:
+                by_loop(last_attack)[number, ::2] = before
+            own_state = by_loop(attack_state)[number, ::2]
+            own_state[:] = loop.attack.state_for_attack(now, own_state)
+    return state._replace(attack=attack, last_attack=last_attack, attack_state=attack_state)
+
+
+def _of_all_ages(states: list[State]) -> State:
+    """Lanes from all these states, with old ages in half of them. A large network gets fewer lanes."""
+    rng = np.random.default_rng(0)
+    pooled = joined(states)
+    state = pooled.take(rng.permutation(pooled.lanes)[: max(20_000 * pooled.lanes // pooled.age.size, 16)])
+    old = state.age[..., ::2]
+    old[:] = _OLDEST ** rng.random(old.shape)
+    return state
 
 
 def _by_size(question: dict[str, Array]) -> list[dict[str, Array]]:
