@@ -103,6 +103,11 @@ class Kind(Enum):
         "p_max is not enough against this attack: `dos-power check` gives the least that would do"
     )
     DROPS_TOO_MANY = f"the policy drops too many packets however large the error is. {_WHY}. Send more power"
+    LOSES_IN_BURSTS = (
+        "the policy drops too many packets in bursts of the attack: at the level {level:.3g} it sends "
+        "{power:.2g} and drops {q:.0%} at large errors, so a streak of losses goes on with probability "
+        f"{{lasts:.3g}} a step. {_WHY}. Send more power during the bursts"
+    )
     GIVES_UP = (
         "the policy gives up at e = ({error}) and beyond, where it sends {power:.2g} and drops {q:.0%}. "
         f"{_WHY}. Train on DoSPowerScaled-v0, or send p_max whenever the error is large"

@@ -12,6 +12,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import eig
 from scipy.special import logsumexp
 
 from dos_power_baselines._lib import Array, InputError
@@ -32,6 +33,7 @@ from dos_power_baselines.core.stability import (
     excited,
     lasting_growth,
     ordinary_root,
+    persistence,
 )
 from dos_power_env.model import ErrorModel, State, gaussian
 from dos_power_env.model.riccati import show_mode
@@ -48,7 +50,11 @@ _SHOWN_STATES = 6  # A message shows at most this many entries of an error.
 def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
     """Why the cost is infinite, if it is."""
     model = rule.model
-    if lasting_growth(model) < 1 - 1e-12:
+    growth = lasting_growth(model)
+    # Streaks that fade more slowly than the discount make late steps matter, even if the cost is finite.
+    if growth > model.gamma and not rule.has_no_clock and _escapes(rule, accuracy.far_steps, model.gamma):
+        rule.scan_in_full()
+    if growth < 1 - 1e-12:
         return None
     # A short probe may miss a rule's next send, or end before a jammer's store has run down.
     lengths = [accuracy.far_steps]
@@ -59,10 +65,10 @@ def divergence(rule: Rule, accuracy: Accuracy) -> Finding | None:
     return Kind.SIDEWAYS(mode=f"modulus {excited(model).radius:.3g}") if _escapes_sideways(rule) else None
 
 
-def _escapes(rule: Rule, steps: int) -> bool:
-    """Whether γ ρ² times the persistence is at least 1, in a probe of this many steps."""
+def _escapes(rule: Rule, steps: int, rate: float = 1.0) -> bool:
+    """Whether γ ρ² times the persistence is at least this `rate`, in a probe of this many steps."""
     model = rule.model
-    growth = lasting_growth(rule.model)
+    growth = lasting_growth(model) / rate
     if not has_law(model) or rule.remembers:
         return _surely_above(_far_log_rates(rule, steps), -math.log(growth) - 1e-12)
     q = _persistence(rule, law_for_policies(model, 12), steps)
@@ -280,6 +286,8 @@ def explanation(rule: Rule) -> Finding:
     limits = {"growth": growth, "limit": 1 / growth}
     if not holds.any():
         return Kind.DROPS_TOO_MANY(**limits)
+    if holds[:, 0].all():  # The mean drop rate at far errors is low enough, so their size is not the cause.
+        return _costly_bursts(rule, limits) or Kind.DROPS_TOO_MANY(**limits)
     # Find the smallest error, in the worst direction, beyond which the drop rate stays too high.
     worst = int(q[:, 0].argmax())
     nearest = max(int(holds[worst].argmax()) - 1, 0) if holds[worst].any() else len(shrinking) * 3 // 4
@@ -287,6 +295,22 @@ def explanation(rule: Rule) -> Finding:
     shown = [f"{x:.3g}" if abs(x) > 1e-3 * np.abs(error).max() else "0" for x in error[:_SHOWN_STATES]]
     listed = ", ".join(shown if len(error) <= _SHOWN_STATES else [*shown, "…"])
     return Kind.GIVES_UP(error=listed, power=power[worst, nearest].mean(), q=q[worst, nearest], **limits)
+
+
+def _costly_bursts(rule: Rule, limits: dict[str, float]) -> Finding | None:
+    """The level of a Markov attack at which long streaks spend most steps, if its bursts are the cause."""
+    model = rule.model
+    if not has_law(model) or (law := attack_law(model)).size == 1:
+        return None
+    by_direction = rule.mean_response(law, far_errors(model)[0], max(_late_step(model), 0))
+    power, q = np.mean(by_direction, axis=2)
+    lasts = persistence(law, q)
+    if lasts < limits["limit"]:
+        return None
+    rates, left, right = eig((q * law.reachable)[:, None] * law.transition, left=True)
+    level = np.abs(left * right)[:, rates.real.argmax()].argmax()
+    facts = {"level": law.attacks[level, 0], "power": power[level], "q": q[level]}
+    return Kind.LOSES_IN_BURSTS(lasts=lasts, **facts, **limits)
 
 
 def neglected_modes(rule: Rule) -> list[Finding]:
