@@ -18,7 +18,7 @@ import numpy as np
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.findings import Finding, Kind, named_loops
-from dos_power_baselines.core.rule import Rule
+from dos_power_baselines.core.rule import LONGEST_FRAME, Rule
 from dos_power_baselines.core.stability import lasting_growth, ordinary_root, per_loop, turn_length
 from dos_power_baselines.sampling.episodes import advance, play
 from dos_power_env.model import State, Steps
@@ -62,13 +62,20 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
     steps = min(needed, _LONGEST_TRIAL)
     trials = _trials(rule, steps, accuracy)
     bar = min(huge, _least_price_halfway(model, steps))
-    loops, q = _run(rule, trials, steps, max(2, min(32, 256 // len(trials))), bar)
+    lanes = max(2, min(32, 256 // len(trials)))
+    loops, q = _run(rule, trials, steps, lanes, bar)
     rates = np.where(loops >= 0, growth[loops] * q, 0.0)
+    if _may_count(rule):  # It may give up only at a late step or a great age, so the trials also start there.
+        late_loops, late_q = _run(rule, trials, steps, lanes, bar, head_start=LONGEST_FRAME + rule.frame)
+        late_rates = np.where(late_loops >= 0, growth[late_loops] * late_q, 0.0)
+        loops, q = np.where(late_rates > rates, late_loops, loops), np.where(late_rates > rates, late_q, q)
+        rates = np.maximum(rates, late_rates)
     # A long cycle, or chance, can mislead a short trial. So the worst are run again, for much longer.
     worst = [i for i in np.argsort(-rates)[:3] if rates[i] > 0.9]
     if worst:
-        lanes = max(4, min(128, 10_000 // model.loops))
-        steps = max(4 * steps, 1_024, needed, 4 * rule.frame)
+        rule.scan_in_full()
+        steps = max(4 * steps, 2 * LONGEST_FRAME if _may_count(rule) else 1_024, needed, 4 * rule.frame)
+        lanes = max(4, min(128, 10_000 // model.loops, 10_000_000 // (model.loops * steps)))
         again, q[worst] = _run(rule, [trials[i] for i in worst], steps, lanes, huge)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
     confirmed = [i for i in worst if rates[i] >= 1 - _MARGIN]
@@ -81,6 +88,13 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
         alike = {int(loops[i]) for i in np.flatnonzero((q == 1) & (rates >= 1 - _MARGIN))}
         return Kind.STARVED(loops=named_loops(list({loop} | alike)))
     return Kind.KEPT_WAITING(loop=loop, others=named_loops(list(trials[trial].unlucky)))
+
+
+def _may_count(rule: Rule[NetworkModel]) -> bool:
+    """Where the errors are not seen, a loop's `loss` tells its age too."""
+    return rule.may_count or (
+        not rule.has_no_clock and "loss" in rule.asks_for and not rule.model.sees_errors
+    )
 
 
 def _least_price_halfway(model: NetworkModel, steps: int) -> float:
@@ -113,16 +127,19 @@ def _trials(rule: Rule[NetworkModel], steps: int, accuracy: Accuracy) -> list[_T
 
 
 def _run(
-    rule: Rule[NetworkModel], trials: list[_Trial], steps: int, lanes: int, huge: float
+    rule: Rule[NetworkModel], trials: list[_Trial], steps: int, lanes: int, huge: float, head_start: int = 0
 ) -> tuple[Array, Array]:
     """For each trial, the loop that had no delivery in its later half and a huge price, or −1; and q.
 
     The lanes of a trial are resampled by their chance of the bad luck, which follows the attack's bursts.
+    A `head_start` is the first step, and the least age of the unlucky loops. Their ages differ from lane to
+    lane, so that some lane is in the worst part of any cycle.
     """
     model = rule.model
     rng = np.random.default_rng(1)
     count = len(trials) * lanes
     state, unlucky = _start(model, trials, lanes, huge, rng)
+    state.age[:] += unlucky * (head_start + head_start * (np.arange(count) % lanes) // lanes)
     starvable = can_starve(model)[:, None]
 
     def neediest() -> Array:
@@ -139,7 +156,7 @@ def _run(
         if step == steps // 2:
             log_q[:] = 0
             leader = neediest()
-        power = rule.send(state, step)
+        power = rule.send(state, head_start + step)
         normals, channel_draws, attack_draws = model.draw(rng, count)
         q = model.drop_probability(power, state.attack)
         logs = np.where(unlucky, np.log(q + 1e-300), 0).sum(axis=0).reshape(len(trials), lanes)
