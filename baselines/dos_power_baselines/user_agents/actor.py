@@ -62,7 +62,8 @@ class Actor(Inspector):
         env = self._env
         if isinstance(env.action_space, gym.spaces.Dict | gym.spaces.Tuple):
             return 0
-        self._watched = watched = []
+        watched: list[Any] = []
+        self._watched = watched
         list(env.record(self, 1, _LOSSES[-1] + 1, 0, True, tilt_for(env.scenario.model, None)))
         self._watched = None
         questions = [watched[losses] for losses in _LOSSES if losses < len(watched)]
