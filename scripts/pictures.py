@@ -151,7 +151,7 @@ def draw_hidden_jammer(steps=90, seed=0):
 def draw_hops(hops, **_):
     figure, axes = plotting.new_figure(size=(7.2, 1.9))
     draw_assignment(axes, hops.attack[0], hops.channel[0])
-    axes.set(xlabel="step", title="The loop that has each channel")
+    axes.set(xlabel="step")
     plotting.save_figure(figure, IMAGES / "network-hopping.png")
 
 

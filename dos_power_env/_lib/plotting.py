@@ -30,6 +30,13 @@ _STYLES = {
     "constant-power": (GREEN, "-.", "^"),
     "constant-drop-rate": (PURPLE, ":", "v"),
     "max-power": (RED, "--", "D"),
+    "whittle": (SKY, "-", "*"),
+    "largest-error-first": (GREEN, "-", "^"),
+    "largest-error-first-tuned": (GREEN, ":", "v"),
+    "oldest-first": (ORANGE, "-", "x"),
+    "oldest-first-tuned": (ORANGE, ":", "+"),
+    "round-robin": (PURPLE, "-", "D"),
+    "round-robin-tuned": (PURPLE, ":", "d"),
     "best-age": ("#777777", "--", "*"),
     "best-threshold": ("#8C510A", "-.", "h"),
 }

@@ -34,6 +34,10 @@ class Model(ABC):
         """J of a stage cost that is always 1."""
         return self.criterion.duration
 
+    def attack_from(self, powers: Array) -> Array:
+        """The state's attack, from the power of each jammer, [jammers, lanes]."""
+        return powers[0]
+
     def loop_power(self, power: Array) -> Array:
         """What each loop sends, on whichever channel."""
         return power

@@ -64,10 +64,14 @@ class Jammers:
             else:
                 moved = law.step(state[rows].ravel().astype(state_type), np.zeros(len(own)), own)
             powers[rows], following[rows] = (np.reshape(values, (-1, u.shape[1])) for values in moved)
+        return self.on_links(powers), following
+
+    def on_links(self, powers: Array) -> Array:
+        """From the power of each jammer to the attack on each link. A hopping jammer gives its state."""
         if self._hopping:
-            by_channel = self._hopping.levels[following[0].astype(int)].T
-            return np.repeat(by_channel[:, None], self.source.shape[1], axis=1), following
-        return powers[self.source], following
+            by_channel = self._hopping.levels[powers[0].astype(int)].T
+            return np.repeat(by_channel[:, None], self.source.shape[1], axis=1)
+        return powers[self.source]
 
     def met_by(self, loop: int, panels: int = 64) -> list[Jammer]:
         """The common ones come first. More `panels` integrate a continuous law more finely."""

@@ -213,6 +213,9 @@ class NetworkModel(Model):
             return self.gather(lambda group: group.model.loss_cost(group.error(state), 0))
         return self.gather(lambda group: group.ages.loss(state.age[group.rows], state.first[group.rows]))
 
+    def attack_from(self, powers: Array) -> Array:
+        return self.jammers.on_links(powers)
+
     def seen(self, state: State) -> Array:
         """The attack that the scheduler sees."""
         return state.last_attack if self.late else state.attack

@@ -28,16 +28,19 @@ def draw_schedule(axes: Any, steps: Array, sent: Array, delivered: Array) -> Non
 def draw_assignment(axes: Any, attack: Array, channel: Array) -> None:
     """Who had each `channel` [steps, loops], on a shade for the `attack` [steps, loops, channels]."""
     by_channel = attack.mean(axis=1).T
-    axes.imshow(by_channel, cmap="Oranges", aspect="auto", vmax=2 * by_channel.max(), interpolation="none")
+    axes.imshow(
+        by_channel, cmap="Oranges", aspect="auto", vmin=0, vmax=3.5 * by_channel.max(), interpolation="none"
+    )
     when, who = np.nonzero(channel >= 0)
     for loop in np.unique(who).tolist():
         steps = when[who == loop]
-        colour = plotting.COLOURS[loop % len(plotting.COLOURS)] if loop != 1 else plotting.BLACK
+        colour = (plotting.BLUE, plotting.BLACK, plotting.GREEN, plotting.PURPLE)[loop % 4]
         size = float(np.clip(330 / len(channel), 3, 8))
         axes.plot(
             steps, channel[steps, loop], ls="", marker=f"${loop}$", color=colour, mew=0.3, markersize=size
         )
-    axes.set_ylabel("channel (shade: attack)")
+    axes.set_ylabel("channel")
+    axes.set_title("the loop on each channel; shaded by the attack", loc="right", size=8)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(visible=False)
 

@@ -178,18 +178,20 @@ def _states(rule: Rule) -> list[State]:
 
 def _at_all_levels(rule: Rule, state: State, rng: np.random.Generator) -> State:
     """In every other lane, the levels of an i.i.d. or Markov attack are all equally likely, however rare."""
-    attack, last_attack, attack_state = map(np.array, (state.attack, state.last_attack, state.attack_state))
-    for number, loop in enumerate(rule.model.loop_models):
-        if has_law(loop):
-            law = attack_law(loop)
-            if number == 0 or not rule.model.shares_jammer:
-                now, before = rng.choice(law.attacks[law.reachable].ravel(), (2, (state.lanes + 1) // 2))
-            by_loop(attack)[number, ::2] = now
-            if loop.late:
-                by_loop(last_attack)[number, ::2] = before
-            own_state = by_loop(attack_state)[number, ::2]
-            own_state[:] = loop.attack.state_for_attack(now, own_state)
-    return state._replace(attack=attack, last_attack=last_attack, attack_state=attack_state)
+    model = rule.model
+    if not all(map(has_law, dict.fromkeys(model.jammer_models))):
+        return state
+    laws = [attack_law(jammer) for jammer in model.jammer_models]
+    now, before = np.stack(
+        [rng.choice(law.attacks[law.reachable].ravel(), (2, state.lanes)) for law in laws], 1
+    )
+    memories = zip(model.jammer_models, now, by_loop(state.attack_state), strict=True)
+    attack_state = np.array([jammer.attack.state_for_attack(*own) for jammer, *own in memories])
+    drawn = {"attack": model.attack_from(now), "attack_state": attack_state.reshape(state.attack_state.shape)}
+    if model.late:
+        drawn["last_attack"] = model.attack_from(before)
+    is_drawn = np.arange(state.lanes) % 2 == 0
+    return state._replace(**{name: np.where(is_drawn, x, getattr(state, name)) for name, x in drawn.items()})
 
 
 def _of_all_ages(states: list[State]) -> State:

@@ -40,10 +40,10 @@ def write_simulation(folder: Path, name: str, run: Trajectories, problem: Any, p
 def network_figure(title: str, run: Trajectories, network: Network) -> Any:
     """The first state and the inputs of some loops, above the jammer's power and the schedule of all."""
     kinds = list(zip(network.loops, network.names, strict=True))
-    # One loop of each kind and name comes first.
-    by_novelty = sorted(range(len(kinds)), key=lambda loop: kinds.index(kinds[loop]) != loop)
-    shown = sorted(by_novelty[:_SHOWN_LOOPS])
-    heights = [1.0] * len(shown) + [1.8]
+    # A large network shows the first loop of each kind and name.
+    firsts = [kinds.index(kind) for kind in dict.fromkeys(kinds)]
+    shown = range(len(kinds)) if len(kinds) <= _SHOWN_LOOPS else firsts[:_SHOWN_LOOPS]
+    heights = [1.3] * len(shown) + [2.0]
     size = 9.0, sum(heights) + 0.9
     figure, grid = plotting.new_figure(len(heights), 2, size, sharex=True, height_ratios=heights)
     steps = np.arange(run.state.shape[1])
@@ -51,14 +51,20 @@ def network_figure(title: str, run: Trajectories, network: Network) -> Any:
         own = run.by_loop[loop]
         is_controlled = network.loops[loop].plant.controlled
         _draw(left, _Panel("states" if is_controlled else "errors"), own)
-        _draw(right, _Panel("controls" if is_controlled else "packets"), own)
-        left.set_title(plotting.literal(f"loop {loop} {network.names[loop] or ''}"), loc="left", size=9)
+        if is_controlled:
+            _draw(right, _Panel("controls"), own)
+        else:
+            right.step(steps[:-1], own.power[0], where="mid", color=plotting.BLUE, linewidth=1.2)
+            right.set_ylabel("power")
+        left.set_title(
+            plotting.literal(f"loop {loop}: {network.names[loop] or ''}".rstrip(": ")), loc="left", size=9
+        )
     schedule, jammer = grid[-1]
     draw_schedule(schedule, steps[:-1], run.power[0] > 0, run.delivered[0])
     plotting.legend_above(schedule)
     if run.channel is None:
         plotting.draw_powers(jammer, steps[:-1], run.attack[0].mean(axis=1), run.power[0].sum(axis=1))
-        jammer.set_ylabel("mean attack, total power")
+        jammer.set_ylabel("total power")
     else:
         draw_assignment(jammer, run.attack[0], run.channel[0])
     for axes in grid[-1]:
