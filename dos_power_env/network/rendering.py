@@ -35,7 +35,7 @@ def draw_assignment(axes: Any, attack: Array, channel: Array) -> None:
     for loop in np.unique(who).tolist():
         steps = when[who == loop]
         colour = (plotting.BLUE, plotting.BLACK, plotting.GREEN, plotting.PURPLE)[loop % 4]
-        size = float(np.clip(330 / len(channel), 3, 8))
+        size = float(np.clip(230 / len(channel), 3, 8))
         axes.plot(
             steps, channel[steps, loop], ls="", marker=f"${loop}$", color=colour, mew=0.3, markersize=size
         )
