@@ -72,6 +72,8 @@ class JammingGame(ParallelEnv):
         The scenario with the attack hidden, since the sensor moves before it can see the attack.
     moves : dict
         With `jammer_levels`, each agent's list of `(channel, power)`. Silence has the channel None.
+    np_random : numpy.random.Generator
+        It draws the losses and the noise. A copy of the game has the real future until this is replaced.
     """
 
     metadata = {"name": "dos_power_game_v0", "render_modes": ["ansi"], "is_parallelizable": True}  # noqa: RUF012
@@ -119,7 +121,7 @@ class JammingGame(ParallelEnv):
         self.observation_spaces = dict.fromkeys(self.possible_agents, self.state_space)
         jammer_actions = Discrete(len(moves.attack)) if moves else Box(-1.0, 1.0, (1,))
         self.action_spaces = {SENSOR: self.interface.action_space, JAMMER: jammer_actions}
-        self._rng, _ = np_random()
+        self.np_random, _ = np_random()
         self._info: dict[str, Any] = {}
 
     def observation_space(self, agent: str) -> Space[Any]:
@@ -173,11 +175,11 @@ class JammingGame(ParallelEnv):
         observations, infos : dict
         """
         if seed is not None:
-            self._rng, _ = np_random(seed)
+            self.np_random, _ = np_random(seed)
         error = (options or {}).get("error")
         if error is not None and self.interface.by_age:
             raise InputError('with observe="age" the game has no error to pick')
-        self._state = self.interface.start(self._rng, 1, {"error": error})
+        self._state = self.interface.start(self.np_random, 1, {"error": error})
         self._covariance = self.scenario.error_model.X0  # A game by ages follows the error's covariance.
         self.agents = list(self.possible_agents)
         self._step = 0
@@ -205,7 +207,7 @@ class JammingGame(ParallelEnv):
         sent = self._listed_moves(actions) if self.moves else self._free_powers(actions)
         power = sent["power"]
         q = sent["drop_probability"]
-        lost = bool(self._rng.random() < q)
+        lost = bool(self.np_random.random() < q)
         if self.interface.by_age:
             root = model.loss[model.criterion.stage(self._step)]
             loss = float(np.sum(root @ self._covariance * root))
@@ -213,7 +215,8 @@ class JammingGame(ParallelEnv):
         else:
             loss = float(model.loss_cost(self._state.error, self._step)[0])
         state = self._state._replace(attack=np.array([sent["attack"]]))
-        self._state = model.advance(state, power, lost, gaussian(self._rng, model.noise_root, 1), np.zeros(1))
+        noise = gaussian(self.np_random, model.noise_root, 1)
+        self._state = model.advance(state, power, lost, noise, np.zeros(1))
         self._step += 1
         diverged = self._keep_in_box()
         terminated = self._step == model.horizon
@@ -276,6 +279,8 @@ class JammingGame(ParallelEnv):
         -------
         ndarray
         """
+        if not self._info:
+            raise ResetNeeded("call reset() before state()")
         (observation,) = self.interface.observe(self._state, self._step)
         return observation
 

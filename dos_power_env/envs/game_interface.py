@@ -71,11 +71,13 @@ class GameInterface(LoopInterface):
         if not self.by_age:
             return super().unpack(observations)
         age, first, later, *time_left = observations.T
-        if (age < 0).any() or (age % 1).any() or (first + later != 1).any():
+        if (age < 0).any() or (age % 1).any() or (first + later != 1).any() or (first * later).any():
             raise checks.refusal("an observation", "an age, and then 1, 0 or 0, 1", observations)
+        if time_left and (time_left[0] < 0).any():
+            raise checks.refusal("the share of the horizon left", "at least 0", time_left[0].min())
         steps = np.rint((1 - time_left[0]) * self.model.horizon) if time_left else np.zeros(len(age))
         state = State.of(np.zeros((self.model.states, len(age))), np.zeros(len(age)))
-        return state._replace(age=age.astype(int), first=first > 0), steps.astype(int)
+        return state._replace(age=age.clip(max=OLDEST).astype(int), first=first > 0), steps.astype(int)
 
 
 def _channels(scenario: Scenario, channels: Any) -> list[Channel]:

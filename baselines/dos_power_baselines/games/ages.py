@@ -11,8 +11,8 @@ import numpy as np
 from dos_power_baselines._lib import Array, InputError
 from dos_power_baselines.core.accuracy import Accuracy
 from dos_power_baselines.core.cost import make_cost
-from dos_power_baselines.core.stability import lasting_growth
-from dos_power_baselines.dp.ages import DEPTHS, age_streaks
+from dos_power_baselines.core.stability import growth_per_loss, lasting_growth
+from dos_power_baselines.dp.ages import DEPTHS, age_streaks, capped_age, require_followed
 from dos_power_baselines.dp.bellman import CHARGED, COST
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.streaks import Streaks
@@ -24,11 +24,6 @@ from dos_power_env.model.moves import SENSOR
 
 # μ is found to this relative tolerance. By ages the value often has a corner there, so it must be tight.
 MULTIPLIER_TOLERANCE = 1e-4
-# A figure is refused if the ages that were left out may hold more than this share of it.
-_LARGEST_ERROR = 0.01
-# A loss of this size, or this many times the first losses, shows that the covariance has met the cap which
-# keeps it from overflowing.
-_CAPPED = 1e150
 
 
 def growths(model: ErrorModel) -> Array:
@@ -50,10 +45,12 @@ def solve_game_by_age(
     accuracy: Accuracy,
     rate: float,
     fewest_ages: int = 0,
+    adapts: bool = False,
 ) -> GameSolution:
     """Solve the game at the given μ, or at the μ that holds the jammer to its mean power.
 
-    Far along a streak, each age adds at most `rate` times as much to the cost as the age before.
+    With no horizon, each age far along a streak adds at most `rate` times as much to the cost as the age
+    before. `adapts` says that the sensor's strategy depends on μ.
     """
     # An error is the change from one depth to the next, so the last two depths are never left out.
     depths = [depth for depth in DEPTHS if depth >= min(fewest_ages, DEPTHS[-2])]
@@ -73,18 +70,14 @@ def solve_game_by_age(
             earlier_value = value
             if error <= accuracy.iteration_tolerance * abs(value) and chance <= accuracy.iteration_tolerance:
                 break
-        if not error <= _LARGEST_ERROR * abs(value):
-            raise InputError(
-                f"too much of this cost lies in streaks of losses that last over {depth:,} steps, or whose "
-                "errors overflow. Those cannot be followed: try a lower gamma, or more power"
-            )
+        require_followed(value, error, depth)
         return solved, plays, error
 
     def totals_at(jammer_price: float) -> Array:
         solved, plays, _ = solved_at(jammer_price)
         return totals_of_plays(solved, plays, accuracy)
 
-    jammer_price, slack = limits.multiplier(model, totals_at, MULTIPLIER_TOLERANCE)
+    jammer_price, slack = limits.multiplier(model, totals_at, MULTIPLIER_TOLERANCE, adapts)
     solved, _, error = solved_at(jammer_price)
     value = solved.totals[COST] + jammer_price * limits.allowed(model)
     error += slack + accuracy.iteration_tolerance * abs(value)
@@ -114,12 +107,18 @@ def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
     ages = np.arange(streaks.losses.shape[1])
     stages = np.minimum(ages, len(q) - 1)
     loss = streaks.losses[stages, ages, :, 0]  # [ages, kinds of streak]
-    is_capped = loss.max() > _CAPPED * min(1.0, loss[: model.states].max())
-    if model.horizon and not is_capped:
+    capped = capped_age(streaks)
+    if model.horizon and capped is None:
         return 0.0, 0.0
-    last = np.argmax(loss.max(axis=1) > loss.max() / 1e3) if is_capped else -1
+    last = -1 if capped is None else capped
     lost = streaks.by_age(q)[stages, ages, :, 0]
     alive = np.cumprod(np.vstack([np.ones(2), model.gamma * lost[:-1]]), axis=0)
     # Deliveries are renewals, so the later streaks' number is the whole time over the length of one.
     counts = np.array([model.duration / alive[:, 0].sum(), model.criterion.start_weight])
-    return alive[last].max(), counts @ (alive * lost * loss)[last] / (1 - rate)
+    at_last = counts * (alive * lost * loss)[last]
+    if not model.horizon:
+        return alive[last].max(), at_last.sum() / (1 - rate)
+    # Within a horizon the terms may even grow, so each of the further ages is counted.
+    with np.errstate(divide="ignore", over="ignore"):
+        logs = np.log(at_last) + np.log(growth_per_loss(model) * lost[last + 1 :]).cumsum(axis=0)
+        return alive[last].max(), np.exp(logs).sum()

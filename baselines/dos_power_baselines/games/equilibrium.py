@@ -52,9 +52,13 @@ class Equilibrium:
         game_with = lru_cache(maxsize=1)(lambda moves: MatrixGame(model, moves, accuracy))
         if self.by_age:
             growths(model)  # This refuses an average that depends on the first error.
-            found = solve_game_by_age(model, lambda _: game_with(coarsest), limits, accuracy, rate)
+            found = solve_game_by_age(
+                model, lambda _: game_with(coarsest), limits, accuracy, rate, adapts=True
+            )
         else:
-            found = solve_game(lambda grid, _: game_with(limits.moves_at(model, grid)), limits, accuracy)
+            found = solve_game(
+                lambda grid, _: game_with(limits.moves_at(model, grid)), limits, accuracy, adapts=True
+            )
         assert found.solved is not None and isinstance(found.solved.bellman, MatrixGame)
         self._solved = found.solved
         self.moves = found.solved.bellman.moves

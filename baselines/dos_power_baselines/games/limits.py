@@ -19,6 +19,7 @@ from dos_power_baselines.dp.bellman import CHARGED, COST, Bellman
 from dos_power_baselines.dp.driver import ValueFunction
 from dos_power_baselines.dp.refine import Allowance, on_grid, solve_checked
 from dos_power_baselines.dp.scales import fits_grid
+from dos_power_baselines.games.valleys import deepest_valley
 from dos_power_env.model import ErrorModel
 from dos_power_env.model.moves import Moves
 
@@ -86,21 +87,36 @@ class Limits(NamedTuple):
         return (self.mean or 0.0) * model.duration
 
     def multiplier(
-        self, model: ErrorModel, totals_at: Callable[[float], Array], tolerance: float
+        self, model: ErrorModel, totals_at: Callable[[float], Array], tolerance: float, adapts: bool
     ) -> tuple[float, float]:
-        """μ, as given or as it holds the jammer to its mean, and the error that this search leaves."""
+        """μ, as given or as it holds the jammer to its mean, and the error that this search leaves.
+
+        If the sensor `adapts` to μ, the first μ at which the jammer spends its mean need not be the best.
+        """
+        if self.mean is None or self.mean >= self.peak:
+            return self.price or 0.0, 0.0
+        tried: dict[float, Tangent] = {}
 
         def tangent_at(multiplier: float) -> Tangent:
             totals = totals_at(multiplier)
-            return Tangent(totals[COST], self.allowed(model) - totals[CHARGED])
+            tried[multiplier] = Tangent(totals[COST], self.allowed(model) - totals[CHARGED])
+            return tried[multiplier]
 
-        if self.mean is not None and self.mean < self.peak:
-            free_cost, unspent = tangent_at(0.0)
-            if free_cost and unspent < 0:
-                # The search starts well below the μ at which the jammer would pay as much as the whole cost.
-                start = free_cost / self.allowed(model) / 8
-                return search_multiplier(tangent_at, start, tolerance, convex=True)[:2]
-        return self.price or 0.0, 0.0
+        free_cost, unspent = tangent_at(0.0)
+        if not free_cost:
+            return 0.0, 0.0
+        found = 0.0, 0.0
+        if unspent < 0:
+            # The search starts well below the μ at which the jammer would pay as much as the whole cost.
+            start = free_cost / self.allowed(model) / 8
+            found = search_multiplier(tangent_at, start, tolerance, convex=True)[:2]
+        if not adapts:
+            return found
+        cost, slope = tried[min(tried, key=lambda multiplier: abs(multiplier - found[0]))]
+        spare = (self.mean - (self.moves.attack.min() if self.moves else 0.0)) * model.duration
+        multiplier, slack, least = deepest_valley(tangent_at, dict(tried), spare, tolerance)
+        is_deeper = least + slack + found[1] < ((cost or 0.0) + found[0] * slope) * (1 - tolerance**2)
+        return (multiplier, slack) if is_deeper else found
 
     def moves_at(self, model: ErrorModel, resolution: Resolution) -> Moves:
         """Both players' moves. A list stands in for a jammer that may send any power."""
@@ -132,11 +148,12 @@ def solve_game(
     limits: Limits,
     accuracy: Accuracy,
     jumps: bool = False,
+    adapts: bool = False,
 ) -> GameSolution:
     """Solve the game at the given μ, or at the μ that holds the jammer to its mean power.
 
     The search for μ runs on the coarsest grid. `game_at` gives the players' rule for a resolution, from the
-    solution on a coarser grid if there is one.
+    solution on a coarser grid if there is one. `adapts` says that the sensor's strategy depends on μ.
     """
     coarsest = accuracy.resolutions[0]
     game = game_at(coarsest, None)
@@ -149,7 +166,7 @@ def solve_game(
         near = on_grid(game, coarsest.errors, accuracy, 1, near)
         return on_grid(near.as_given(), coarsest.errors, accuracy, CHARGED + 1, near).totals
 
-    jammer_price, slack = limits.multiplier(game.model, totals_at, tolerance=2e-3)
+    jammer_price, slack = limits.multiplier(game.model, totals_at, 2e-3, adapts)
 
     def with_multiplier(resolution: Resolution, coarser: ValueFunction | None) -> Game:
         rule = game_at(resolution, coarser or near or on_grid(game, coarsest.errors, accuracy))

@@ -95,4 +95,4 @@ def minimax(model: ErrorModel, limits: Limits, accuracy: Accuracy) -> GameSoluti
         )
     # The search for μ and the first checked grid have the same resolution, and so share one table.
     game_with = lru_cache(maxsize=1)(lambda attack_nodes: StepGame(model, limits, attack_nodes))
-    return solve_game(lambda resolution, _: game_with(resolution.attacks), limits, accuracy)
+    return solve_game(lambda resolution, _: game_with(resolution.attacks), limits, accuracy, adapts=True)

@@ -169,3 +169,25 @@ class Hesitant:
 def test_a_most_likely_action_is_never_scored_without_a_note(score):
     with pytest.warns(ModelWarning, match="only its most likely action"):
         assert "most likely action" in score().note
+
+
+def test_setting_the_generator_reseeds_a_copy_of_the_game():
+    game = parallel_env(LOOP, **BY_AGE)
+    with pytest.raises(gym.error.ResetNeeded):
+        game.state()
+    game.reset(seed=0)
+
+    def ages(seed):
+        twin = copy.deepcopy(game)
+        twin.np_random = np.random.default_rng(seed)
+        return [twin.step({"sensor_0": 1, "jammer_0": 1})[0]["sensor_0"][0] for _ in range(20)]
+
+    assert ages(1) == ages(1) != ages(2)
+
+
+def test_an_observation_that_the_game_cannot_give_is_refused():
+    best = Minimax(LOOP.replace(horizon=5), **BY_AGE)
+    for observation in ([1, 0.5, 0.5, 1], [1, 2, -1, 1], [1, 0, 1, -3]):
+        with pytest.raises(InputError, match="must be"):
+            best.strategy(observation)
+    assert best.strategy([1e30, 0, 1, 1]).sum() == pytest.approx(1)
