@@ -154,8 +154,10 @@ class JammingGame(ParallelEnv):
         float or ndarray
             The attack's power.
         """
-        if self.interface.moves:
-            return self.interface.moves.attack[action]
+        if moves := self.interface.moves:
+            if not np.isin(action, np.arange(len(moves.attack))).all():
+                raise checks.refusal("the jammer's action", f"from 0 to {len(moves.attack) - 1}", action)
+            return moves.attack[np.asarray(action, dtype=int)]
         return self.peak * (np.clip(action, -1, 1) + 1) / 2
 
     def reset(

@@ -21,7 +21,7 @@ def with_field(problem: Problem, field: str, value: Any) -> Problem:
         raise checks.refusal("the field", "a path such as lam, attack.levels[1] or loop[0].count", field)
     path = [bracketed or dotted for bracketed, dotted in _KEY.findall(field)]
     stated = problem.to_dict()
-    if "loop" in stated and (path[0] == "loop" or path[0] not in stated):
+    if "loop" in stated and (path[0] == "loop" or path[0] not in (*stated, "observe_attack")):
         return _with_loops_changed(problem, stated, path, value)
     return load_problem(problem, **_change(stated, path, value))
 

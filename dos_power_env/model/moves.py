@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dos_power_env._lib import checks
 from dos_power_env._lib.checks import Array, InputError
 from dos_power_env.model.channels import Channel
 
@@ -38,7 +39,7 @@ class Moves:
 
     def peak(self, given: float | None) -> float:
         """The jammer's largest power. A user must not have `given` another."""
-        if given not in (None, self.attack.max()):
+        if given is not None and checks.number("peak", given, least=0) != self.attack.max():
             raise InputError(
                 f"with jammer_levels, peak is the largest level, {self.attack.max():g}, got {given}"
             )

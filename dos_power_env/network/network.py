@@ -5,15 +5,17 @@ from __future__ import annotations
 import hashlib
 import itertools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from dos_power_env._lib import checks, disk
-from dos_power_env._lib.checks import InputError
+from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.model.attacks import Attack
 from dos_power_env.network import files
 from dos_power_env.network.attacks import ByChannel, Hopping, network_attack
@@ -167,6 +169,9 @@ class Network(Fingerprinted):
         arguments = base | scenario_file.resolve(changes, Path())
         if base.get("attack") is not None:  # A change with no kind amends the jammer.
             arguments["attack"] = scenario_file.merge(base, {"attack": arguments["attack"]})["attack"]
+        if _lists_a_field(base.get("channels")) and isinstance(arguments["channels"], Integral):
+            text = "a count of channels replaces the listed ones, with their attacks, noise and drop laws"
+            warnings.warn(text, ModelWarning, stacklevel=2)
         if "channels" not in arguments:
             raise InputError("a network needs channels, the number of loops that may send in a step")
         return cls(**arguments)
@@ -288,6 +293,10 @@ def _model_of(network: Network, names: tuple[str | None, ...]) -> NetworkModel:
         return NetworkModel(models, network.channels, sees_errors, jammers, names)
     radios = {loop.error_model: radios_of(loop, tables) for loop in kinds}
     return LinkedModel(models, radios, sees_errors, jammers, names, network.observe_attack == "late")
+
+
+def _lists_a_field(channels: Any) -> bool:
+    return isinstance(channels, list | tuple) and any(channels)
 
 
 def _make_loops(entries: Sequence[Any], count: int, changes: Mapping[str, Any]) -> tuple[Scenario, ...]:

@@ -135,9 +135,9 @@ def test_equal_policies_differ_by_nothing(kind):
 def changed(kind, change):
     """The kind's policy, with `change` applied to its powers."""
     policy = kind.policy()
-    return lambda e, a, step, age=None: change(
-        policy(e, a, step) if kind.problem.model.sees_errors else policy(e, a, step, age=age)
-    )
+    if kind.problem.model.sees_errors:
+        return lambda e, a, step: change(policy(e, a, step))
+    return lambda e, a, step, age=None: change(policy(e, a, step, age=age))
 
 
 @ways(reads_the_state)

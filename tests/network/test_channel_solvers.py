@@ -165,3 +165,22 @@ def test_equal_channels_cost_what_a_count_of_them_does(observe):
         ValueIteration(linked_network(loops, x, **fields), **QUICK).cost for x in (2, [{}, {}])
     )
     assert listed.value == pytest.approx(counted.value, abs=counted.error + listed.error)
+
+
+@pytest.mark.parametrize(
+    ("chances", "gamma"), [((0.23, 0.375), 0.6), ((0, 0.17, 0.5, 0.8), 0.6), ((0.05, 0.8), 0.9)]
+)
+def test_an_iid_attack_costs_what_a_chain_with_equal_rows_does(chances, gamma):
+    rows = [[1 / len(chances)] * len(chances)] * len(chances)
+    iid, markov = (
+        ValueIteration(linked_network([1, 0], 1, attack=attack, gamma=gamma), **QUICK).cost
+        for attack in (fading(*chances), chain(rows, *chances))
+    )
+    assert iid.value == pytest.approx(markov.value, abs=iid.error + markov.error)
+    assert iid.error < 1e-3 * iid.value
+
+
+def test_the_error_covers_the_nodes_of_a_continuous_attack():
+    network = linked_network(2, 1, attack={"kind": "uniform", "high": 10}, gamma=0.6, A=0)
+    cost = ValueIteration(network, **QUICK).cost
+    assert cost.value == pytest.approx(2.5 * (2 - np.log(11) / 10), abs=cost.error)

@@ -11,7 +11,8 @@ from gymnasium.utils.env_checker import check_env
 
 from dos_power_agents import Agent, train
 from dos_power_baselines import Greedy, IndexPolicy, OldestFirst, ValueIteration, expected_cost, simulate
-from dos_power_env import InputError, Network
+from dos_power_benchmark.fields import with_field
+from dos_power_env import InputError, ModelWarning, Network
 from helpers import FIXTURES
 from networks import CHAINS, HOPPING, fading, linked_network, losses
 
@@ -191,3 +192,14 @@ def test_a_stored_agent_keeps_its_cost(algo):
     assert json.loads((folder / "agent.json").read_text())["version"] == 4
     cost = expected_cost("hopping-jammer", Agent.load(folder), episodes=300, **QUICK)
     assert cost.value < 1.05 * 39.92  # That is the optimum.
+
+
+def test_a_count_that_replaces_listed_channels_has_a_warning():
+    with pytest.warns(ModelWarning, match="replaces the listed ones"):
+        assert linked_network(3, "XY").replace(channels=1) == linked_network(3, 1)
+
+
+def test_a_sweep_reaches_the_channels_and_the_view():
+    network = linked_network(3, "XY")
+    assert with_field(network, "observe_attack", "late") == network.replace(observe_attack="late")
+    assert with_field(network, "channels[1].noise_power", 2).to_dict()["channels"][1]["noise_power"] == 2

@@ -95,6 +95,7 @@ class Kind(Enum):
         "exploit. In a game with jammer_levels, pass a function that returns its probabilities"
     )
     ROUNDED = "its powers were rounded to the nearest level"
+    ATTACK_UNSEEN = "it reads the attack, which this game hides, so it was scored as if `a` never changed"
     TOLD_THE_STATE = "it reads the jammer's state, which a real sensor is not told"
     NEGLECTED_MODE = "the policy ignores large errors in the mode at {mode}, so the true cost may be infinite"
     # Of infinite costs:

@@ -31,6 +31,7 @@ from dos_power_env.network import Group, Link, NetworkModel, best_send, by_link
 from dos_power_env.network.jammers import Jammer
 
 _MOST_LOOPS = 6
+_FEW_LEVELS = 8  # An i.i.d. attack with at most this many levels keeps them all.
 _MOST_OPTIONS = 4_000
 # These limit the nodes along one axis.
 _FEWEST_ERRORS = 24
@@ -89,7 +90,7 @@ def plan_for(model: NetworkModel, accuracy: Accuracy) -> Plan:
         raise InputError("with the errors seen, each loop must have one state")
     options = list(itertools.islice(_options(model, groups), _MOST_OPTIONS + 1))
     attacks = accuracy.resolutions[0].attacks
-    cases = math.prod(jammer.weights.size for jammer in _jammers(model, attacks).values())
+    cases = _cases(model, attacks)
     per_node = cases * len(options) * (1 if model.sees_errors else math.prod(map(AgeAxis.streaks, groups)))
     # Listed channels have more options, but also a wider bracket to fall back on.
     work = accuracy.joint_work * (1 if model.columns == 1 else 4)
@@ -128,17 +129,25 @@ def _options(model: NetworkModel, groups: list[Group]) -> Iterator[_Option]:
 def _jammers(model: NetworkModel, nodes: int) -> dict[Loops, Jammer]:
     """Every jammer once. Its key is the first loop that meets it, and its place among that loop's jammers."""
     return {
-        (loop, place): condensed(jammer, nodes, model.loop_models[loop].channel.radio.noise_power)
+        (loop, place): jammer
+        if jammer.weights.size <= _FEW_LEVELS
+        else condensed(jammer, nodes, model.loop_models[loop].channel.radio.noise_power)
         for loop in range(model.loops)
         for place, jammer in enumerate(model.jammers.met_by(loop))
         if loop == 0 or not jammer.is_common
     }
 
 
+def _cases(model: NetworkModel, nodes: int) -> int:
+    """The joint modes of the jammers, times the combinations of their nodes."""
+    return math.prod(jammer.weights.size for jammer in _jammers(model, nodes).values())
+
+
 class JointOptimum(Reference[NetworkModel]):
     """One solution. A function of the state is an array [the jammers' states, loop 0's nodes, …]."""
 
     def __init__(self, relaxation: Relaxation, plan: Plan, share: float, accuracy: Accuracy) -> None:
+        """Its axes have this `share` of the plan's nodes. With errors seen, so has a continuous attack."""
         self.model = model = relaxation.model
         self._groups = _group_of_each_loop(model)
         self._options = plan.options
@@ -149,7 +158,7 @@ class JointOptimum(Reference[NetworkModel]):
             else AgeAxis(group, nodes)
             for group in self._groups
         ]
-        self._jammers = _jammers(model, round(plan.attacks * (share if model.sees_errors else share**0.5)))
+        self._jammers = _jammers(model, round(plan.attacks * (share if model.sees_errors else 1)))
         self._transition = reduce(np.kron, [jammer.transition for jammer in self._jammers.values()])
         self._first = reduce(np.kron, [jammer.stationary for jammer in self._jammers.values()])
         self._cases = list(self._attack_cases())
@@ -354,6 +363,11 @@ def solve_jointly(relaxation: Relaxation, plan: Plan, accuracy: Accuracy) -> Joi
             costs = costs[-2:]
             if len(costs) == 2 and np.ptp(costs) < 100 * accuracy.iteration_tolerance * costs[-1]:
                 break
+    if not model.sees_errors and _cases(model, plan.attacks - 1) < _cases(model, plan.attacks):
+        # The solutions above share their nodes for the attack, so two more show the error of those nodes.
+        for fewer in (1, 2):
+            coarser = JointOptimum(relaxation, plan._replace(attacks=plan.attacks - fewer), share, accuracy)
+            costs.insert(0, coarser.cost.value)
     tails = sum(
         (lasting_growth(loop) * least_persistence(loop)) ** axis.losses_to_the_end
         for loop, axis in zip(model.loop_models, optimum.axes, strict=True)

@@ -76,6 +76,9 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
         rule.scan_in_full()
         steps = max(4 * steps, 2 * LONGEST_FRAME if _may_count(rule) else 1_024, needed, 4 * rule.frame)
         lanes = max(4, min(128, 10_000 // model.loops, 10_000_000 // (model.loops * steps)))
+        if (q[worst] == 1).any():  # A loop that gets no packets at all needs no estimate of q.
+            worst = [i for i in worst if q[i] == 1][:1]
+            lanes = 4
         again, q[worst] = _run(rule, [trials[i] for i in worst], steps, lanes, huge)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
     confirmed = [i for i in worst if rates[i] >= 1 - _MARGIN]

@@ -42,7 +42,7 @@ def price_for_budget(scenario: Problem, mean_power: float, *, accuracy: str = "s
 
     Examples
     --------
-    >>> round(price_for_budget(Scenario.load("scalar"), 0.2), 2)
+    >>> round(price_for_budget("scalar", 0.2), 2)
     0.1
     """
     methods = methods_for(scenario)

@@ -137,7 +137,7 @@ class Inspector(ABC):
         return repeats and not _agree(np.array(later), first, 1e-3)
 
 
-def shows_a_memory(before: Array, after: Array) -> bool:
+def shows_a_memory(before: Array, after: Array, is_random: bool = False) -> bool:
     """Whether answers differ more between two askings than between twins.
 
     `before` and `after` answer the same questions, as [questions, lanes, ...]. Lanes 2i and 2i + 1 are twins.
@@ -155,7 +155,8 @@ def shows_a_memory(before: Array, after: Array) -> bool:
     between_times = sum(apart(one, other) for one in old for other in new)
     # Four distances are set against two. Without a memory all have the same mean, so a shift has mean zero.
     shifts = between_times - 2 * between_twins
-    if not between_twins.any():
+    # Twins may also change together by chance, so a policy that is known to be random needs more evidence.
+    if not (is_random or between_twins.any()):
         return bool(shifts.any())
     return bool(shifts.sum() > _SURE * np.linalg.norm(shifts) > 0)
 

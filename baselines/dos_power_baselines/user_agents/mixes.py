@@ -1,14 +1,15 @@
 """From whatever a user gives as a player of the game with a few moves, to the probability of each move."""
 
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Discrete
 
 from dos_power_baselines._lib import Array, InputError, checks
-from dos_power_baselines.core.findings import Finding
-from dos_power_baselines.core.rule import is_ours
+from dos_power_baselines.core.findings import Finding, Kind
+from dos_power_baselines.core.rule import Rule, is_ours
 from dos_power_baselines.core.stability import ordinary_root
 from dos_power_baselines.games.mixed import Mix
 from dos_power_baselines.user_agents.actor import is_policy, send_by_step
@@ -24,6 +25,7 @@ from dos_power_env.model.moves import SENSOR, Moves
 _ROUNDING = 1e-5
 # After each question, this many of its rows are asked again.
 _ASKED_AGAIN = 509
+_MOST_ROWS = 2_048
 # With no horizon, a rule is told this step in every streak but the first.
 _LATE_STEP = 2**31
 
@@ -112,6 +114,7 @@ def _rule_of_powers(
             "step only if there is a horizon. This policy reads more"
         )
     rng = np.random.default_rng(0)
+    shown_the_attack = Rule(replace(scenario.model, observe_attack=True), rule.policy)
 
     def actions(state: State, steps: Array) -> Array:
         if by_age:  # A rule that reads the error then gives two answers at one age.
@@ -119,6 +122,12 @@ def _rule_of_powers(
             state = state._replace(error=error * 10 ** rng.uniform(-2, 4, state.lanes))
         if model.horizon is None:
             steps = np.where(state.first, 0, _LATE_STEP)
+        if not (is_ours(type(policy)) or Kind.ATTACK_UNSEEN() in rule.findings):
+            calm, jammed = (state._replace(attack=np.full(state.lanes, a)) for a in (0, moves.attack.max()))
+            if (
+                send_by_step(shown_the_attack, calm, steps) != send_by_step(shown_the_attack, jammed, steps)
+            ).any():
+                rule.findings.append(Kind.ATTACK_UNSEEN())
         return moves.power.searchsorted(send_by_step(rule, state, steps))
 
     return actions, rule.findings
@@ -132,6 +141,10 @@ def _checked_table(given: Any, count: int, by_age: bool) -> Array:
         raise InputError(
             f"a table of probabilities must have a column for each of the {count} actions, and {rows}, got "
             f"{checks.shape_of(np.asarray(given))}"
+        )
+    if (table[_MOST_ROWS:] != table[:_MOST_ROWS][-1]).any():
+        raise InputError(
+            f"a table of probabilities must not change after {_MOST_ROWS:,} rows, as no older age is followed"
         )
     return _as_probabilities(table, len(table), count)
 

@@ -122,7 +122,7 @@ class UsersRule(Rule[SomeModel], Inspector):
         """
         again = self._answers_in(order)
         self._is_random |= twins_differ(again)
-        if not shows_a_memory(self._answers[list(order)], again):
+        if not shows_a_memory(self._answers[list(order)], again, self._is_random):
             return False
         if self._draws_once_for_all_rows():
             self._is_random = True

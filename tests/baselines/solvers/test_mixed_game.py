@@ -274,3 +274,13 @@ def test_a_wrong_strategy_is_refused(strategy, message):
 def test_refusals(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_table_that_changes_beyond_the_ages_that_are_followed_is_refused():
+    with pytest.raises(InputError, match="must not change after"):
+        worst_case(LOOP, [[0, 0, 1]] * 3_000 + [[1, 0, 0]], **BY_AGE)
+
+
+def test_a_rule_that_reads_the_hidden_attack_has_a_note():
+    with pytest.warns(ModelWarning, match="which this game hides"):
+        worst_case(LOOP, lambda e, a, step: np.where(a > 3, 1.0, 4.0), **BY_AGE)
