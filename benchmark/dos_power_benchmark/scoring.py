@@ -122,9 +122,10 @@ def benchmark(
         costs = _solved_costs(built, own_row, informed_row, reference) if reference else {}
 
         update(advance=1, description="scoring")
-        others = {name: rule for name, rule in rules.items() if name not in costs}
+        twins = _twins(built)
+        others = {name: rule for name, rule in rules.items() if name not in costs and name not in twins}
         comparison = compare_rules(methods, others, reference, chosen, "auto", seed, episodes)
-        costs |= comparison.costs
+        costs |= comparison.costs | {name: comparison.costs[twin] for name, twin in twins.items()}
         for name, guest in guests.items():
             if guest.rule is None:
                 costs[name] = guest.cost_in_own_environment(reference, chosen, seed, episodes)
@@ -190,6 +191,12 @@ def _solved_costs(
     if own_row == informed_row or reference.name != LOWER_BOUND:
         costs[own_row] = reference.cost
     return {name: reference.with_gap(cost) for name, cost in costs.items()}
+
+
+def _twins(built: Mapping[str, Any]) -> dict[str, str]:
+    """Each tuned rule whose best power is p_max, and the row that it therefore repeats."""
+    pairs = {f"{name}-tuned": name for name in built if f"{name}-tuned" in built}
+    return {tuned: name for tuned, name in pairs.items() if (built[tuned].power == built[name].power).all()}
 
 
 def _row_name(name: str, policies: Mapping[str, Any]) -> str:

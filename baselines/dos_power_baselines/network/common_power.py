@@ -14,7 +14,10 @@ from dos_power_baselines.sampling.plain import plain_sample
 from dos_power_env.network import Group, NetworkModel
 
 _SHARES = 2 ** -(np.arange(120) / 4)  # A continuous power is tried at these shares of the largest p_max.
-_LOOP_EPISODES = 4_000  # Each trial has about this many episodes of single loops.
+_FEW_LEVELS = 8
+# A trial has about this many episodes of single loops. Close powers need more to be told apart.
+_EPISODES_FOR_LEVELS = 1_000
+_EPISODES_FOR_CLOSE_POWERS = 4_000
 
 
 def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> Array:
@@ -26,6 +29,9 @@ def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> 
     if all(group.powers for group in choosers):
         candidates = np.unique(np.concatenate([group.powers or () for group in choosers]))[::-1]
 
+    has_few = len(candidates) < _FEW_LEVELS
+    episodes = _EPISODES_FOR_LEVELS if has_few else _EPISODES_FOR_CLOSE_POWERS
+
     def powers_at(place: int) -> Array:
         return model.per_loop(lambda group: _nearest(group, candidates[place]))
 
@@ -36,10 +42,10 @@ def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> 
             return cost.value
         if starvation(rule, QUICK):
             return math.inf
-        return plain_sample(rule, None, QUICK, 0, max(_LOOP_EPISODES // model.loops, 16)).cost.value
+        return plain_sample(rule, None, QUICK, 0, max(episodes // model.loops, 16)).cost.value
 
     best = 0
-    stride = 1 if len(candidates) < 8 else 4
+    stride = 1 if has_few else 4
     while stride:
         neighbours = [place for place in (best + stride, best - stride) if 0 <= place < len(candidates)]
         better = next((place for place in neighbours if cost_at(place) < cost_at(best)), None)

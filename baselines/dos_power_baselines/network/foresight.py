@@ -80,8 +80,11 @@ def bound_with_foresight(relaxation: Relaxation, index: Rule, accuracy: Accuracy
         lattice = _lattice(relaxation, index, weights, ages, math.ceil(paths / batches), rng)
         best = _ascend(model, lattice, weights, accuracy.foresight_rounds)
         sums.append(lattice.unit * (best - weights @ lattice.own_excess))
-    gain = float(np.mean(sums))
-    error = float(t_half_width(np.concatenate(sums)))
+        every = np.concatenate(sums)
+        error = float(t_half_width(every)) if len(every) >= _FEWEST_PATHS else math.inf
+        if len(every) >= 2 * _FEWEST_PATHS and error <= accuracy.sampling.tolerance * base.value:
+            break
+    gain = float(every.mean())
     return Estimate(base.value + gain, error + base.error + relaxation.error_from_prices(gain))
 
 

@@ -93,7 +93,11 @@ class IndexReference(Relaxation):
         best: Relaxation = self
         yield Bound(*self.relaxed_bound, "relaxation")
         charges = following_charges(model, self._accuracy.followed_states // (4 if model.sees_errors else 1))
-        if charges and charges.durations > self.charges.durations:
+        # By errors, solving the loops again is slow, and repays that only where the bracket is wide.
+        is_worth_it = (
+            not model.sees_errors or self._sampled.value > (1 + self.wide) * self.relaxed_bound.value
+        )
+        if charges and charges.durations > self.charges.durations and is_worth_it:
             with suppress(InputError, ConvergenceError):
                 following = Relaxation(model, self._accuracy, self._seed, charges)
                 best = max(self, following, key=lambda relaxation: relaxation.relaxed_bound.value)
