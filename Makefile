@@ -14,7 +14,7 @@ test-slow: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 survey: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m survey
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -rP --show-capture=stdout -m survey
 
 interop: .venv/interop
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/interop/test_libraries.py

@@ -16,6 +16,7 @@ def test_no_interval_misses_grossly_in_a_slice():
 @pytest.mark.survey
 def test_the_intervals_hold_in_all_cases():
     for way, found in counts(range(CASES)).items():
+        print(way, found)
         assert found.held >= 0.92 * found.without_a_note, way
         assert found.worst_miss <= 3, way
         assert found.light_with_a_note <= found.light / 20, way
