@@ -11,7 +11,7 @@ test: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow and not survey"
 
 test-slow: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "slow and not survey"
 
 survey: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -rP --show-capture=stdout -m survey

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from joblib import Parallel, delayed
 
 from dos_power_baselines import ConstantPower, PeriodicSchedule, expected_cost, rollout_cost
 from dos_power_env import ModelWarning, Network, Scenario
@@ -181,7 +182,7 @@ class Counts(NamedTuple):
 
 
 def counts(seeds):
-    results = [outcomes(seed) for seed in seeds]
+    results = Parallel(n_jobs=-1)(delayed(outcomes)(seed) for seed in seeds)
     table = {}
     for way in results[0]:
         every = [result[way] for result in results]

@@ -71,7 +71,9 @@ def test_the_gap_and_the_bracket_have_one_form(kind, way):
     assert best.cost.gap == (0, 0)
     assert best.cost.bracket == best.bracket
     assert cost.bracket == pytest.approx(best.bracket, rel=0.03)
-    assert 1 + cost.gap.value == pytest.approx(cost.value / best.cost.value, rel=0.01)
+    # A table samples the index policy's cost anew, from the episodes that were asked for.
+    resampled = cost.error / cost.value if "benchmark" in way else 0
+    assert 1 + cost.gap.value == pytest.approx(cost.value / best.cost.value, rel=0.01 + resampled)
     low, high = cost.bracket
     if kind.reference == "optimum":
         assert cost.bracket_width == 0
@@ -104,7 +106,10 @@ def test_more_episodes_give_a_smaller_error(kind, way):
 def test_the_standard_accuracy_narrows_the_bracket(kind, way):
     standard = scored(kind, way, accuracy="standard")
     quick = scored(kind, way)
-    assert np.ptp(standard.bracket) < np.ptp(quick.bracket)
+    if "benchmark" in way and kind.reference == "index policy":  # The episodes fix a table's upper end.
+        assert np.ptp(standard.bracket) < np.ptp(quick.bracket) + quick.error
+    else:  # A small joint state has its finest grid at either accuracy.
+        assert np.ptp(standard.bracket) < max(np.ptp(quick.bracket), 1e-3 * quick.value)
     assert standard.value == pytest.approx(quick.value, abs=1.5 * (standard.error + quick.error))
 
 

@@ -39,7 +39,7 @@ def test_the_formula_for_a_queue_gives_the_known_costs():
     assert costs == pytest.approx([800.322, 3832.44, 12631.3], rel=1e-5)
 
 
-@slow
+@pytest.mark.survey
 @pytest.mark.parametrize(("radius", "exact"), [(1.11, 3832.44), (1.12, 12631.3)])
 def test_a_queue_behind_bursts_is_known_to_five_percent(radius, exact):
     network = Network.load(BURSTS, A=radius)
@@ -61,7 +61,7 @@ def test_the_joint_grid_settles_where_its_values_span_many_orders():
     assert cost.error < 0.1
 
 
-@slow
+@pytest.mark.survey
 def test_no_cost_is_printed_below_the_bound(tmp_path):
     report = benchmark(Network.load(FIXTURES / "factory.toml", attack={"levels": [0, 1000]}), **QUICK)
     low, high = report.bracket
@@ -80,7 +80,7 @@ def test_an_environment_meets_a_rare_level():
     assert cost.error < 2
 
 
-@slow
+@pytest.mark.survey
 def test_many_loops_meet_a_rare_level():
     network = Network([RARE_LEVEL | {"count": 100}], 50)
     cost = expected_cost(network, lambda e, a, step: (1 + a) * (np.arange(100) % 2 == step % 2))
@@ -88,7 +88,7 @@ def test_many_loops_meet_a_rare_level():
     assert cost.error < 0.1 * cost.value
 
 
-@slow
+@pytest.mark.survey
 def test_a_bracket_counts_a_burst_that_plain_episodes_would_miss():
     loops = [PLANT | ON_OFF | {"A": 1.02, "lam": 0, "count": 200}]
     network = Network(loops, 10, observe="age", gamma=1, attack=markov([0.1, 0.6], 1e-4, 0.01))

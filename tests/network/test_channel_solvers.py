@@ -61,12 +61,12 @@ def test_the_exact_optimum_of_three_loops(channels, fields, optimum):
     assert cost.error < 1e-3 * optimum
 
 
-@slow
+@pytest.mark.survey
 def test_the_exact_optimum_of_four_loops():
     assert ValueIteration(linked_network(4, "XY")).cost.value == pytest.approx(4.5675, rel=1e-3)
 
 
-@slow
+@pytest.mark.survey
 def test_the_matching_of_eight_loops():
     assert IndexPolicy(linked_network(8, "XYZ")).cost.value == pytest.approx(15.88, rel=0.01)
 

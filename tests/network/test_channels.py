@@ -174,7 +174,9 @@ def test_an_attack_that_is_seen_late_is_that_of_the_step_before():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 300_000), ("dqn", 100_000)])
+@pytest.mark.parametrize(
+    ("algo", "steps"), [("ppo", 300_000), pytest.param("dqn", 320_000, marks=pytest.mark.survey)]
+)
 def test_an_agent_learns_to_follow_a_hopping_jammer(algo, steps, tmp_path):
     pytest.importorskip("stable_baselines3")
     run = train(

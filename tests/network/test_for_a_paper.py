@@ -127,7 +127,7 @@ def test_whittles_index_orders_the_loops_as_its_closed_form_does():
     assert np.min(index[np.arange(500), served] / index.max(axis=1)) > 0.98
 
 
-@slow
+@pytest.mark.survey
 def test_the_ages_of_information():
     network = ages_of_information()
     index = IndexPolicy(network)
@@ -179,7 +179,9 @@ def test_a_rule_with_a_memory_is_scored_as_it_is():
 def test_foresight_by_ages_stays_below_the_exact_optimum(seed):
     rng = np.random.default_rng(seed)
     fields = {"gamma": rng.choice([0.7, 0.95]), "X0": rng.choice([0, 1, 20]), "lam": rng.choice([0, 0.5])}
-    network = linked_network(rng.integers(4, size=3), 1 + seed % 2, attack=CHAINS["XY"[seed % 2]], **fields)
+    loops = 3 if fields["X0"] == 1 else 2  # Another first error doubles each axis of the joint state.
+    kinds = rng.integers(4, size=loops)
+    network = linked_network(kinds, loops - 1, attack=CHAINS["XY"[seed % 2]], **fields)
     index = IndexPolicy(network, **QUICK)
     optimum = ValueIteration(network, **QUICK).cost
     assert index.relaxed_bound.value <= index.lower_bound.value
@@ -198,7 +200,7 @@ def test_foresight_with_fitted_prices_agrees_with_that_on_the_grid():
     assert 0.95 * exact.value < bound.value < exact.value + exact.error + bound.error < 13.717
 
 
-@slow
+@pytest.mark.survey
 @pytest.mark.parametrize(("observe", "width"), [("error", 0.16), ("age", 0.075)])
 def test_the_bracket_of_eight_realistic_loops(observe, width):
     with pytest.warns(ModelWarning, match="wide"):
