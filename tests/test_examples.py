@@ -1,5 +1,6 @@
 """The scripts and scenario files in examples/ run. Those that need other RL libraries are in interop/."""
 
+import re
 import runpy
 import sys
 
@@ -34,3 +35,16 @@ def test_the_example_of_an_attack(capsys):
 def test_the_example_scenarios(path, cli, tmp_path):
     (tmp_path / "readings.txt").write_text("-98\n-90\n" * 10, encoding="utf-8")
     assert "optimum" in cli("check", path, *["--set=attack.file=readings.txt"] * (path.stem == "trace")).out
+
+
+def test_the_notebook_reaches_a_gap_a_table_and_a_picture(tmp_path):
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
+    notebook = nbformat.read(ROOT / "examples" / "quick_start.ipynb", as_version=4)
+    nbformat.validate(notebook)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
+    printed, table, picture = (output for cell in notebook.cells for output in cell.get("outputs", []))
+    # The grid gives this rule a gap of 33.95%.
+    gap, error = map(float, re.search(r"gap (\S+)% ± (\S+)%", printed.text).groups())
+    assert abs(gap - 33.95) < 2 * error < 1
+    assert "<table" in table.data["text/html"] and "mine" in table.data["text/html"]
+    assert "image/png" in picture.data

@@ -24,6 +24,7 @@ from dos_power_baselines.methods.loop import INFORMED, grid_cost
 from dos_power_baselines.network.references import IndexReference
 from dos_power_baselines.network.starvation import can_starve
 from dos_power_baselines.sampling.episodes import play
+from dos_power_baselines.scoring.as_policy import cost_as_policy
 from dos_power_baselines.scoring.compare import compare_rules
 from dos_power_baselines.scoring.lineup import BASELINES, Baseline, lineup
 from dos_power_baselines.scoring.rollout import score_in
@@ -55,6 +56,7 @@ __all__ = [
     "closed_form_cost",
     "closed_form_sums",
     "compare_rules",
+    "cost_as_policy",
     "enough_power",
     "excited",
     "gap_to_optimum",

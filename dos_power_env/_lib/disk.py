@@ -109,10 +109,10 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def check_version(found: Any, known: int, what: object) -> None:
-    """Refuse a stored file of another format version."""
-    if found != known or isinstance(found, bool):
+    """Refuse a stored file whose format version is not one of 1 to `known`."""
+    if found not in range(1, known + 1) or isinstance(found, bool):
         raise InputError(
-            f"{what} has format version {found!r}, and this release reads version {known}. "
+            f"{what} has format version {found!r}, and this release reads up to version {known}. "
             "If a newer release wrote it, upgrade dos-power-env"
         )
 

@@ -41,7 +41,7 @@ def _arguments(
     document: Mapping[str, Any], what: object, folder: Path, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     version = document.get("version", 1)
-    disk.check_version(version, 1 if version == 1 else VERSION, what)
+    disk.check_version(version, VERSION, what)
     fields = scenario_file.document_fields(
         {name: document[name] for name in document if name != "version"}, what
     )

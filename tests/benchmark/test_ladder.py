@@ -2,6 +2,7 @@ import csv
 import json
 import math
 import shutil
+from importlib import metadata
 
 import gymnasium as gym
 import pytest
@@ -51,7 +52,7 @@ def test_an_own_algorithm_gets_its_true_gaps(tmp_path):
     assert (only.identity, [score.steps for score in only.curve]) == (("paper", "mine", 7), [100, 200])
     for score, power in zip(only.curve, (3.0, 1.0), strict=True):
         exact = expected_cost(Scenario(), lambda e, a, step, p=power: p, optimum=solved(Scenario())).gap
-        assert abs(score.gap - exact.value) < 2 * score.gap_error < 0.1 * exact.value
+        assert abs(score.gap - exact.value) < 2 * score.gap_error < 0.001 * exact.value
     assert report.summary()[0]["greedy"] == pytest.approx(2.74138 / 2.195026 - 1, abs=1e-4)
     assert "mine is left out of power-levels" in str(report)
     assert load_ladder(tmp_path) == report
@@ -155,7 +156,7 @@ def test_an_own_algorithm_is_given_a_network_when_it_asks_for_one():
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"version": 2}, "format version 2"), ({"trials": [{}]}, "it lacks 'curve'")]
+    ("change", "message"), [({"version": 3}, "format version 3"), ({"trials": [{}]}, "it lacks 'curve'")]
 )
 def test_a_damaged_report_is_refused_before_any_training(tmp_path, cli, change, message):
     document = json.loads((FIXTURES / "ladder-v1.json").read_text(encoding="utf-8"))
@@ -196,6 +197,8 @@ def test_the_command_trains_reports_and_resumes(tmp_path, cli):
     (row,) = csv.DictReader((tmp_path / "out/ladder.csv").read_text(encoding="utf-8").splitlines())
     assert (float(row["gap"]), float(row["gap_error"])) == run.gap
     assert [score.steps for score in stored.curve] == [8192, 16384]
+    assert (row["budget_gap"], row["observations_only"]) == (row["gap"], "False")
+    assert row["release"] == metadata.version("dos-power-env")
 
     with locked(run.folder):  # so that any training would fail. A finished run needs none
         assert cli(*command, "--steps=16384").out == printed

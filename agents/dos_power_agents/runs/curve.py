@@ -21,6 +21,8 @@ from dos_power_baselines.api import INDEX_POLICY, LOWER_BOUND, Accuracy, accurac
 from dos_power_env import Scenario
 
 _FIRST_MARK = 8_192  # steps
+# The ladder compares algorithms after this many steps, so the score there is as precise as the final one.
+STEP_BUDGET = 131_072
 
 
 class CurveOptions(NamedTuple):
@@ -66,8 +68,9 @@ class Curve:
         return (steps // _FIRST_MARK).bit_length() > (scored // _FIRST_MARK).bit_length()
 
     def score(self, agent: Agent, steps: int, seconds: float, final: bool) -> tuple[Cost, Estimate | None]:
-        """Add a row, and return the agent's cost and gap. Only the final one is scored at full precision."""
-        cost = self._scorer.cost(agent) if final else self._scorer.rough_cost(agent)
+        """Add a row, and return the agent's cost and gap. Most scores before the final one are rough."""
+        counts = final or steps == STEP_BUDGET
+        cost = self._scorer.cost(agent) if counts else self._scorer.rough_cost(agent)
         gap = reported_gap(cost)
         self.rows.append(
             {

@@ -277,7 +277,7 @@ class Agent:
         document = disk.read_document(path)
         weights = path.with_name("weights.npz")
         version = document.get("version")
-        disk.check_version(version, version if version in (1, 2, 3) else VERSION, path)
+        disk.check_version(version, VERSION, path)
         if hashlib.sha256(disk.read_bytes(weights)).hexdigest() != document.get("weights_sha256"):
             raise InputError(f"{weights} is damaged, or belongs to another agent than {path}")
         try:

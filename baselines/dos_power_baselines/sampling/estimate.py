@@ -47,6 +47,7 @@ _SHARED_BUDGETS = 3  # More rules than this share this many budgets.
 _LARGEST_BATCH = 8  # A batch holds at most this many times the episodes of the first.
 _ROUGH = 12  # A cost is very rough if its error is this many times the tolerance.
 _MATERIAL = 0.15  # A skewed sample gets a note if its error is above this share of the cost.
+_HOPELESS = 1e6  # A cost of this many times the reference's gets no longer episodes, once a budget is spent.
 _FRAMES = 3  # A steady window waits for this many of a rule's frames, and then spans twice as many.
 _CLEARLY_BETTER = 0.8  # The returns replace the regrets if their error is below this share of the regrets'.
 
@@ -137,7 +138,7 @@ def estimate(
 ) -> list[Sample]:
     """Sample this many `episodes`, or else until every cost is known well enough or the budget is spent."""
     budget = usual_budget = accuracy.sampling.budget * min(len(sources), _SHARED_BUDGETS)
-    tallies = [_long_enough(source, episodes) for source in sources]
+    tallies = [_long_enough(source, episodes, accuracy.sampling.budget) for source in sources]
     first = min(tally.episodes for tally in tallies)
     for place, (source, tally) in enumerate(zip(sources, tallies, strict=True)):
         if tally.episodes != first:  # Only batches of equal size meet the same random numbers.
@@ -172,7 +173,7 @@ def estimate(
     ]
 
 
-def _long_enough(source: Source, episodes: int | None) -> Tally:
+def _long_enough(source: Source, episodes: int | None, budget: float) -> Tally:
     """A first batch, from ever longer episodes until their cost has settled."""
     *shorter, longest = source.windows()
     needed = 0.0
@@ -181,7 +182,8 @@ def _long_enough(source: Source, episodes: int | None) -> Tally:
         if window and 0 < window.settling < max(needed, _FRAMES * source.frame()):
             continue
         tally = source.batch(0, source.lanes(window, episodes), window)
-        if not tally.unsettled():
+        is_hopeless = source.reference and tally.totals.cost.mean() > _HOPELESS * source.reference.cost.value
+        if not tally.unsettled() or (is_hopeless and tally.work > budget):
             return tally
         needed = tally.settling_needed()
     return source.batch(0, source.lanes(longest, episodes), longest)

@@ -11,6 +11,7 @@ plain one, on the random numbers that every rule meets. As the discount fades, Î
 lanes end early.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -27,9 +28,9 @@ from dos_power_env.network import AnyModel
 _FADED = 0.1  # Lanes begin to end once the discount has fallen to this.
 _LEAST_MULTIPLICITY = 0.125  # This share of the episodes runs to the end, and shows if the cost has faded.
 _LARGE = 6.0  # Lanes split once their importance is this many times the usual peak in a short pilot run.
-# Fewer copies are made once there are this many lanes for each episode, or this many errors in all.
+# Fewer copies are made once there are this many lanes for each episode, or this many errors Ã— links.
 _MOST_LANES = 100
-_MOST_ENTRIES = 2_000_000
+_MOST_ENTRIES = 500_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -62,7 +63,7 @@ def play_splitting(
         np.arange(episodes), np.ones(episodes), thresholds, np.ones(episodes), np.zeros(episodes, bool)
     )
     large, peaks_late = _pilot(rule)
-    most = min(_MOST_LANES * episodes, episodes + _MOST_ENTRIES // (model.loops * model.states))
+    most = min(_MOST_LANES * episodes, episodes + _MOST_ENTRIES // (math.prod(model.shape) * model.states))
     for step in range(window.steps):
         weight = lanes.boost / lanes.multiplicity * (tilted.weight if tilted else 1)
         power = rule.send(state, step)

@@ -58,15 +58,17 @@ class FromPredictor:
         actions = action_space or interface.action_space
         setting = Setting(problem, interface, observation_space, actions, in_game=action_space is not None)
         self.doubts = [Kind.AGENT(doubt=note) for note in check_fit(agent, setting)]
-        self._asks_for = [] if problem.model.sees_errors else ["age"]
+        self._asks_for = list(interface.show) if problem.model.sees_errors else ["age"]
         self._problem_model = problem.model
         self._interface = interface
         self._model = agent if hasattr(agent, "predict") else _Function(agent)
         self._options = {"deterministic": True} if "deterministic" in predict_options(self._model) else {}
         self.history = interface.history
 
-    def __call__(self, e: Any, a: Any, step: int = 0, past: Any = None, age: Any = None) -> Array:
-        state = self._state(e, a, step, past, age)
+    def __call__(
+        self, e: Any, a: Any, step: int = 0, past: Any = None, age: Any = None, acks: Any = None
+    ) -> Array:
+        state = self._state(e, a, step, past if acks is None else np.dstack([past, acks]), age)
         return self._interface.powers(self._actions(state, step), state.attack).T
 
     def actions(self, e: Any, a: Any, step: int = 0) -> Array:

@@ -20,7 +20,8 @@ def ladder(
     task: Annotated[
         list[str] | None,
         Option(
-            metavar="LIST", help=f"The tier basic (the default) or hard, or some of {', '.join(ALL_TASKS)}."
+            metavar="LIST",
+            help=f"The tier basic (the default), hard or channels, or some of {', '.join(ALL_TASKS)}.",
         ),
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps, in place of each recipe's.")] = None,

@@ -1,1 +1,1 @@
-"""The ladder: two tiers of fixed tasks, on which an algorithm is trained and scored over seeds."""
+"""The ladder: three tiers of fixed tasks, on which an algorithm is trained and scored over seeds."""

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from dos_power_agents.runs.curve import STEP_BUDGET
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.summary import groups_of, median_gap
 from dos_power_benchmark.ladders.trial import Trial
@@ -37,6 +38,7 @@ def draw(report: LadderReport, path: Path) -> None:
     for task, axes in panels.items():
         if task in report.greedy:
             axes.axhline(100 * report.greedy[task].gap, color="grey", linestyle="--", linewidth=1)
+        axes.axvline(STEP_BUDGET, color="grey", linestyle=":", linewidth=1)
         is_bracketed = any(trial.task == task and trial.final.bracket_width for trial in trials)
         axes.set_title(f"{task} (to the index policy)" if is_bracketed else task, fontsize=10)
         axes.set_xscale("log")
@@ -49,10 +51,10 @@ def draw(report: LadderReport, path: Path) -> None:
     grid.flat[0].set_xlim(_whole_decades(trials))
     grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
 
-    caption = "bold: the median; thin: each seed; dashed: greedy"
+    caption = f"bold: the median; thin: each seed; dashed: greedy; dotted: {STEP_BUDGET:,} steps"
     if math.inf in gaps:
         caption += "; ×: an infinite cost"
-    figure.supxlabel(f"environment steps ({caption})", fontsize=10)
+    figure.supxlabel(f"environment steps\n{caption}", fontsize=10)
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
     plotting.save_figure(figure, path)

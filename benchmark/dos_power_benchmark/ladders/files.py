@@ -2,8 +2,8 @@
 
 | File | Holds |
 | --- | --- |
-| `ladder.json` | every trial, with its curve. The other files are made from it |
-| `ladder.csv` | a row for each trial, with its final score |
+| `ladder.json` | the rules, and every trial with its curve. The other files are made from it |
+| `ladder.csv` | a row for each trial, with its final score and the one within the budget of steps |
 | `ladder.png` | the gap against environment steps, in a panel for each task |
 """
 
@@ -19,13 +19,14 @@ from typing import Any
 from dos_power_agents.runs import report_files
 from dos_power_baselines.api import STANDARD, Accuracy
 from dos_power_benchmark._lib import InputError, checks, disk
+from dos_power_benchmark.ladders import rules
 from dos_power_benchmark.ladders.greedy import with_greedy
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.summary import groups_of
 from dos_power_benchmark.ladders.tasks import ALL_TASKS
 from dos_power_benchmark.ladders.trial import Score, Trial
 
-VERSION = 1
+VERSION = 2
 FILES = ("ladder.json", "ladder.csv", "ladder.png")
 DOCUMENT, TABLE, PICTURE = FILES
 # These two notes record a missing trial. They take its task, algorithm and seed, in that order. A folder
@@ -107,17 +108,25 @@ def _still_missing(notes: list[str], held: Collection[tuple[str, str, int]]) -> 
 
 
 def _rows(report: LadderReport) -> list[dict[str, Any]]:
-    return [
-        {"task": task, "algorithm": label, "seed": trial.seed, "seconds": trial.seconds} | asdict(trial.final)
-        for (task, label), group in groups_of(report.trials).items()
-        for trial in group
-    ]
+    return [_row(trial, label) for (_, label), group in groups_of(report.trials).items() for trial in group]
+
+
+def _row(trial: Trial, label: str) -> dict[str, Any]:
+    early = asdict(trial.within_budget) if trial.within_budget else {}
+    return (
+        {"task": trial.task, "algorithm": label, "seed": trial.seed, "seconds": trial.seconds}
+        | asdict(trial.final)
+        | {f"budget_{name}": early.get(name) for name in ("steps", "gap", "gap_error", "method", "note")}
+        | {"observations_only": trial.observations_only, "release": trial.release}
+    )
 
 
 def _document(report: LadderReport) -> dict[str, Any]:
     return {
         "version": VERSION,
         "release": metadata.version("dos-power-env"),
+        "rules": rules.RULES,
+        "step_budget": rules.STEP_BUDGET,
         "notes": report.notes,
         "greedy": {task: _entry(score) for task, score in report.greedy.items()},
         "trials": [
@@ -136,13 +145,18 @@ def _entry(score: Score) -> dict[str, Any]:
 def _trial(entry: dict[str, Any]) -> Trial:
     if not entry["curve"]:
         raise ValueError("a trial has no score")
+    # Version 1 has no declarations, but that of a built-in algorithm follows from its recipe.
+    recipe = entry["recipe"]
+    declared = entry.get("observations_only", rules.observations_only(dict(recipe)) if recipe else None)
     return Trial(
         task=checks.choice("task", entry["task"], ALL_TASKS),
         algorithm=str(entry["algorithm"]),
         seed=checks.integer("seed", entry["seed"], 0, 2**31),
         curve=tuple(_score(score) for score in entry["curve"]),
         seconds=checks.number("seconds", entry["seconds"], least=0),
-        recipe=entry["recipe"],
+        recipe=recipe,
+        observations_only=None if declared is None else checks.flag("observations_only", declared),
+        release=str(entry["release"]) if entry.get("release") else None,
     )
 
 

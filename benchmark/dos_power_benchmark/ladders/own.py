@@ -4,13 +4,16 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from dos_power_agents.algorithms.recipe import RECIPES
-from dos_power_agents.runs.scorer import reported_gap
-from dos_power_baselines import rollout_cost
-from dos_power_baselines.api import STANDARD, Rule, is_policy
+from dos_power_agents.runs.curve import STEP_BUDGET
+from dos_power_agents.runs.scorer import Scorer, reported_gap
+from dos_power_baselines import Cost, rollout_cost
+from dos_power_baselines.api import STANDARD, Rule, cost_as_policy, is_policy
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
 from dos_power_benchmark.ladders.greedy import with_greedy
@@ -27,6 +30,7 @@ def ladder(
     tasks: Iterable[str] | None = None,
     *,
     name: str = "mine",
+    observations_only: bool | None = None,
     episodes: int = 1_000,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -40,16 +44,21 @@ def ladder(
     train : callable
         `train(scenario, seed)` returns `(steps, env, agent)`: the environment steps that it took, an
         environment of that scenario behind the agent's wrappers, and the agent, as `rollout_cost` takes
-        them. For a learning curve it yields such a triple again and again, and the last one counts.
+        them. For a learning curve it yields such a triple again and again. The last one within 131,072
+        steps counts, and so does the final one.
         Scoring leaves `env` as it was, so it may be the one in training. To leave a task out, return None.
     seeds : iterable of int
     tasks : iterable of str, optional
-        Tasks, or the tiers `"basic"` and `"hard"`. The default is the basic tier, `LADDER_TASKS`. On two of
-        the hard tasks, `train` is given a `Network`.
+        Tasks, or the tiers `"basic"`, `"hard"` and `"channels"`. The default is the basic tier,
+        `LADDER_TASKS`. Outside it, `train` is given a `Network` on every task but `hidden-jammer`.
     name : str
         The algorithm's name in the report.
+    observations_only : bool, optional
+        Your declaration: True if the algorithm reads nothing but observations and rewards, and False if it
+        also reads `info`, the scenario's model or a solver. Without it, the report marks it as undeclared.
     episodes : int
-        For each score.
+        For each score of an agent with a memory, or behind wrappers that do more than scale. Any other agent
+        is scored as a policy, as the built-in recipes are.
     out : str or path, optional
         A folder for `ladder.json`, `ladder.csv` and `ladder.png`, which are written after each trial. What
         the folder holds of other algorithms, tasks and seeds stays, and is part of the report.
@@ -72,9 +81,11 @@ def ladder(
     ...     return 0, envs, lambda observations: 0.1 + 3 * abs(observations[:, 0])
     >>> (row,) = ladder(train, seeds=[0], tasks=["paper"]).summary()
     >>> round(row["median"], 1), row["method"]
-    (0.4, 'regret')
+    (0.4, 'grid')
     """
     _check_arguments(train, name, resume, overwrite)
+    declared = None if observations_only is None else checks.flag("observations_only", observations_only)
+    release = metadata.version("dos-power-env")
     episodes = checks.integer("episodes", episodes, 30, 10**7)
     all_seeds = chosen_seeds(seeds)
     wanted = [(task, name, seed) for task in chosen_tasks(tasks) for seed in all_seeds]
@@ -90,7 +101,8 @@ def ladder(
             update(description=f"{name} on {task}, seed {seed}")
             began = time.perf_counter()
             if curve := _curve(train, task, seed, episodes):
-                report.trials.append(Trial(task, name, seed, curve, round(time.perf_counter() - began, 1)))
+                seconds = round(time.perf_counter() - began, 1)
+                report.trials.append(Trial(task, name, seed, curve, seconds, None, declared, release))
                 if folder:
                     files.update(folder, report)
             else:
@@ -138,6 +150,11 @@ def _curve(train: Callable[[Any, int], Any], task: str, seed: int, episodes: int
         steps = checks.integer("the steps that train gives", steps, 0, 2**63)
         if scores and steps <= scores[-1].steps:
             raise InputError(f"train must yield its steps so far, but gave {steps} after {scores[-1].steps}")
+        if not scores and steps > STEP_BUDGET:
+            advice = (
+                f"to be compared at equal steps, train must also yield an agent within {STEP_BUDGET:,} steps"
+            )
+            warnings.warn(advice, ModelWarning, stacklevel=3)
         scores.append(_score(task, steps, env, agent, episodes))
     return tuple(scores)
 
@@ -158,10 +175,16 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
                 'Give it the acknowledgements: history=8, show=["acks"]'
             )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
-        cost = rollout_cost(env, agent, episodes)
+        cost = cost_as_policy(env, agent, Scorer(own, STANDARD).cost) or _from_episodes(env, agent, episodes)
     if (gap := reported_gap(cost)) is None:
         raise InputError(
             f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
             "those. Give one without the wrapper or the options that choose them"
         )
     return score_of(steps, cost, gap)
+
+
+def _from_episodes(env: Any, agent: Any, episodes: int) -> Cost:
+    cost = rollout_cost(env, agent, episodes)
+    note = "it is no function of the scaled observation alone, so it was scored from episodes"
+    return replace(cost, note="; ".join(filter(None, (note, cost.note))))

@@ -10,12 +10,13 @@ from pathlib import Path
 
 from dos_power_agents import Run
 from dos_power_agents.algorithms.recipe import RECIPES, obstacle
+from dos_power_agents.runs import run_folder
 from dos_power_agents.runs.report_files import spare_path
 from dos_power_agents.runs.settings import Request
 from dos_power_agents.sweeps.sweep import train_plan
 from dos_power_baselines.api import accuracy_named
 from dos_power_benchmark._lib import InputError, checks, disk
-from dos_power_benchmark.ladders import files
+from dos_power_benchmark.ladders import files, rules
 from dos_power_benchmark.ladders.report import LadderReport
 from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
 from dos_power_benchmark.ladders.trial import Score, Trial, score_of
@@ -85,7 +86,15 @@ def _trial(run: Run, stored: Mapping[tuple[str, str, int], Trial]) -> Trial:
     curve = _curve(run, stored[identity].curve if identity in stored else ())
     final = score_of(curve[-1].steps if curve else about["recipe"]["steps"], run.cost, run.gap)
     scores = (*(replace(score, bracket_width=final.bracket_width) for score in curve[:-1]), final)
-    return Trial(*identity, scores, round(run.seconds, 1), about["recipe"])
+    declared = rules.observations_only(about["recipe"])
+    return Trial(*identity, scores, round(run.seconds, 1), about["recipe"], declared, _release(run))
+
+
+def _release(run: Run) -> str | None:
+    """The release that trained a run, or both of them if one began it and another finished it."""
+    records = run_folder.read_settings(run.folder), run.agent.about
+    releases = dict.fromkeys(record.get("versions", {}).get("dos-power-env") for record in records)
+    return " to ".join(filter(None, releases)) or None
 
 
 def _curve(run: Run, reported: Sequence[Score]) -> Sequence[Score]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from dos_power_benchmark._lib import Array, InputError, checks
 from dos_power_benchmark.ladders import tiers
-from dos_power_benchmark.ladders.summary import groups_of, summary_row
+from dos_power_benchmark.ladders.summary import groups_of, scores_within_budget, summary_row
 from dos_power_benchmark.ladders.tasks import TIERS
 from dos_power_benchmark.ladders.text import report_text
 from dos_power_benchmark.ladders.trial import Score, Trial
@@ -45,6 +45,9 @@ class LadderReport:
             | `median_error`, `worst_error` | the errors of those figures that come from scoring |
             | `method` | how the costs were computed |
             | `steps_to_5`, `steps_to_1` | the steps from which most seeds stay within 5% or 1%, or None |
+            | `budget_median`, `budget_median_error` | the median gap within 131,072 steps, or None |
+            | `budget_steps` | the most steps behind one of those gaps |
+            | `observations_only` | whether it read observations and rewards alone, or None if undeclared |
             | `greedy`, `greedy_error` | the greedy rule's gap on that task, or None |
         """
         groups = groups_of(self.trials).items()
@@ -64,6 +67,10 @@ class LadderReport:
             | `iqm` | the interquartile mean of their scores |
             | `interval` | its 95% stratified bootstrap interval over the seeds; None with fewer than three |
             | `error` | the error of `iqm` that comes from scoring |
+            | `mean`, `mean_error` | the mean of their scores |
+            | `worst_task`, `worst_score`, `worst_error` | the lowest mean score of a task |
+            | `budget` | a dict of those figures within 131,072 steps, or None if a trial has none |
+            | `observations_only` | as in `summary` |
         """
         return [
             tiers.tier_row(tier, algorithm, trials)
@@ -72,14 +79,16 @@ class LadderReport:
             if not tiers.why_no_score(trials, tier)
         ]
 
-    def scores(self, tier: str = "basic") -> dict[str, Array]:
-        """The final scores on a tier, in the form that rliable takes.
+    def scores(self, tier: str = "basic", *, within_budget: bool = False) -> dict[str, Array]:
+        """The scores on a tier, in the form that rliable takes.
 
         A score is 1 / (1 + gap), so the optimum scores 1 and an infinite cost 0.
 
         Parameters
         ----------
-        tier : {"basic", "hard"}
+        tier : {"basic", "hard", "channels"}
+        within_budget : bool
+            Give the scores within 131,072 steps in place of the final ones, where every trial has one.
 
         Returns
         -------
@@ -92,7 +101,12 @@ class LadderReport:
         if all(reasons.values()):
             causes = "".join(f". For {algorithm}, {reason}" for algorithm, reason in reasons.items())
             raise InputError(f"no algorithm in this report has the whole {tier} tier{causes}")
-        return {name: tiers.score_matrix(trials, tier) for name, trials in found.items() if not reasons[name]}
+        results = {
+            name: scores_within_budget(trials) if within_budget else [trial.final for trial in trials]
+            for name, trials in found.items()
+            if not reasons[name]
+        }
+        return {name: tiers.score_matrix(scores, tier) for name, scores in results.items() if scores}
 
     def __str__(self) -> str:
         return report_text(self)

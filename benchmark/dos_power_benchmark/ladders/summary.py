@@ -53,11 +53,27 @@ def steps_to_reach(gap: float, group: list[Trial]) -> int | None:
     return int(median) if math.isfinite(median) else None
 
 
+def scores_within_budget(trials: list[Trial]) -> list[Score]:
+    """Each trial's score within the budget. It is empty if one has none, since no seed may be left out."""
+    scores = [trial.within_budget for trial in trials if trial.within_budget]
+    return scores if len(scores) == len(trials) else []
+
+
+def declaration(trials: list[Trial]) -> bool | None:
+    """Whether all these trials read observations and rewards alone, or None if that is not known."""
+    declared = {trial.observations_only for trial in trials}
+    if False in declared:
+        return False
+    return None if None in declared else True
+
+
 def summary_row(task: str, label: str, group: list[Trial], greedy: Score | None) -> dict[str, Any]:
     """One row of `LadderReport.summary`."""
     finals = [trial.final for trial in group]
     median = median_gap(finals)
     worst = max(group, key=lambda trial: trial.final.gap)
+    early = scores_within_budget(group)
+    early_median = median_gap(early) if early else None
     return {
         "task": task,
         "algorithm": label,
@@ -71,6 +87,10 @@ def summary_row(task: str, label: str, group: list[Trial], greedy: Score | None)
         "method": ", ".join(sorted({score.method for score in finals})),
         "steps_to_5": steps_to_reach(0.05, group),
         "steps_to_1": steps_to_reach(0.01, group),
+        "budget_steps": max(score.steps for score in early) if early else None,
+        "budget_median": early_median.value if early_median else None,
+        "budget_median_error": early_median.error if early_median else None,
+        "observations_only": declaration(group),
         "greedy": greedy.gap if greedy else None,
         "greedy_error": greedy.gap_error if greedy else None,
     }

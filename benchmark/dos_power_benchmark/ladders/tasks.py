@@ -8,9 +8,10 @@ from dos_power_benchmark._lib import InputError, checks
 TIERS = {
     "basic": ("paper", "power-levels", "bursts", "filtered-reactor", "average-cost", "reactive-jammer"),
     "hard": ("hidden-jammer", "small-network", "large-network"),
+    "channels": ("hopping-jammer", "fading-network"),
 }
 TASKS = TIERS["basic"]  # the default
-ALL_TASKS = (*TASKS, *TIERS["hard"])
+ALL_TASKS = tuple(task for tasks in TIERS.values() for task in tasks)
 
 
 def chosen_tasks(tasks: str | Iterable[str] | None) -> list[str]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from itertools import chain
 from typing import Any
 
+from dos_power_agents.runs.curve import STEP_BUDGET
 from dos_power_baselines.api import percent
 from dos_power_benchmark.ladders import tiers
 from dos_power_benchmark.ladders.summary import groups_of
@@ -14,8 +15,10 @@ from dos_power_benchmark.reports.layout import prose, table
 _TASK_HEADER = (
     "task",
     "algorithm",
-    "steps",
+    "reads",
     "seeds",
+    f"within {STEP_BUDGET:,}",
+    "steps",
     "median gap",
     "worst gap",
     "to 5%",
@@ -23,15 +26,28 @@ _TASK_HEADER = (
     "greedy's gap",
     "method",
 )
+_READS = {True: "obs", False: "more", None: "?"}
 _TASK_LEGEND = (
-    "A gap is J / J* − 1 for the final agent. ± is the error of scoring it, not the spread over seeds. "
-    "The columns to 5% and to 1% say after how many steps most seeds reached that gap, and stayed there."
+    f"A gap is J / J* − 1. The first is the median within {STEP_BUDGET:,} steps, and the others are of the "
+    "final agents. ± is the error of scoring, not the spread over seeds. The columns to 5% and to 1% say "
+    "after how many steps most seeds reached that gap, and stayed there. An algorithm reads observations and "
+    "rewards alone (obs), or more, or has not said (?)."
 )
-_TIER_HEADER = ("tier", "algorithm", "seeds", "IQM score", "95% interval", "as a gap")
+_TIER_HEADER = (
+    "tier",
+    "algorithm",
+    "seeds",
+    "steps",
+    "IQM score",
+    "95% interval",
+    "as a gap",
+    "mean score",
+    "worst task",
+)
 _TIER_LEGEND = (
     "A trial scores 1 / (1 + gap), and the IQM is the mean of the middle half of a tier's scores. Its "
     f"interval is a stratified bootstrap over the seeds. It needs {tiers.FEWEST_SEEDS} seeds, and is too "
-    "narrow with fewer than about 10."
+    "narrow with fewer than about 10. The worst task is the one with the lowest mean score."
 )
 
 
@@ -40,10 +56,17 @@ def report_text(report: Any) -> str:
         return prose(["Nothing was scored.", *report.notes])
     footnotes = _footnotes(report)
     cells = [_task_cells(row, (row["task"], row["algorithm"]) in footnotes) for row in report.summary()]
-    remarks = [_TASK_LEGEND, *_references(report), *report.notes, *chain(*footnotes.values())]
+    remarks = [
+        _TASK_LEGEND,
+        *_references(report),
+        *_broken_rules(report),
+        *report.notes,
+        *chain(*footnotes.values()),
+    ]
     parts = [table(_TASK_HEADER, cells, text=("algorithm", "method")), prose(remarks)]
     if rows := report.tier_summary():
-        parts += [table(_TIER_HEADER, map(_tier_cells, rows), text=("algorithm",)), prose([_TIER_LEGEND])]
+        cells = [line for row in rows for line in _tier_lines(row)]
+        parts += [table(_TIER_HEADER, cells, text=("algorithm", "worst task")), prose([_TIER_LEGEND])]
     if reasons := _missing_scores(report):
         parts[-1] += f"\n{prose(reasons)}"
     return "\n\n".join(parts)
@@ -71,6 +94,21 @@ def _references(report: Any) -> list[str]:
     ] + [f"Greedy on {task}: {score.note}." for task, score in report.greedy.items() if score.note]
 
 
+def _broken_rules(report: Any) -> list[str]:
+    """A remark for each way in which an algorithm's rows cannot be compared with the others."""
+    remarks = []
+    for name in sorted({trial.algorithm for trial in report.trials}):
+        trials = [trial for trial in report.trials if trial.algorithm == name]
+        if late := dict.fromkeys(trial.task for trial in trials if not trial.within_budget):
+            remarks.append(f"{name} lacks a score within {STEP_BUDGET:,} steps on {', '.join(late)}.")
+        if any(trial.observations_only is None for trial in trials):
+            remarks.append(f"{name} has not said what it reads: give ladder observations_only=True or False.")
+        releases = sorted({trial.release or "an unrecorded release" for trial in trials})
+        if len(releases) > 1:
+            remarks.append(f"The trials of {name} come from more than one release: {', '.join(releases)}.")
+    return remarks
+
+
 def _missing_scores(report: Any) -> list[str]:
     return [
         f"{algorithm} has no score across the {tier} tier: {reason}."
@@ -84,8 +122,10 @@ def _task_cells(row: dict[str, Any], has_note: bool) -> list[str]:
     return [
         row["task"],
         f"{row['algorithm']} *" if has_note else row["algorithm"],
-        f"{row['steps']:,}",
+        _READS[row["observations_only"]],
         str(len(row["seeds"])),
+        "" if row["budget_median"] is None else percent(row["budget_median"], row["budget_median_error"]),
+        f"{row['steps']:,}",
         percent(row["median"], row["median_error"]),
         percent(row["worst"], row["worst_error"]),
         *("not reached" if row[key] is None else f"{row[key]:,}" for key in ("steps_to_5", "steps_to_1")),
@@ -94,14 +134,26 @@ def _task_cells(row: dict[str, Any], has_note: bool) -> list[str]:
     ]
 
 
-def _tier_cells(row: dict[str, Any]) -> list[str]:
-    iqm = row["iqm"]
-    error = math.ceil(min(row["error"], 1) * 1e4) / 1e4  # The error is rounded up to the digits shown.
+def _tier_lines(row: dict[str, Any]) -> list[list[str]]:
+    """A line for the scores within the budget, if there are any, and one for the final scores."""
+    stages = {f"≤ {STEP_BUDGET:,}": row["budget"], "final": row}
     return [
-        row["tier"],
-        row["algorithm"],
-        str(row["seeds"]),
-        f"{iqm:.4f} ± {error:.4f}",
-        "" if row["interval"] is None else "{:.4f} to {:.4f}".format(*row["interval"]),
-        percent(1 / iqm - 1) if iqm else "infinite",
+        [
+            row["tier"],
+            row["algorithm"],
+            str(row["seeds"]),
+            stage,
+            _score_text(figures["iqm"], figures["error"]),
+            "" if figures["interval"] is None else "{:.4f} to {:.4f}".format(*figures["interval"]),
+            percent(1 / figures["iqm"] - 1) if figures["iqm"] else "infinite",
+            _score_text(figures["mean"], figures["mean_error"]),
+            f"{_score_text(figures['worst_score'], figures['worst_error'])} on {figures['worst_task']}",
+        ]
+        for stage, figures in stages.items()
+        if figures
     ]
+
+
+def _score_text(score: float, error: float) -> str:
+    rounded_up = math.ceil(min(error, 1) * 1e4) / 1e4
+    return f"{score:.4f} ± {rounded_up:.4f}"

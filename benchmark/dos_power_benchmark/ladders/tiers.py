@@ -6,15 +6,15 @@ arXiv:2108.13264. A trial scores J* / J, which is 1 for the optimum and 0 for an
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from dos_power_benchmark._lib import Array
-from dos_power_benchmark.ladders.summary import groups_of
+from dos_power_benchmark.ladders.summary import declaration, groups_of, scores_within_budget
 from dos_power_benchmark.ladders.tasks import TIERS
-from dos_power_benchmark.ladders.trial import Trial
+from dos_power_benchmark.ladders.trial import Score, Trial
 
 _RESAMPLES = 10_000
 # A score has an interval only if every task has at least this many seeds.
@@ -45,25 +45,47 @@ def why_no_score(trials: list[Trial], tier: str) -> str | None:
     return None
 
 
-def score_matrix(trials: list[Trial], tier: str, shift: float = 0.0) -> Array:
+def score_matrix(results: list[Score], tier: str, shift: float = 0.0) -> Array:
     """The scores 1 / (1 + gap) as [seeds, tasks], with each gap moved by `shift` times its error."""
-    finals = (trial.final for trial in trials)
-    gaps = np.array([x.gap + (shift * x.gap_error if shift and math.isfinite(x.gap) else 0) for x in finals])
+    gaps = np.array([x.gap + (shift * x.gap_error if shift and math.isfinite(x.gap) else 0) for x in results])
     return 1 / np.maximum(1 + gaps, 1e-300).reshape(len(TIERS[tier]), -1).T
 
 
 def tier_row(tier: str, algorithm: str, trials: list[Trial]) -> dict[str, Any]:
     """One row of `LadderReport.tier_summary`."""
-    scores = score_matrix(trials, tier)
-    iqm = float(_interquartile_mean(scores))
-    moved = [float(_interquartile_mean(score_matrix(trials, tier, shift))) for shift in (-1, 1)]
+    early = scores_within_budget(trials)
     return {
         "tier": tier,
         "algorithm": algorithm,
-        "seeds": len(scores),
+        "seeds": len(trials) // len(TIERS[tier]),
+        "observations_only": declaration(trials),
+        **_figures([trial.final for trial in trials], tier),
+        "budget": _figures(early, tier) if early else None,
+    }
+
+
+def _figures(results: list[Score], tier: str) -> dict[str, Any]:
+    """The IQM ignores the worst quarter of the trials, so the mean and the worst task stand beside it."""
+    scores = score_matrix(results, tier)
+    moved = [score_matrix(results, tier, shift) for shift in (-1, 1)]
+    worst = int(scores.mean(axis=0).argmin())
+
+    def with_error(statistic: Callable[[Array], Any]) -> tuple[float, float]:
+        value = float(statistic(scores))
+        return value, max(abs(float(statistic(other)) - value) for other in moved)
+
+    iqm, error = with_error(_interquartile_mean)
+    mean, mean_error = with_error(np.mean)
+    worst_score, worst_error = with_error(lambda matrix: matrix[:, worst].mean())
+    return {
         "iqm": iqm,
         "interval": _bootstrap_interval(scores) if len(scores) >= FEWEST_SEEDS else None,
-        "error": max(abs(value - iqm) for value in moved),
+        "error": error,
+        "mean": mean,
+        "mean_error": mean_error,
+        "worst_task": TIERS[tier][worst],
+        "worst_score": worst_score,
+        "worst_error": worst_error,
     }
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dos_power_agents.runs.curve import STEP_BUDGET
 from dos_power_baselines import Cost, Estimate
 from dos_power_baselines.api import INDEX_POLICY, OPTIMUM
 from dos_power_env.network import load_problem
@@ -57,6 +58,10 @@ class Trial:
         The time that training and scoring took.
     recipe : dict or None
         The hyperparameters of a built-in algorithm.
+    observations_only : bool or None
+        Whether the algorithm read nothing but observations and rewards, or None if it has not said.
+    release : str or None
+        The release of this package that trained it, if that is known.
     """
 
     task: str
@@ -65,6 +70,13 @@ class Trial:
     curve: tuple[Score, ...]
     seconds: float
     recipe: dict[str, Any] | None = None
+    observations_only: bool | None = None
+    release: str | None = None
+
+    @property
+    def within_budget(self) -> Score | None:
+        """The last score within 131,072 steps, where algorithms meet on equal terms, if it has one."""
+        return next((score for score in reversed(self.curve) if score.steps <= STEP_BUDGET), None)
 
     @property
     def final(self) -> Score:

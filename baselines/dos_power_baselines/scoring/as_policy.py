@@ -1,0 +1,85 @@
+"""An agent in a user's environment, scored as a policy of the state.
+
+A policy can be asked about any state, so it gets the exact methods and the test for an infinite cost. An
+agent is such a policy if it has no memory, and its wrappers only scale the observations. A short run in the
+environment is the witness: at each step the policy must send the power that the agent did.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dos_power_baselines._lib import Array
+from dos_power_baselines.core.cost import Cost, noted
+from dos_power_baselines.core.rule import Policy, Rule, is_ours
+from dos_power_baselines.user_agents.actor import Actor, is_policy, send_by_step
+from dos_power_baselines.user_agents.libraries import (
+    ask_module,
+    is_torch_module,
+    model_behind,
+    predict_options,
+)
+from dos_power_baselines.user_agents.predictors import FromPredictor
+from dos_power_env.envs.borrowing import borrowed
+from dos_power_env.envs.stepping import Stepper, as_array, stepper_for
+
+_WITNESS_STEPS = 128
+
+
+def cost_as_policy(env: Any, agent: Any, score: Callable[[Policy], Cost]) -> Cost | None:
+    """The cost that `score` gives the policy behind the agent, or None if there is no such policy."""
+    stepper = stepper_for(env)
+    if stepper.stack.active_wrappers() - {"VecNormalize"} or any(stepper.start_options):
+        return None
+    # The user's code may raise anything when it is asked in a new way. Episodes then score it or refuse it.
+    with borrowed(stepper.stack, agent), suppress(Exception):
+        if is_policy(agent):
+            return score(agent)
+        actor = Actor(agent, stepper)
+        policy = agent if callable(agent) and is_ours(type(agent)) else _policy_behind(stepper, agent)
+        if _Witness(actor, Rule(stepper.scenario.model, policy), stepper).agrees():
+            doubts = actor.doubts()
+            return noted(score(policy), *doubts)
+    return None
+
+
+def _policy_behind(env: Stepper, agent: Any) -> Policy:
+    model = model_behind(agent)
+    normalisers = env.stack.owners("normalize_obs")[::-1]
+
+    def act(observations: Array) -> Array:
+        for normaliser in normalisers:
+            observations = normaliser.normalize_obs(observations)
+        if hasattr(model, "predict"):
+            options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
+            return model.predict(observations, **options)
+        return as_array(ask_module(model, observations) if is_torch_module(model) else model(observations))
+
+    is_scaled = any(name.endswith("ScaleObservation") for name in env.stack.layer_names())
+    return FromPredictor(env.scenario, env.interface, act, is_scaled)
+
+
+class _Witness:
+    """Plays an agent, and checks at each step that a rule of the true state would send the same powers."""
+
+    def __init__(self, actor: Actor, rule: Rule, env: Stepper) -> None:
+        self._actor = actor
+        self._rule = rule
+        self._env = env
+        self._agrees = True
+        self.begin = actor.begin
+
+    def act(self, observations: Any, starts: Array) -> Any:
+        state, steps = self._env.stack.states()
+        actions = self._actor.act(observations, starts)
+        sent = self._env.interface.powers(np.reshape(actions, (state.lanes, -1)), state.attack)
+        rounding = 1e-5 * np.max(self._rule.model.p_max)
+        self._agrees &= np.allclose(send_by_step(self._rule, state, steps), sent, rtol=1e-3, atol=rounding)
+        return actions
+
+    def agrees(self) -> bool:
+        length = self._rule.model.criterion.steps_within(_WITNESS_STEPS)
+        list(self._env.record(self, 1, length, 0, False, None))
+        return self._agrees and self._env.own_starts
