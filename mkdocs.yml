@@ -23,6 +23,7 @@ nav:
       - Measured results: results.md
       - The paper: paper.md
       - Architecture: architecture.md
+  - Upgrading: upgrading.md
   - API reference: api.md
 
 validation:

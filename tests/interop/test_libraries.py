@@ -1,5 +1,6 @@
 """Other RL libraries, as their own quick starts use them. `make interop` installs them and runs this file."""
 
+import math
 import re
 import runpy
 import subprocess
@@ -21,6 +22,7 @@ from torchrl.modules import ProbabilisticActor, TanhNormal
 
 from dos_power_agents import Agent, to_sb3
 from dos_power_baselines import expected_cost, rollout_cost
+from dos_power_benchmark import load_ladder
 from dos_power_env import InputError, Scenario
 from helpers import FIXTURES, ROOT
 
@@ -36,7 +38,6 @@ def own_data_sets(tmp_path, monkeypatch):
     ("name", "steps", "worst_gap"),
     [
         ("sb3_vecnormalize", 8_000, 400),
-        ("recurrent_ppo", 4_000, 400),
         ("torch_loop", 300_000, 10),
         ("torchrl_ppo", 150_000, 20),
         ("minari_dataset", 1_000, 20),
@@ -89,6 +90,15 @@ def test_minari_keeps_the_scenario_and_the_infos():
     dataset = env.create_dataset("test/steady-v0")
     assert dataset.recover_environment().unwrapped.scenario == scenario
     np.testing.assert_allclose(dataset[0].infos["power"], [0] + [1.6875] * 100)
+
+
+def test_a_recurrent_agent_joins_the_ladder(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["recurrent_ppo", "2048", "0"])
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "libraries" / "recurrent_ppo.py"), run_name="__main__")
+    (trial,) = load_ladder("runs/ladder").trials
+    assert trial.within_budget == trial.final and trial.observations_only
+    assert 0 < trial.final.gap < math.inf and "scored from episodes" in trial.final.note
 
 
 def test_a_recurrent_model_is_refused_by_the_evaluator_and_scored_from_its_zip(cli):

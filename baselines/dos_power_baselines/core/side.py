@@ -31,6 +31,14 @@ _MARGIN = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class SideProcess:
+    """What the scheduler knows beside the error, and how that moves on. Power still costs λp.
+
+    To write one, start from `attack_law(scenario.error_model)`. Its one row of `attacks` and `weights`
+    integrates over an i.i.d. attack: repeat it for each state. For a few fixed powers, give each the range
+    [p, p]. `solve_optimum(model, side, STANDARD).cost` is then the optimum, with its error and its check.
+    Without `read`, the model's episodes cannot play that rule.
+    """
+
     states: Array  # [states, numbers]
     start: Array  # [states], the law of the first state
     attacks: Array  # [states, nodes]: with `weights`, a quadrature rule for the attack in each state

@@ -1,4 +1,7 @@
-"""The best power for a classic rule, if all loops send the same one."""
+"""The best power for a classic rule, if all loops send the same one.
+
+The search goes down from p_max in steps of 19%, by the closed form or on short paired samples.
+"""
 
 import math
 from collections.abc import Callable
