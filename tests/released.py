@@ -20,6 +20,7 @@ from dos_power_benchmark.ladders import files as ladder_files
 from dos_power_benchmark.ladders.tasks import TIERS
 from dos_power_benchmark.reports import report
 from dos_power_env import Network, Scenario
+from dos_power_env.network import files as network_files
 from dos_power_env.scenario import PRESETS
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.presets import NETWORKS
@@ -90,8 +91,12 @@ def vector_episodes(name, arguments, mode):
     return _summary(rows)
 
 
-def network_episodes(name, mode):
-    env = gym.make(name) if mode == "single" else gym.make_vec(name, 2, autoreset_mode=mode)
+def network_episodes(name, preset, mode):
+    arguments = {} if preset == "default" else {"scenario": preset}
+    if mode == "single":
+        env = gym.make(name, **arguments)
+    else:
+        env = gym.make_vec(name, 2, autoreset_mode=mode, **arguments)
     env.reset(seed=7)
     rows, phases = [], np.arange(np.prod(env.action_space.shape)).reshape(env.action_space.shape)
     for step in range(STEPS):
@@ -103,10 +108,10 @@ def network_episodes(name, mode):
 
 
 def episodes(case):
-    """`case` is an id, a key of ARGUMENTS, and "single" or an autoreset mode, joined by spaces."""
+    """`case` has three words: an id, a key of ARGUMENTS or a network, and "single" or an autoreset mode."""
     name, arguments, mode = case.split()
     if name in NETWORK_IDS:
-        return network_episodes(name, mode)
+        return network_episodes(name, arguments, mode)
     return single_episodes(name, arguments) if mode == "single" else vector_episodes(name, arguments, mode)
 
 
@@ -166,9 +171,10 @@ def scenarios():
 
 
 def formats():
-    """The newest version of each stored format. A network file has that of a scenario file."""
+    """The newest version of each stored format."""
     modules = {
         "scenario": scenario_file,
+        "network": network_files,
         "agent": agent,
         "run": run_folder,
         "results": report,
@@ -183,6 +189,9 @@ def record():
     cases += [f"DoSPower-v0 {arguments} {mode}" for arguments in list(ARGUMENTS)[1:] for mode in modes]
     cases += ["DoSPowerScaled-v0 hidden single"]
     cases += [f"{name} default {mode}" for name in NETWORK_IDS for mode in modes[:3]]
+    cases += [f"{name} hopping-jammer single" for name in NETWORK_IDS] + [
+        "DoSPowerNetwork-v0 fading-network single"
+    ]
     return {
         "episodes": {case: episodes(case) for case in cases},
         "names": public_names(),

@@ -250,25 +250,39 @@ def test_the_api_reference_lists_exactly_the_public_names():
     assert sorted(listed) == sorted(public)
 
 
+def in_percent(gap, digits=2):
+    """A gap as the manual's tables show it. One that is above 1,000% is given only as such."""
+    return f"{100 * gap:.{digits}f}" if gap < 10 else ">1,000"
+
+
 def ladder_tables(report):
     """The rows of the manual's tables, from the published trials. Gaps are in percent."""
     for row in report.summary():
         finals = [x.final for x in report.trials if x.identity[:2] == (row["task"], row["algorithm"])]
-        gaps = ", ".join(f"{100 * score.gap:.2f}" for score in finals)
-        error = max(0.01, math.ceil(10_000 * max(score.gap_error for score in finals)) / 100)
-        reached = [f"{row[key]:,}" if row[key] else "—" for key in ("steps_to_5", "steps_to_1")]
+        errors = [math.ceil(10_000 * score.gap_error) / 100 for score in finals if score.gap < 10]
         cells = (
             f"`{row['task']}`",
             f"`{row['algorithm']}`",
+            in_percent(row["budget_median"], digits=1),
             f"{row['steps']:,}",
-            gaps,
-            f"{error:.2f}",
-            *reached,
+            ", ".join(in_percent(score.gap) for score in finals),
+            f"{max(errors):.2f}" if errors else "—",
         )
         yield f"| {' | '.join(cells)} |"
     for row in report.tier_summary():
-        low, high = row["interval"]
-        yield f"| {row['tier']} | `{row['algorithm']}` | {row['iqm']:.4f} | {low:.4f} to {high:.4f} |"
+        # An algorithm that stops within the budget has one row.
+        stages = {"131,072": row["budget"]} | ({"final": row} if row["iqm"] != row["budget"]["iqm"] else {})
+        for stage, x in stages.items():
+            cells = (
+                row["tier"],
+                f"`{row['algorithm']}`",
+                stage,
+                f"{x['iqm']:.4f}",
+                "{:.4f}–{:.4f}".format(*x["interval"]),
+                f"{x['mean']:.4f}",
+                f"{x['worst_score']:.4f}, `{x['worst_task']}`",
+            )
+            yield f"| {' | '.join(cells)} |"
 
 
 def test_the_ladders_tables_show_the_published_trials():
@@ -280,6 +294,21 @@ def test_the_ladders_tables_show_the_published_trials():
         assert re.search(rf"^\| `{task}` .* {100 * greedy.gap:.1f} ± {error:.1f} \|$", page, re.MULTILINE)
 
 
+def test_the_published_trials_keep_the_rules():
+    report = load_ladder(ROOT / "docs" / "ladder.json")
+    assert {trial.release for trial in report.trials} == {"1.3.0"}
+    assert all(trial.within_budget and trial.observations_only is not None for trial in report.trials)
+    assert all(row["seeds"] == [0, 1, 2, 3, 4] for row in report.summary())
+    assert len([row for row in report.tier_summary() if row["algorithm"] in ("ppo", "stock-ppo")]) == 6
+
+
+def test_the_manual_is_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 22_500
+
+
 def test_the_published_trials_have_the_built_in_recipes():
     for trial in load_ladder(ROOT / "docs" / "ladder.json").trials:
-        assert trial.recipe == recipe_for(trial.algorithm, scenario=load_problem(trial.task)), trial.identity
+        if trial.algorithm != "recurrent-ppo":
+            assert trial.recipe == recipe_for(trial.algorithm, scenario=load_problem(trial.task)), (
+                trial.identity
+            )

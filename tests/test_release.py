@@ -29,10 +29,11 @@ def test_this_release_has_a_record_and_a_citation():
 
 
 def test_formats_never_go_back_and_tiers_never_change():
-    for name, version in RECORDS[-1]["formats"].items():
-        assert released.formats()[name] >= version
-    for name, tasks in RECORDS[-1]["tiers"].items():
-        assert list(released.TIERS[name]) == tasks
+    for record in RECORDS:
+        for name, version in record.get("formats", {}).items():
+            assert released.formats()[name] >= version
+        for name, tasks in record.get("tiers", {}).items():
+            assert list(released.TIERS[name]) == tasks
 
 
 @pytest.mark.parametrize("record", RECORDS)

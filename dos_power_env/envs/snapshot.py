@@ -99,7 +99,7 @@ def _holds_plain_state(value: Any) -> bool:
     return hasattr(value, "__dict__") and (kind is SimpleNamespace or not is_standard)
 
 
-def _rewinder(value: Any) -> Callable[[], Any] | None:
+def _rewinder(value: Any) -> partial[Any] | None:
     """A function that puts a random generator back to its present state. None for any other value."""
     torch = sys.modules.get("torch")
     if isinstance(value, np.random.Generator):
@@ -123,6 +123,13 @@ def generators(owner: Any = None) -> list[Any]:
         reached = list({id(value): value for one in reached for value in _held_by(one)}.values())
         found += filter(_rewinder, reached)
     return found
+
+
+def random_states(owner: Any) -> str:
+    """The states of an object's `generators` as text, which changes whenever one of them is drawn from."""
+    states = (rewind.args[-1] for rewind in map(_rewinder, generators(owner)) if rewind)
+    with np.printoptions(threshold=sys.maxsize):
+        return repr([state.tolist() if hasattr(state, "tolist") else state for state in states])
 
 
 def _held_by(owner: Any) -> list[Any]:

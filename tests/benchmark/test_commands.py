@@ -157,3 +157,13 @@ def test_output_that_cannot_hold_greek_letters_stays_readable(monkeypatch):
     text = stream.buffer.getvalue().decode("cp1252")
     assert all(words in text for words in ("gamma = 0.9, lambda = 0.3", "-" * 80, "lambda silent"))
     assert "\\u" not in text
+
+
+def test_an_agent_can_be_given_a_name(cli, tmp_path):
+    for folder in (tmp_path, tmp_path / "lam=1"):
+        folder.mkdir(exist_ok=True)
+        (folder / "rules.py").write_text("rule = lambda e, a, step: 1.0\n", encoding="utf-8")
+    agents = "--agent=our rule=rules.py:rule", "--agent=lam=1/rules.py:rule"
+    rows = cli("benchmark", "scalar", *agents, "--accuracy=quick", "--episodes=100", "--json").rows
+    assert rows["our rule"]["cost"] == rows["lam=1/rules.py:rule"]["cost"]
+    assert "have the name 'a'" in cli("benchmark", "--agent=a=rules.py:rule", "--agent=a=ppo", code=2).err

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dos_power_agents import to_sb3, train
-from dos_power_baselines import Greedy, as_predictor, rollout_cost
+from dos_power_baselines import Greedy, as_predictor, expected_cost, rollout_cost
 from dos_power_benchmark import LADDER_TASKS, LadderReport, Score, Trial, ladder, load_ladder
 from dos_power_benchmark.ladders.tasks import chosen_tasks
 from dos_power_env import InputError, ModelWarning, Network
@@ -160,3 +160,81 @@ def test_what_is_no_plain_policy_is_scored_from_episodes_and_says_so():
         score = score_of(env, agent, episodes=100)
         assert "scored from episodes" in score.note
         assert score.cost == rollout_cost(env, agent, 100).value
+
+
+def linear(observations):
+    return 0.1 + 3 * np.abs(observations[..., 0])
+
+
+def test_an_agent_with_a_counter_is_scored_from_its_start_and_left_as_it_was():
+    class Counting:
+        calls = 0
+
+        def __call__(self, observations):
+            self.calls += 1
+            return linear(observations) * (1 if self.calls <= 20 else 3)
+
+    envs, agent = gym.make_vec("DoSPower-v0", 100, action_mode="power"), Counting()
+    assert score_of(envs, agent, episodes=100).cost == rollout_cost(envs, Counting(), 100).value
+    assert agent.calls == 0
+
+
+def test_an_agent_that_reads_its_environment_keeps_the_cost_of_its_episodes():
+    env = gym.make("DoSPower-v0", action_mode="power")
+    score = score_of(env, lambda x: linear(x) * (1 + env.unwrapped.current_state()[0].age[0]), episodes=100)
+    assert "scored from episodes" in score.note and score.gap > 0.6
+
+
+def test_one_rare_draw_for_all_lanes_is_noted():
+    envs, rng = gym.make_vec("DoSPower-v0", 100, action_mode="power"), np.random.default_rng(23)
+    score = score_of(
+        envs, lambda x: np.full(len(x), 3.0) if rng.random() < 0.002 else linear(x), episodes=100
+    )
+    assert "scored from episodes" in score.note and "all lanes one action" in score.note
+    assert not rollout_cost(envs, lambda x: np.where(rng.random(len(x)) < 1e-6, 3, linear(x)), 100).note
+
+
+def test_values_for_each_level_are_a_policy():
+    envs = gym.make_vec("DoSPower-v0", 100, scenario="power-levels")
+    score = score_of(envs, lambda x: np.tile([0, 0, 1.0, 0], (len(x), 1)), "power-levels", episodes=100)
+    assert not score.note
+    assert score.cost == pytest.approx(expected_cost("power-levels", lambda e, a, step: 1.0).value, rel=0.01)
+
+
+def test_an_average_cost_is_infinite_if_most_episodes_diverge():
+    envs = gym.wrappers.vector.FlattenObservation(gym.make_vec("DoSPower-v0", 50, scenario="average-cost"))
+    score = score_of(envs, lambda x: np.full(len(x), -1.0), "average-cost", episodes=50)
+    assert score.gap == math.inf and "50 of 50 episodes diverged" in score.note
+
+
+def test_a_note_on_the_score_within_the_budget_is_printed():
+    scores = Score(131_072, 2, 0, 1, 0, "regret", "it diverged"), Score(10**6, 1, 0, 0, 0, "grid")
+    report = LadderReport([Trial(task, "a", 0, scores, 1.0) for task in LADDER_TASKS])
+    assert "* a on paper, seed 0: within 131,072 steps, it diverged." in text_of(report)
+    assert "basic a * 1 final" in text_of(report)
+
+
+def test_resuming_can_add_a_declaration(tmp_path):
+    shutil.copy(FIXTURES / "ladder-v1.json", tmp_path / "ladder.json")
+    (mine,) = (x for x in load_ladder(tmp_path).trials if x.algorithm == "mine")
+    report = ladder(
+        lambda s, seed: 1 / 0, [mine.seed], mine.task, observations_only=True, out=tmp_path, resume=True
+    )
+    assert all(trial.observations_only for trial in report.trials)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda trials: trials.append(trials[0]), "two trials with the same"),
+        (lambda trials: trials[1]["curve"].reverse(), "not in the order"),
+        (lambda trials: trials[1]["curve"][-1].update(gap=-1), "negative cost or error"),
+        (lambda trials: trials[1]["curve"][-1].update(gap_error=-0.1), "negative cost or error"),
+    ],
+)
+def test_a_report_that_would_give_wrong_figures_is_refused(tmp_path, damage, message):
+    document = json.loads((FIXTURES / "ladder-v1.json").read_text(encoding="utf-8"))
+    damage(document["trials"])
+    (tmp_path / "ladder.json").write_text(json.dumps(document), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        load_ladder(tmp_path)

@@ -141,3 +141,24 @@ def test_the_order_of_the_loops_does_not_change_an_infinite_cost(order):
     network = Network([quiet | {"A": 1.3}, quiet | {"A": 0.5}][::order], 1)
     with pytest.warns(ModelWarning, match="while it tries again and again"):
         assert math.isinf(expected_cost(network, OldestFirst(network, [3, 0.04][::order]), **QUICK).value)
+
+
+def test_a_rule_that_makes_its_state_in_reset_is_told_how_to_be_scored():
+    class Alternating:
+        def reset(self):
+            self.calls = 0
+
+        def __call__(self, e, a, step):
+            self.calls += 1
+            return np.full(len(e), 3.0 * (self.calls % 2))
+
+    with pytest.raises(InputError, match=r"keeps a state.*the pair \(env, policy\)"):
+        expected_cost("scalar", Alternating())
+
+
+def test_a_hopeless_scheduler_has_a_cost_with_a_note():
+    """It serves a loop only every 150 steps, so its cost has not faded when the first episodes end."""
+    network = Network([{"objective": "estimation", "A": 1.2, "W": 1, "X0": 1, "count": 40}], channels=40)
+    with pytest.warns(ModelWarning, match="true cost is higher"):
+        cost = expected_cost(network, lambda e, a, step, age: 3.0 * (age >= 150), accuracy="quick")
+    assert 1e9 < cost.value < np.inf

@@ -5,8 +5,8 @@ and then takes the cost from the regrets if the returns of the same episodes bea
 the return Σ γᵏ g and V(s₀) + Σ γᵏ regret have the same mean, so each checks the other.
 
 A skewed sample must be three times as precise as another, and a cost that is still very rough may spend a
-source's `patience` in budgets. Returns that fall short of the regrets have missed rare streaks, so the regrets
-are kept. If a wrapper may explain the difference, or the returns are the higher, the returns are kept.
+source's `patience` in budgets. Returns that fall short of the regrets have missed rare streaks, so the
+regrets are kept. If a wrapper may explain the difference, or the returns are the higher, those are kept.
 
 A *tally* holds the sums of a batch of episodes. A *window* says how many steps an episode runs, and a
 *steady* window first waits for the start to be forgotten. A rule's *frame* is the length of its cycle in the

@@ -1,18 +1,22 @@
 """An agent in a user's environment, scored as a policy of the state.
 
 A policy can be asked about any state, so it gets the exact methods and the test for an infinite cost. An
-agent is such a policy if it has no memory, and its wrappers only scale the observations. A short run in the
-environment is the witness: at each step the policy must send the power that the agent did.
+agent is such a policy if it has no memory or noise, and its wrappers only scale the observations. There
+are two witnesses. In a short run, the policy must send the powers that the agent does. And its cost must agree
+with that of the agent's own episodes.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from dos_power_baselines._lib import Array
-from dos_power_baselines.core.cost import Cost, noted
+from dos_power_baselines.core.cost import Cost, findings_of, has_finding, noted
+from dos_power_baselines.core.findings import MISSED_TAIL, Kind
 from dos_power_baselines.core.rule import Policy, Rule, is_ours
 from dos_power_baselines.user_agents.actor import Actor, is_policy, send_by_step
 from dos_power_baselines.user_agents.libraries import (
@@ -23,26 +27,49 @@ from dos_power_baselines.user_agents.libraries import (
 )
 from dos_power_baselines.user_agents.predictors import FromPredictor
 from dos_power_env.envs.borrowing import borrowed
+from dos_power_env.envs.snapshot import Snapshot
 from dos_power_env.envs.stepping import Stepper, as_array, stepper_for
 
 _WITNESS_STEPS = 128
 
 
-def cost_as_policy(env: Any, agent: Any, score: Callable[[Policy], Cost]) -> Cost | None:
-    """The cost that `score` gives the policy behind the agent, or None if there is no such policy."""
+def cost_as_policy(env: Any, agent: Any, score: Callable[[Policy], Cost], in_episodes: Cost) -> Cost | None:
+    """The cost that `score` gives the policy behind the agent, or None if there is no such policy.
+
+    `in_episodes` is the agent's `rollout_cost`.
+    """
     stepper = stepper_for(env)
     if stepper.stack.active_wrappers() - {"VecNormalize"} or any(stepper.start_options):
         return None
-    # The user's code may raise anything when it is asked in a new way. Episodes then score it or refuse it.
+    if has_finding(in_episodes, Kind.CARRIES_A_MEMORY, Kind.ONE_DRAW, Kind.RANDOM_KEY):
+        return None
+    attributes = Snapshot([agent], depth=0)
+    cost = None
+    # The user's code may raise anything when it is asked in a new way. Its episodes' cost then stands.
     with borrowed(stepper.stack, agent), suppress(Exception):
-        if is_policy(agent):
-            return score(agent)
-        actor = Actor(agent, stepper)
-        policy = agent if callable(agent) and is_ours(type(agent)) else _policy_behind(stepper, agent)
-        if _Witness(actor, Rule(stepper.scenario.model, policy), stepper).agrees():
-            doubts = actor.doubts()
-            return noted(score(policy), *doubts)
-    return None
+        policy = agent if is_policy(agent) else _witnessed_policy(stepper, agent)
+        attributes.restore()
+        cost = None if policy is None else score(policy)
+    attributes.restore()
+    if cost is None or not _agree(cost, in_episodes):
+        return None
+    doubts = [x for x in findings_of(in_episodes) if x.kind is Kind.AGENT and x not in findings_of(cost)]
+    return noted(cost, *doubts)
+
+
+def _agree(cost: Cost, in_episodes: Cost) -> bool:
+    """Episodes may fall short of an infinite cost, or of one whose tail they say that they have missed."""
+    if math.isinf(cost.value) or math.isinf(in_episodes.value):
+        return True
+    excess = cost.value - in_episodes.value
+    may_fall_short = has_finding(in_episodes, *MISSED_TAIL)
+    return abs(excess) <= 3 * (cost.error + in_episodes.error) or (excess > 0 and may_fall_short)
+
+
+def _witnessed_policy(env: Stepper, agent: Any) -> Policy | None:
+    policy = agent if callable(agent) and is_ours(type(agent)) else _policy_behind(env, agent)
+    witness = _Witness(Actor(agent, env), Rule(env.scenario.model, policy), env)
+    return policy if witness.agrees() else None
 
 
 def _policy_behind(env: Stepper, agent: Any) -> Policy:
@@ -55,7 +82,9 @@ def _policy_behind(env: Stepper, agent: Any) -> Policy:
         if hasattr(model, "predict"):
             options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
             return model.predict(observations, **options)
-        return as_array(ask_module(model, observations) if is_torch_module(model) else model(observations))
+        answer = as_array(ask_module(model, observations) if is_torch_module(model) else model(observations))
+        has_values = isinstance(env.action_space, Discrete) and answer.size > len(observations)
+        return answer.argmax(axis=-1) if has_values else answer
 
     is_scaled = any(name.endswith("ScaleObservation") for name in env.stack.layer_names())
     return FromPredictor(env.scenario, env.interface, act, is_scaled)

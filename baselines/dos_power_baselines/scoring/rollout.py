@@ -105,6 +105,10 @@ def _sampled(source: Recorded, accuracy: Accuracy, episodes: int) -> Cost:
     cost = sample.cost
     if source.why_starved:
         cost = noted(infinite_cost(source.model, "growth-rate", source.why_starved), Kind.NO_PROOF())
+    elif source.model.average and 2 * source.diverged > len(sample.episodes):
+        # An average leaves out the first steps, so an episode that diverges there has added nothing to it.
+        diverged = Kind.DIVERGED(count=source.diverged, episodes=len(sample.episodes))
+        cost = infinite_cost(source.model, "returns", diverged, math.inf)
     elif source.reference:
         cost = source.reference.raised_to_bound(cost)
     return replace(cost, episodes=len(sample.episodes), diverged=source.diverged)

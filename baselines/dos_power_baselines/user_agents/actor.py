@@ -1,6 +1,7 @@
 """The players of an environment: an agent that acts on observations, and a rule that reads the true state."""
 
 import inspect
+from contextlib import suppress
 from copy import deepcopy
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,7 @@ from dos_power_baselines.user_agents.libraries import (
     model_behind,
     predict_options,
 )
+from dos_power_env.envs.snapshot import Snapshot, generators, random_states
 from dos_power_env.envs.stepping import Stepper, as_array, interleaved
 from dos_power_env.model import State
 
@@ -103,13 +105,33 @@ class Actor(Inspector):
             batches.append(batches[0][::-1])
         if "action_masks" not in self._options and self._carries_a_memory():
             self.findings.append(Kind.CARRIES_A_MEMORY())
-        elif not check_lane_by_lane(self._first_answer, batches) and self._gives_one_action:
-            self.findings.append(Kind.ONE_DRAW())
+        else:
+            is_steady = check_lane_by_lane(self._first_answer, batches)
+            if (self._gives_one_action and not is_steady) or self._draws_once_for_a_rare_event():
+                self.findings.append(Kind.ONE_DRAW())
         self._attributes.restore()
         notes = check_range(self._agent, self._setting, self._least_action, self._largest_action)
         if self._env.stray:
             notes.append(f"{self._env.stray}, so the agent may never have seen it in training")
         return self.findings + [Kind.AGENT(doubt=note) for note in notes]
+
+    def _draws_once_for_a_rare_event(self) -> bool:
+        """Whether it seems steady, yet takes random numbers, and as many for half of the lanes as for all."""
+        if not (self._first and isinstance(self._first[0], np.ndarray) and self._env.lanes > 1):
+            return False
+        question = self._first[0]
+        rewind = Snapshot(generators(self._agent)).restore
+        before = random_states(self._agent)
+        answer = self._first_answer(question)
+        after_all = random_states(self._agent)
+        if after_all == before or not np.array_equal(answer, self._first_answer(question)):
+            return False
+        rewind()
+        with suppress(Exception):  # The user's code may need its own number of lanes.
+            half = question[::2].copy()
+            self.begin()
+            self._output(half, np.ones(len(half), bool))
+        return random_states(self._agent) == after_all
 
     def _answer(self, question: Any, step: int) -> Array:
         return np.asarray(self._actions(deepcopy(question), np.full(self._env.lanes, step == 0)), dtype=float)

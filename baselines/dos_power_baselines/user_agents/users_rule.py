@@ -15,7 +15,6 @@ from dos_power_baselines.core.findings import Finding, Kind
 from dos_power_baselines.core.rule import LONGEST_FRAME, Policy, Rule, SomeModel
 from dos_power_baselines.core.side import attack_law, has_law
 from dos_power_baselines.core.stability import error_reach, per_loop
-from dos_power_baselines.user_agents.fit_check import USE_ROLLOUTS
 from dos_power_baselines.user_agents.inspector import (
     Inspector,
     check_lane_by_lane,
@@ -33,7 +32,8 @@ _OLDEST = 600  # The search for a clock uses ages up to this one. A policy's 3.0
 _KEEPS_A_STATE = (
     "this policy keeps a state, or counts its calls: its answer to one question changes from call to call. "
     "But the evaluator asks about errors in any order. Use the arguments step and age, or a `history`, in "
-    f"place of the state. If it is random, draw a number for each row. Or: {USE_ROLLOUTS}"
+    "place of the state. If it is random, draw a number for each row. Or score it from episodes, by "
+    "rollout_cost(env, policy), or as the pair (env, policy) in a benchmark"
 )
 
 
@@ -51,6 +51,9 @@ class UsersRule(Rule[SomeModel], Inspector):
         Inspector.__init__(self, policy, model.criterion, leave_attributes)
         self._may_keep_state = may_keep_state
         self._calls = 0
+
+        if not may_keep_state:  # A policy may create its state in `reset`. It must get as far as the refusal.
+            Inspector.begin(self)
 
         # Record the answers with which all later ones are compared.
         self._states = _states(self)

@@ -22,7 +22,7 @@ def findings(network: Network) -> dict[str, str]:
     model = network.model
     found = {"network": describe(network.to_dict()), "read": "\n".join(sources_of(network, every_plant=True))}
     if network.attack:
-        found["attack"] = f"{network.attack!r}, which hits all loops alike"
+        found["attack"] = f"{network.attack!r}, one jammer that all loops meet"
     for group in sorted(model.groups, key=lambda group: enough_power(group.model))[:_SHOWN_KINDS]:
         first, *others = group.loops.tolist()
         loop = network.loops[first]
@@ -61,7 +61,7 @@ def _channels(network: Network) -> str:
 def _round_robin(network: Network) -> str:
     cost = RoundRobin(network).closed_form_cost_on(network.model)
     if cost is None:
-        return "it has no closed form on channels that differ"
+        return "on channels that differ its cost must be sampled, which the benchmark does"
     if math.isinf(cost.value):
         return f"its cost is infinite even at p_max: {cost.note}"
     return f"at p_max it costs {with_error(cost.value, cost.error)} ({cost.method})"

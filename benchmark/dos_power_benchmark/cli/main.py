@@ -55,7 +55,9 @@ def _common(
 def benchmark(
     scenario: options.Source = None,
     changes: options.Changes = None,
-    agent: Annotated[list[str] | None, Option(metavar="POLICY", help=f"{_POLICY}. Repeatable.")] = None,
+    agent: Annotated[
+        list[str] | None, Option(metavar="POLICY", help=f"{_POLICY}. NAME=POLICY names its row. Repeatable.")
+    ] = None,
     allow_pickle: options.AllowPickle = False,
     shipped: Annotated[bool, Option(help="Score the shipped agents too, on the paper's example.")] = True,
     vary: options.Vary = None,
@@ -112,7 +114,8 @@ def benchmark(
 
     with redirect_stdout(sys.stderr):  # a user's policy may print
         policies = {
-            name + " (--agent)" * (name in taken): load_policy(name, allow_pickle) for name in agent or ()
+            name + " (--agent)" * (name in taken): load_policy(source, allow_pickle)
+            for name, source in options.named_policies(agent or ())
         }
         if sweep:
             settings |= {"out": out, "resume": resume, "overwrite": overwrite, "pdf": pdf}

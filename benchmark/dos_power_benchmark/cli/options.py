@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import tomllib
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -169,3 +170,16 @@ def _seed_span(word: str) -> range:
     if not found:
         return range(0)
     return range(int(found["first"]), int(found["last"] or found["first"]) + 1)
+
+
+def named_policies(values: Iterable[str]) -> list[tuple[str, str]]:
+    """The name and the source of each `--agent`. A path that exists is never split at its equals sign."""
+    sources: dict[str, str] = {}
+    for value in values:
+        name, _, source = value.partition("=")
+        is_path = any(Path(path).exists() for path in (value, f"{value}.zip", value.rpartition(":")[0]))
+        if is_path or not (name and source):
+            name = source = value
+        if sources.setdefault(name, source) != source:
+            raise InputError(f"two different --agent options have the name {name!r}")
+    return list(sources.items())

@@ -13,6 +13,7 @@ from collections.abc import Collection
 from dataclasses import asdict
 from fnmatch import fnmatchcase
 from importlib import metadata
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,10 @@ def load_ladder(source: str | os.PathLike[str]) -> LadderReport:
     disk.check_version(document.get("version"), VERSION, path)
     try:
         greedy = {task: _score(entry) for task, entry in dict(document.get("greedy", {})).items()}
-        return LadderReport([_trial(entry) for entry in document["trials"]], list(document["notes"]), greedy)
+        trials = [_trial(entry) for entry in document["trials"]]
+        if len({trial.identity for trial in trials}) < len(trials):
+            raise ValueError("it has two trials with the same task, algorithm and seed")
+        return LadderReport(trials, [str(note) for note in document["notes"]], greedy)
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a ladder's report: {cause}") from None
@@ -143,8 +147,11 @@ def _entry(score: Score) -> dict[str, Any]:
 
 
 def _trial(entry: dict[str, Any]) -> Trial:
-    if not entry["curve"]:
+    curve = tuple(_score(score) for score in entry["curve"])
+    if not curve:
         raise ValueError("a trial has no score")
+    if any(later.steps < earlier.steps for earlier, later in pairwise(curve)):
+        raise ValueError("a trial's scores are not in the order of their steps")
     # Version 1 has no declarations, but that of a built-in algorithm follows from its recipe.
     recipe = entry["recipe"]
     declared = entry.get("observations_only", rules.observations_only(dict(recipe)) if recipe else None)
@@ -152,7 +159,7 @@ def _trial(entry: dict[str, Any]) -> Trial:
         task=checks.choice("task", entry["task"], ALL_TASKS),
         algorithm=str(entry["algorithm"]),
         seed=checks.integer("seed", entry["seed"], 0, 2**31),
-        curve=tuple(_score(score) for score in entry["curve"]),
+        curve=curve,
         seconds=checks.number("seconds", entry["seconds"], least=0),
         recipe=recipe,
         observations_only=None if declared is None else checks.flag("observations_only", declared),
@@ -164,6 +171,8 @@ def _score(entry: dict[str, Any]) -> Score:
     figures = {
         name: math.inf if entry[name] is None else checks.number(name, entry[name]) for name in _FIGURES
     }
+    if figures["gap"] <= -1 or min(figures["cost"], figures["cost_error"], figures["gap_error"]) < 0:
+        raise ValueError("a score has a negative cost or error")
     return Score(
         steps=checks.integer("steps", entry["steps"], 0, 2**63),
         bracket_width=checks.number("bracket_width", entry.get("bracket_width", 0.0), least=0),

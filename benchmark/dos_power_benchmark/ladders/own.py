@@ -12,7 +12,7 @@ from typing import Any
 from dos_power_agents.algorithms.recipe import RECIPES
 from dos_power_agents.runs.curve import STEP_BUDGET
 from dos_power_agents.runs.scorer import Scorer, reported_gap
-from dos_power_baselines import Cost, rollout_cost
+from dos_power_baselines import rollout_cost
 from dos_power_baselines.api import STANDARD, Rule, cost_as_policy, is_policy
 from dos_power_benchmark._lib import InputError, ModelWarning, checks, progress_bar
 from dos_power_benchmark.ladders import files
@@ -22,6 +22,8 @@ from dos_power_benchmark.ladders.tasks import chosen_seeds, chosen_tasks
 from dos_power_benchmark.ladders.trial import Score, Trial, score_of
 from dos_power_env.envs.lanes import problem_of
 from dos_power_env.network import load_problem
+
+_FROM_EPISODES = "it was scored from episodes, since it has a memory, noise or wrappers of its own"
 
 
 def ladder(
@@ -57,8 +59,8 @@ def ladder(
         Your declaration: True if the algorithm reads nothing but observations and rewards, and False if it
         also reads `info`, the scenario's model or a solver. Without it, the report marks it as undeclared.
     episodes : int
-        For each score of an agent with a memory, or behind wrappers that do more than scale. Any other agent
-        is scored as a policy, as the built-in recipes are.
+        For `rollout_cost`, which scores an agent with a memory, noise or wrappers that do more than scale.
+        Any other agent is scored as a policy, as the built-in recipes are, and the episodes check that.
     out : str or path, optional
         A folder for `ladder.json`, `ladder.csv` and `ladder.png`, which are written after each trial. What
         the folder holds of other algorithms, tasks and seeds stays, and is part of the report.
@@ -94,7 +96,11 @@ def ladder(
 
     report = LadderReport([])
     missing = [identity for identity in wanted if identity not in done]
-    if done:
+    if folder and done:
+        kept = [trial for trial in files.stored(folder).trials if trial.identity in done]
+        report.trials.extend(
+            replace(x, observations_only=declared) for x in kept if x.observations_only is None
+        )
         report.notes.append(f"Kept from an earlier call: {len(done)} of the {len(wanted)} trials of {name}.")
     with progress_bar(name, len(missing), progress) as update:
         for task, _, seed in missing:
@@ -175,16 +181,13 @@ def _score(task: str, steps: int, env: Any, agent: Any, episodes: int) -> Score:
                 'Give it the acknowledgements: history=8, show=["acks"]'
             )
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the score keeps the note
-        cost = cost_as_policy(env, agent, Scorer(own, STANDARD).cost) or _from_episodes(env, agent, episodes)
+        in_episodes = rollout_cost(env, agent, episodes)
+        cost = cost_as_policy(env, agent, Scorer(own, STANDARD).cost, in_episodes)
+    if cost is None:
+        cost = replace(in_episodes, note="; ".join(filter(None, (_FROM_EPISODES, in_episodes.note))))
     if (gap := reported_gap(cost)) is None:
         raise InputError(
             f"the environment that train gave for {task} chooses its own starts, and no gap is known from "
             "those. Give one without the wrapper or the options that choose them"
         )
     return score_of(steps, cost, gap)
-
-
-def _from_episodes(env: Any, agent: Any, episodes: int) -> Cost:
-    cost = rollout_cost(env, agent, episodes)
-    note = "it is no function of the scaled observation alone, so it was scored from episodes"
-    return replace(cost, note="; ".join(filter(None, (note, cost.note))))

@@ -65,7 +65,7 @@ def report_text(report: Any) -> str:
     ]
     parts = [table(_TASK_HEADER, cells, text=("algorithm", "method")), prose(remarks)]
     if rows := report.tier_summary():
-        cells = [line for row in rows for line in _tier_lines(row)]
+        cells = [line for row in rows for line in _tier_lines(row, footnotes)]
         parts += [table(_TIER_HEADER, cells, text=("algorithm", "worst task")), prose([_TIER_LEGEND])]
     if reasons := _missing_scores(report):
         parts[-1] += f"\n{prose(reasons)}"
@@ -73,12 +73,18 @@ def report_text(report: Any) -> str:
 
 
 def _footnotes(report: Any) -> dict[tuple[str, str], list[str]]:
-    """The notes on the final scores, by task and label. Each note names the seeds that have it."""
+    """The notes on the scores that count, by task and label. Each note names the seeds that have it."""
     footnotes = defaultdict(list)
     for (task, label), group in groups_of(report.trials).items():
-        for note in dict.fromkeys(trial.final.note for trial in group if trial.final.note):
-            seeds = ", ".join(str(trial.seed) for trial in group if trial.final.note == note)
-            footnotes[task, label].append(f"* {label} on {task}, seed {seeds}: {note}.")
+        seeds_by_note = defaultdict(list)
+        for trial in group:
+            early = trial.within_budget
+            if trial.final.note:
+                seeds_by_note[trial.final.note].append(str(trial.seed))
+            if early and early.note not in ("", trial.final.note):
+                seeds_by_note[f"within {STEP_BUDGET:,} steps, {early.note}"].append(str(trial.seed))
+        for note, seeds in seeds_by_note.items():
+            footnotes[task, label].append(f"* {label} on {task}, seed {', '.join(seeds)}: {note}.")
     return footnotes
 
 
@@ -134,13 +140,14 @@ def _task_cells(row: dict[str, Any], has_note: bool) -> list[str]:
     ]
 
 
-def _tier_lines(row: dict[str, Any]) -> list[list[str]]:
+def _tier_lines(row: dict[str, Any], footnotes: dict[tuple[str, str], list[str]]) -> list[list[str]]:
     """A line for the scores within the budget, if there are any, and one for the final scores."""
+    has_note = any((task, row["algorithm"]) in footnotes for task in TIERS[row["tier"]])
     stages = {f"≤ {STEP_BUDGET:,}": row["budget"], "final": row}
     return [
         [
             row["tier"],
-            row["algorithm"],
+            f"{row['algorithm']} *" if has_note else row["algorithm"],
             str(row["seeds"]),
             stage,
             _score_text(figures["iqm"], figures["error"]),
