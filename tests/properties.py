@@ -1,6 +1,6 @@
 """Seeded scenarios that nobody tuned for, and what must hold on each of them with no reference figure.
 
-Run this file to print the counts that docs/results.md gives.
+`make survey` prints the counts that docs/results.md gives.
 """
 
 import math
@@ -272,11 +272,8 @@ def survey(seeds, accuracy, examine=examine):
     return Parallel(n_jobs=-1)(delayed(examine)(seed, accuracy) for seed in seeds)
 
 
-if __name__ == "__main__":
-    outcomes = survey(SEEDS, "standard")
-    views = survey(UNSEEN_SEEDS, "standard", examine_views)
-    games = survey(GAME_SEEDS, "standard", examine_game)
-    checks = [check for outcome in outcomes + views + games for check in outcome.checks]
+def print_counts(outcomes):
+    checks = [check for outcome in outcomes for check in outcome.checks]
     for relation, count in Counter(check.relation for check in checks).items():
         own = [check for check in checks if check.relation == relation]
         quiet = [check.miss for check in own if not check.flagged]
@@ -284,4 +281,4 @@ if __name__ == "__main__":
     print(f"the worst miss is {max(check.miss for check in checks if not check.flagged):.2f} errors")
     for name, few in (("one or two states", True), ("three states", False)):
         errors = np.array([x.relative_error for x in outcomes if (x.states <= 2) == few])
-        print(f"{name}: {len(errors)}, {np.sum(errors <= 0.005)} to 0.5%, median {np.median(errors):.3%}")
+        print(f"{name}: {len(errors)}, {np.sum(errors <= 0.005)} to 0.5%, all to {errors.max(initial=0):.3%}")

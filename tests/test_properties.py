@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from properties import GAME_SEEDS, SEEDS, UNSEEN_SEEDS, examine, examine_game, examine_views, survey
+from properties import (
+    GAME_SEEDS,
+    SEEDS,
+    UNSEEN_SEEDS,
+    examine,
+    examine_game,
+    examine_views,
+    print_counts,
+    survey,
+)
 
 GROSS = 3  # errors. A miss this large is no chance
 
@@ -46,6 +55,7 @@ def test_the_game_agrees_with_its_limits(seeds):
 
 
 def assert_few_misses(outcomes):
+    print_counts(outcomes)
     quiet = [(outcome.seed, check) for outcome in outcomes for check in outcome.checks if not check.flagged]
     assert [(seed, check) for seed, check in quiet if check.miss > GROSS] == []
     for relation in {check.relation for _, check in quiet}:

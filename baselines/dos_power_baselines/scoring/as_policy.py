@@ -1,8 +1,8 @@
 """An agent in a user's environment, scored as a policy of the state.
 
 A policy can be asked about any state, so it gets the exact methods and the test for an infinite cost. An
-agent is such a policy if it has no memory or noise, and its wrappers only scale the observations. There
-are two witnesses. In a short run, the policy must send the powers that the agent does. And its cost must agree
+agent is such a policy if it has no memory or noise, and its wrappers only scale the observations. There are
+two witnesses. In a short run, the policy must send the powers that the agent does. And its cost must agree
 with that of the agent's own episodes.
 """
 
@@ -16,7 +16,7 @@ from gymnasium.spaces import Discrete
 
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Cost, findings_of, has_finding, noted
-from dos_power_baselines.core.findings import MISSED_TAIL, Kind
+from dos_power_baselines.core.findings import UNSURE_SAMPLE, Kind
 from dos_power_baselines.core.rule import Policy, Rule, is_ours
 from dos_power_baselines.user_agents.actor import Actor, is_policy, send_by_step
 from dos_power_baselines.user_agents.libraries import (
@@ -58,12 +58,13 @@ def cost_as_policy(env: Any, agent: Any, score: Callable[[Policy], Cost], in_epi
 
 
 def _agree(cost: Cost, in_episodes: Cost) -> bool:
-    """Episodes may fall short of an infinite cost, or of one whose tail they say that they have missed."""
-    if math.isinf(cost.value) or math.isinf(in_episodes.value):
-        return True
+    """Episodes may fall short of an infinite cost, or of one that they are unsure of."""
+    if math.isinf(in_episodes.value):
+        return math.isinf(cost.value) or has_finding(in_episodes, Kind.NO_PROOF)
     excess = cost.value - in_episodes.value
-    may_fall_short = has_finding(in_episodes, *MISSED_TAIL)
-    return abs(excess) <= 3 * (cost.error + in_episodes.error) or (excess > 0 and may_fall_short)
+    if excess > 0 and (math.isinf(excess) or has_finding(in_episodes, Kind.DIVERGED, *UNSURE_SAMPLE)):
+        return True
+    return abs(excess) <= 3 * (cost.error + in_episodes.error)
 
 
 def _witnessed_policy(env: Stepper, agent: Any) -> Policy | None:
