@@ -14,6 +14,8 @@ from dos_power_env._lib import plotting  # noqa: PLC2701
 _COLUMNS = 3
 # The axis of gaps is linear below this percentage, since a sampled gap can be zero or negative.
 _LINEAR_BELOW = 0.1
+# A gap above this percentage is marked at the top of its panel, so that it does not squeeze the other gaps.
+_HIGHEST = 10_000
 _MARKERS = "os^DvPX*"
 
 
@@ -49,11 +51,12 @@ def draw(report: LadderReport, path: Path) -> None:
         axes.xaxis.set_minor_formatter("")
     gaps = [100 * score.gap for trial in trials for score in trial.curve]
     grid.flat[0].set_xlim(_whole_decades(trials))
-    grid.flat[0].set_ylim(bottom=1.2 * min(0, *gaps))
+    shown = [gap for gap in gaps if gap <= _HIGHEST] + [100 * score.gap for score in report.greedy.values()]
+    grid.flat[0].set_ylim(1.2 * min([0, *shown]), 3 * max([1, *shown]))
 
     caption = f"bold: the median; thin: each seed; dashed: greedy; dotted: {STEP_BUDGET:,} steps"
-    if math.inf in gaps:
-        caption += "; ×: an infinite cost"
+    if max(gaps) > _HIGHEST:
+        caption += f"\n×: infinite, or above {_HIGHEST:,}%"
     figure.supxlabel(f"environment steps\n{caption}", fontsize=10)
     figure.supylabel("gap to the optimum (%)", fontsize=10)
     plotting.legend(figure, [lines[label] for label in labels], loc="outside upper center", ncols=6)
@@ -71,14 +74,18 @@ def _draw_group(axes: Any, group: list[Trial], colour: str, marker: str) -> Any:
     """Draw each seed's curve, and the median at the steps that all seeds share. Returns the median's line."""
     curves = [{score.steps: score for score in trial.curve if score.steps > 0} for trial in group]
     for curve in curves:
-        gaps = [100 * score.gap for score in curve.values()]
+        gaps = [_in_panel(score.gap) for score in curve.values()]
         axes.plot(list(curve), gaps, ".-", color=colour, linewidth=0.6, markersize=2, alpha=0.45)
-        if diverged := [steps for steps, score in curve.items() if math.isinf(score.gap)]:
-            # An infinite cost is marked at the top of the panel.
+        if diverged := [steps for steps, score in curve.items() if 100 * score.gap > _HIGHEST]:
             axes.plot(
                 diverged, [0.97] * len(diverged), "x", color=colour, transform=axes.get_xaxis_transform()
             )
     shared = [steps for steps in curves[0] if all(steps in curve for curve in curves)]
-    medians = [100 * median_gap([curve[steps] for curve in curves]).value for steps in shared]
+    medians = [_in_panel(median_gap([curve[steps] for curve in curves]).value) for steps in shared]
     (line,) = axes.plot(shared, medians, color=colour, marker=marker, markersize=3.5, linewidth=1.8)
     return line
+
+
+def _in_panel(gap: float) -> float:
+    """A gap in percent. One that is too large to show is NaN, which leaves a break in its curve."""
+    return 100 * gap if 100 * gap <= _HIGHEST else math.nan
