@@ -166,4 +166,5 @@ def test_an_agent_can_be_given_a_name(cli, tmp_path):
     agents = "--agent=our rule=rules.py:rule", "--agent=lam=1/rules.py:rule"
     rows = cli("benchmark", "scalar", *agents, "--accuracy=quick", "--episodes=100", "--json").rows
     assert rows["our rule"]["cost"] == rows["lam=1/rules.py:rule"]["cost"]
+    assert "ours" in cli("benchmark", "--agent=ours=ppo", "--accuracy=quick", "--json").rows
     assert "have the name 'a'" in cli("benchmark", "--agent=a=rules.py:rule", "--agent=a=ppo", code=2).err

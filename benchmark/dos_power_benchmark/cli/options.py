@@ -177,7 +177,7 @@ def named_policies(values: Iterable[str]) -> list[tuple[str, str]]:
     sources: dict[str, str] = {}
     for value in values:
         name, _, source = value.partition("=")
-        is_path = any(Path(path).exists() for path in (value, f"{value}.zip", value.rpartition(":")[0]))
+        is_path = any(Path(path).exists() for path in (value, f"{value}.zip", value.rsplit(":", 1)[0]))
         if is_path or not (name and source):
             name = source = value
         if sources.setdefault(name, source) != source:
