@@ -178,7 +178,7 @@ class Reference(ABC, Generic[SomeModel]):
         own = self.cost
         if cost is own or math.isinf(cost.value):
             return Estimate(0.0 if cost is own else math.inf, 0.0)
-        if len(own.by_grid) == len(cost.by_grid) > 0:
+        if own.by_grid and len(own.by_grid) == len(cost.by_grid):
             # This is the sum of the regrets on each grid, since the recursion is linear in the stage cost.
             finest, *coarser = np.divide(cost.by_grid, own.by_grid)
             disagreement = max(abs(finest - ratio) for ratio in coarser)

@@ -16,7 +16,8 @@ values what follows the cut, and that share of the cost is added to the error. B
 independent groups of streaks, and the scatter between the groups gives the error.
 
 Here H(0), held in variables named `fresh`, is the mean value at the start of a streak that follows a
-delivery. A *state* is one of the side process.
+delivery. A *state* is one of the side process. Sending the power p costs λp + q c + b from here on, where the
+*price* c is what a lost packet adds, and the *base* b is all later cost after a delivery.
 """
 
 import itertools
@@ -41,6 +42,12 @@ _PAIRS = 64
 _SWEEPS = 4
 # Each request for prices takes as much extra work as this many errors.
 _CALL_OVERHEAD = 600
+# A streak ends once what the cut leaves out, and what a scheduler could gain by waiting for the cut in
+# silence, are below these shares of the bracket's tolerance.
+_CUT_SHARE = 0.02
+_SILENCE_SHARE = 0.2
+# The saving of the free delivery at the cut is only guessed, so it is raised by this factor.
+_SAVING_MARGIN = 1.2
 
 
 class _AsGuessed(Bellman):
@@ -62,7 +69,7 @@ class _Sample(NamedTuple):
     """Streaks that begin at one step."""
 
     ages: list[Age]
-    control: Array  # the mean V̂ over many starts, minus that over these streaks' own: [states, groups]
+    control_variate: Array  # the mean V̂ over many starts, minus that over these streaks', [states, groups]
     beyond: Array  # Ê V̂ after a loss at the last age
     cut_share: float  # the share of the guessed policy's cost that lies beyond the last age
 
@@ -101,23 +108,24 @@ class _Sampler:
         model = self.model
         count = _GROUPS * max(2, round(share * self.accuracy.streaks))
         many_starts = root @ _latin_hypercubes(self.rng, root.shape[1], _PAIRS * count)
-        control = _by_group(self._value(many_starts, start))
+        control_variate = _by_group(self._value(many_starts, start))
         ages = list[Age]()
         beyond = np.zeros(1)
         # `cost` and `length` sum over all the streaks so far, with each age weighted by its probability.
         cost = 1e-300
         length = 0.0
         cost_of_silence = np.zeros(count)
+        # `now.alive` is the discounted probability of reaching this age, and `now.surviving` the next one.
         for now in follow(self.bellman, self.guess, gaussian(self.rng, root, count), start, self.rng):
             value = self.bellman.worth(now.choice, now.prices)
             loss = now.points.loss(now.stage)
             if ages:
                 ages[-1].correction = beyond - value  # Ê V̂(Ae + w) − V̂(e⁺)
             else:
-                control = control - _by_group(value)
+                control_variate = control_variate - _by_group(value)
             ages.append(Age(loss, now.stage, now.choice))
             if model.criterion.is_last(start + len(ages) - 1):
-                return _Sample(ages, control, np.zeros(1), 0.0)
+                return _Sample(ages, control_variate, np.zeros(1), 0.0)
             beyond = self._mean_value(now, start + len(ages), len(ages))
             length += now.alive.sum()
             self.work += _SWEEPS * (count + _CALL_OVERHEAD)
@@ -125,17 +133,18 @@ class _Sampler:
             # A cut at this age would leave out these shares of the streaks' cost and of their length.
             cut = np.sum(now.surviving * np.abs(beyond)) / cost + now.surviving.sum() / length
             # The relaxed scheduler could stay silent until the free delivery at the cut, and loosen the
-            # bound. So a streak also goes on until silence costs more than that delivery saves, by a margin.
+            # bound. So a streak also goes on until silence costs more than that delivery saves.
             discount = model.gamma ** (len(ages) - 1)
-            price, base = now.prices
-            cost_of_silence += discount * ((price + base).max(axis=(0, 1)) - value.max(axis=0))
-            saved = 1.2 * discount * (price - loss).max(axis=(0, 1))
-            gain = np.maximum(saved - cost_of_silence, 0).sum() / cost
+            price, base = now.prices  # Both are [ranges of power, states, streaks].
+            value_if_silent = (price + base).max(axis=(0, 1))
+            cost_of_silence += discount * (value_if_silent - value.max(axis=0))
+            saved_by_free_delivery = _SAVING_MARGIN * discount * (price - loss).max(axis=(0, 1))
+            gain_from_silence = np.maximum(saved_by_free_delivery - cost_of_silence, 0).sum() / cost
             too_far = len(ages) >= self.accuracy.longest_streak or beyond.max() > 1e100 * self.bellman.unit
-            # The streaks end once both effects of the cut are well within the bracket's tolerance.
-            if too_far or max(10 * cut, gain) < self.accuracy.bracket.tolerance / 5:
+            tolerance = self.accuracy.bracket.tolerance
+            if too_far or (cut < _CUT_SHARE * tolerance and gain_from_silence < _SILENCE_SHARE * tolerance):
                 break
-        return _Sample(ages, control, beyond, float(cut))
+        return _Sample(ages, control_variate, beyond, float(cut))
 
     def _value(self, errors: Array, step: int) -> Array:
         """V̂ at these errors."""
@@ -168,7 +177,8 @@ class _End:
         }
         cost_row = np.eye(len(fresh[-1]), 1)[..., None]  # The other rows are derivatives.
         beyond = by_streak[sample.ages[-1].stage] if self.relaxed else cost_row * sample.beyond
-        return _by_group(sweep(self.rule, sample.ages, by_streak, beyond)[0]) + cost_row * sample.control
+        values = sweep(self.rule, sample.ages, by_streak, beyond)[0]
+        return _by_group(values) + cost_row * sample.control_variate
 
     def settle(self, sample: _Sample, accuracy: Accuracy) -> None:
         """Find the H(0) that equals the mean value of these streaks. The model must have no horizon."""

@@ -5,6 +5,9 @@ A finite horizon takes the step backward from its end. Any other criterion needs
 A *stage* is a step that differs from the others, so with no horizon there is only one. A *state* is one of
 the side process. The *quantities* are the cost and whatever is summed beside it, such as the power. The part
 of V that no choice depends on is *removed* at each step, and summed separately.
+
+Sending the power p costs λp + q c + b from here on. The *price* c is what a lost packet adds, and the *base*
+b is all later cost after a delivery. H(y) is the mean of V(y + w), and the *growth* is H(Ae) − H(0).
 """
 
 import math
@@ -223,7 +226,10 @@ class ValueFunction:
         return Given(self.bellman.model, self.bellman.side, respond, jumps)
 
     def prices_in(self, index: Array, errors: Array, step: int, growth: Array | None = None) -> Prices:
-        """The price and the base in each lane, whose state of the side process is in `index`."""
+        """The price and the base in each lane, whose state of the side process is in `index`.
+
+        A `growth` in every state, [states, lanes], replaces the solved one.
+        """
         model = self.bellman.model
         side = self.bellman.side
         stage = model.criterion.stage(step)
@@ -235,13 +241,14 @@ class ValueFunction:
             growth = self.space.growth_at(
                 self.futures[stage].growth[COST], errors, stage, rows if only_successors else None
             )
-        if not only_successors and side.size > 1:
+        if not only_successors and side.size > 1:  # A single state is its own successor.
             growth = np.take_along_axis(growth, rows, axis=0)
-        growth = np.sum(chances * growth.reshape(-1, *following.shape[1:]), axis=1)
+        mean_growth = np.sum(chances * growth.reshape(-1, *following.shape[1:]), axis=1)
         offsets = self.offsets(stage)
         # The price is linear in the loss and the growth, so both are added to the price at a zero error.
-        price, base = (x[:, index, 0] for x in self.bellman.prices(0.0, offsets, offsets))
-        return Prices(price + model.gamma * growth + model.loss_cost(errors, stage), base)
+        at_zero_error = self.bellman.prices(loss=0.0, after_loss=offsets, fresh=offsets)
+        price, base = (x[:, index, 0] for x in at_zero_error)
+        return Prices(price + model.gamma * mean_growth + model.loss_cost(errors, stage), base)
 
 
 def solve(

@@ -82,17 +82,20 @@ def _error_cost(model: ErrorModel, q: Array) -> float:
             yield weight * age.from_start, weight * age.from_noise
 
     if model.horizon is None:
+        criterion = model.criterion
         return sum(
-            mean_loss(model, model.criterion.start_weight * first + model.criterion.later_weight * later, 0)
-            for first, later in moments()
+            mean_loss(model, criterion.start_weight * from_start + criterion.later_weight * from_noise, 0)
+            for from_start, from_noise in moments()
         )
     total = 0.0
     nothing = np.zeros_like(excited(model).A)
     after_deliveries = nothing
     padded = itertools.chain(moments(), itertools.repeat((nothing, nothing)))
-    for step, (first, later) in zip(range(model.horizon), padded, strict=False):
-        total += mean_loss(model, first + after_deliveries, step)
-        after_deliveries = model.gamma * (after_deliveries + later)
+    # At step k the error comes from the first streak, whose age is k, or from a streak of an age j < k that
+    # began after a delivery. `after_deliveries` sums the latter, each discounted by a further γ^(k − j).
+    for step, (from_start, from_noise) in zip(range(model.horizon), padded, strict=False):
+        total += mean_loss(model, from_start + after_deliveries, step)
+        after_deliveries = model.gamma * (after_deliveries + from_noise)
     return total
 
 

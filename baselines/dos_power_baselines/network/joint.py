@@ -39,8 +39,9 @@ _MOST_ERRORS = 160
 _MOST_AGES = 256
 _ITERATIONS = 600
 # Solutions with these shares of the nodes are compared, and their disagreement is the error.
-_SHARES = (0.6, 0.8, 1.0)
+_COARSER_SHARES = (0.6, 0.8)
 _AGE_SHARES = (0.04, 0.06, 0.1, 0.15, 0.22, 0.33, 0.5, 0.8, 1.0)
+_SPARE_AGES = 3  # An axis of ages reaches at least this far beyond the wait for a loop's turn.
 
 Loops = tuple[int, ...]
 
@@ -350,29 +351,50 @@ def _outcome_costs(later: dict[Loops, Array], losses: Sequence[Array]) -> dict[L
 
 
 def solve_jointly(relaxation: Relaxation, plan: Plan, accuracy: Accuracy) -> JointOptimum:
-    """The last of several solutions. Its error covers their disagreement, and the tails that all cut off."""
+    """The finest of several solutions. Its error covers their disagreement, and the tails that all omit."""
     model = relaxation.model
-    shares: Sequence[float] = _SHARES
-    if not model.sees_errors:
-        shares = [share for share in _AGE_SHARES if share * plan.nodes >= turn_length(model) + 3]
-    costs = []
-    for share in shares:
-        optimum = JointOptimum(relaxation, plan, share, accuracy)
-        costs.append(optimum.cost.value)
-        if not model.sees_errors:  # A longer axis of ages raises the cost ever less, until it has settled.
-            costs = costs[-2:]
-            if len(costs) == 2 and np.ptp(costs) < 100 * accuracy.iteration_tolerance * costs[-1]:
-                break
-    if not model.sees_errors and _cases(model, plan.attacks - 1) < _cases(model, plan.attacks):
-        # The solutions above share their nodes for the attack, so two more show the error of those nodes.
-        for fewer in (1, 2):
-            coarser = JointOptimum(relaxation, plan._replace(attacks=plan.attacks - fewer), share, accuracy)
-            costs.insert(0, coarser.cost.value)
+    refine = _on_finer_grids if model.sees_errors else _on_longer_axes_of_ages
+    optimum, coarser_costs = refine(relaxation, plan, accuracy)
+    value = optimum.cost.value
+    disagreement = np.abs(np.array(coarser_costs) - value).max(initial=0)
+    # This share of the cost lies in streaks of losses that run past the end of an axis.
     tails = sum(
         (lasting_growth(loop) * least_persistence(loop)) ** axis.losses_to_the_end
         for loop, axis in zip(model.loop_models, optimum.axes, strict=True)
     )
-    value = costs[-1]
-    error = optimum.cost.error + np.abs(np.array(costs) - value).max() + tails * abs(value)
+    error = optimum.cost.error + disagreement + tails * abs(value)
     optimum.solved_cost = make_cost(model, max(value, 0.0), error, "grid")
     return optimum
+
+
+def _on_finer_grids(
+    relaxation: Relaxation, plan: Plan, accuracy: Accuracy
+) -> tuple[JointOptimum, list[float]]:
+    """The solution by errors on the whole grid, and the costs on coarser ones."""
+    coarser_costs = [JointOptimum(relaxation, plan, share, accuracy).cost.value for share in _COARSER_SHARES]
+    return JointOptimum(relaxation, plan, 1.0, accuracy), coarser_costs
+
+
+def _on_longer_axes_of_ages(
+    relaxation: Relaxation, plan: Plan, accuracy: Accuracy
+) -> tuple[JointOptimum, list[float]]:
+    """The solution by ages once longer axes no longer raise its cost, and the costs of coarser solutions."""
+    model = relaxation.model
+    share, *larger_shares = (x for x in _AGE_SHARES if x * plan.nodes >= turn_length(model) + _SPARE_AGES)
+    optimum = JointOptimum(relaxation, plan, share, accuracy)
+    settled = (
+        100 * accuracy.iteration_tolerance
+    )  # A smaller relative change may be the iteration's own error.
+    coarser_costs = []
+    for share in larger_shares:
+        coarser_costs = [optimum.cost.value]
+        optimum = JointOptimum(relaxation, plan, share, accuracy)
+        if abs(optimum.cost.value - coarser_costs[0]) < settled * optimum.cost.value:
+            break
+    attack_is_condensed = _cases(model, plan.attacks - 1) < _cases(model, plan.attacks)
+    if attack_is_condensed:
+        # The solutions above share their nodes for the attack, so two more show the error of those nodes.
+        for fewer in (1, 2):
+            coarser = JointOptimum(relaxation, plan._replace(attacks=plan.attacks - fewer), share, accuracy)
+            coarser_costs.append(coarser.cost.value)
+    return optimum, coarser_costs

@@ -97,14 +97,15 @@ class PeriodicSchedule(_AtFixedPower):
                 checks.integer(f"a loop in step {step} of the schedule", x, 0, model.loops - 1)
                 for x in listed
             ]
-            if not len(loops) == len(set(loops)) <= model.channels:
+            if len(set(loops)) < len(loops) or len(loops) > model.channels:
                 raise checks.refusal(
                     f"step {step} of the schedule", f"at most {model.channels} different loops", entry
                 )
             sends[step, loops] = True
+        # Loops that send at the same steps share one pattern.
         patterns, pattern_of = np.unique(sends, axis=1, return_inverse=True)
-        self._schedule = Schedule(patterns, pattern_of.ravel(), np.zeros(model.loops, int))
-        super().__init__(network, power)
+        self._schedule = Schedule(patterns, pattern_of.ravel(), phase=np.zeros(model.loops, int))
+        super().__init__(network, power)  # This comes last, since power="best" scores the schedule.
 
     @property
     def powers(self) -> Array:

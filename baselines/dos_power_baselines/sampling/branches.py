@@ -12,7 +12,8 @@ says which branches matter.
 
 A *mode* is a state of a Markov attack. The *worth* of a branch or a mode is a rough forecast of the cost that
 will follow from it. Random choices favour a high worth, and likelihood ratios undo that favour. An error's
-*sizes* are rough measures of its cost after further losses.
+*sizes* are rough measures of its cost after further losses. A step's *excess* is what it costs above the
+reference, which is usually the optimum.
 """
 
 import math
@@ -31,6 +32,7 @@ from dos_power_env.model import TiltedLanes, Window, gaussian
 _ROULETTE = 0.03  # A branch plays roulette if its share of the cost is below this, divided by √duration.
 _BRANCHES = 16  # With more branches than this for each episode, a larger share of them play.
 _STEP_OVERHEAD = 400  # A step with no branches takes as much work as this many branches do.
+_EPISODES_PER_BRANCH = 8  # The random numbers of this many episodes take as much work as one branch does.
 _OVERFLOW = 1e250  # An error of a larger size counts as an overflow.
 
 
@@ -109,16 +111,18 @@ class Episodes:
         """Add this step to the sums, and return each branch's power and drop probability."""
         power = self.rule.send(self.state, step)
         self.mass_so_far += self._per_episode(self.weight)
-        self.tally.work += self.episode.size + self.lanes // 8 + _STEP_OVERHEAD
+        self.tally.work += self.episode.size + self.lanes // _EPISODES_PER_BRANCH + _STEP_OVERHEAD
 
         def excess() -> Lanes:
+            """The tally calls this only at the steps that it counts."""
             if self.reference is None:
                 return 0.0
             noise = self.reference.inner_noise(self.inner, self.lanes, draws=1).take(self.episode, axis=-1)
             return self.reference.excess(self.state, power, step, noise)
 
         weight = self.weight * self.tilted.weight[self.episode] if self.tilted else self.weight
-        return power, self.tally.add(self.episode, weight, self.state, power, step, excess)
+        q = self.tally.add(self.episode, weight, self.state, power, step, excess)
+        return power, q
 
     def _split(self, power: Array, q: Array, step: int) -> None:
         """Every branch goes on as lost, and each episode gains one branch for its delivered mass."""

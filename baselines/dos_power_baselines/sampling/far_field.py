@@ -111,13 +111,17 @@ def _persistence(q: Array, episodes: Array, stretch: int) -> float:
 
 
 def doubts_about_bursts(model: ErrorModel, cost: Estimate, episodes: int) -> list[Finding]:
-    """On a replayed record, no policy's error costs less than at full power, which is known exactly."""
+    """A finding if episodes on a replayed record may have missed its costly bursts.
+
+    No policy's error costs less than at full power, and that cost is known exactly for every start.
+    """
     record = model.attack.replayed_powers()
     if record is None or not cost.value > 0:
         return []
     q = model.channel.drop_probability(model.channel.radio.p_max, record)
-    least = np.exp(np.minimum(log_cost_by_offset(model, q), 600))
-    too_rare = least > 0.05 * episodes * cost.value  # one such episode would move the mean by 5%
-    if np.mean(least * too_rare) < 0.01 * cost.value and least.mean() < cost.value + cost.error:
-        return []
-    return [Kind.RARE_BURSTS()]
+    least_cost_by_start = np.exp(np.minimum(log_cost_by_offset(model, q), 600))  # The cap stops an overflow.
+    # A start is too rare if one episode from there would move the mean by 5%.
+    too_rare = least_cost_by_start > 0.05 * episodes * cost.value
+    rare_starts_matter = np.mean(least_cost_by_start * too_rare) >= 0.01 * cost.value
+    is_below_the_least_cost = cost.value + cost.error <= least_cost_by_start.mean()
+    return [Kind.RARE_BURSTS()] if rare_starts_matter or is_below_the_least_cost else []

@@ -74,18 +74,20 @@ def _witnessed_policy(env: Stepper, agent: Any) -> Policy | None:
 
 
 def _policy_behind(env: Stepper, agent: Any) -> Policy:
-    model = model_behind(agent)
-    normalisers = env.stack.owners("normalize_obs")[::-1]
+    """The agent as a policy of the state, with the scalings that its environment's wrappers apply."""
+    learner = model_behind(agent)
+    normalisers = env.stack.owners("normalize_obs")[::-1]  # The innermost wrapper acts first.
 
     def act(observations: Array) -> Array:
         for normaliser in normalisers:
             observations = normaliser.normalize_obs(observations)
-        if hasattr(model, "predict"):
-            options = {"deterministic": True} if "deterministic" in predict_options(model) else {}
-            return model.predict(observations, **options)
-        answer = as_array(ask_module(model, observations) if is_torch_module(model) else model(observations))
-        has_values = isinstance(env.action_space, Discrete) and answer.size > len(observations)
-        return answer.argmax(axis=-1) if has_values else answer
+        if hasattr(learner, "predict"):
+            options = {"deterministic": True} if "deterministic" in predict_options(learner) else {}
+            return learner.predict(observations, **options)
+        is_module = is_torch_module(learner)
+        answer = as_array(ask_module(learner, observations) if is_module else learner(observations))
+        scores_each_action = isinstance(env.action_space, Discrete) and answer.size > len(observations)
+        return answer.argmax(axis=-1) if scores_each_action else answer
 
     is_scaled = any(name.endswith("ScaleObservation") for name in env.stack.layer_names())
     return FromPredictor(env.scenario, env.interface, act, is_scaled)

@@ -91,7 +91,7 @@ class Experiments:
         return trade_off + len(LAMS) * (len(POLICIES) + len(LAWS) * len(_POLICIES_UNDER_EACH_LAW))
 
     def trade_off(self) -> list[Row]:
-        """Figure 3: undiscounted means over time of eᵀAᵀΣAe and of the power."""
+        """Figure 3: undiscounted means over time of eᵀAᵀΣAe and of the power. λ does not enter those."""
         base = Scenario()
         rows = []
         for name in _TRADE_OFF_POLICIES:

@@ -48,26 +48,26 @@ class Envelope:
 
     def best(self, price: Lanes, low: Lanes, high: Lanes) -> Array:
         """The best x between `low` and `high` at each price."""
-        at_low, at_high = (x + price * self._drop(np.asarray(x, dtype=float)) for x in (low, high))
-        shape = np.broadcast(at_low, at_high).shape
-        best = np.ravel(np.where(at_high < at_low, high, low))
-        least = np.minimum(at_low, at_high).ravel()
+        cost_at_low, cost_at_high = (x + price * self._drop(np.asarray(x, dtype=float)) for x in (low, high))
+        shape = np.broadcast(cost_at_low, cost_at_high).shape
+        best_x = np.ravel(np.where(cost_at_high < cost_at_low, high, low))
+        best_cost = np.minimum(cost_at_low, cost_at_high).ravel()
         price, low, high = (np.broadcast_to(values, shape).ravel() for values in (price, low, high))
         log_price = np.log(np.maximum(price, 1e-300))
         for stretch in self._stretches:
             lanes = np.flatnonzero(
                 (stretch.log_prices[0] < log_price) & (log_price <= stretch.log_prices[-1])
             )
-            # Interpolation is more exact where the law is smooth, and a node where the law has a corner.
+            # There are two candidates. The interpolated x suits a smooth law, and the node suits a corner.
             between = np.exp(np.interp(log_price[lanes], stretch.log_prices, stretch.log_middles))
             node = stretch.nodes[stretch.log_prices.searchsorted(log_price[lanes])]
             for candidate in (between, node):
                 x = np.clip(candidate, low[lanes], high[lanes])
                 cost = x + price[lanes] * self._drop(x)
-                better = cost < least[lanes]
-                best[lanes[better]] = x[better]
-                least[lanes[better]] = cost[better]
-        return best.reshape(shape)
+                better = cost < best_cost[lanes]
+                best_x[lanes[better]] = x[better]
+                best_cost[lanes[better]] = cost[better]
+        return best_x.reshape(shape)
 
 
 def _sample(drop: Callable[[Array], Array], largest: float) -> tuple[Array, Array]:

@@ -115,7 +115,7 @@ def _matrix(name: str, given: Any, folder: Path) -> Sourced:
     table = read_table(file, decimal, square=name not in _NOT_SQUARE, default_sheet=name)
     left_out = table.label_columns()
     notes = table.note_columns()
-    rest_is_square = table.width - len(left_out) - len(notes) == table.height > 1
+    rest_is_square = table.height > 1 and table.width - len(left_out) - len(notes) == table.height
     # Columns of text could be mistyped entries, so they are left out only if the rest is square.
     if name not in _NOT_SQUARE and rest_is_square:
         left_out += notes

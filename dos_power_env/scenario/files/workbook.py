@@ -121,13 +121,14 @@ class _Workbook:
     def cells(self, name: str) -> _Cells:
         """The cells of a sheet that are not blank, as text."""
         if name not in self._read:
-            cells = self._read[name] = self._survey(name)
+            cells = self._survey(name)  # These are only the cells that calamine misses.
             sheet = self._reader.get_sheet_by_name(name)
             top, left = sheet.start or (0, 0)
             for row, values in enumerate(sheet.to_python(skip_empty_area=True), start=top):
                 for column, value in enumerate(values, start=left):
                     if value != "" and (text := _text(value)):
-                        cells[row][column] = text
+                        cells.setdefault(row, {})[column] = text
+            self._read[name] = cells
         return self._read[name]
 
     def _survey(self, name: str) -> _Cells:
