@@ -21,6 +21,9 @@ def with_field(problem: Problem, field: str, value: Any) -> Problem:
         raise checks.refusal("the field", "a path such as lam, attack.levels[1] or loop[0].count", field)
     path = [bracketed or dotted for bracketed, dotted in _KEY.findall(field)]
     stated = problem.to_dict()
+    channels = stated.get("channels")
+    if isinstance(channels, list) and all(path[0] in channel for channel in channels):
+        raise InputError(f"every channel has its own {path[0]}, so name one, as in channels[0].{field}")
     if "loop" in stated and (path[0] == "loop" or path[0] not in (*stated, "observe_attack")):
         return _with_loops_changed(problem, stated, path, value)
     return load_problem(problem, **_change(stated, path, value))

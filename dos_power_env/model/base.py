@@ -10,11 +10,17 @@ from dos_power_env.model.criterion import Criterion, criterion_for
 from dos_power_env.model.state import Draws, State
 
 
+def later_digits(u: Array) -> Array:
+    """The later digits of a uniform number serve as a second one."""
+    return u * 1_234_567.891 % 1
+
+
 class Model(ABC):
     """An episode is a `start`, and then a `stage` and an `advance` for each step, on numbers from `draw`."""
 
     gamma: float
     horizon: int | None
+    late: bool  # whether the scheduler sees the attack one step late
     offset: float  # Ψ − J, the part of the total cost that no scheduler can change
     kind: str  # what messages call this kind of problem
     shape: tuple[int, ...]  # the shape of a power in one lane: (), (loops,) or (loops, channels)
@@ -51,8 +57,11 @@ class Model(ABC):
         """The noise w that `advance` takes, from the normal numbers of `draw`."""
 
     @abstractmethod
-    def start(self, normals: Array, u: Array, history: int = 0) -> State:
-        """The first state, from normal numbers for the error and uniform ones for the attack."""
+    def start(self, normals: Array, u: Array, history: int = 0, next_u: Lanes | None = None) -> State:
+        """The first state, from normal numbers for the error and uniform ones for the attack.
+
+        An attack that is seen late first takes one step, on `next_u` or else on the `later_digits` of u.
+        """
 
     @abstractmethod
     def stage(self, state: State, power: Lanes, step: int | Array) -> tuple[Lanes, Lanes]:

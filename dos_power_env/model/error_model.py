@@ -23,7 +23,7 @@ from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env._lib.linalg import covariance_root, spectral_radius, spread
 from dos_power_env.model.attacks import Attack
 from dos_power_env.model.attacks.base import Chain
-from dos_power_env.model.base import Model
+from dos_power_env.model.base import Model, later_digits
 from dos_power_env.model.belief import Filter
 from dos_power_env.model.channels import Channel
 from dos_power_env.model.state import Draws, State
@@ -70,6 +70,7 @@ class ErrorModel(Model):
         return (self,)
 
     jammer_models = loop_models
+    jammer_stakes = (1.0,)
 
     @property
     def shows_attack(self) -> bool:
@@ -183,13 +184,14 @@ class ErrorModel(Model):
     def noise(self, normals: Array) -> Array:
         return self.noise_root.dot(normals)
 
-    def start(self, normals: Array, u: Array, history: int = 0) -> State:
+    def start(self, normals: Array, u: Array, history: int = 0, next_u: Lanes | None = None) -> State:
         lanes = len(u)
         attack, attack_state = self.attack.start(u)
         last_attack = np.full(lanes, -1.0)
-        if self.late:  # The later digits of u serve as a second uniform number.
+        if self.late:
+            next_u = later_digits(u) if next_u is None else next_u
             last_attack = np.asarray(attack, float)
-            attack, attack_state = self.attack.step(attack_state, np.zeros(lanes), u * 1_234_567.891 % 1)
+            attack, attack_state = self.attack.step(attack_state, np.zeros(lanes), next_u)
         return State(
             error=self.start_root.dot(normals),
             attack=attack,

@@ -2,9 +2,10 @@
 
 An attack turns a uniform number u into its next level, so a rare level is a narrow interval of u. Half of the
 lanes are left alone. In each other lane, one jammer draws u from a density f that favours those intervals.
+Jammer j has the share s_j of those lanes. In the share t that may be left, all the jammers do so together.
 With r_j the product of f over jammer j's draws so far, a lane has the weight
 
-    1 / (1/2 + mean of r_j over the jammers / 2)
+    2 / (1 + Σ s_j r_j + t Π r_j)
 
 That is the ratio of its path's true probability to its probability here, so weighted sums have no bias. It is
 at most 2, so a tilt that misses the cost does little harm.
@@ -43,6 +44,8 @@ class Density(NamedTuple):
 
 class Tilt(NamedTuple):
     jammers: Array  # the rows of u that have rare levels
+    shares: Array  # each s_j
+    together: float  # t
     first: Density  # for the start
     later: Density
 
@@ -56,10 +59,12 @@ class TiltedLanes(NamedTuple):
     def start(cls, tilt: Tilt, model: Model, state: State, rng: np.random.Generator) -> tuple[Self, State]:
         """The lanes, and the first state with its attack drawn again."""
         count = len(tilt.jammers)
-        is_tilted = rng.integers(2 * count, size=state.lanes) == np.arange(count)[:, None]
+        chosen = np.cumsum([*tilt.shares, tilt.together]).searchsorted(2 * rng.random(state.lanes))
+        is_tilted = (chosen == np.arange(count)[:, None]) | (chosen == count)
         lanes = cls(tilt, is_tilted, np.ones(is_tilted.shape))
         normals, _, u = model.draw(rng, state.lanes)
-        again = model.start(normals, lanes.tilted(u, tilt.first))
+        next_u = lanes.tilted(rng.random(np.shape(u))) if model.late else None
+        again = model.start(normals, lanes.tilted(u, tilt.first), next_u=next_u)
         attack = {name: getattr(again, name) for name in ("attack", "attack_state", "last_attack")}
         return lanes, state._replace(**attack)
 
@@ -68,13 +73,16 @@ class TiltedLanes(NamedTuple):
         density = density or self.tilt.later
         rows = np.array(u).reshape(-1, self.ratios.shape[1])
         own = rows[self.tilt.jammers]
-        rows[self.tilt.jammers] = own = np.where(self.is_tilted, density.draw(own), own)
+        own = np.where(self.is_tilted, density.draw(own), own)
+        rows[self.tilt.jammers] = own
         np.minimum(self.ratios * density.at(own), _LARGEST_RATIO, out=self.ratios)
         return rows.reshape(np.shape(u))[()]
 
     @property
     def weight(self) -> Array:
-        return 2 / (1 + self.ratios.mean(axis=0))
+        with np.errstate(over="ignore"):
+            of_all = self.tilt.together * self.ratios.prod(axis=0) if self.tilt.together else 0.0
+        return 2 / (1 + self.tilt.shares @ self.ratios + of_all)
 
     def take(self, lanes: Array) -> Self:
         return self._replace(is_tilted=self.is_tilted[:, lanes], ratios=self.ratios[:, lanes])

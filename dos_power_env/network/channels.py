@@ -14,8 +14,8 @@ from dos_power_env.model.parts import Part
 from dos_power_env.network.attacks import ByChannel, Hopping, admitted
 from dos_power_env.network.jammers import Jammers
 from dos_power_env.network.model import Radio
-from dos_power_env.scenario import Scenario
 from dos_power_env.scenario.files import scenario_file
+from dos_power_env.scenario.scenario import PAPERS_ALPHA, Scenario
 
 # This limits the loops times the listed channels.
 MAX_LINKS = 10_000
@@ -97,6 +97,8 @@ def radios_of(loop: Scenario, tables: Sequence[Table]) -> list[Radio]:
     radios = []
     for fields in distinct:
         columns = np.flatnonzero([other == fields for other in stated])
+        if "channel" in fields and not fields["channel"].uses_alpha:
+            fields = fields | {"alpha": PAPERS_ALPHA}  # The loop's alpha is for its other channels.
         model = replace(loop.error_model, channel=loop.replace(**fields).channel)
         radios.append(Radio(columns if len(distinct) > 1 else slice(None), model))
     return radios

@@ -13,6 +13,7 @@ from dos_power_env._lib.checks import InputError, ModelWarning
 from dos_power_env.network.channels import checked_channels
 from dos_power_env.scenario.files import scenario_file
 from dos_power_env.scenario.files.field_values import locate
+from dos_power_env.scenario.origin import warn_of_other_timebase
 from dos_power_env.scenario.presets import NETWORKS, PRESETS
 from dos_power_env.scenario.scenario import FIELDS
 
@@ -65,6 +66,7 @@ def _arguments(
             own = scenario_file.resolve(_with_defaults(table, fields), folder, unread=given)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
+        warn_of_other_timebase(place, _with_defaults(table, fields) | own, given)
         if isinstance(own.get("scenario"), str) and own["scenario"] not in PRESETS:
             own["scenario"] = str(locate(own["scenario"], folder))
             defaults = {name: x for name, x in fields.items() if name not in table and name not in given}

@@ -17,6 +17,7 @@ import numpy as np
 
 from dos_power_env._lib.checks import Array, InputError, Lanes
 from dos_power_env.model import Draws, ErrorModel, Model, State
+from dos_power_env.model.base import later_digits
 from dos_power_env.network.ages import AgeTable
 from dos_power_env.network.jammers import Jammers
 
@@ -138,6 +139,14 @@ class NetworkModel(Model):
                 models[id(law)] = replace(self.loop_models[link % self.loops], attack=law)
         return tuple(models[id(law)] for law in self.jammers.laws)
 
+    @cached_property
+    def jammer_stakes(self) -> Array:
+        """How much each jammer can harm: the summed losses of the loops that it hits, after a short burst."""
+        both_streaks = np.array([False, True])
+        losses = self.per_loop(lambda group: float(group.ages.loss(np.array(4), both_streaks).sum()))
+        source = self.jammers.source
+        return np.bincount(source.ravel(), np.broadcast_to(losses[:, 0], source.shape).ravel()) + 1e-300
+
     def per_loop(self, of_group: Callable[[Group], float]) -> Array:
         """A constant of each loop, [loops, 1]."""
         return self.gather(lambda group: np.full(len(group.loops), of_group(group)))
@@ -183,12 +192,13 @@ class NetworkModel(Model):
             error[: group.model.states, group.rows] = of_group(group).reshape(group.model.states, -1, lanes)
         return error
 
-    def start(self, normals: Array, u: Array, history: int = 0) -> State:
+    def start(self, normals: Array, u: Array, history: int = 0, next_u: Lanes | None = None) -> State:
         error = self._errors(lambda group: group.model.start_root.dot(group.own_normals(normals)), u.shape[1])
         attack, attack_state = self.jammers.move(None, u)
         last_attack = attack
-        if self.late:  # The later digits of u serve as a second uniform number.
-            attack, attack_state = self.jammers.move(attack_state, u * 1_234_567.891 % 1)
+        if self.late:
+            next_u = later_digits(u) if next_u is None else np.asarray(next_u)
+            attack, attack_state = self.jammers.move(attack_state, next_u)
         age = np.zeros(error.shape[1:], np.int32)
         return State.of(error, attack)._replace(attack_state=attack_state, age=age, last_attack=last_attack)
 

@@ -46,7 +46,7 @@ def warn_of_other_timebase(source: Any, stated: Mapping[str, Any], changes: Mapp
         return
     what = source if isinstance(source, str | os.PathLike) else "the scenario"
     was_continuous = str(stated.get("sampling_time")).lower() != "none"
-    is_continuous = changes["sampling_time"] is not None
+    is_continuous = str(changes["sampling_time"]).lower() != "none"
     # A plain matrix in a data file says nothing of its timebase.
     was_discrete = not was_continuous and not isinstance(stated["A"], Sourced)
     if is_continuous and was_discrete and not looks_continuous(stated["A"]):

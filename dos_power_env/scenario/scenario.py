@@ -34,7 +34,7 @@ class _DefaultPower(float):
     """`p_max` when the user gives none. Its type tells it from the same number that a user gave."""
 
 
-_PAPERS_ALPHA = 3.0
+PAPERS_ALPHA = 3.0
 _PAPERS_P_MAX = _DefaultPower(3.0)
 # `to_dict` leaves out the fields that version 1.0 did not have, as long as they have these values. So every
 # problem that version 1.0 could state keeps its fingerprint, by which saved agents and runs recognise it.
@@ -169,7 +169,7 @@ class Scenario(Fingerprinted):
         Q_N: ArrayLike | None = None,
         gamma: float = 0.9,
         lam: float = 1.0,
-        alpha: float = _PAPERS_ALPHA,
+        alpha: float = PAPERS_ALPHA,
         noise_power: float = 1.0,
         p_max: float = _PAPERS_P_MAX,
         attack: Any = None,
@@ -212,7 +212,7 @@ class Scenario(Fingerprinted):
 
     def _attached_channel(self, spec: Any) -> Channel:
         channel = make_channel(DEFAULT_PARTS["channel"] if spec is None else spec)
-        if self.alpha != _PAPERS_ALPHA and not channel.uses_alpha:
+        if self.alpha != PAPERS_ALPHA and not channel.uses_alpha:
             raise InputError(
                 f"alpha belongs to the qam channel, and a {channel.kind} channel would ignore it"
             )

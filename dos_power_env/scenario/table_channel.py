@@ -221,6 +221,11 @@ def _fractions(points: _Points, percent: Any) -> tuple[Array, str]:
     else:
         percent = checks.flag("channel.percent", percent)
         scale = f"{'percentages' if percent else 'fractions'}, as channel.percent says"
+        if percent and not points.read and 0 < rates.max() <= 1:
+            units.warn(
+                "channel.percent divides the rates by 100, although none is above 1. A saved scenario holds "
+                "fractions already. If these are fractions, leave channel.percent out"
+            )
     fractions = np.where(bare & percent, rates / 100, rates)
     if (outside := (fractions < 0) | (fractions > 1)).any():
         at = outside.argmax()

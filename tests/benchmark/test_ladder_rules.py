@@ -238,3 +238,10 @@ def test_a_report_that_would_give_wrong_figures_is_refused(tmp_path, damage, mes
     (tmp_path / "ladder.json").write_text(json.dumps(document), encoding="utf-8")
     with pytest.raises(InputError, match=message):
         load_ladder(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_function_of_one_observation_is_scored_as_a_policy():
+    env = gym.make("DoSPower-v0", action_mode="power")
+    score = score_of(env, lambda observation: 0.6 * (abs(observation[0]) < 3), episodes=30)
+    assert (score.cost, score.method) == (math.inf, "growth-rate")

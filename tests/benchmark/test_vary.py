@@ -193,3 +193,10 @@ def test_the_figure_shows_infinite_costs_and_an_open_bracket(tmp_path):
 
 def test_results_of_an_earlier_release_are_drawn_against_lam():
     assert load_results(FIXTURES / "results-v1.json").plot().axes[0].get_xlabel() == "λ"
+
+
+def test_a_field_that_every_channel_replaces_is_refused():
+    network = Network(["scalar"] * 2, [{"noise_power": 1}, {"noise_power": 2}])
+    with pytest.raises(InputError, match=r"channels\[0\]\.noise_power"):
+        vary(network, "noise_power", [1, 2])
+    assert with_field(network, "channels[0].noise_power", 3).to_dict()["channels"][0] == {"noise_power": 3}

@@ -3,9 +3,10 @@
 import math
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
-from dos_power_baselines import IndexPolicy, ValueIteration, expected_cost, rollout_cost
+from dos_power_baselines import IndexPolicy, RoundRobin, ValueIteration, expected_cost, rollout_cost
 from dos_power_env import ModelWarning, Network
 from networks import scalar_loop
 
@@ -35,3 +36,26 @@ def test_a_loop_of_little_weight_that_leaves_its_box_is_not_called_starved():
     with pytest.warns(ModelWarning, match="in loop 1, .* diverged"):
         cost = rollout_cost(envs, IndexPolicy(network, accuracy="quick"), 50, accuracy="quick")
     assert math.isfinite(cost.value)
+
+
+@pytest.mark.parametrize("lam", [1, 5, 8])
+def test_the_best_common_power_is_the_best_of_several_valleys(lam):
+    loops = [{"A": 0.8}, {"A": 0.8, "noise_power": 1e-3}]
+    radio = {
+        "p_max": 20,
+        "channel": {"kind": "qam", "symbols": 128},
+        "attack": {"kind": "constant", "value": 0},
+    }
+    network = Network(loops, 1, objective="estimation", W=1, X0=1, Q=10, lam=lam, **radio)
+    scanned = min(expected_cost(network, RoundRobin(network, p)).value for p in np.geomspace(1e-3, 20, 40))
+    assert expected_cost(network, RoundRobin(network, "best")).value < 1.005 * scanned
+
+
+def test_alpha_holds_on_the_channels_that_use_it():
+    table = {"kind": "table", "sinr": [0, 1], "drop": [1, 0.25]}
+    quiet = {"kind": "constant", "value": 0}
+    network = Network(["scalar"] * 2, [{}, {"channel": table}], alpha=2, power_levels=[0, 1], attack=quiet)
+    env = gym.make("DoSPowerNetwork-v0", scenario=network, action_mode="discrete")
+    env.reset(seed=0)
+    action = [np.array_equal(powers, np.eye(2)) for powers in env.unwrapped.action_powers].index(True)
+    assert env.step(action)[-1]["drop_probability"] == pytest.approx([math.erfc(1), 0.25])

@@ -122,10 +122,15 @@ class Cost:
         if 0 < whole < math.inf:
             error = (error * self.value + value * self.error) / whole
             value *= self.value / whole
+        # What the returns miss of the whole, beyond chance, may belong to any one part.
+        if self.value < math.inf and abs(self.value - whole) > 2 * (self.error + parts.error_of_sum):
+            error += abs(self.value - whole)
         total = value + float(parts.offsets[place])
         method = self.method if self.method == "closed-form" else f"share of the returns, of {self.method}"
         part = Cost(value, error, method, total, episodes=self.episodes, average=self.average)
         part = with_rates(part, Estimate(power, power_error), Estimate(drops, drops_error))
+        if parts.is_unsure[place]:
+            part = noted(part, Kind.UNSURE_PART())
         # The note of an infinite cost is only about the parts that are infinite.
         return noted(part, *self._findings) if math.isinf(value) == math.isinf(self.value) else part
 

@@ -24,6 +24,14 @@ class Kind(Enum):
     RARE_LEVEL = (
         "the attack's rarest level was met too seldom, so the true cost may be higher. Ask for more episodes"
     )
+    UNSURE_PART = (
+        "heavy tail: rare streaks of losses carry this part, and the episodes seek those of the whole, so "
+        "the true part may be higher"
+    )
+    GOES_SILENT = (
+        "the policy sends nothing once the age is great, so one long streak of losses silences it for good. "
+        "No episode showed that, and the cost in the long run may be far from this. Send at every great age"
+    )
     UNSETTLED = (
         "the cost per step was still changing when the episodes ended, so its average may be far from this. "
         "A gamma further below 1 needs shorter episodes"
@@ -157,6 +165,7 @@ MISSED_TAIL = (Kind.HEAVY_TAIL, Kind.RARE_STREAKS, Kind.RARE_LEVEL, Kind.RARE_BU
 UNSURE_SAMPLE = (
     *MISSED_TAIL,
     Kind.UNSETTLED,
+    Kind.GOES_SILENT,
     Kind.UNFINISHED,
     Kind.RETURNS_DISAGREE,
     Kind.RETURNS_FALL_SHORT,

@@ -15,6 +15,8 @@ class Parts(NamedTuple):
     figures: Array
     errors: Array
     offsets: Array  # Ψ − J
+    is_unsure: Array  # whether the sample may have missed the episodes that carry a part's cost
+    error_of_sum: float = 0.0  # the error of the loops' summed costs
 
 
 def with_names(model: AnyModel, by_loop: Array) -> Array:
@@ -29,7 +31,7 @@ def with_names(model: AnyModel, by_loop: Array) -> Array:
 
 def make_parts(model: AnyModel, figures: Array, errors: Array) -> Parts:
     (offsets,) = with_names(model, np.array([[loop.offset for loop in model.loop_models]]))
-    return Parts(tuple(_loops_by_name(model)), figures, errors, offsets)
+    return Parts(tuple(_loops_by_name(model)), figures, errors, offsets, np.zeros(len(offsets), bool))
 
 
 def _loops_by_name(model: AnyModel) -> dict[str, list[int]]:

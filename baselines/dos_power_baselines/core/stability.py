@@ -147,6 +147,10 @@ def has_heavy_streaks(growth: float, q: float) -> bool:
     return q * growth**3 >= 1 and q * growth**2 >= 0.8 and growth > 1 + 1e-9
 
 
+def is_heavy_at_full_power(model: ErrorModel) -> bool:
+    return has_heavy_streaks(lasting_growth(model), least_persistence(model))
+
+
 def turn_length(model: AnyModel) -> int:
     """The steps in which the channels can serve every loop once."""
     return math.ceil(model.loops / model.channels)

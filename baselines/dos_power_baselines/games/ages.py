@@ -24,6 +24,8 @@ from dos_power_env.model.moves import SENSOR
 
 # μ is found to this relative tolerance. By ages the value often has a corner there, so it must be tight.
 MULTIPLIER_TOLERANCE = 1e-4
+# If streaks may never end, the value must be within this share of the cost of silence.
+_SILENCE_TOLERANCE = 0.01
 
 
 def growths(model: ErrorModel) -> Array:
@@ -65,11 +67,17 @@ def solve_game_by_age(
             solved = streaks.solve(game, accuracy, 1)
             value = solved.totals[COST]
             plays = _plays(solved)
-            chance, beyond = _left_out(streaks, plays[:, 1], rate)
+            chance, beyond = _left_out(streaks, plays[:, 1], rate, value)
             error = beyond if model.horizon else beyond + 2 * abs(value - earlier_value)
             earlier_value = value
             if error <= accuracy.iteration_tolerance * abs(value) and chance <= accuracy.iteration_tolerance:
                 break
+        if rate >= 1 and error > _SILENCE_TOLERANCE * abs(value):
+            raise InputError(
+                "the sensor gets no packet through once the age is great, so one long streak of losses "
+                f"silences it for good, at an average cost of {streaks.losses[0, -1, 0, 0]:.4g}. The game's "
+                "value is not computed for that. Let it send at every great age"
+            )
         require_followed(value, error, depth)
         return solved, plays, error
 
@@ -98,7 +106,7 @@ def totals_of_plays(solved: ValueFunction, plays: Array, accuracy: Accuracy) -> 
     return solved.space.totals_of(rule, accuracy, CHARGED + 1)
 
 
-def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
+def _left_out(streaks: Streaks, q: Array, rate: float, value: float) -> tuple[float, float]:
     """The discounted chance that a streak reaches the last age, and about what such streaks cost from there.
 
     If the covariance has met its cap, the last age is the one at which it did.
@@ -116,6 +124,8 @@ def _left_out(streaks: Streaks, q: Array, rate: float) -> tuple[float, float]:
     # Deliveries are renewals, so the later streaks' number is the whole time over the length of one.
     counts = np.array([model.duration / alive[:, 0].sum(), model.criterion.start_weight])
     at_last = counts * (alive * lost * loss)[last]
+    if rate >= 1:  # A streak that never ends makes its last loss the average cost, however rare it is.
+        return alive[last].max(), abs(loss[last, 0] - value)
     if not model.horizon:
         return alive[last].max(), at_last.sum() / (1 - rate)
     # Within a horizon the terms may even grow, so each of the further ages is counted.

@@ -59,7 +59,10 @@ def _by_age(model: ErrorModel, player: str, mix: Mix, limits: Limits, accuracy: 
         if rate >= 1 - 1e-12:
             finding = Kind.JAMMER_WINS(q=persistence[kind], limit=1 / growth[kind])
             return infinite_cost(model, "growth-rate", finding)
-        counts = np.cumsum(log_q + np.log(np.maximum(growth, model.gamma)), axis=0) > np.log(_NEGLIGIBLE)
+        # The loss of a stable plant levels off, so its terms fall only with the discount and the chance.
+        growth = np.maximum(growth, model.gamma)
+        rate = (growth * persistence).max()
+        counts = np.cumsum(log_q + np.log(growth), axis=0) > np.log(_NEGLIGIBLE)
     else:
         # The sensor may gain by waiting for an age at which the jammer starts to waste its power.
         rate = far_rate(model, moves)

@@ -1,11 +1,14 @@
 """The best power for a classic rule, if all loops send the same one.
 
-The search goes down from p_max in steps of 19%, by the closed form or on short paired samples.
+The cost may have a valley for each kind of loop. So the search halves the power from p_max, until the cost of
+the errors alone is above the best whole cost. It then refines the best power to within 19%. Costs come from
+the closed form, or from short paired samples.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +24,12 @@ _FEW_LEVELS = 8
 # A trial has about this many episodes of single loops. Close powers need more to be told apart.
 _EPISODES_FOR_LEVELS = 1_000
 _EPISODES_FOR_CLOSE_POWERS = 4_000
+_NO_GAIN = 1e-3  # The search ends once a lower power could save only this share of the cost.
+
+
+class _Trial(NamedTuple):
+    cost: float
+    of_errors: float  # the cost without the energy. A lower power cannot make it smaller
 
 
 def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> Array:
@@ -39,23 +48,26 @@ def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> 
         return model.per_loop(lambda group: _nearest(group, candidates[place]))
 
     @cache
-    def cost_at(place: int) -> float:
+    def trial_at(place: int) -> _Trial:
         rule = rule_at(powers_at(place))
-        if cost := rule.own_cost():
-            return cost.value
-        if starvation(rule, QUICK):
-            return math.inf
-        return plain_sample(rule, None, QUICK, 0, max(episodes // model.loops, 16)).cost.value
+        cost = rule.own_cost()
+        if cost is None and not starvation(rule, QUICK):
+            cost = plain_sample(rule, None, QUICK, 0, max(episodes // model.loops, 16)).cost
+        if cost is None or math.isinf(cost.value):
+            return _Trial(math.inf, math.inf)
+        energy = model.duration * model.lam[:, 0] @ [part.mean_power for part in cost.by_loop]
+        return _Trial(cost.value, cost.value - energy)
+
+    def best_of(*places: int) -> int:
+        return min((x for x in places if 0 <= x < len(candidates)), key=lambda x: trial_at(x).cost)
 
     best = 0
-    stride = 1 if has_few else 4
-    while stride:
-        neighbours = [place for place in (best + stride, best - stride) if 0 <= place < len(candidates)]
-        better = next((place for place in neighbours if cost_at(place) < cost_at(best)), None)
-        if better is None:
-            stride //= 2
-        else:
-            best = better
+    for place in range(0, len(candidates), 1 if has_few else 4):
+        best = best_of(best, place)
+        if trial_at(place).of_errors >= (1 - _NO_GAIN) * trial_at(best).cost:
+            break
+    for stride in () if has_few else (2, 1):
+        best = best_of(best, best + stride, best - stride)
     return powers_at(best)
 
 

@@ -23,6 +23,7 @@ _MOST_NODES = 6_000  # This limits the states times the ages, summed over the ki
 _LARGEST_LOSS = 3e4  # Ages are followed until a loss is this many ordinary ones.
 _LARGEST_CUT = 1e-3
 _ROUNDS = 40
+_SOLVER_TOLERANCE = 1e-6  # The solver may take a smaller share of the time for zero.
 _TOLERANCE = 1e-5  # A response must save this share of an ordinary loss.
 
 
@@ -113,13 +114,18 @@ def best_charges(model: NetworkModel, durations: int, unit: float) -> Found | No
     cost, cut_off, balance, packets = respond(np.zeros(room.shape), None)
     found = None
     for _ in range(_ROUNDS):
-        result = linprog(cost, packets, room.ravel(), balance, inflow, method="highs")
+        programme = cost, packets, room.ravel(), balance, inflow
+        result = linprog(*programme, method="highs")
+        if not result.success:  # Where a level is rare, presolving can take the programme for infeasible.
+            result = linprog(*programme, method="highs", options={"presolve": False})
         if not result.success:
             break
         values = result.eqlin.marginals
         charges = np.maximum(-result.ineqlin.marginals, 0)
         table = unit * charges.reshape(room.shape)
-        found = Found(Charges(table, durations), bool(cut_off @ result.x <= _LARGEST_CUT * result.fun))
+        # The solver cannot tell the duals of very rare states, so they get no more than the other states.
+        trusted = np.minimum(table, table[room > _SOLVER_TOLERANCE].max())
+        found = Found(Charges(trusted, durations), bool(cut_off @ result.x <= _LARGEST_CUT * result.fun))
         new = respond(table, values)
         reduced_cost = new.cost - values @ new.balance + charges @ new.packets
         better = np.flatnonzero(reduced_cost < -_TOLERANCE * (1 + new.cost))

@@ -28,6 +28,8 @@ _HUGE = 1e4  # No sensible threshold lies beyond this many times the ordinary pr
 _LONGEST_TRIAL = 2_048  # A first trial has at most this many steps.
 _LONGEST_CONFIRMATION = 65_536
 _LONG_SILENCE = 1_000  # In an environment, a loop with a huge price is given up after this many silent steps.
+_RARE_ENTRY = 0.01  # A trial may never meet a level that a jammer enters less often than this in a step.
+_LANES_IN_A_BURST = 16  # Fewer lanes could all leave a rare level by chance, and never come back to it.
 _MARGIN = 1e-9  # A mode this close to the unit circle counts as on it.
 
 
@@ -62,7 +64,8 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
     steps = min(needed, _LONGEST_TRIAL)
     trials = _trials(rule, steps, accuracy)
     bar = min(huge, _least_price_halfway(model, steps))
-    lanes = max(2, min(32, 256 // len(trials)))
+    fewest_lanes = _LANES_IN_A_BURST if _has_rare_levels(model) else 2
+    lanes = max(fewest_lanes, min(32, 256 // len(trials)))
     loops, q = _run(rule, trials, steps, lanes, bar)
     rates = np.where(loops >= 0, growth[loops] * q, 0.0)
     if _may_count(rule):  # It may give up only at a late step or a great age, so the trials also start there.
@@ -75,10 +78,10 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
     if worst:
         rule.scan_in_full()
         steps = max(4 * steps, 2 * LONGEST_FRAME if _may_count(rule) else 1_024, needed, 4 * rule.frame)
-        lanes = max(4, min(128, 10_000 // model.loops, 10_000_000 // (model.loops * steps)))
+        lanes = max(4, fewest_lanes, min(128, 10_000 // model.loops, 10_000_000 // (model.loops * steps)))
         if (q[worst] == 1).any():  # A loop that gets no packets at all needs no estimate of q.
             worst = [i for i in worst if q[i] == 1][:1]
-            lanes = 4
+            lanes = max(4, fewest_lanes)
         again, q[worst] = _run(rule, [trials[i] for i in worst], steps, lanes, huge)
         rates[worst] = np.where(again == loops[worst], growth[again] * q[worst], 0.0)
     confirmed = [i for i in worst if rates[i] >= 1 - _MARGIN]
@@ -93,6 +96,12 @@ def starvation(rule: Rule[NetworkModel], accuracy: Accuracy) -> Finding | None:
     return Kind.KEPT_WAITING(
         loop=named_loops(model, [loop]), others=named_loops(model, list(trials[trial].unlucky))
     )
+
+
+def _has_rare_levels(model: NetworkModel) -> bool:
+    chains = [loop.chain for loop in set(model.jammer_models) if loop.chain]
+    entries = [(x.stationary * (1 - np.diag(x.transition)))[x.stationary > 0] for x in chains]
+    return any(rates.min() < _RARE_ENTRY for rates in entries)
 
 
 def _may_count(rule: Rule[NetworkModel]) -> bool:
@@ -188,6 +197,8 @@ def _start(
 ) -> tuple[State, Array]:
     """The first state of all the trials' lanes, and which loops are unlucky in each lane."""
     state = model.draw_start(rng, len(trials) * lanes, counted=True)
+    if _has_rare_levels(model):
+        state = _at_every_level(model, state, rng)
     unlucky = np.zeros(state.age.shape, bool)
     for number, (loops, starts_large) in enumerate(trials):
         own = slice(number * lanes, (number + 1) * lanes)
@@ -198,6 +209,21 @@ def _start(
             size = math.sqrt(_HUGE * huge / (np.mean(plant.loss_cost(error, 0)) + 1e-300))
             state.error[: plant.states, loops[0], own] = min(size, 1e50) * error
     return state, unlucky
+
+
+def _at_every_level(model: NetworkModel, state: State, rng: np.random.Generator) -> State:
+    """The lanes take turns at the levels of the Markov jammers, from the mildest to the harshest.
+
+    A growth rate does not depend on how likely the start is.
+    """
+    u = rng.random(state.attack_state.shape)
+    for row, loop in enumerate(model.jammer_models):
+        if chain := loop.chain:
+            middles = np.cumsum(chain.stationary) - chain.stationary / 2
+            order = np.argsort(chain.levels[:, 0])
+            u[row] = np.resize(middles[order][chain.stationary[order] > 0], state.lanes)
+    attack, attack_state = model.jammers.move(None, u)
+    return state._replace(attack=attack, attack_state=attack_state, last_attack=attack)
 
 
 class Watch:

@@ -41,7 +41,7 @@ from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.core.side import has_law
 from dos_power_baselines.core.stability import growth_per_loss
-from dos_power_baselines.sampling.tally import Tally
+from dos_power_baselines.sampling.tally import MATERIAL, Tally
 from dos_power_env.model import Window
 from dos_power_env.network import AnyModel
 
@@ -50,7 +50,6 @@ _PAIRED_GAP_FLOOR = 1e-2  # This takes its place where the reference's own polic
 _SHARED_BUDGETS = 3  # More rules than this share this many budgets.
 _LARGEST_BATCH = 8  # A batch holds at most this many times the episodes of the first.
 _ROUGH = 12  # A cost is very rough if its error is this many times the tolerance.
-_MATERIAL = 0.15  # A skewed sample gets a note if its error is above this share of the cost.
 _HOPELESS = 1e6  # A cost of this many times the reference's gets no longer episodes, once a budget is spent.
 _FRAMES = 3  # A steady window waits for this many of a rule's frames, and then spans twice as many.
 _CLEARLY_BETTER = 0.8  # The returns replace the regrets if their error is below this share of the regrets'.
@@ -227,7 +226,7 @@ def _summary(source: Source, tally: Tally) -> Sample:
     if error <= 1e-6 * sample.cost.value:
         # Sums with no randomness have no tail. But they say nothing of a level that no episode met.
         doubts = [doubt for doubt in doubts if doubt.kind is Kind.RARE_LEVEL or doubt.kind not in MISSED_TAIL]
-    elif not doubts and error > _MATERIAL * sample.cost.value and _may_miss_a_tail(source, sample):
+    elif not doubts and error > MATERIAL * sample.cost.value and _may_miss_a_tail(source, sample):
         doubts.append(Kind.HEAVY_TAIL())
     if not source.own_starts:
         doubts.append(Kind.OTHER_STARTS())

@@ -14,20 +14,26 @@ import numpy as np
 from dos_power_baselines._lib import Array
 from dos_power_baselines.core.cost import Estimate
 from dos_power_baselines.core.findings import Finding, Kind, in_loops
+from dos_power_baselines.core.rule import LONGEST_FRAME, Rule
 from dos_power_baselines.core.stability import (
     excited,
     has_heavy_streaks,
+    is_heavy_at_full_power,
     lasting_growth,
     least_persistence,
     per_loop,
     turn_length,
 )
 from dos_power_baselines.evaluation.replay import log_cost_by_offset
+from dos_power_baselines.sampling.episodes import advance
 from dos_power_env.model import ErrorModel, Steps, any_loop, by_loop, joined
 from dos_power_env.network import AnyModel
 
 _GROWTH_TO_THE_EDGE = 1e6  # A small first error must grow by this factor to leave the box.
 _LONGEST = 2_000
+# A rule is tried at great ages in this many lanes, for at least this many steps.
+_LANES_BY_AGE = 64
+_STEPS_BY_AGE = 100
 
 
 class _Losses(NamedTuple):
@@ -56,8 +62,44 @@ def steps_to_the_edge(model: ErrorModel) -> int:
 
 def heavy_tails_at_full_power(model: AnyModel) -> list[Finding]:
     """No policy drops fewer packets than full power does, so this doubt holds for them all."""
-    is_heavy = per_loop(model, lambda loop: has_heavy_streaks(lasting_growth(loop), least_persistence(loop)))
-    return [Kind.RARE_STREAKS()] if is_heavy.any() else []
+    return [Kind.RARE_STREAKS()] if per_loop(model, is_heavy_at_full_power).any() else []
+
+
+def doubts_about_great_ages(rule: Rule) -> list[Finding]:
+    """A finding if a loop that sends at ordinary ages never does at great ones.
+
+    A stable loop that is silent for good has a finite cost. That matters where steps count that lie beyond
+    the end of any episode.
+    """
+    model = rule.model
+    if not (rule.may_count and "age" in rule.asks_for and any(model.criterion.steady_windows())):
+        return []
+    # The ages differ from lane to lane, so that some lane is in each part of any cycle.
+    great_ages = np.linspace(LONGEST_FRAME, 2 * LONGEST_FRAME, _LANES_BY_AGE).astype(int)
+    try:
+        sent_when_old, _ = _packets_from(rule, great_ages)
+    except IndexError:  # A table by age may end where no episode goes.
+        return []
+    _, lost_when_young = _packets_from(rule, 0 * great_ages)
+    silenced = np.flatnonzero((sent_when_old == 0) & (lost_when_young > 0)).tolist()
+    return [in_loops(model, silenced, Kind.GOES_SILENT())] if silenced else []
+
+
+def _packets_from(rule: Rule, ages: Array) -> Array:
+    """How many packets each loop sends in short episodes from these ages, and how many it expects to lose."""
+    model = rule.model
+    rng = np.random.default_rng(0)
+    state = model.draw_start(rng, len(ages), rule.history, counted=True)
+    state = state._replace(age=state.age + ages)
+    counts = np.zeros((2, model.loops))
+    for step in range(max(_STEPS_BY_AGE, 4 * turn_length(model))):
+        power = rule.send(state, step)
+        q = model.drop_probability(power, state.attack)
+        is_sent = by_loop(model.loop_power(power) > 0)
+        counts += np.sum([is_sent, is_sent * by_loop(q)], axis=2)
+        normals, channel_draws, attack_draws = model.draw(rng, len(ages))
+        state = advance(model, state, power, channel_draws < q, model.noise(normals), attack_draws)
+    return counts
 
 
 def doubts_about(model: AnyModel, recorded: Iterable[Steps]) -> list[Finding]:

@@ -1,7 +1,7 @@
 """Which levels of an attack are so rare that episodes must draw them on purpose."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 
@@ -18,6 +18,10 @@ _FAR_ABOVE = 4.0
 _LEAST_SHARE = 1e-3
 # Any other rare atom matters only to some policies, so a tilt for those alone has this share of the strength.
 _MILD = 0.3
+# A loop that can dodge each jammer suffers only if they strike at once. So where the jammers are few, this
+# share of the tilted lanes tilts them all.
+_TOGETHER = 0.3
+_FEW_JAMMERS = 4
 _MOST_ATOMS = 12  # This many of a law's rarest atoms are drawn one by one.
 _NARROWEST = 1e-14  # A narrower interval of uniform numbers is lost in rounding.
 
@@ -35,9 +39,10 @@ def entries_per_episode(loop: ErrorModel) -> Array:
 def tilt_for(model: AnyModel, window: Window | None) -> Tilt | None:
     """None if no level is rare. A tilted jammer is given about one rare draw in the steps that count."""
     loops = model.jammer_models
-    by_kind = {loop: _narrow_intervals(loop, count) for loop, count in Counter(loops).items()}
+    counts = _counts_by_stake(model)
+    by_kind = {loop: _narrow_intervals(loop, count) for loop, count in counts.items()}
     strength = 1.0 if any(map(any, by_kind.values())) else _MILD
-    for loop, count in Counter(loops).items():
+    for loop, count in counts.items():
         if atoms := _rare_atoms(loop, count):
             # The harsh levels are repeated, so that they keep at least half of the draws.
             by_kind[loop] = (by_kind[loop][0] * len(atoms) + atoms,) * 2
@@ -46,12 +51,28 @@ def tilt_for(model: AnyModel, window: Window | None) -> Tilt | None:
         return None
     steps = 2 * window.settling if window and window.settling else max(model.criterion.memory, 2)
     first, later = zip(*(by_kind[loops[number]] for number in jammers), strict=True)
+    # Half of the tilted lanes are shared out equally, and half by the harm that each jammer can do.
+    stakes = np.take(model.jammer_stakes, jammers)
+    together = _TOGETHER if 1 < len(jammers) <= _FEW_JAMMERS else 0.0
+    shares = (1 - together) * (1 / len(jammers) + stakes / stakes.sum()) / 2
     return Tilt(
-        np.array(jammers), _density(first, strength * _FIRST_SHARE), _density(later, strength / steps)
+        np.array(jammers),
+        shares,
+        together,
+        _density(first, strength * _FIRST_SHARE),
+        _density(later, strength / steps),
     )
 
 
-def _narrow_intervals(loop: ErrorModel, jammers: int) -> tuple[Intervals, Intervals]:
+def _counts_by_stake(model: AnyModel) -> dict[ErrorModel, float]:
+    """How many jammers have each law. Each counts by its stake, relative to the largest among them."""
+    stakes = defaultdict(list)
+    for loop, stake in zip(model.jammer_models, model.jammer_stakes, strict=True):
+        stakes[loop].append(stake)
+    return {loop: sum(own) / max(own) for loop, own in stakes.items()}
+
+
+def _narrow_intervals(loop: ErrorModel, jammers: float) -> tuple[Intervals, Intervals]:
     """The uniform numbers that give a harsh i.i.d. level or a rare Markov one: at the start, and later."""
     chain = loop.attack.chain() if has_law(loop) else None
     if chain is None:
@@ -73,7 +94,7 @@ def _narrow_intervals(loop: ErrorModel, jammers: int) -> tuple[Intervals, Interv
     return _intervals(chain.first_law, is_rare), sorted(set(later))
 
 
-def _rare_atoms(loop: ErrorModel, jammers: int) -> Intervals:
+def _rare_atoms(loop: ErrorModel, jammers: float) -> Intervals:
     """The uniform numbers that give each rare atom of a discrete i.i.d. law, since a policy may test for one.
 
     Where those atoms are many, the rarest are joined by ever thinner tails at both ends of the law.

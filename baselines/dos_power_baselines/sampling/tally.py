@@ -11,15 +11,17 @@ import numpy as np
 from dos_power_baselines._lib import Array, Lanes
 from dos_power_baselines.core.cost import Cost, Estimate, make_cost, with_rates
 from dos_power_baselines.core.findings import Finding, Kind
-from dos_power_baselines.core.intervals import mean_with_error, t_half_width
+from dos_power_baselines.core.intervals import has_heavy_tail, mean_with_error, t_half_width
 from dos_power_baselines.core.parts import Parts, make_parts, with_names
 from dos_power_baselines.core.side import attack_ignores_policy
-from dos_power_baselines.core.stability import forgetting_time, per_loop
+from dos_power_baselines.core.stability import forgetting_time, is_heavy_at_full_power, per_loop
 from dos_power_env.model import ErrorModel, State, Window, by_loop
 from dos_power_env.network import AnyModel
 
 _CYCLES = 6  # A steady window waits for this many times the mean age, and so spans as many cycles.
 _LONGEST_COUNT = 640  # Under a rule that counts, ages up to this one matter even where the error is stable.
+MATERIAL = 0.15  # A skewed sample gets a note if its error is above this share of the cost.
+_SMALL_PART = 0.1  # Episodes split by the whole cost, and so miss the streaks of a part below this share.
 _STORE_FLOOR = 1e-2  # A drift of the jammer's state below this share of its peak power does not matter.
 
 
@@ -202,8 +204,14 @@ class Tally:
         sizes = wholes.mean(axis=-1) + 1e-300
         ratios = sums.mean(axis=-1) / sizes
         errors = t_half_width((sums - ratios[..., None] * wholes).T).T / sizes + self._left_out() * ratios
+        (has_heavy_loop,) = with_names(self.model, per_loop(self.model, is_heavy_at_full_power)[None] * 1.0)
+        is_unsure = (has_heavy_loop > 0) & (ratios[0] < _SMALL_PART)
+        for place in np.flatnonzero(errors[0] > MATERIAL * ratios[0]):
+            is_unsure[place] |= has_heavy_tail(sums[0, place])
         sizes[1:] = 1
-        return make_parts(self.model, ratios * sizes, errors * sizes)
+        parts = make_parts(self.model, ratios * sizes, errors * sizes)
+        error_of_sum = mean_with_error(self.totals.cost).error + self._left_out() * sizes[0, 0]
+        return parts._replace(is_unsure=is_unsure, error_of_sum=error_of_sum)
 
 
 def _summed(values: Array) -> Array:

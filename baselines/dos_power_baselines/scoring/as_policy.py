@@ -6,6 +6,7 @@ two witnesses. In a short run, the policy must send the powers that the agent do
 with that of the agent's own episodes.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,9 +69,15 @@ def _agree(cost: Cost, in_episodes: Cost) -> bool:
 
 
 def _witnessed_policy(env: Stepper, agent: Any) -> Policy | None:
-    policy = agent if callable(agent) and is_ours(type(agent)) else _policy_behind(env, agent)
-    witness = _Witness(Actor(agent, env), Rule(env.scenario.model, policy), env)
-    return policy if witness.agrees() else None
+    """A function that acts in a single environment may take only one observation at a time."""
+    candidates = [agent] if callable(agent) and is_ours(type(agent)) else [_policy_behind(env, agent)]
+    if not env.batched and inspect.isroutine(model_behind(agent)):
+        candidates.append(_policy_behind(env, lambda rows: np.array([np.ravel(agent(row)) for row in rows])))
+    for policy in candidates:
+        with suppress(Exception):
+            if _Witness(Actor(agent, env), Rule(env.scenario.model, policy), env).agrees():
+                return policy
+    return None
 
 
 def _policy_behind(env: Stepper, agent: Any) -> Policy:

@@ -14,6 +14,7 @@ from dos_power_baselines.core.rule import Rule
 from dos_power_baselines.methods import Methods, methods_for
 from dos_power_baselines.policies.solved import SolvedPolicy
 from dos_power_baselines.sampling.estimate import Sample, estimate
+from dos_power_baselines.sampling.far_field import doubts_about_great_ages
 from dos_power_baselines.scoring.rollout import ordinary_cost
 from dos_power_baselines.user_agents.admission import admit, named
 from dos_power_env.network import Problem
@@ -174,7 +175,8 @@ def compare_rules(
         if reference is not None:
             cost = reference.with_gap(cost)
             cost = reference.raised_to_bound(cost) if reference.can_score(rule) else cost
-        if remarks := [*rule.doubts(), *methods.remarks(rule, cost)]:
+        unseen = doubts_about_great_ages(rule) if name in samples else []
+        if remarks := [*unseen, *rule.doubts(), *methods.remarks(rule, cost)]:
             cost = noted(cost, *remarks)
         if math.isinf(cost.value):
             cost = replace(cost, ordinary=ordinary_cost(methods, rule, seed))

@@ -17,7 +17,7 @@ _TO_ASCII: dict[int, Any] = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None}
 )
 # East Asian keyboards type full-width digits and signs.
-_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－（）％", "0123456789.+-()%")
+_TO_ASCII |= str.maketrans("０１２３４５６７８９．＋－（）％٪", "0123456789.+-()%%")
 
 
 def plain(text: str) -> str:

@@ -21,7 +21,7 @@ _UNITS = {
     SMALL_PARTS: "‰|per ?mille?|ppm",
 }
 _QUANTITIES = {
-    "bit errors": "ber|ser|pb|(bit|symbol) errors?|errors per (bit|symbol)",
+    "bit errors": "ber|ser|p ?b|(bit|sym(bol)?) err(or)?s?|errors per (bit|symbol)",
     "loss": r"bler|fer|plr|wer|err(or)?s?|los[st]\w*|drop\w*|fail\w*|outage|not|1 p[drs]r",
     "delivery": r"p[drs]r|f[drs]r|succ\w*|deliver\w*|recepti\w*|reliab\w*|(packets|frames) received",
     "ratio": r"\w*si?nr\w*|(snir|sir|ci?nr|e[bs] ?n[0o]?)(db)?",

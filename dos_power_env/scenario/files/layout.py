@@ -21,6 +21,7 @@ _HEDGED_NUMBER = re.compile(
     r"(about|approx\w*|around|roughly|circa|ca|below|above|under|over|[~≈<>≤≥]=?)\.? ?[-+]?[.,]?\d.*",
     re.IGNORECASE,
 )
+_COMPLEMENT = re.compile(r"1 ?- ?[A-Za-z]")  # as in the name 1-PRR
 _FAILED_READING = re.compile(
     r"err(or)?|fail(ed)?|invalid|missing|overflow|timeout|unknown|\?+", re.IGNORECASE
 )
@@ -152,7 +153,7 @@ def _is_faulty_reading(cell: str, readings: list[float]) -> bool:
     if len(numbers) != 1:
         return False
     (number,) = numbers
-    could_be_part_of_name = number.isdigit() and not cell.startswith(number)
+    could_be_part_of_name = (number.isdigit() and not cell.startswith(number)) or _COMPLEMENT.match(cell)
     low = min(readings)
     high = max(readings)
     # A reading may lie outside the others by their range, or by a quarter of their size if that is more.

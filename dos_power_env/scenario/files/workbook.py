@@ -201,7 +201,7 @@ def _cell_format(code: str) -> CellFormat:
     """What a number format shows. In 0.0% the sign scales the number, and in 0.0"%" it is only text."""
     pieces = list(_FORMAT_PIECE.finditer(code))
     text = "".join("".join(piece.groups("")) or " " for piece in pieces)
-    return CellFormat(any(piece[0] == "%" for piece in pieces), text.strip())
+    return CellFormat(any(piece[0] == "%" for piece in pieces), plain(text).strip())
 
 
 def _text(value: Any) -> str:

@@ -284,3 +284,26 @@ def test_a_table_that_changes_beyond_the_ages_that_are_followed_is_refused():
 def test_a_rule_that_reads_the_hidden_attack_has_a_note():
     with pytest.warns(ModelWarning, match="which this game hides"):
         worst_case(LOOP, lambda e, a, step: np.where(a > 3, 1.0, 4.0), **BY_AGE)
+
+
+@pytest.mark.slow
+def test_a_sensor_that_gives_up_on_a_stable_plant():
+    """It sends 4 below the age 6. The recursion ends in the closed form of silence."""
+    table = [[0, 0, 1]] * 6 + [[1, 0, 0]]
+    terms = BY_AGE | {"price": 0.01, "accuracy": "quick"}
+    gamma = 0.999
+    silence = (1 / (1 - gamma) - 0.81**7 / (1 - 0.81 * gamma)) / 0.19
+
+    def mismatch(fresh):
+        value = silence
+        for age in reversed(range(6)):
+            after_loss = (1 - 0.81 ** (age + 1)) / 0.19 + gamma * value
+            value = np.max(4 - 0.01 * ATTACKS + DROPS[2] * after_loss + (1 - DROPS[2]) * gamma * fresh)
+        return value - fresh
+
+    cost = worst_case(LOOP.replace(A=0.9, gamma=gamma), table, **terms)
+    assert cost.value == pytest.approx(brentq(mismatch, 0, 1e9), abs=cost.error)
+    with pytest.raises(InputError, match=r"silences it for good, at an average cost of 5\.263"):
+        worst_case(LOOP.replace(A=0.9, gamma=1), table, **terms)
+    silent = worst_case(LOOP.replace(A=0.9, gamma=1), [[1, 0, 0]], **terms)
+    assert silent.value == pytest.approx(1 / 0.19, abs=min(silent.error, 0.01))

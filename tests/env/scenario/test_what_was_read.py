@@ -74,7 +74,7 @@ def test_percent_applies_once_to_each_cell_and_to_a_table_that_is_changed():
     assert typed.replace(channel={"percent": True}) == typed
 
 
-@pytest.mark.parametrize("code", ['0.00"%"', "0.00\\%", '0.0" %";-0.0" %"', "0.0\\ [$%-409]"])
+@pytest.mark.parametrize("code", ['0.00"%"', '0.0"％"', "0.00\\%", '0.0" %";-0.0" %"', "0.0\\ [$%-409]"])
 def test_a_percent_sign_that_is_only_text_is_read_as_shown(code):
     with pytest.warns(ModelWarning, match="read as percentages"):
         assert drops(table(with_format(code))) == [0.009, 0.005, 0.001, 0.0001]
@@ -331,3 +331,23 @@ def test_the_origin_follows_the_values_and_is_no_part_of_the_problem():
     network = Network([s, s, typed, s], 1).replace(channels=2)
     assert sources_of(network)[0] == "for loops 0–1, 3, A from discrete.mat:A: 2×2, first 1.1, last 0.8"
     assert len(network.model.groups) == 1
+
+
+def test_a_networks_discrete_loops_that_are_sampled_again_are_a_warning():
+    assert "sampled again" in warnings_of(lambda: Network.load("small-network", sampling_time=0.1))[0]
+
+
+def test_percent_on_the_fractions_of_a_saved_scenario_is_a_warning():
+    table(saved("SNR,PER\n0,90\n5,50\n10,10"), percent=True).save("saved.toml")
+    with pytest.warns(ModelWarning, match="holds fractions already"):
+        Scenario.load("saved.toml", channel={"percent": True})
+
+
+def test_a_name_may_start_with_one_minus():
+    assert drops(table(saved("SNR,1-PRR\n0,0.9\n5,0.5\n10,0.1\n15,0.01"))) == RATES
+
+
+@pytest.mark.parametrize("name", ["bit_err_rate", "symErr", "P_b"])
+def test_short_names_of_bit_errors_are_a_warning(name):
+    with pytest.warns(ModelWarning, match="bits or symbols"):
+        table(saved(f"SNR,{name}\n0,0.09\n5,0.05\n10,0.01"))
