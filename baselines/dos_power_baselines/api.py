@@ -7,10 +7,11 @@ from dos_power_baselines.core.cost import (
     LOWER_BOUND,
     OPTIMUM,
     gap_to_optimum,
+    has_finding,
     has_other_starts,
     percent,
 )
-from dos_power_baselines.core.findings import named_loops
+from dos_power_baselines.core.findings import Kind, named_loops
 from dos_power_baselines.core.intervals import mean_with_error, t_half_width
 from dos_power_baselines.core.reference import Reference
 from dos_power_baselines.core.rule import Policy, Rule
@@ -44,6 +45,7 @@ __all__ = [
     "Accuracy",
     "Baseline",
     "IndexReference",
+    "Kind",
     "Limits",
     "Methods",
     "Policy",
@@ -62,6 +64,7 @@ __all__ = [
     "gap_to_optimum",
     "grid_cost",
     "growth_per_loss",
+    "has_finding",
     "has_other_starts",
     "is_policy",
     "lineup",

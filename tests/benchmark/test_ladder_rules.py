@@ -154,8 +154,8 @@ class Smoother:
 def test_what_is_no_plain_policy_is_scored_from_episodes_and_says_so():
     envs = gym.make_vec("DoSPower-v0", 100, action_mode="power")
     halved = gym.wrappers.vector.TransformAction(envs, lambda actions: actions / 2)
-    single = gym.make("DoSPower-v0", action_mode="power")
-    cases = [(envs, Smoother()), (halved, lambda x: 1.0), (single, lambda x: 0.3 + 3 * abs(x[0]))]
+    single = gym.wrappers.TransformAction(gym.make("DoSPower-v0", action_mode="power"), lambda x: x / 2, None)
+    cases = [(envs, Smoother()), (halved, lambda x: 1.0), (single, lambda x: 0.6 + 6 * abs(x[0]))]
     for env, agent in cases:
         score = score_of(env, agent, episodes=100)
         assert "scored from episodes" in score.note

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dos_power_baselines import IndexPolicy, OldestFirst, RoundRobin, ValueIteration, expected_cost
+from dos_power_benchmark import benchmark
 from dos_power_env import ModelWarning, Network
 
 QUICK = {"accuracy": "quick"}
@@ -75,6 +76,10 @@ def test_a_small_part_with_heavy_streaks_has_a_note():
     cost = expected_cost(network, lambda e, a, step: np.ones(a.shape), **QUICK)
     assert cost.by_loop[0].note == cost.note == ""
     assert "the true part may be higher" in cost.by_loop[1].note
+    report = benchmark(network, episodes=100, **QUICK)
+    assert "J of light: heavy tail" in report["oldest-first"].by_name_note
+    assert "For oldest-first, J of light: heavy tail" in " ".join(str(report).split())
+    assert report["round-robin"].by_name_note is None
 
 
 def test_the_parts_hold_where_both_channels_must_be_jammed_at_once():

@@ -56,7 +56,7 @@ def best_common_power(model: NetworkModel, rule_at: Callable[[Array], Rule]) -> 
         if cost is None or math.isinf(cost.value):
             return _Trial(math.inf, math.inf)
         energy = model.duration * model.lam[:, 0] @ [part.mean_power for part in cost.by_loop]
-        return _Trial(cost.value, cost.value - energy)
+        return _Trial(cost.value, cost.value - float(energy))
 
     def best_of(*places: int) -> int:
         return min((x for x in places if 0 <= x < len(candidates)), key=lambda x: trial_at(x).cost)

@@ -86,9 +86,8 @@ class Whittle:
         gains = savings - self._charges[:, None]
         below = np.clip(np.count_nonzero(gains > 0, axis=0) - 1, 0, len(gains) - 2)
         above = below + 1
-        share = np.clip(
-            gains[below, lanes] / (np.abs(gains[below, lanes] - gains[above, lanes]) + 1e-300), 0, 1
-        )
+        fall = np.abs(gains[below, lanes] - gains[above, lanes]) + 1e-300
+        share = np.clip(gains[below, lanes], 0, fall) / fall
         share[gains[-1] > 0] = 1
         index = (1 - share) * savings[below, lanes] + share * savings[above, lanes]
         return np.array([index, np.maximum(powers[below, lanes], powers[above, lanes])])

@@ -12,10 +12,12 @@ from dos_power_baselines.api import (
     INDEX_POLICY,
     LOWER_BOUND,
     Accuracy,
+    Kind,
     Limits,
     Reference,
     Rule,
     gap_to_optimum,
+    has_finding,
     has_other_starts,
     worst_case_of,
 )
@@ -62,7 +64,10 @@ def with_parts(row: Row, cost: Cost, model: AnyModel) -> Row:
     if not np.ptp(weights):  # The loops' errors then partly cancel, as the error of their mean shows.
         error = weights.sum() * cost.mean_power_error
     by_name = {name: [part.value, part.error] for name, part in cost.by_name.items()}
-    return replace(row, energy=float(energy), energy_error=float(error), by_name=by_name or None)
+    unsure = [name for name, part in cost.by_name.items() if has_finding(part, Kind.UNSURE_PART)]
+    note = f"J of {', '.join(unsure)}: {Kind.UNSURE_PART()}" if unsure else None
+    row = replace(row, energy=float(energy), energy_error=float(error))
+    return replace(row, by_name=by_name or None, by_name_note=note)
 
 
 def with_differences(report: Report, comparison: Comparison, reference: str | None) -> Report:

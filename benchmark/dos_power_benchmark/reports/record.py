@@ -47,6 +47,8 @@ class Row:
         In a network, the part of J and of Ψ that is λ times the power. The rest of Ψ is the control cost.
     by_name : dict or None
         For each name in a network, the part of J that its loops cause, and the error of that part.
+    by_name_note : str or None
+        Warns of those parts that need more care than the whole.
     """
 
     policy: str
@@ -75,6 +77,7 @@ class Row:
     energy: float | None = None
     energy_error: float | None = None
     by_name: dict[str, list[float]] | None = None
+    by_name_note: str | None = None
 
     def columns(self) -> dict[str, Any]:
         """The fields as JSON and CSV hold them.

@@ -91,10 +91,9 @@ def sheets_of(report: Record) -> list[Sheet]:
         cells.append([row.policy, *(in_full(with_error(*figure)) for figure in figures)])
     header = ["policy", "control cost", "energy", *(f"J of {name}" for name in names)]
     note = "The total cost is the control cost plus the energy, which is λ times the power, summed as J is."
-    return [
-        sheet_of(report),
-        Sheet(f"The parts of the cost: {in_full(title_of(report))}", header, cells, [note]),
-    ]
+    notes = [note, *(f"For {row.policy}, {row.by_name_note}." for row in rows if row.by_name_note)]
+    title = f"The parts of the cost: {in_full(title_of(report))}"
+    return [sheet_of(report), Sheet(title, header, cells, notes)]
 
 
 def sheet_of(report: Record) -> Sheet:
