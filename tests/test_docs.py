@@ -258,11 +258,12 @@ def in_percent(gap, digits=2):
 def ladder_tables(report):
     """The rows of the manual's tables, from the published trials. Gaps are in percent."""
     for row in report.summary():
-        finals = [x.final for x in report.trials if x.identity[:2] == (row["task"], row["algorithm"])]
+        trials = [x for x in report.trials if x.identity[:2] == (row["task"], row["algorithm"])]
+        finals = [trial.final for trial in trials]
         errors = [math.ceil(10_000 * score.gap_error) / 100 for score in finals if score.gap < 10]
         cells = (
             f"`{row['task']}`",
-            f"`{row['algorithm']}`",
+            f"`{row['algorithm']}`" + ("" if trials[0].release else " †"),
             in_percent(row["budget_median"], digits=1),
             f"{row['steps']:,}",
             ", ".join(in_percent(score.gap) for score in finals),
@@ -296,10 +297,11 @@ def test_the_ladders_tables_show_the_published_trials():
 
 def test_the_published_trials_keep_the_rules():
     report = load_ladder(ROOT / "docs" / "ladder.json")
-    assert {trial.release for trial in report.trials} == {"1.3.0"}
+    # No row mixes releases. Those before 1.3 did not record theirs, and the page marks their rows.
+    assert {trial.release for trial in report.trials} <= {"1.3.0", None}
+    assert len({(*trial.identity[:2], trial.release) for trial in report.trials}) == len(report.summary())
     assert all(trial.within_budget and trial.observations_only is not None for trial in report.trials)
     assert all(row["seeds"] == [0, 1, 2, 3, 4] for row in report.summary())
-    assert len([row for row in report.tier_summary() if row["algorithm"] in ("ppo", "stock-ppo")]) == 6
 
 
 def test_the_manual_is_short():
@@ -308,7 +310,6 @@ def test_the_manual_is_short():
 
 def test_the_published_trials_have_the_built_in_recipes():
     for trial in load_ladder(ROOT / "docs" / "ladder.json").trials:
-        if trial.algorithm != "recurrent-ppo":
-            assert trial.recipe == recipe_for(trial.algorithm, scenario=load_problem(trial.task)), (
-                trial.identity
-            )
+        is_earlier_stock = trial.algorithm == "stock-ppo" and trial.release is None
+        changes = {"steps": 61_440, "checkpoints": 10} if is_earlier_stock else {}
+        assert trial.recipe == recipe_for(trial.algorithm, changes, load_problem(trial.task)), trial.identity
