@@ -63,10 +63,11 @@ def _arguments(
             raise InputError(f"{place} has its own attack, and the network has one for all loops. Remove one")
         scenario_file.refuse_strays(table, place)
         try:
-            own = scenario_file.resolve(_with_defaults(table, fields), folder, unread=given)
+            stated = _with_defaults(table, fields)
+            own = scenario_file.resolve(stated, folder, unread=given)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        warn_of_other_timebase(place, _with_defaults(table, fields) | own, given)
+        warn_of_other_timebase(place, stated | own, given)
         if isinstance(own.get("scenario"), str) and own["scenario"] not in PRESETS:
             own["scenario"] = str(locate(own["scenario"], folder))
             defaults = {name: x for name, x in fields.items() if name not in table and name not in given}

@@ -382,9 +382,8 @@ def _on_longer_axes_of_ages(
     model = relaxation.model
     share, *larger_shares = (x for x in _AGE_SHARES if x * plan.nodes >= turn_length(model) + _SPARE_AGES)
     optimum = JointOptimum(relaxation, plan, share, accuracy)
-    settled = (
-        100 * accuracy.iteration_tolerance
-    )  # A smaller relative change may be the iteration's own error.
+    # A smaller relative change may be the iteration's own error.
+    settled = 100 * accuracy.iteration_tolerance
     coarser_costs = []
     for share in larger_shares:
         coarser_costs = [optimum.cost.value]

@@ -80,6 +80,8 @@ def doubts_about_great_ages(rule: Rule) -> list[Finding]:
         sent_when_old, _ = _packets_from(rule, great_ages)
     except IndexError:  # A table by age may end where no episode goes.
         return []
+    if sent_when_old.all():
+        return []
     _, lost_when_young = _packets_from(rule, 0 * great_ages)
     silenced = np.flatnonzero((sent_when_old == 0) & (lost_when_young > 0)).tolist()
     return [in_loops(model, silenced, Kind.GOES_SILENT())] if silenced else []
